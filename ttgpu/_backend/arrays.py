@@ -1,0 +1,146 @@
+"""What kind of array is this, and the elementary operations that differ by kind."""
+
+import math
+import sys
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+
+from . import cuda
+
+Array: TypeAlias = Any  # A dense array of any array API library.
+Matrix: TypeAlias = Any  # A two-dimensional Array, or a SciPy or CuPy sparse matrix.
+
+_NAMESPACES: dict[type, Any] = {np.ndarray: np}  # NumPy 2 follows the standard unwrapped.
+
+
+def namespace(array: Array) -> Any:
+    try:
+        return _NAMESPACES[type(array)]
+    except KeyError:
+        found = array_api_compat.array_namespace(array)
+        _NAMESPACES[type(array)] = np if array_api_compat.is_numpy_namespace(found) else found
+        return _NAMESPACES[type(array)]
+
+
+def is_sparse(matrix: object) -> bool:
+    if isinstance(matrix, np.ndarray):
+        return False
+    module = sys.modules.get("scipy.sparse")
+    return (module is not None and module.issparse(matrix)) or cuda.owns_sparse(matrix)
+
+
+def is_out_of_core(array: object) -> bool:
+    """Whether this is a Dask array or a memory map, which must not be loaded whole."""
+    if isinstance(array, np.memmap):
+        return array.filename is not None  # Arithmetic on a map keeps its class but not its file.
+    return array_api_compat.is_dask_array(array)
+
+
+def is_complex(array: Matrix) -> bool:
+    return (
+        "complex" in str(array.dtype) if type(array) is not np.ndarray else array.dtype.kind == "c"
+    )
+
+
+def as_array(value: Any, name: str) -> Matrix:
+    """`value` as a numeric array or sparse matrix of its own library, without copying."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them first, with .filled(0) say.")
+    if is_sparse(value) or is_out_of_core(value):
+        return value
+    if array_api_compat.is_array_api_obj(value) and not array_api_compat.is_numpy_array(value):
+        return value.detach().resolve_conj() if array_api_compat.is_torch_array(value) else value
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers.") from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, but it holds {array.dtype}.")
+    return array
+
+
+def to_host(array: Matrix) -> Any:
+    """`array` as a NumPy array or a SciPy sparse matrix."""
+    if cuda.owns(array) or cuda.owns_sparse(array):
+        return cuda.to_host(array)
+    if is_sparse(array):
+        return array
+    if isinstance(array, np.ndarray | np.generic) or is_out_of_core(array):
+        return np.asarray(array)
+    return np.from_dlpack(array, device="cpu")
+
+
+def copied(array: Matrix) -> Matrix:
+    if is_out_of_core(array):
+        return array
+    return array.copy() if is_sparse(array) else namespace(array).asarray(array, copy=True)
+
+
+def densified(matrix: Matrix) -> Array:
+    return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def sparse_module(matrix: Matrix) -> Any:
+    if cuda.owns_sparse(matrix):
+        return cuda.sparse_module()
+    import scipy.sparse
+
+    return scipy.sparse
+
+
+def conj(array: Matrix) -> Matrix:
+    if not is_complex(array):
+        return array
+    return array.conj() if is_sparse(array) else namespace(array).conj(array)
+
+
+def real(array: Array) -> Array:
+    return namespace(array).real(array) if is_complex(array) else array
+
+
+def adjoint(matrix: Matrix) -> Matrix:
+    """The conjugate transpose of a matrix, or of each matrix of a stack."""
+    return conj(matrix.T if is_sparse(matrix) else matrix.mT)
+
+
+def reshape(array: Array, *shape: int) -> Array:
+    return namespace(array).reshape(array, shape)
+
+
+def permute(array: Array, *axes: int) -> Array:
+    return namespace(array).permute_dims(array, axes)
+
+
+def concat(arrays: list[Array], axis: int = 0) -> Array:
+    return arrays[0] if len(arrays) == 1 else namespace(arrays[0]).concat(arrays, axis=axis)
+
+
+def stack(arrays: list[Array]) -> Array:
+    return arrays[0][None, ...] if len(arrays) == 1 else namespace(arrays[0]).stack(arrays)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The sum of conj(a) * b over all entries, left on the device."""
+    xp = namespace(a)
+    return xp.vecdot(xp.reshape(a, (-1,)), xp.reshape(b, (-1,)))
+
+
+def squared_norm(array: Array) -> Array:
+    return real(inner(array, array))
+
+
+def quotient(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, or zero where the denominator is zero. Branches without reading the device."""
+    xp = namespace(denominator)
+    return numerator / xp.where(denominator == 0, xp.full_like(denominator, math.inf), denominator)
+
+
+def finfo(array: Matrix) -> Any:
+    array = array.data if is_sparse(array) else array
+    return namespace(array).finfo(array.dtype)
+
+
+def epsilon(array: Matrix) -> float:
+    return float(finfo(array).eps)

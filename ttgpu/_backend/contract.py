@@ -1,0 +1,58 @@
+"""Cached contractions, and the mode product built on them."""
+
+import functools
+import math
+from typing import Any
+
+import opt_einsum
+
+from . import einsum
+from .arrays import Array, Matrix, is_sparse, permute, reshape
+
+_WIDE = 16  # trailing size from which a batched product beats a transposed copy
+
+
+def contract(subscripts: str, *operands: Array) -> Array:
+    expression = _expression(subscripts, *(tuple(operand.shape) for operand in operands))
+    return expression(*operands, backend=einsum.__name__)
+
+
+@functools.lru_cache(maxsize=1024)  # Bounded, since ranks change as a solve goes.
+def _expression(subscripts: str, *shapes: tuple[int, ...]) -> Any:
+    return opt_einsum.contract_expression(subscripts, *shapes)
+
+
+def fibres_of(tensor: Array, mode: int) -> Array:
+    """A dense tensor as (before, mode, after), the shape of a train's core."""
+    return reshape(tensor, math.prod(tensor.shape[:mode]), tensor.shape[mode], -1)
+
+
+def unfold(fibres: Array) -> Array:
+    """(a, n, b) as a matrix of n rows."""
+    return reshape(permute(fibres, 1, 0, 2), fibres.shape[1], -1)
+
+
+def fold(matrix: Array, before: int) -> Array:
+    """The inverse of `unfold`."""
+    return permute(reshape(matrix, matrix.shape[0], before, -1), 1, 0, 2)
+
+
+def mode_product(matrix: Matrix, fibres: Array) -> Array:
+    """A (p, n) matrix applied to the middle index of (a, n, b)."""
+    if is_sparse(matrix):
+        return fold(matrix @ unfold(fibres), fibres.shape[0])
+    if fibres.shape[0] == 1 or fibres.shape[2] >= _WIDE:
+        return matrix @ fibres
+    return contract("pn,anb->apb", matrix, fibres)
+
+
+def multilinear_product(tensor: Array, matrices: list[Matrix]) -> Array:
+    """tensor ×₁ matrices[0] ⋯ ×_d matrices[d-1]."""
+    for mode, matrix in enumerate(matrices):
+        tensor = with_mode(tensor, mode, mode_product(matrix, fibres_of(tensor, mode)))
+    return tensor
+
+
+def with_mode(tensor: Array, mode: int, fibres: Array) -> Array:
+    """`fibres`, an image of `fibres_of(tensor, mode)`, with the other modes of `tensor`."""
+    return reshape(fibres, *tensor.shape[:mode], fibres.shape[1], *tensor.shape[mode + 1 :])

@@ -1,0 +1,107 @@
+"""Signs, an orthonormal DCT-II and row sampling, from one FFT (Makhoul, 1980).
+
+The DCT of x is the real part of a twiddle times the FFT of x reordered: even entries first, then
+odd entries backwards. Only the sampled rows are twiddled.
+"""
+
+import functools
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from . import cuda
+from .arrays import Array, Matrix, concat, densified, is_complex, is_sparse, squared_norm
+from .place import Place, warn
+
+_HOST_BLOCK = 8  # columns: one cache line of each row
+_DEVICE_BLOCK_ENTRIES = 2**24
+
+
+def fast_length(rows: int) -> int:
+    import scipy.fft
+
+    return int(scipy.fft.next_fast_len(rows, real=True))
+
+
+class SampledCosine:
+    """√(length / size) · (sampled rows of the DCT) · (zero padding) · diag(signs)."""
+
+    def __init__(self, signs: np.ndarray, sampled: np.ndarray, length: int, place: Place) -> None:
+        self._place, self._rows, self._length = place, len(signs), length
+        order = np.concatenate([np.arange(0, length, 2), np.arange(1, length, 2)[::-1]])
+        self._signs = place.as_real().put(np.pad(signs, (0, length - len(signs)))[order])
+        self._sources = place.upload(np.minimum(order, len(signs) - 1))  # Padding has sign zero.
+        scales = np.where(sampled == 0, 1.0, math.sqrt(2)) / math.sqrt(len(sampled))
+        twiddles = scales * np.exp(-0.5j * np.pi * sampled / length)
+        self._twiddles = place.as_complex().put(twiddles)
+        self._sampled = place.upload(sampled.astype(np.int64))
+        self._opposite = place.upload(-sampled % length)
+
+    def __matmul__(self, matrix: Matrix) -> Array:
+        place, columns = self._place, matrix.shape[1]
+        width = _HOST_BLOCK if place.is_host else max(_DEVICE_BLOCK_ENTRIES // self._length, 1)
+        transform = self.fused if place.is_cuda and _kernels_work(place) else self.portable
+        matrix = matrix.tocsc() if is_sparse(matrix) else matrix
+
+        def block(start: int) -> Array:
+            return transform(densified(matrix[:, start : min(start + width, columns)]))
+
+        starts = range(0, columns, width)
+        if not place.is_host or self._length * columns < 2**17:
+            return concat([block(start) for start in starts], axis=1)
+        with ThreadPoolExecutor(_usable_cores()) as pool:
+            return concat(list(pool.map(block, starts)), axis=1)
+
+    def portable(self, block: Array) -> Array:
+        xp = self._place.xp
+        signals = xp.take(block, self._sources, axis=0)
+        signals *= self._signs[:, None]
+        spectra, twiddles = self._spectra(signals, 0), self._twiddles[:, None]
+        if is_complex(block):
+            ahead, behind = (xp.take(spectra, k, axis=0) for k in (self._sampled, self._opposite))
+            return (twiddles * ahead + xp.conj(twiddles) * behind) * 0.5
+        # Only half of a real signal's spectrum is stored. The rest is its conjugate.
+        stored = xp.take(spectra, xp.minimum(self._sampled, self._opposite), axis=0)
+        is_stored = (self._sampled <= self._opposite)[:, None]
+        return xp.real(xp.where(is_stored, twiddles, xp.conj(twiddles)) * stored)
+
+    def fused(self, block: Array) -> Array:
+        place, width, size = self._place, block.shape[1], self._sampled.shape[0]
+        signals, sketch = place.zeros(width, self._length), place.zeros(size, width)
+        cuda.launch("scramble", signals, block, self._signs, self._rows, width, self._length)
+        spectra = self._spectra(signals, 1)
+        cuda.launch(
+            "sample", sketch, spectra, self._sampled, self._twiddles, size, width, self._length
+        )
+        return sketch
+
+    def _spectra(self, signals: Array, axis: int) -> Array:
+        import scipy.fft
+
+        fft = scipy.fft if self._place.is_host else self._place.xp.fft
+        return (fft.fft if is_complex(signals) else fft.rfft)(signals, axis=axis)
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _kernels_work(place: Place) -> bool:
+    """Check the kernels against the portable transform, once for each device and precision."""
+    rng = np.random.default_rng(0)
+    transform = SampledCosine(rng.choice([-1.0, 1.0], 13), np.array([0, 3, 7, 8, 14]), 15, place)
+    values = rng.standard_normal((13, 3, 2)) @ [1, 1j if place == place.as_complex() else 0]
+    block = place.put(values)
+    expected = transform.portable(block)
+    try:
+        error = squared_norm(transform.fused(block) - expected)
+        if bool(error <= (100 * place.eps) ** 2 * squared_norm(expected)):
+            return True
+        cause = "gave a wrong result on a test input"
+    except Exception as failure:  # NVRTC, the driver and CuPy each raise types of their own.
+        cause = f"could not be built or launched ({failure})"
+    warn(f"The fused sketch kernels {cause}. Using the slower portable sketch.", RuntimeWarning)
+    return False

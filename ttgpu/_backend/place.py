@@ -1,0 +1,192 @@
+"""Where arrays live: their library, device and precision."""
+
+import contextlib
+import math
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from . import cuda
+from .arrays import Array, Matrix, is_out_of_core, is_sparse, namespace, to_host
+
+_ALWAYS_FITS = 2**26  # bytes; asking the system costs more than so small an allocation
+_DENSE_ON_HOST = 2**15  # entries up to which a sparse factor multiplies faster as a dense one
+_DENSE_ON_GPU = 2**22
+
+
+class DeviceFallbackWarning(UserWarning):
+    """A GPU was asked for, none is usable, and the CPU does the work instead."""
+
+
+@dataclass(frozen=True)
+class Place:
+    """An array namespace, one of its devices, and a floating-point type by name."""
+
+    xp: Any
+    device: Any
+    precision: str
+
+    @classmethod
+    def of(cls, array: Matrix) -> "Place":
+        array = array.data if cuda.owns_sparse(array) else array
+        precision = _precision([array])
+        if is_sparse(array) or is_out_of_core(array):
+            return cls(np, "cpu", precision)
+        return cls(namespace(array), array_api_compat.device(array), precision)
+
+    @classmethod
+    def common(cls, arrays: Iterable[Matrix], device: str | None = None) -> "Place":
+        """The place for work on `arrays`: on `device`, or else on the one device they name."""
+        arrays = list(arrays)
+        precision = _precision(arrays)
+        if device is not None:
+            return replace(_requested(device), precision=precision)
+        places = [cls.of(array) for array in arrays if not isinstance(array, np.ndarray)]
+        foreign = {(place.xp, place.name): place for place in places if not place.is_host}
+        if len(foreign) > 1:
+            names = " and ".join(name for _, name in foreign)
+            raise ValueError(f"The inputs are on {names}. Move them to one, or pass device=.")
+        return replace(next(iter(foreign.values()), HOST), precision=precision)
+
+    @property
+    def dtype(self) -> Any:
+        return getattr(self.xp, self.precision)
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.precision).eps)
+
+    @property
+    def is_host(self) -> bool:
+        return self.xp is np
+
+    @property
+    def is_cuda(self) -> bool:
+        return cuda.is_device(self.device)
+
+    @property
+    def name(self) -> str:
+        return f"cuda:{self.device.id}" if self.is_cuda else str(self.device)
+
+    def host(self) -> "Place":
+        return replace(HOST, precision=self.precision)
+
+    def as_real(self) -> "Place":
+        return replace(self, precision=np.finfo(self.precision).dtype.name)
+
+    def as_complex(self) -> "Place":
+        return replace(self, precision=np.result_type(self.precision, np.complex64).name)
+
+    def scope(self) -> contextlib.AbstractContextManager[None]:
+        """The context in which work on this place must run."""
+        return cuda.scope(self.device) if self.is_cuda else contextlib.nullcontext()
+
+    def put(self, array: Matrix) -> Matrix:
+        """`array` in this place: the same object if it is here already."""
+        if is_sparse(array):
+            return self._put_sparse(array)
+        source = Place.of(array)
+        if (source.xp, source.name) != (self.xp, self.name) or is_out_of_core(array):
+            array = np.asarray(to_host(array), dtype=self.precision)
+            return array if self.is_host else self.upload(array)
+        with self.scope():
+            return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def upload(self, array: np.ndarray) -> Array:
+        """A host array on this device, in its own type."""
+        if self.is_host:
+            return array
+        with self.scope():
+            return self.xp.asarray(np.ascontiguousarray(array), device=self.device, copy=True)
+
+    def _put_sparse(self, matrix: Matrix) -> Matrix:
+        dense_limit = (
+            _DENSE_ON_HOST if self.is_host else _DENSE_ON_GPU if self.is_cuda else math.inf
+        )
+        matrix = to_host(matrix)
+        entries = math.prod(matrix.shape)
+        if entries <= dense_limit:
+            self.require(entries, "A dense copy of a sparse factor", "Use NumPy or CuPy arrays")
+            return self.put(matrix.toarray())
+        if matrix.format not in ("csr", "csc") or not matrix.has_canonical_format:
+            matrix = matrix.tocsr(copy=True)
+            matrix.sum_duplicates()
+        matrix = matrix.astype(self.precision, copy=False)
+        if self.is_host:
+            return matrix
+        with self.scope():
+            return cuda.sparse_module().csr_matrix(matrix.tocsr())
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def ones(self, *shape: int) -> Array:
+        return self.xp.ones(shape, dtype=self.dtype, device=self.device)
+
+    def eye(self, rows: int, columns: int | None = None, offset: int = 0) -> Array:
+        columns = rows if columns is None else columns
+        return self.xp.eye(rows, columns, k=offset, dtype=self.dtype, device=self.device)
+
+    def require(self, entries: int, what: str, remedy: str) -> None:
+        """Refuse at once an allocation that would not fit."""
+        needed = entries * np.dtype(self.precision).itemsize
+        if needed <= _ALWAYS_FITS:
+            return
+        import psutil
+
+        free = cuda.free_bytes(self.device) if self.is_cuda else psutil.virtual_memory().available
+        if needed > free:
+            raise MemoryError(
+                f"{what} needs {_in_bytes(needed)}, but {self.name} has {_in_bytes(free)} free. "
+                f"{remedy}."
+            )
+
+
+HOST = Place(np, "cpu", "float64")
+
+
+def _in_bytes(count: int) -> str:
+    return f"{count / 1e9:.3g} GB" if count < 10**15 else f"10^{math.log10(count):.0f} bytes"
+
+
+def _precision(arrays: list[Matrix]) -> str:
+    """The narrowest of the four types that holds all of `arrays`. Integers follow the rest."""
+    names = {str(dtype).rpartition(".")[2] for dtype in {array.dtype for array in arrays}}
+    floating = {name for name in names if not name.lstrip("<>").startswith(("i", "u", "bool"))}
+    single = bool(floating) and floating <= {"bfloat16", "float16", "float32", "complex64"}
+    if any(name.lstrip("<>").startswith("c") for name in floating):
+        return "complex64" if single else "complex128"
+    return "float32" if single else "float64"
+
+
+def _requested(device: str) -> Place:
+    match = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", device) if isinstance(device, str) else None
+    if match is None:
+        raise ValueError(f"device must be None, 'cpu', 'auto', 'cuda' or 'cuda:N', not {device!r}.")
+    if device == "cpu":
+        return HOST
+    index = int(match[1] or 0)
+    obstacle = cuda.obstacle(index)
+    if obstacle is None:
+        return Place.of(cuda.empty_array(index))
+    if device != "auto":
+        if os.environ.get("TTGPU_REQUIRE_GPU", "") not in ("", "0"):
+            raise RuntimeError(f"TTGPU_REQUIRE_GPU is set, but {obstacle}.")
+        warn(f"device={device!r} is running on the CPU: {obstacle}.", DeviceFallbackWarning)
+    return HOST
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's line, however deep in the package the cause was found."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

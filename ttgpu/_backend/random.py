@@ -1,0 +1,39 @@
+"""Random numbers that are the same on every device."""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from .arrays import Array, reshape
+from .place import Place
+
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"seed must be None, a non-negative integer or a NumPy Generator, not {seed!r}."
+        ) from error
+
+
+class Gaussians:
+    """Standard normal arrays, cut at random offsets from a pool that stays on the device.
+
+    The pool is drawn on the host and moved again only when it must grow, by half at least.
+    """
+
+    def __init__(self, place: Place, seed: Seed) -> None:
+        self._place = place
+        self._rng = generator(seed)
+        self._pool = place.zeros(0)
+
+    def draw(self, *shape: int) -> Array:
+        size = math.prod(shape)
+        if self._pool.shape[0] < size + size // 4 + 1024:
+            self._pool = self._place.put(self._rng.standard_normal(2 * size + 4096, np.float32))
+        start = int(self._rng.integers(self._pool.shape[0] - size))
+        return reshape(self._pool[start : start + size], *shape)

@@ -1,0 +1,65 @@
+"""Magnitudes as powers of two, so that no size of input overflows a square."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from .arrays import Matrix, finfo, is_sparse, namespace, squared_norm
+
+
+def log2(value: float) -> float:
+    return math.log2(value) if value > 0 else -math.inf
+
+
+def exp2(exponent: float) -> float:
+    """Two to a power, or infinity where a float cannot hold that."""
+    return math.inf if exponent >= 1024 else 2.0**exponent
+
+
+def headroom(array: Matrix) -> float:
+    """The log2 of magnitude within which squares, and their products, stay in range."""
+    return math.log2(float(finfo(array).max)) / 4
+
+
+def shifted(array: Matrix, exponent: int) -> Matrix:
+    """`array` times 2**exponent, exactly, also where that factor itself is out of range."""
+    if exponent == 0:
+        return array
+    if abs(exponent) <= 100:
+        return array * 2.0**exponent
+    return shifted(shifted(array, exponent // 2), exponent - exponent // 2)
+
+
+def log_norm(array: Matrix, name: str = "The tensor") -> float:
+    """The log2 of the Frobenius norm. Refuses NaN and infinity."""
+    array = array.data if is_sparse(array) else array
+    if 0 in array.shape:
+        return -math.inf
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        exponent = log2(_sum_of_squares(array)) / 2
+    if abs(exponent) < 1.5 * headroom(array):
+        return exponent
+    xp = namespace(array)
+    largest = float(xp.max(xp.abs(array)))
+    if not math.isfinite(largest):
+        raise ValueError(f"{name} holds NaN or infinity. Remove or replace those entries.")
+    if largest == 0:
+        return -math.inf
+    shift = round(math.log2(largest))
+    return log2(_sum_of_squares(shifted(array, -shift))) / 2 + shift
+
+
+def _sum_of_squares(array: Matrix) -> float:
+    # Flattening a strided view copies it, so a large one goes in slices.
+    step = max(1, 2**20 * array.shape[0] // math.prod(array.shape))
+    if step >= array.shape[0]:
+        return float(squared_norm(array))
+    ends = [*range(0, array.shape[0], step), array.shape[0]]
+    return sum(float(squared_norm(array[a:b, ...])) for a, b in zip(ends, ends[1:]))
+
+
+def whole_steps(exponents: Iterable[float]) -> list[int]:
+    """Integers whose running sums stay within a half of the running sums of `exponents`."""
+    totals = np.rint(np.cumsum([0.0, *exponents]))
+    return [int(step) for step in np.diff(totals)]
