@@ -1,0 +1,1 @@
+"""Tensor trains, Tucker tensors, and their rounding."""

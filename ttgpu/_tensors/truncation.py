@@ -1,0 +1,78 @@
+"""Cutting a matrix, a dense tensor or an orthogonal train down to a tolerance."""
+
+from dataclasses import dataclass
+
+from .._backend.arrays import Array, adjoint, epsilon, namespace, reshape, squared_norm
+from .._backend.linalg import count, eigh, svd, triangle
+from .cores import Cores, absorb_right, wide
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How much a rounding may lose: a relative Frobenius error, and a cap that overrides it."""
+
+    tol: float
+    max_rank: int | None = None
+
+    def share(self, cuts: int, like: Array) -> float:
+        """The squared relative error allowed to each of `cuts` truncations."""
+        return max(self.tol**2 / max(cuts, 1), (2 * epsilon(like)) ** 2)
+
+
+def rank_for(energies: Array, budget: Array | float, max_rank: int | None) -> int:
+    """The fewest leading energies that leave a tail within `budget`. One read from the device."""
+    xp = namespace(energies)
+    rank = max(count(xp.cumulative_sum(xp.flip(energies)) > budget), 1)
+    return rank if max_rank is None else min(rank, max_rank)
+
+
+def leading_basis(matrix: Array, share: float, max_rank: int | None) -> Array:
+    """Orthonormal columns that hold all but `share` of the matrix's squared norm."""
+    if matrix.shape[1] > 2 * matrix.shape[0]:
+        matrix = triangle(matrix.mT).mT
+    left, values, _ = svd(matrix)
+    return left[:, : rank_for(values**2, share * squared_norm(values), max_rank)]
+
+
+def decomposed(dense: Array, accuracy: Accuracy) -> Cores:
+    """TT-SVD (Oseledets, 2011)."""
+    share = accuracy.share(dense.ndim - 1, dense)
+    cores, rest = [], reshape(dense, 1, -1)
+    for size in dense.shape[:-1]:
+        matrix = reshape(rest, rest.shape[0] * size, -1)
+        basis = leading_basis(matrix, share, accuracy.max_rank)
+        cores.append(reshape(basis, -1, size, basis.shape[1]))
+        rest = adjoint(basis) @ matrix
+    return [*cores, reshape(rest, rest.shape[0], -1, 1)]
+
+
+def trimmed(cores: Cores, share: Array | float, least_share: float, max_rank: int | None) -> Cores:
+    """A left-orthogonal train truncated from the right. Its norm ends in the first core.
+
+    Each cut drops `share` of the squared norm, which may be on the device and is at least
+    `least_share`.
+    """
+    budget = share * squared_norm(cores[-1])
+    # A Gram matrix resolves energies down to eps, so it serves when the cut is far above that.
+    split = _split_by_gram if least_share > 1e5 * epsilon(cores[0]) else _split_by_svd
+    done, core = [], cores[-1]
+    for preceding in reversed(cores[:-1]):
+        weights, rows = split(wide(core), budget, max_rank)
+        done.append(reshape(rows, -1, *core.shape[1:]))
+        core = absorb_right(preceding, weights)
+    return [core, *reversed(done)]
+
+
+def _split_by_svd(matrix: Array, budget: Array, max_rank: int | None) -> tuple[Array, Array]:
+    left, values, right = svd(matrix)
+    rank = rank_for(values**2, budget, max_rank)
+    return left[:, :rank] * values[:rank], right[:rank, :]
+
+
+def _split_by_gram(matrix: Array, budget: Array, max_rank: int | None) -> tuple[Array, Array]:
+    xp = namespace(matrix)
+    energies, left = eigh(matrix @ adjoint(matrix))
+    rank = rank_for(energies, budget, max_rank)
+    kept = energies[:rank]
+    values = xp.sqrt(xp.where(kept > 0, kept, xp.ones_like(kept)))
+    return left[:, :rank] * values, adjoint(left[:, :rank] / values) @ matrix
