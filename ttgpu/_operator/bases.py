@@ -1,0 +1,143 @@
+"""[A⁽¹⁾ … A⁽ℓ⁾] = QR for one tall mode, without storing a tall Q."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from .._backend.arrays import Array, Matrix, adjoint, concat, densified, real, squared_norm
+from .._backend.contract import mode_product
+from .._backend.linalg import count, eigh, qr
+from .._backend.scaling import headroom
+from .modes import Mode
+
+Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to the energy they stand for.
+
+_PROBES = 4
+_SLAB_ENTRIES = 2**20
+_STORED_ENTRIES = 2**21
+
+
+class Basis(Protocol):
+    """An orthonormal basis Q of the range of a mode's factors."""
+
+    upper: Array  # R: the factors side by side, in this basis
+
+    def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
+        """Qᴴ applied to (a, rows, b) fibres, and the energy of what lies outside Q."""
+        ...
+
+
+def basis_of(mode: Mode) -> Basis:
+    return _GramBasis.if_safe(mode) or _HouseholderBasis(mode)
+
+
+class _GramBasis:
+    """Q = A W, implicitly, from the eigenvectors of AᴴA: all matrix products."""
+
+    def __init__(self, mode: Mode, upper: Array, inverse: Array) -> None:
+        self._mode, self.upper, self._inverse = mode, upper, inverse
+
+    @classmethod
+    def if_safe(cls, mode: Mode) -> "_GramBasis | None":
+        """None if squaring the condition number would cost more than 40% of the digits."""
+        xp, eps = mode.place.xp, mode.place.eps
+        magnitudes = [abs(value) for value in mode.log_norms if value > -math.inf]
+        if not magnitudes or max(magnitudes) > headroom(mode.factors[0]):
+            return None
+        gram = _total(densified(adjoint(block) @ block) for _, block in _blocks(mode))
+        lengths = xp.sqrt(real(xp.linalg.diagonal(gram)))
+        lengths = xp.where(lengths > 0, lengths, xp.ones_like(lengths))
+        energies, vectors = eigh(gram / lengths / lengths[:, None])
+        rank = count(energies > eps**0.4 * energies[0])
+        if rank < energies.shape[0]:
+            # Duplicate columns are fine, but only A itself can tell them from near-duplicates.
+            null = vectors[:, rank:] / lengths[:, None]
+            image = _total(squared_norm(block @ null) for _, block in _blocks(mode))
+            if bool(image > eps**1.7 * energies[0]):
+                return None
+        values, vectors = xp.sqrt(energies[:rank]), vectors[:, :rank]
+        upper = adjoint(vectors * values * lengths[:, None])
+        return cls(mode, upper, vectors / values / lengths[:, None])
+
+    def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
+        inside = self._coordinates(fibres)
+        if fibres.shape[0] * fibres.shape[2] > 4 * _PROBES and self._contains(fibres, inside):
+            return inside, 0.0
+        outside = _total(weigh(leftover) for leftover in self._leftovers(fibres, inside))
+        return inside, float(outside)
+
+    def _coordinates(self, fibres: Array) -> Array:
+        products = _total(
+            mode_product(adjoint(block), fibres[:, rows, :])
+            for rows, block in _blocks(self._mode, fibres)
+        )
+        return mode_product(adjoint(self._inverse), products)
+
+    def _leftovers(self, fibres: Array, inside: Array) -> Iterator[Array]:
+        weights = mode_product(self._inverse, inside)
+        for rows, block in _blocks(self._mode, fibres):
+            yield fibres[:, rows, :] - mode_product(block, weights)
+
+    def _contains(self, fibres: Array, inside: Array) -> bool:
+        """Whether every fibre is in the range to roundoff, which spares forming the leftovers."""
+        xp, eps = self._mode.place.xp, self._mode.place.eps
+        seen = xp.sum(xp.abs(mode_product(self._probes, fibres)) ** 2, axis=1) / _PROBES
+        return bool(xp.all(seen <= (100 * eps) ** 2 * xp.sum(xp.abs(inside) ** 2, axis=1)))
+
+    @functools.cached_property
+    def _probes(self) -> Array:
+        """Fixed Gaussian rows, less their part in the range."""
+        draws = np.random.default_rng(0).standard_normal((1, self._mode.rows, _PROBES))
+        probes = self._mode.place.put(draws)
+        for _ in range(2):
+            probes = concat(list(self._leftovers(probes, self._coordinates(probes))), axis=1)
+        return adjoint(probes[0, ...])
+
+
+class _HouseholderBasis:
+    """QR of one block of non-zero rows after another, under the R of those before."""
+
+    def __init__(self, mode: Mode) -> None:
+        self._mode = mode
+        self._stored = None
+        if mode.rows * mode.terms * mode.columns <= _STORED_ENTRIES:
+            self._stored = list(self._steps())
+        for *_, upper in self._stored or self._steps():
+            self.upper = upper
+
+    def _steps(self) -> Iterator[tuple[slice, Array, Array, Array]]:
+        mode, xp = self._mode, self._mode.place.xp
+        upper = mode.place.zeros(1, mode.terms * mode.columns)
+        for rows, block in mode.row_blocks(mode.block_rows):
+            block = densified(block)
+            is_occupied = xp.any(block != 0, axis=1)
+            basis, upper = qr(concat([upper, block[is_occupied]]))
+            yield rows, is_occupied, basis, upper
+
+    def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
+        xp = self._mode.place.xp
+        inside = self._mode.place.zeros(fibres.shape[0], 1, fibres.shape[2])
+        energies = []
+        for rows, is_occupied, basis, _ in self._stored or self._steps():
+            slab = fibres[:, rows, :]
+            occupied, empty = (xp.nonzero(mask)[0] for mask in (is_occupied, ~is_occupied))
+            joined = concat([inside, xp.take(slab, occupied, axis=1)], axis=1)
+            inside = mode_product(adjoint(basis), joined)
+            leftovers = [joined - mode_product(basis, inside), xp.take(slab, empty, axis=1)]
+            energies.append(weigh(concat(leftovers, axis=1)))
+        return inside, float(_total(energies))
+
+
+def _blocks(mode: Mode, fibres: Array | None = None) -> Iterator[tuple[slice, Matrix]]:
+    """Row blocks small enough that neither they nor their products with `fibres` take much room."""
+    step = mode.rows if mode.is_sparse else mode.block_rows
+    width = 1 if fibres is None else fibres.shape[0] * fibres.shape[2]
+    return mode.row_blocks(min(step, max(_SLAB_ENTRIES // width, 1024)))
+
+
+def _total(parts: Iterable[Array]) -> Array:
+    parts = iter(parts)
+    return sum(parts, next(parts))

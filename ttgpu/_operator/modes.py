@@ -1,0 +1,159 @@
+"""The factors of one mode, for all terms."""
+
+import functools
+from collections.abc import Iterator
+
+from .._backend.arrays import (
+    Array,
+    Matrix,
+    adjoint,
+    concat,
+    densified,
+    is_sparse,
+    permute,
+    reshape,
+    sparse_module,
+    stack,
+)
+from .._backend.contract import contract, mode_product
+from .._backend.place import Place
+from .._backend.scaling import log_norm, shifted
+
+_BLOCK_ENTRIES = 2**19
+
+
+class Mode:
+    """Factors kept one by one, as they came: all sparse, or all dense and perhaps too tall to copy."""
+
+    def __init__(self, factors: list[Matrix]) -> None:
+        self.factors = factors
+        self.terms = len(factors)
+        self.rows, self.columns = map(int, factors[0].shape)
+
+    @functools.cached_property
+    def place(self) -> Place:
+        return Place.of(self.factors[0])
+
+    @property
+    def is_sparse(self) -> bool:
+        return is_sparse(self.factors[0])
+
+    @property
+    def entries(self) -> int:
+        """The numbers stored."""
+        if self.is_sparse:
+            return sum(factor.nnz for factor in self.factors)
+        return self.terms * self.rows * self.columns
+
+    @functools.cached_property
+    def H(self) -> "Mode":
+        return Mode([adjoint(factor) for factor in self.factors])
+
+    @functools.cached_property
+    def log_norms(self) -> list[float]:
+        return [log_norm(factor) for factor in self.factors]
+
+    def dense(self) -> "DenseMode":
+        self.place.require(
+            2 * self.terms * self.rows * self.columns,
+            f"A dense copy of the {self.rows} x {self.columns} factors of one mode",
+            "Use method='lsqr' without a preconditioner, which keeps them sparse",
+        )
+        return DenseMode(stack([densified(factor) for factor in self.factors]))
+
+    def shifted(self, exponents: list[int]) -> "Mode":
+        """Each factor times its own power of two."""
+        return packed(list(map(shifted, self.factors, exponents)))
+
+    def times(self, fibres: Array) -> Array:
+        """Each factor applied to the middle index of (a, columns, b): (terms, a, rows, b)."""
+        return stack([mode_product(factor, fibres) for factor in self.factors])
+
+    def rotate(self, operand: Array) -> Array:
+        """(1 or terms, columns, rest) to (terms, rest, rows): a product that moves its mode last."""
+        parts = [operand[i % operand.shape[0], ...] for i in range(self.terms)]
+        return stack([(factor @ part).mT for factor, part in zip(self.factors, parts)])
+
+    def rotate_and_sum(self, operand: Array) -> Array:
+        return self.place.xp.sum(self.rotate(operand), axis=0)
+
+    def gram(self) -> "Mode":
+        """The blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾, with i the slower index."""
+        return packed([a @ b for a in self.H.factors for b in self.factors])
+
+    @property
+    def block_rows(self) -> int:
+        width = self.terms * self.columns
+        return max(_BLOCK_ENTRIES // width, 4 * width)
+
+    def row_blocks(self, step: int) -> Iterator[tuple[slice, Matrix]]:
+        """[A⁽¹⁾ … A⁽ℓ⁾], `step` rows at a time. Sparse factors give sparse blocks."""
+        for start in range(0, self.rows, step):
+            rows = slice(start, min(start + step, self.rows))
+            if step >= self.rows and (self.is_sparse or step <= self.block_rows):
+                yield rows, self._side_by_side
+            elif self.is_sparse:
+                yield rows, self._by_rows[rows]
+            else:
+                yield rows, concat([factor[rows, :] for factor in self.factors], axis=1)
+
+    @functools.cached_property
+    def _side_by_side(self) -> Matrix:
+        if self.is_sparse:
+            return sparse_module(self.factors[0]).hstack(
+                self.factors, format=self.factors[0].format
+            )
+        return concat(self.factors, axis=1)
+
+    @functools.cached_property
+    def _by_rows(self) -> Matrix:
+        return self._side_by_side.tocsr()
+
+
+class DenseMode(Mode):
+    """Factors in one (terms, rows, columns) array, so that each product is one batched call."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
+        self.terms, self.rows, self.columns = map(int, array.shape)
+
+    @classmethod
+    def from_side_by_side(cls, matrix: Array, terms: int) -> "DenseMode":
+        return cls(permute(reshape(matrix, matrix.shape[0], terms, -1), 1, 0, 2))
+
+    @functools.cached_property
+    def factors(self) -> list[Matrix]:  # type: ignore[override]
+        return [self.array[i, ...] for i in range(self.terms)]
+
+    @functools.cached_property
+    def H(self) -> "DenseMode":
+        return DenseMode(adjoint(self.array))
+
+    def dense(self) -> "DenseMode":
+        return self
+
+    def times(self, fibres: Array) -> Array:
+        if fibres.shape[2] >= 8:
+            return self.array[:, None, :, :] @ fibres
+        return contract("tnm,amb->tanb", self.array, fibres)
+
+    def rotate(self, operand: Array) -> Array:
+        return operand.mT @ self.array.mT
+
+    def rotate_and_sum(self, operand: Array) -> Array:
+        if operand.shape[0] != self.terms:
+            return super().rotate_and_sum(operand)
+        return reshape(operand, self.terms * self.columns, -1).mT @ self._above_each_other
+
+    def gram(self) -> "DenseMode":
+        blocks = self.H.array[:, None, :, :] @ self.array
+        return DenseMode(reshape(blocks, -1, self.columns, self.columns))
+
+    @functools.cached_property
+    def _above_each_other(self) -> Array:
+        return reshape(self.array.mT, -1, self.rows)
+
+
+def packed(factors: list[Matrix]) -> Mode:
+    """Factors that are the solver's own, in the fastest form for their kind."""
+    return Mode(factors) if is_sparse(factors[0]) else DenseMode(stack(factors))

@@ -1,0 +1,111 @@
+"""The exact reduction: tall factors give way to their R, and F to F ×_j Q_jᴴ.
+
+The minimiser and every LSQR iterate stay the same. The part of F outside the bases adds a
+constant to the residual. It is summed mode by mode from what each projection leaves over,
+since ‖F‖² − ‖F reduced‖² would cancel.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .._backend.arrays import Array, inner, real, squared_norm
+from .._backend.contract import fibres_of, with_mode
+from .._backend.scaling import log2
+from .._tensors.cores import (
+    Cores,
+    Interface,
+    absorb_left,
+    absorb_right,
+    balanced,
+    interfaces,
+    left_orthogonalised,
+    mirrored,
+    tamed,
+    tamed_cores,
+    unit_sized,
+)
+from .._tensors.truncation import Accuracy, decomposed
+from .bases import Basis, basis_of
+from .modes import DenseMode, Mode
+from .operator import Operator
+
+Tensor: TypeAlias = Cores | Array
+
+
+@dataclass(frozen=True)
+class Target:
+    """A right-hand side: cores * 2**exponent, plus a part that no X can reach."""
+
+    cores: Cores  # left-orthogonal, with a norm near one or zero
+    exponent: int
+    log_outside: float  # log2 of the norm of the unreachable part
+
+
+class Reduction:
+    def __init__(self, operator: Operator, *, skip: bool = False) -> None:
+        self._bases = [None if skip or not _pays(m) else basis_of(m) for m in operator.modes]
+        self.operator = Operator(
+            [
+                mode if basis is None else DenseMode.from_side_by_side(basis.upper, mode.terms)
+                for mode, basis in zip(operator.modes, self._bases)
+            ]
+        )
+
+    def target(self, rhs: Tensor) -> Target:
+        reduce = _reduce_train if isinstance(rhs, list) else _reduce_dense
+        cores, exponent, log_energies = reduce(self._bases, rhs)
+        log_outside = float(np.logaddexp2.reduce([-math.inf, *log_energies])) / 2 + exponent
+        cores, shift = balanced(cores)
+        *leading, last = left_orthogonalised(cores)
+        last, last_shift = unit_sized(last)
+        return Target([*leading, last], exponent + shift + last_shift, log_outside)
+
+
+def _pays(mode: Mode) -> bool:
+    width = mode.terms * mode.columns
+    if mode.is_sparse and width > 1024 and width**2 > mode.entries:
+        return False  # R is dense, and would outweigh the factors.
+    return width < mode.rows
+
+
+def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Cores, int, list[float]]:
+    tensor, exponent = tamed(tensor, "F")
+    log_energies = []
+    for mode, basis in enumerate(bases):
+        if basis is not None:
+            inside, energy = basis.project(fibres_of(tensor, mode), squared_norm)
+            tensor = with_mode(tensor, mode, inside)
+            log_energies.append(log2(energy))
+    return decomposed(tensor, Accuracy(0.0)), exponent, log_energies
+
+
+def _reduce_train(bases: list[Basis | None], cores: Cores) -> tuple[Cores, int, list[float]]:
+    cores, exponent = tamed_cores(cores, "F")
+    reduced: Cores = []
+    log_energies = []
+    # A leftover counts between the reduced cores before it and the original ones after it.
+    # Often none does, so both sides are contracted only on demand.
+    lefts = [next(interfaces(cores, cores))]
+
+    @functools.cache
+    def rights() -> list[Interface]:
+        after_first = mirrored(cores[1:])
+        return list(interfaces(after_first, after_first))[::-1] if after_first else lefts[:1]
+
+    def weigh(leftover: Array) -> Array:
+        for core in reduced[len(lefts) - 1 :]:
+            lefts.append(lefts[-1].advanced(core, core))
+        left, right = lefts[-1].matrix, rights()[len(reduced)].matrix
+        return real(inner(leftover, absorb_right(absorb_left(left, leftover), right.mT)))
+
+    for k, (basis, core) in enumerate(zip(bases, cores)):
+        if basis is not None:
+            core, energy = basis.project(core, weigh)
+            if energy > 0:
+                log_energies.append(log2(energy) + lefts[k].exponent + rights()[k].exponent)
+        reduced.append(core)
+    return reduced, exponent, log_energies
