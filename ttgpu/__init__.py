@@ -1,0 +1,63 @@
+"""Multiterm tensor least squares with tensor trains, on NumPy and CuPy."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import gallery as gallery
+    from ._backend.place import DeviceFallbackWarning as DeviceFallbackWarning
+    from ._classifier.estimator import TensorLSClassifier as TensorLSClassifier
+    from ._files.archive import load as load
+    from ._files.archive import save as save
+    from ._operator.kronecker import KroneckerSum as KroneckerSum
+    from ._operator.sketch import SRHT as SRHT
+    from ._solve.many import solve_many as solve_many
+    from ._solve.result import ConvergenceWarning as ConvergenceWarning
+    from ._solve.result import Interrupted as Interrupted
+    from ._solve.result import Progress as Progress
+    from ._solve.result import Result as Result
+    from ._solve.solve import solve as solve
+    from ._solvers.options import LSQR as LSQR
+    from ._solvers.options import AMEn as AMEn
+    from ._solvers.steps import Status as Status
+    from ._tensors.train import TensorTrain as TensorTrain
+    from ._tensors.train import round_sum as round_sum
+    from ._tensors.tucker import Tucker as Tucker
+
+__version__ = "0.1.0"
+
+# Names load at first use, so `ttgpu --help` needs no NumPy and a solve needs no scikit-learn.
+_HOMES = {
+    "AMEn": "_solvers.options",
+    "ConvergenceWarning": "_solve.result",
+    "DeviceFallbackWarning": "_backend.place",
+    "Interrupted": "_solve.result",
+    "KroneckerSum": "_operator.kronecker",
+    "LSQR": "_solvers.options",
+    "Progress": "_solve.result",
+    "Result": "_solve.result",
+    "SRHT": "_operator.sketch",
+    "Status": "_solvers.steps",
+    "TensorLSClassifier": "_classifier.estimator",
+    "TensorTrain": "_tensors.train",
+    "Tucker": "_tensors.tucker",
+    "gallery": "gallery",
+    "load": "_files.archive",
+    "round_sum": "_tensors.train",
+    "save": "_files.archive",
+    "solve": "_solve.solve",
+    "solve_many": "_solve.many",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ttgpu' has no attribute {name!r}")
+    module = importlib.import_module(f".{_HOMES[name]}", __name__)
+    globals()[name] = module if name == _HOMES[name] else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

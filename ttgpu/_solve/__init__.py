@@ -1,0 +1,1 @@
+"""`solve`: from the user's input to a certified result."""

@@ -1,0 +1,131 @@
+"""The system for one core, Σₚ leftₚ ⊗ blockₚ ⊗ rightₚ, and its preconditioned solvers.
+
+They take a fixed number of steps, so nothing is read from the device while they run.
+"""
+
+from dataclasses import dataclass
+
+from .._backend.arrays import (
+    Array,
+    adjoint,
+    concat,
+    conj,
+    epsilon,
+    namespace,
+    quotient,
+    real,
+    reshape,
+)
+from .._backend.linalg import eigh
+
+
+@dataclass(frozen=True)
+class LocalOperator:
+    """Each stack is (edges, trial, test). Each product moves its index to the end."""
+
+    left: Array
+    blocks: Array
+    right: Array
+
+    def partial(self, core: Array) -> Array:
+        """All but the right factor: (edges, next rank, left test * size)."""
+        xp, (edges, size, _) = namespace(core), self.blocks.shape
+        product = xp.reshape(core, (self.left.shape[1], -1)).mT @ self.left
+        product = xp.reshape(product, (edges, size, -1)).mT @ self.blocks
+        return xp.reshape(product, (edges, -1, self.left.shape[2] * size))
+
+    def __call__(self, core: Array) -> Array:
+        return closed(self.partial(core), self.right)
+
+
+def closed(partial: Array, right: Array) -> Array:
+    """The last product, summed over the edges: (left test * size, right test)."""
+    return reshape(partial, -1, partial.shape[2]).mT @ reshape(right, -1, right.shape[2])
+
+
+class Diagonalised:
+    """A local operator in orthonormal bases in which it is nearly diagonal.
+
+    Each basis diagonalises the operator's partial trace over the other two indices. The result
+    is exactly diagonal for a Hermitian Kronecker product or Kronecker sum, such as a Laplacian.
+    """
+
+    def __init__(self, operator: LocalOperator, block_basis: Array | None) -> None:
+        xp = namespace(operator.left)
+        stacks = (operator.left, operator.blocks, operator.right)
+        a, b, c = (xp.sum(xp.linalg.diagonal(stack), axis=1) for stack in stacks)
+        total = xp.sum(a * b * c)
+        phase = conj(total) * quotient(1.0, abs(total))  # Turns the spectrum to the positive axis.
+
+        def basis(stack: Array, weights: Array) -> Array:
+            marginal = (phase * weights) @ reshape(stack, stack.shape[0], -1)
+            return eigh(reshape(marginal, *stack.shape[1:]))[1]
+
+        self.block_basis = basis(operator.blocks, a * c) if block_basis is None else block_basis
+        bases = (basis(operator.left, b * c), self.block_basis, basis(operator.right, a * b))
+        self._into = LocalOperator(*(w[None, ...] for w in bases))
+        self._out_of = LocalOperator(*(adjoint(w)[None, ...] for w in bases))
+        rotated = [adjoint(w) @ stack @ w for w, stack in zip(bases, stacks)]
+        self._operator = LocalOperator(*rotated)
+        a, b, c = map(xp.linalg.diagonal, rotated)
+        self._diagonal = reshape(a[:, :, None] * b[:, None, :], a.shape[0], -1).mT @ c
+
+    def solve(self, residual: Array, steps: int, *, is_hermitian: bool) -> tuple[Array, Array]:
+        """A correction for a (rank * size, next rank) residual, and the squared norm it leaves."""
+        xp, diagonal = namespace(residual), reshape(self._diagonal, -1)
+        # Directions in the kernel get no correction, so a singular system stays bounded.
+        is_resolved = xp.abs(diagonal) > epsilon(residual) ** 0.85 * xp.max(xp.abs(diagonal))
+        inverse = quotient(1.0, xp.where(is_resolved, diagonal, xp.zeros_like(diagonal)))
+        krylov = _conjugate_gradients if is_hermitian else _conjugate_residuals
+        x, left_over = krylov(self._operator, inverse, reshape(self._into(residual), -1), steps)
+        return self._out_of(x), real(xp.vecdot(left_over, left_over))
+
+    def gains(self, left: Array, right: Array) -> Array:
+        """The squared norm of the operator's image of each left[:, i] ⊗ right[i, :], roughly."""
+        lefts = abs(self._into.partial(left)[0, ...]) ** 2
+        rights = abs(right @ self._into.right[0, ...]) ** 2
+        return namespace(left).vecdot(lefts @ abs(self._diagonal) ** 2, rights)
+
+
+def _conjugate_gradients(
+    operator: LocalOperator, inverse: Array, residual: Array, steps: int
+) -> tuple[Array, Array]:
+    xp = namespace(residual)
+    x, direction = xp.zeros_like(residual), inverse * residual
+    energy = real(xp.vecdot(residual, direction))
+    floor, never = epsilon(residual) ** 1.5 * energy, xp.full_like(energy, xp.inf)
+    for _ in range(steps):
+        image = xp.reshape(operator(direction), (-1,))
+        curvature = real(xp.vecdot(direction, image))
+        is_live = (energy > floor) & (curvature > 0)
+        length = energy / xp.where(is_live, curvature, never)
+        x, residual = x + length * direction, residual - length * image
+        search = inverse * residual
+        previous, energy = energy, real(xp.vecdot(residual, search))
+        direction = search + (energy / xp.where(is_live, previous, never)) * direction
+    return x, residual
+
+
+def _conjugate_residuals(
+    operator: LocalOperator, inverse: Array, residual: Array, steps: int
+) -> tuple[Array, Array]:
+    """GCR, which has the iterates of GMRES and needs no small least squares problem."""
+    xp = namespace(residual)
+    x = xp.zeros_like(residual)
+    directions = images = x[None, :][:0, :]
+    for _ in range(steps):
+        direction = inverse * residual
+        image = xp.reshape(operator(direction), (-1,))
+        floor = epsilon(residual) * real(xp.vecdot(image, image))
+        overlaps = conj(images @ conj(image))
+        direction, image = direction - overlaps @ directions, image - overlaps @ images
+        energy = real(xp.vecdot(image, image))
+        scale = xp.where(energy > floor, energy, xp.full_like(energy, xp.inf)) ** -0.5
+        direction, image = scale * direction, scale * image
+        length = xp.vecdot(image, residual)
+        x, residual = x + length * direction, residual - length * image
+        directions, images = (
+            concat([directions, direction[None, :]]),
+            concat([images, image[None, :]]),
+        )
+    return x, residual
