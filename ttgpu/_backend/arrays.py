@@ -39,9 +39,9 @@ def is_out_of_core(array: object) -> bool:
 
 
 def is_complex(array: Matrix) -> bool:
-    return (
-        "complex" in str(array.dtype) if type(array) is not np.ndarray else array.dtype.kind == "c"
-    )
+    if isinstance(array.dtype, np.dtype):
+        return array.dtype.kind == "c"
+    return namespace(array).isdtype(array.dtype, "complex floating")
 
 
 def as_array(value: Any, name: str) -> Matrix:

@@ -9,7 +9,7 @@ import opt_einsum
 from . import einsum
 from .arrays import Array, Matrix, is_sparse, permute, reshape
 
-_WIDE = 16  # trailing size from which a batched product beats a transposed copy
+_WIDE = 128  # trailing size from which a batched product beats a transposed copy
 
 
 def contract(subscripts: str, *operands: Array) -> Array:
@@ -20,6 +20,12 @@ def contract(subscripts: str, *operands: Array) -> Array:
 @functools.lru_cache(maxsize=1024)  # Bounded, since ranks change as a solve goes.
 def _expression(subscripts: str, *shapes: tuple[int, ...]) -> Any:
     return opt_einsum.contract_expression(subscripts, *shapes)
+
+
+def kronecker(a: Array, b: Array) -> Array:
+    """The Kronecker products of two stacks of matrices, pair by pair."""
+    product = a[..., :, None, :, None] * b[..., None, :, None, :]
+    return reshape(product, *product.shape[:-4], a.shape[-2] * b.shape[-2], -1)
 
 
 def fibres_of(tensor: Array, mode: int) -> Array:

@@ -1,6 +1,7 @@
 """Where arrays live: their library, device and precision."""
 
 import contextlib
+import functools
 import math
 import os
 import re
@@ -110,19 +111,23 @@ class Place:
         dense_limit = (
             _DENSE_ON_HOST if self.is_host else _DENSE_ON_GPU if self.is_cuda else math.inf
         )
-        matrix = to_host(matrix)
         entries = math.prod(matrix.shape)
-        if entries <= dense_limit:
-            self.require(entries, "A dense copy of a sparse factor", "Use NumPy or CuPy arrays")
-            return self.put(matrix.toarray())
-        if matrix.format not in ("csr", "csc") or not matrix.has_canonical_format:
-            matrix = matrix.tocsr(copy=True)
-            matrix.sum_duplicates()
-        matrix = matrix.astype(self.precision, copy=False)
-        if self.is_host:
-            return matrix
+        is_here = cuda.owns_sparse(matrix) and Place.of(matrix).name == self.name
+        matrix = matrix if is_here else to_host(matrix)
         with self.scope():
-            return cuda.sparse_module().csr_matrix(matrix.tocsr())
+            if entries <= dense_limit:
+                self.require(entries, "A dense copy of a sparse factor", "Use NumPy or CuPy arrays")
+                return self.put(matrix.toarray())
+            if matrix.format not in ("csr", "csc") or not matrix.has_canonical_format:
+                matrix = matrix.tocsr(copy=True)
+                matrix.sum_duplicates()
+            if matrix.dtype != self.precision:
+                matrix = matrix.astype(self.precision)
+            return (
+                matrix
+                if self.is_host or is_here
+                else cuda.sparse_module().csr_matrix(matrix.tocsr())
+            )
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
@@ -157,11 +162,21 @@ def _in_bytes(count: int) -> str:
 
 
 def _precision(arrays: list[Matrix]) -> str:
-    """The narrowest of the four types that holds all of `arrays`. Integers follow the rest."""
-    names = {str(dtype).rpartition(".")[2] for dtype in {array.dtype for array in arrays}}
-    floating = {name for name in names if not name.lstrip("<>").startswith(("i", "u", "bool"))}
+    # By name: the dtypes of different libraries do not compare.
+    return _narrowest(frozenset(_name_of(array.dtype) for array in arrays))
+
+
+@functools.lru_cache(typed=True)
+def _name_of(dtype: Any) -> str:
+    return dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
+
+
+@functools.cache
+def _narrowest(names: frozenset[str]) -> str:
+    """The narrowest of the four types that holds all those named. Integers follow the rest."""
+    floating = {name for name in names if "float" in name or "complex" in name}
     single = bool(floating) and floating <= {"bfloat16", "float16", "float32", "complex64"}
-    if any(name.lstrip("<>").startswith("c") for name in floating):
+    if any("complex" in name for name in floating):
         return "complex64" if single else "complex128"
     return "float32" if single else "float64"
 

@@ -19,7 +19,7 @@ def exp2(exponent: float) -> float:
 
 def headroom(array: Matrix) -> float:
     """The log2 of magnitude within which squares, and their products, stay in range."""
-    return math.log2(float(finfo(array).max)) / 4
+    return 256 if finfo(array).bits == 64 else 32
 
 
 def shifted(array: Matrix, exponent: int) -> Matrix:
@@ -54,9 +54,13 @@ def _sum_of_squares(array: Matrix) -> float:
     # Flattening a strided view copies it, so a large one goes in slices.
     step = max(1, 2**20 * array.shape[0] // math.prod(array.shape))
     if step >= array.shape[0]:
-        return float(squared_norm(array))
+        return float(squared_norm(array.T if _is_fortran(array) else array))
     ends = [*range(0, array.shape[0], step), array.shape[0]]
     return sum(float(squared_norm(array[a:b, ...])) for a, b in zip(ends, ends[1:]))
+
+
+def _is_fortran(array: Matrix) -> bool:
+    return isinstance(array, np.ndarray) and array.flags.f_contiguous
 
 
 def whole_steps(exponents: Iterable[float]) -> list[int]:

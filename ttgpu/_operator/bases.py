@@ -63,9 +63,12 @@ class _GramBasis:
         return cls(mode, upper, vectors / values / lengths[:, None])
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
-        inside = self._coordinates(fibres)
-        if fibres.shape[0] * fibres.shape[2] > 4 * _PROBES and self._contains(fibres, inside):
-            return inside, 0.0
+        if self._mode.is_sparse or fibres.shape[0] * fibres.shape[2] <= 4 * _PROBES:
+            inside = self._coordinates(fibres)
+        else:
+            inside, is_all = self._probed_coordinates(fibres)
+            if is_all:
+                return inside, 0.0
         outside = _total(weigh(leftover) for leftover in self._leftovers(fibres, inside))
         return inside, float(outside)
 
@@ -76,25 +79,32 @@ class _GramBasis:
         )
         return mode_product(adjoint(self._inverse), products)
 
+    def _probed_coordinates(self, fibres: Array) -> tuple[Array, bool]:
+        """Also whether every fibre is in the range to roundoff, which spares the leftovers."""
+        xp, eps = self._mode.place.xp, self._mode.place.eps
+        products = _total(
+            mode_product(
+                adjoint(concat([block, self._probes[rows, :]], axis=1)), fibres[:, rows, :]
+            )
+            for rows, block in _blocks(self._mode, fibres)
+        )
+        inside = mode_product(adjoint(self._inverse), products[:, :-_PROBES, :])
+        seen = xp.mean(xp.abs(products[:, -_PROBES:, :]) ** 2, axis=1)
+        return inside, bool(xp.all(seen <= (100 * eps) ** 2 * xp.sum(xp.abs(inside) ** 2, axis=1)))
+
     def _leftovers(self, fibres: Array, inside: Array) -> Iterator[Array]:
         weights = mode_product(self._inverse, inside)
         for rows, block in _blocks(self._mode, fibres):
             yield fibres[:, rows, :] - mode_product(block, weights)
 
-    def _contains(self, fibres: Array, inside: Array) -> bool:
-        """Whether every fibre is in the range to roundoff, which spares forming the leftovers."""
-        xp, eps = self._mode.place.xp, self._mode.place.eps
-        seen = xp.sum(xp.abs(mode_product(self._probes, fibres)) ** 2, axis=1) / _PROBES
-        return bool(xp.all(seen <= (100 * eps) ** 2 * xp.sum(xp.abs(inside) ** 2, axis=1)))
-
     @functools.cached_property
     def _probes(self) -> Array:
-        """Fixed Gaussian rows, less their part in the range."""
+        """Fixed Gaussian columns, less their part in the range."""
         draws = np.random.default_rng(0).standard_normal((1, self._mode.rows, _PROBES))
         probes = self._mode.place.put(draws)
         for _ in range(2):
             probes = concat(list(self._leftovers(probes, self._coordinates(probes))), axis=1)
-        return adjoint(probes[0, ...])
+        return probes[0, ...]
 
 
 class _HouseholderBasis:
@@ -135,7 +145,7 @@ def _blocks(mode: Mode, fibres: Array | None = None) -> Iterator[tuple[slice, Ma
     """Row blocks small enough that neither they nor their products with `fibres` take much room."""
     step = mode.rows if mode.is_sparse else mode.block_rows
     width = 1 if fibres is None else fibres.shape[0] * fibres.shape[2]
-    return mode.row_blocks(min(step, max(_SLAB_ENTRIES // width, 1024)))
+    return mode.row_blocks(min(step, max(_SLAB_ENTRIES // width, 512)))
 
 
 def _total(parts: Iterable[Array]) -> Array:

@@ -23,7 +23,7 @@ _BLOCK_ENTRIES = 2**19
 
 
 class Mode:
-    """Factors kept one by one, as they came: all sparse, or all dense and perhaps too tall to copy."""
+    """Factors kept as they came: all sparse, or all dense and perhaps too tall to copy."""
 
     def __init__(self, factors: list[Matrix]) -> None:
         self.factors = factors
@@ -70,7 +70,7 @@ class Mode:
         return stack([mode_product(factor, fibres) for factor in self.factors])
 
     def rotate(self, operand: Array) -> Array:
-        """(1 or terms, columns, rest) to (terms, rest, rows): a product that moves its mode last."""
+        """(1 or terms, columns, rest) to (terms, rest, rows): the mode's index moves last."""
         parts = [operand[i % operand.shape[0], ...] for i in range(self.terms)]
         return stack([(factor @ part).mT for factor, part in zip(self.factors, parts)])
 

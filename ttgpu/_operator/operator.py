@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 from .._backend.arrays import Array, conj, permute, reshape
-from .._backend.contract import contract
+from .._backend.contract import contract, kronecker
 from .._backend.place import Place
 from .._tensors.cores import Cores, ranks_of
 from .._tensors.sums import Stack
@@ -84,10 +84,7 @@ class Operator:
     def transposed_matrix(self) -> Array:
         """The assembled matrix, transposed, for batches large enough to repay its cost."""
         *leading, last = (mode.dense().array.mT for mode in self.modes)
-        product = self.place.ones(self.terms, 1, 1)
-        for factor in leading:
-            product = product[:, :, None, :, None] * factor[:, None, :, None, :]
-            product = reshape(product, self.terms, product.shape[1] * product.shape[2], -1)
+        product = functools.reduce(kronecker, leading, self.place.ones(self.terms, 1, 1))
         return reshape(contract("tab,tcd->acbd", product, last), math.prod(self.columns), -1)
 
 

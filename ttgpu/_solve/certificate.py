@@ -13,10 +13,9 @@ from .._tensors.sums import (
     Stack,
     as_stack,
     bond_sizes,
+    minus_orthogonal,
     norm_of_sum,
-    orthogonalised,
     require_room,
-    scaled,
 )
 
 _LARGEST_DENSE = 2**25  # entries
@@ -31,9 +30,9 @@ def true_norms(operator: Operator, rhs: Cores, x: Cores | None) -> Norms:
             image = operator.apply_dense(reshape(contracted(x), 1, -1))
             image -= reshape(contracted(rhs), 1, -1)
             return Norms(exp2(log_norm(image)), exp2(log_norm(operator.H.apply_dense(image))))
-        summands = [as_stack(rhs), *scaled(-1.0, [operator.apply_train(x)])]
-        require_room(summands, possible_ranks(summands))
-        residual = orthogonalised(summands)
+        image = operator.apply_train(x)
+        require_room([image], possible_ranks([image, as_stack(rhs)]))
+        residual = minus_orthogonal(image, rhs)
     return Norms(exp2(log_norm(residual[-1])), _normal_norm(operator, residual))
 
 

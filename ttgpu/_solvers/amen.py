@@ -4,6 +4,7 @@ import functools
 import math
 
 from .._backend.arrays import squared_norm
+from .._backend.scaling import log2
 from .._tensors.cores import Cores, full_ranks, ranks_of
 from .._tensors.rounding import round_by_qr, round_by_sketch
 from .._tensors.sums import as_stack
@@ -14,7 +15,7 @@ from .steps import Status, Step, Steps, Task
 from .sweep import Plan, Report, Sweeper
 
 DEFAULT_MAX_RANK = 128
-_FIRST_RANK = 4
+_FIRST_RANK, _FIRST_TOL = 4, 1e-3
 _TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may be about to end.
 _LOCAL_DROP = 0.03  # asked of the local solves; more is wasted while the other cores are wrong
 _MOST_LOCAL_STEPS = 60
@@ -29,7 +30,10 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     if cores is None:
         # The bases of the right-hand side: random ones would miss it, ever more so as d grows.
         rhs = [[site.rhs for site in sites]]
-        first, *rest = round_by_sketch(rhs, Accuracy(0.0, _FIRST_RANK), task.gaussians, _FIRST_RANK)
+        # If L(X) = F, then X has at least this rank.
+        rank = min(max(ranks_of(task.rhs)) // task.operator.rank, _TRIED_RANK)
+        rank = min(max(rank, _FIRST_RANK), max_rank)
+        first, *rest = round_by_sketch(rhs, Accuracy(_FIRST_TOL, rank), task.gaussians, rank)
         cores = [0 * first, *rest]
     sweeper = Sweeper(
         sites,
@@ -50,26 +54,33 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     while True:
         report = sweeper.sweep(Plan(steps, goal / (2 * math.sqrt(len(sites))), is_closing))
         reports.append(report)
+        # A check costs as much as a few sweeps, so it waits until it is likely to pass.
+        wants_check = is_closing and report.after < 3 * goal
         yield Step(
             functools.cache(functools.partial(_capped, sweeper.cores, max_rank)),
             residual=report.after if on_system else math.sqrt(max(square - report.fitted, 0)),
             normal=None if on_system else report.after,
             rank=report.rank,
-            wants_check=is_closing,
+            wants_check=wants_check,
         )
         if verdict is not None:
             return verdict
-        if is_closing:
+        if wants_check:
             goal /= 4
         verdict = _verdict(reports, task, goal, on_system)
-        rate = min(report.after / report.before, 1) if report.before else 0
-        is_closing = verdict is not None or (not is_closing and report.after * rate**0.5 < goal)
+        is_closing = verdict is not None or (not is_closing and _forecast(reports) < goal)
         steps = _next_steps(steps, report.local_drop)
+
+
+def _forecast(reports: list[Report]) -> float:
+    """The residual after one more sweep, at the latest rate."""
+    last, previous = reports[-1].after, reports[max(len(reports) - 2, 0)].after
+    return last * max(last / previous, 1e-3) if last < previous else last
 
 
 def _next_steps(steps: int, drop: float) -> int:
     wanted = steps * math.log(_LOCAL_DROP) / math.log(min(max(drop, 1e-8), 0.9))
-    return min(max(math.ceil(wanted), 2), 3 * steps, _MOST_LOCAL_STEPS)
+    return min(max(math.ceil(wanted), 1), 3 * steps, _MOST_LOCAL_STEPS)
 
 
 def _verdict(reports: list[Report], task: Task, goal: float, on_system: bool) -> Status | None:
@@ -81,15 +92,19 @@ def _verdict(reports: list[Report], task: Task, goal: float, on_system: bool) ->
         # Sweeps on the system minimise nothing, so for them a growing rank is no promise.
         if on_system or last.rank <= max(r.rank for r in earlier):
             return Status.RANK_LIMIT if max_rank <= last.rank < full_rank else Status.STALLED
-    if task.max_rank is None and full_rank > max_rank and last.after > goal:
-        smaller = [r for r in reports if 1.5 * r.rank <= last.rank]
-        if smaller and last.rank > max(_TRIED_RANK, *ranks_of(task.rhs)):
-            decay = math.log(smaller[-1].after / last.after + 1e-300) / (
-                last.rank - smaller[-1].rank
-            )
-            if decay * (max_rank - last.rank) < math.log(last.after / goal):
-                return Status.RANK_LIMIT
+    if task.max_rank is None and full_rank > max_rank and _is_out_of_reach(reports, task, goal):
+        return Status.RANK_LIMIT
     return None
+
+
+def _is_out_of_reach(reports: list[Report], task: Task, goal: float) -> bool:
+    """Whether the residual, falling with the rank as it lately has, misses the goal at the cap."""
+    last = reports[-1]
+    smaller = [report for report in reports if 1.5 * report.rank <= last.rank]
+    if not smaller or last.after <= goal or last.rank <= max(_TRIED_RANK, *ranks_of(task.rhs)):
+        return False
+    decay = (log2(smaller[-1].after) - log2(last.after)) / (last.rank - smaller[-1].rank)
+    return decay * (DEFAULT_MAX_RANK - last.rank) < log2(last.after / goal)
 
 
 def _capped(cores: Cores, max_rank: int) -> Cores:

@@ -12,7 +12,7 @@ from .lsqr import Iterate, Vector, lsqr
 from .options import LSQR
 from .steps import Solution, Status, Step, Steps, Task
 
-_FIRST_CHECK = 8
+_FIRST_CHECK = 8.0
 _CHECK_SPACING = 1.3  # Checks grow apart, so their share of the time stays small.
 
 

@@ -27,8 +27,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Report:
-    before: float  # the largest residual that a core met
-    after: float  # the largest that a core left
+    after: float  # the largest residual that a core was left with
     local_drop: float  # by what factor the local solves reduced their residuals
     fitted: float  # 2 Re⟨X, b⟩ − ⟨X, A X⟩
     rank: int  # before enrichment
@@ -79,16 +78,15 @@ class Sweeper:
         visits = [self._visit(k, plan) for k in range(len(self._sites))]
         self._mirror()
         *norms, fitted, ranks = zip(*visits)
-        before, after, asked, left_over = map(xp.stack, norms)
+        after, asked, left_over = map(xp.stack, norms)
         return Report(
-            before=float(xp.max(before)) ** 0.5,
             after=float(xp.max(after)) ** 0.5,
             local_drop=float(quotient(xp.sum(left_over), xp.sum(asked))) ** 0.5,
             fitted=float(fitted[-1]),
             rank=max(ranks),
         )
 
-    def _visit(self, k: int, plan: Plan) -> tuple[Array, Array, Array, Array, Array, int]:
+    def _visit(self, k: int, plan: Plan) -> tuple[Array, Array, Array, Array, int]:
         operator, rhs = self._local(k)
         core, site = self._cores[k], self._sites[k]
         rank, size, following = core.shape
@@ -115,7 +113,7 @@ class Sweeper:
             self._cores[k] = reshape(x, *core.shape)
             residual = target - operator(x)
             fitted = real(inner(x, (target + residual)[:rows, :following]))
-            return before, squared_norm(residual), asked, left_over, fitted, 1
+            return squared_norm(residual), asked, left_over, fitted, 1
 
         left, values, right = svd(x)
         budget = plan.cut**2 + (0.0 if plan.is_closing else _DROPPED**2) * before
@@ -130,7 +128,7 @@ class Sweeper:
         follower = concat([residual[rows:, following:], residual[rows:, :following]], axis=1)
         follower = follower[:, : min(width, follower.shape[1])]
         self._advance(k, operator, rhs, left, carry, follower)
-        return before, squared_norm(residual), asked, left_over, None, kept
+        return squared_norm(residual), asked, left_over, None, kept
 
     def _local(self, k: int) -> tuple[LocalOperator, Array]:
         """The operator at core k, and the right-hand side with its right bond still open."""

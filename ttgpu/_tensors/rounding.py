@@ -2,23 +2,34 @@
 
 import math
 
-from .._backend.arrays import Array, epsilon, namespace, quotient, squared_norm
+from .._backend.arrays import (
+    Array,
+    adjoint,
+    concat,
+    epsilon,
+    quotient,
+    real,
+    squared_norm,
+)
 from .._backend.linalg import qr
+from .._backend.place import Place
 from .._backend.random import Gaussians
 from .cores import Cores, full_ranks, shape_of
 from .sums import (
+    Blocks,
     Sum,
     bond_sizes,
     compress_exactly,
+    product_of,
     projected,
     require_room,
     right_factors,
-    with_coordinates,
 )
 from .truncation import Accuracy, leading_basis, trimmed
 
 _PROBES = 6  # sketch columns held back to estimate the error of the others
 _MARGIN = 4  # on that estimate of the squared error, which may be low
+_COARSE = 1e6  # times eps: squared errors above this leave room for Gram matrices in place of QR
 
 
 def possible_ranks(summands: Sum) -> list[int]:
@@ -31,8 +42,8 @@ def round_by_qr(summands: Sum, accuracy: Accuracy) -> Cores:
     share = accuracy.share(len(summands[0]) - 1, summands[0][0])
     right = right_factors(summands, compress_exactly)
 
-    def basis_of(part: Array, k: int) -> tuple[Array, Array]:
-        return with_coordinates(leading_basis(part @ right[k], share, accuracy.max_rank), part)
+    def basis_of(part: Blocks, k: int) -> Array:
+        return leading_basis(product_of(part, right[k]), share, accuracy.max_rank)
 
     return projected(summands, basis_of)
 
@@ -43,52 +54,75 @@ def round_by_sketch(summands: Sum, accuracy: Accuracy, gaussians: Gaussians, gue
     The sketch starts a little wider than the rank `guess`, and doubles until its estimated
     error leaves at least half of the tolerance to the trimming.
     """
-    cuts, like = len(summands[0]) - 1, summands[0][0]
-    share = accuracy.share(cuts, like)
-    widest = max(possible_ranks(summands))
+    cuts, eps = max(len(summands[0]) - 1, 1), epsilon(summands[0][0])
+    share, coarse_share = accuracy.share(cuts, summands[0][0]), _COARSE * eps
+    exact = widest = max(possible_ranks(summands))
     if accuracy.max_rank is not None:
         widest = min(widest, sketch_width(accuracy.max_rank, cuts))
     width = min(sketch_width(guess, cuts), widest)
-    # The estimate cannot fall below the roundoff of the sketch itself.
-    allowed = cuts * max(share / 2, (100 * epsilon(like)) ** 2)
-    cores, error = _sketched(summands, width, gaussians)
-    while width < widest and float(error) > allowed:
-        width = min(2 * width, widest)
-        cores, error = _sketched(summands, width, gaussians)
-    left_over = namespace(error).clip(share - error / max(cuts, 1), share / 2, share)
-    return trimmed(cores, left_over, share / 2, accuracy.max_rank)
+    # A cap that binds makes the error coarse whatever the tolerance, so that is tried first.
+    is_coarse = share >= coarse_share or (width == widest < exact and coarse_share < 1e-6)
+    while True:
+        cores, estimate = _sketched(summands, width, gaussians, is_coarse)
+        if is_coarse and share < coarse_share and estimate < 100 * cuts * coarse_share:
+            is_coarse = False
+        # The estimate cannot fall below the roundoff of the sketch itself.
+        elif width < widest and estimate > cuts * max(share / 2, (100 * eps) ** 2):
+            width = min(2 * width, widest)
+        else:
+            break
+    share = max(share, coarse_share) if is_coarse else share
+    left_over = max(share - estimate / cuts, share / 2)
+    return trimmed(cores, left_over, accuracy.max_rank, by_gram=is_coarse)
 
 
 def sketch_width(rank: int, cuts: int) -> int:
     # A Gaussian train of rank s distorts log-norms by about sqrt(cuts / s), so s grows with d.
-    return max(rank + rank // 4 + _PROBES, min(cuts, 64))
+    return max(rank + math.isqrt(rank) + _PROBES, min(cuts, 64))
 
 
-def _sketched(summands: Sum, width: int, gaussians: Gaussians) -> tuple[Cores, Array]:
+def _sketched(
+    summands: Sum, width: int, gaussians: Gaussians, is_coarse: bool
+) -> tuple[Cores, float]:
     """The sum projected on the range of its sketches, and a bound on the squared relative error."""
     possible = possible_ranks(summands)
     require_room(summands, [min(rank, width) for rank in possible])
 
-    def compress(matrix: Array, _: int) -> Array:
-        if matrix.shape[1] <= width:
-            return matrix
-        return (matrix @ gaussians.draw(matrix.shape[1], width)) / math.sqrt(width)
+    def compress(blocks: Blocks) -> Array:
+        if blocks[0].shape[1] <= width:
+            return concat(blocks)
+        draws = gaussians.draw(blocks[0].shape[1], width)
+        return concat([block @ draws for block in blocks]) / math.sqrt(width)
 
     right = right_factors(summands, compress)
-    errors = [0 * squared_norm(right[-1])]
+    place = Place.of(right[0])
+    errors = []
 
-    def basis_of(part: Array, k: int) -> tuple[Array, Array]:
-        if min(part.shape) <= right[k].shape[1]:
-            return qr(part)
-        basis, upper = qr(part @ right[k])
+    def basis_of(part: Blocks, k: int) -> Array:
+        rows, (bond, columns) = part[0].shape[0], right[k].shape
+        if rows <= min(bond, columns):
+            return place.eye(rows)
+        if bond <= columns:
+            return qr(concat(part, axis=1))[0]
+        basis, upper = (_coarse_qr if is_coarse else qr)(product_of(part, right[k]))
         if possible[k + 1] > width:
             # The trailing block holds what the probes have outside the span of the other columns.
             missed = squared_norm(upper[-_PROBES:, -_PROBES:]) / _PROBES
             errors.append(quotient(missed * width, squared_norm(upper)))
-        return with_coordinates(basis, part)
+        return basis
 
     cores = projected(summands, basis_of)
-    return cores, _MARGIN * math.exp(min(len(cores) / width, 8)) * sum(errors[1:], errors[0])
+    return cores, _MARGIN * math.exp(min(len(cores) / width, 8)) * float(sum(errors))
+
+
+def _coarse_qr(matrix: Array) -> tuple[Array, Array]:
+    """Shifted Cholesky QR. Directions below 10 √eps fade out instead of being orthonormal."""
+    place, gram = Place.of(matrix), adjoint(matrix) @ matrix
+    xp = place.xp
+    trace = real(xp.sum(xp.linalg.diagonal(gram)))
+    shift = xp.where(trace > 0, 100 * place.eps * trace, xp.ones_like(trace))
+    upper = adjoint(xp.linalg.cholesky(gram + shift * place.eye(gram.shape[0])))
+    return matrix @ xp.linalg.inv(upper), upper * xp.sign(trace)
 
 
 def rounded(

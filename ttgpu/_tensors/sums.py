@@ -5,14 +5,17 @@ so that one batched product serves them all. A `Sum` is a list of stacks. Its bo
 is the concatenation of the bonds of all its trains.
 """
 
+import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 from .._backend.arrays import (
     Array,
     adjoint,
     concat,
+    conj,
     namespace,
     permute,
     reshape,
@@ -21,10 +24,12 @@ from .._backend.arrays import (
 )
 from .._backend.linalg import qr, triangle
 from .._backend.place import Place
-from .cores import Cores, ranks_of
+from .cores import Cores, ranks_of, tall
 
 Stack: TypeAlias = list[Array]
 Sum: TypeAlias = list[Stack]
+Site: TypeAlias = tuple[Array, ...]  # one core of each stack
+Blocks: TypeAlias = list[Array]  # a matrix cut by stack: small blocks stay in the cache
 
 
 def as_stack(cores: Cores) -> Stack:
@@ -70,73 +75,89 @@ def bond_sizes(summands: Sum) -> list[int]:
     return [*inner, inner[0]]
 
 
-def times_right(site: tuple[Array, ...], right: Array) -> Array:
-    """The cores of one mode times a (next bond, s) matrix, as (bond, size * s)."""
-    parts, start = [], 0
-    for core in site:
+def times_right(site: Site, right: Array) -> Blocks:
+    """The cores of one mode times a (next bond, s) matrix: row blocks of (bond, size * s)."""
+    blocks = []
+    for core, rows in zip(site, _split(right, (core.shape[0] * core.shape[3] for core in site))):
         trains, rank, size, following = core.shape
-        block = reshape(right[start : start + trains * following, :], trains, following, -1)
-        parts.append(reshape(reshape(core, trains, rank * size, -1) @ block, trains * rank, -1))
-        start += trains * following
-    return concat(parts)
+        product = reshape(core, trains, rank * size, -1) @ reshape(rows, trains, following, -1)
+        blocks.append(reshape(product, trains * rank, -1))
+    return blocks
 
 
-def times_left(left: Array, site: tuple[Array, ...]) -> Array:
-    """A (bond, s) matrix, transposed, times the cores of one mode, as (next bond, size * s)."""
-    return times_right(tuple(permute(core, 0, 3, 2, 1) for core in site), left)
+def times_left(left: Array, site: Site) -> Blocks:
+    """A transposed (bond, s) matrix times the cores: column blocks of (s * size, next bond)."""
+    blocks = []
+    for core, rows in zip(site, _split(left, (core.shape[0] * core.shape[1] for core in site))):
+        trains, rank, _, following = core.shape
+        product = reshape(rows, trains, rank, -1).mT @ reshape(core, trains, rank, -1)
+        product = permute(reshape(product, trains, -1, following), 1, 0, 2)
+        blocks.append(reshape(product, -1, trains * following))
+    return blocks
 
 
-def right_factors(summands: Sum, compress: Callable[[Array, int], Array]) -> list[Array]:
-    """For each k, the part of the sum right of core k, with its columns compressed.
+def product_of(part: Blocks, right: Array) -> Array:
+    """Column blocks times a matrix."""
+    products = map(operator.matmul, part, _split(right, (block.shape[1] for block in part)))
+    return functools.reduce(operator.iadd, products)
 
-    `compress(matrix, k)` shortens the rows of the part that starts at core k.
-    """
+
+def right_factors(summands: Sum, compress: Callable[[Blocks], Array]) -> list[Array]:
+    """For each core, the part of the sum to its right, with the rows shortened by `compress`."""
     factors = [_ends(summands)]
-    for k, site in reversed(list(enumerate(zip(*summands)))[1:]):
-        factors.append(compress(times_right(site, factors[-1]), k))
+    for site in reversed(list(zip(*summands))[1:]):
+        factors.append(compress(times_right(site, factors[-1])))
     return factors[::-1]
 
 
-def compress_exactly(matrix: Array, _: int) -> Array:
-    """A matrix with no more columns than rows and the same row inner products."""
+def compress_exactly(blocks: Blocks) -> Array:
+    """A matrix with no more columns than rows, and the same inner products of rows."""
+    matrix = concat(blocks)
     return matrix if matrix.shape[1] <= matrix.shape[0] else triangle(matrix.mT).mT
 
 
-def projected(summands: Sum, basis_of: Callable[[Array, int], tuple[Array, Array]]) -> Cores:
+def projected(summands: Sum, basis_of: Callable[[Blocks, int], Array]) -> Cores:
     """The sum as one left-orthogonal train, built core by core from the left.
 
-    `basis_of(part, k)` gets the (rows, next bond) part up to core k. It returns orthonormal
-    columns and the part's coordinates in them.
+    `basis_of(part, k)` gives orthonormal columns for the part of the sum up to core k.
     """
-    sites = list(zip(*summands))
+    *sites, last = zip(*summands)
     cores, left = [], _ends(summands)
     for k, site in enumerate(sites):
-        size, rank = site[0].shape[2], left.shape[1]
-        part = times_left(left, site).mT  # (size * rank, next bond)
-        if k == len(sites) - 1:
-            basis = namespace(part).sum(part, axis=1)
-        else:
-            basis, coordinates = basis_of(part, k)
-            left = coordinates.mT
-        cores.append(permute(reshape(basis, size, rank, -1), 1, 0, 2))
-    return cores
+        part = times_left(left, site)
+        basis = basis_of(part, k)
+        cores.append(reshape(basis, left.shape[1], -1, basis.shape[1]))
+        conjugate = conj(basis)
+        left = concat([block.mT @ conjugate for block in part])
+    total = product_of(times_left(left, last), _ends(summands))
+    return [*cores, reshape(total, left.shape[1], -1, 1)]
 
 
-def with_coordinates(basis: Array, part: Array) -> tuple[Array, Array]:
-    return basis, adjoint(basis) @ part
+def minus_orthogonal(trains: Stack, cores: Cores) -> Cores:
+    """The sum of `trains` minus a left-orthogonal train, left-orthogonal again and uncut.
 
-
-def orthogonalised(summands: Sum) -> Cores:
-    """The sum as one left-orthogonal train, with nothing cut."""
-    return projected(summands, lambda part, _: qr(part))
+    The bases of `cores` are kept, so only what `trains` has beyond them needs a QR.
+    """
+    place, done, left = Place.of(cores[0]), [], _ends([trains])
+    for stacked_core, core in zip(trains[:-1], cores):
+        (part,), known = times_left(left, (stacked_core,)), tall(core)
+        overlap = adjoint(known) @ part[: known.shape[0], :]
+        part[: known.shape[0], :] -= known @ overlap
+        basis, upper = qr(part)
+        joined = place.zeros(part.shape[0], known.shape[1] + basis.shape[1])
+        joined[: known.shape[0], : known.shape[1]], joined[:, known.shape[1] :] = known, basis
+        done.append(reshape(joined, left.shape[1], -1, joined.shape[1]))
+        left = concat([overlap, upper]).mT
+    total, known = product_of(times_left(left, (trains[-1],)), _ends([trains])), tall(cores[-1])
+    total[: known.shape[0], :] -= known
+    return [*done, reshape(total, left.shape[1], -1, 1)]
 
 
 def norm_of_sum(summands: Sum) -> Array:
     """The norm by orthogonalisation, which stays accurate where the summands cancel."""
     first = tuple(cores[0] for cores in summands)
-    whole = times_right(first, right_factors(summands, compress_exactly)[0])
-    xp = namespace(whole)
-    return xp.sqrt(squared_norm(xp.sum(whole, axis=0)))
+    whole = concat(times_right(first, right_factors(summands, compress_exactly)[0]))
+    return squared_norm(namespace(whole).sum(whole, axis=0)) ** 0.5
 
 
 def require_room(summands: Sum, ranks: list[int]) -> None:
@@ -150,6 +171,13 @@ def require_room(summands: Sum, ranks: list[int]) -> None:
         f"Rounding a train of rank {max(ranks)}",
         "Set max_rank, loosen the tolerance, or solve with method='amen'",
     )
+
+
+def _split(matrix: Array, heights: Iterable[int]) -> Iterator[Array]:
+    start = 0
+    for height in heights:
+        yield matrix[start : start + height, :]
+        start += height
 
 
 def _ends(summands: Sum) -> Array:

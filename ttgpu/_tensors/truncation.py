@@ -46,15 +46,13 @@ def decomposed(dense: Array, accuracy: Accuracy) -> Cores:
     return [*cores, reshape(rest, rest.shape[0], -1, 1)]
 
 
-def trimmed(cores: Cores, share: Array | float, least_share: float, max_rank: int | None) -> Cores:
+def trimmed(cores: Cores, share: float, max_rank: int | None, *, by_gram: bool) -> Cores:
     """A left-orthogonal train truncated from the right. Its norm ends in the first core.
 
-    Each cut drops `share` of the squared norm, which may be on the device and is at least
-    `least_share`.
+    Each cut drops `share` of the squared norm. Gram matrices serve if that is far above eps.
     """
     budget = share * squared_norm(cores[-1])
-    # A Gram matrix resolves energies down to eps, so it serves when the cut is far above that.
-    split = _split_by_gram if least_share > 1e5 * epsilon(cores[0]) else _split_by_svd
+    split = _split_by_gram if by_gram else _split_by_svd
     done, core = [], cores[-1]
     for preceding in reversed(cores[:-1]):
         weights, rows = split(wide(core), budget, max_rank)

@@ -1,0 +1,1 @@
+"""Classification by tensor least squares: one mode for each class, and F = f ⊗ ⋯ ⊗ f."""

@@ -1,0 +1,181 @@
+"""The scikit-learn estimator."""
+
+from typing import Any
+
+import numpy as np
+from array_api_compat import is_dask_array
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+from tqdm.auto import tqdm
+
+from .._backend.arrays import Matrix
+from .._backend.checks import check_choice, check_count, check_number
+from .._backend.place import Place
+from .._backend.random import Seed, generator
+from .._operator.sketch import SRHT, checked_sketch
+from .blocks import first_samples, leading_directions, padded, side_by_side, unit_rows
+from .blockwise import map_rows
+from .criteria import CRITERIA
+from .model import Model, Recipe
+
+_INPUT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+
+class TensorLSClassifier(ClassifierMixin, BaseEstimator):
+    """Classify a sample f by fitting f ⊗ ⋯ ⊗ f with one mode for each class.
+
+    The method of Piccinini and Simoncini. Samples are compared by direction, so it suits
+    high-dimensional data such as documents and images.
+
+    Parameters
+    ----------
+    n_terms
+        ℓ, the number of terms that each class's columns are cut into.
+    samples_per_class
+        The number of columns that stand for a class.
+    criterion
+        "energy", "marginal" or "rank_one" score the tensor solution. "subspace", "lstsq" and
+        "svd" need none.
+    summary
+        "svd" takes weighted singular vectors of all of a class's samples. "first" takes its first
+        samples, scaled as in the paper.
+    damp
+        The weight of ‖X‖ in each problem. The paper has 0.
+    maxiter
+        The LSQR steps for each query.
+    max_modes
+        Up to this many classes share one problem. More classes meet in pairs.
+    sketch
+        None, "srht" or an `SRHT` object.
+    device
+        None or "cpu", "cuda", "cuda:N", "auto". Inputs and outputs are on the host.
+    seed
+        Fixes the sketch.
+    progress
+        Shows a progress bar while predicting.
+
+    Attributes
+    ----------
+    classes_
+        The labels, in the order of the columns of `decision_function`.
+    """
+
+    def __init__(
+        self,
+        n_terms: int = 6,
+        samples_per_class: int = 60,
+        criterion: str = "energy",
+        *,
+        summary: str = "svd",
+        damp: float = 3.0,
+        maxiter: int = 10,
+        max_modes: int = 3,
+        sketch: str | SRHT | None = None,
+        device: str | None = None,
+        seed: Seed = None,
+        progress: bool = False,
+    ) -> None:
+        self.n_terms = n_terms
+        self.samples_per_class = samples_per_class
+        self.criterion = criterion
+        self.summary = summary
+        self.damp = damp
+        self.maxiter = maxiter
+        self.max_modes = max_modes
+        self.sketch = sketch
+        self.device = device
+        self.seed = seed
+        self.progress = progress
+
+    def fit(self, X: Any, y: Any) -> "TensorLSClassifier":
+        """Prepare the operator from samples X, one a row, and their labels y."""
+        self._check_parameters()
+        X, y = validate_data(self, X, y, **_INPUT)
+        check_classification_targets(y)
+        self.classes_, indices = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError("y holds only one class, but a classifier needs at least two.")
+        summarise, is_lifted = first_samples, False
+        if self.summary == "svd":
+            summarise, is_lifted = leading_directions, bool(X.min() < 0)
+            X = unit_rows(X, lift=is_lifted)
+        classes = range(len(self.classes_))
+        blocks = [summarise(X[indices == k], self.samples_per_class) for k in classes]
+        widest = max(block.shape[1] for block in blocks)
+        terms = min(self.n_terms, widest)
+        blocks = [padded(block, terms * -(-widest // terms)) for block in blocks]
+        self._recipe = Recipe(
+            columns=side_by_side(blocks),
+            classes=len(blocks),
+            terms=terms,
+            is_lifted=is_lifted,
+            criterion=self.criterion,
+            damp=float(self.damp),
+            maxiter=self.maxiter,
+            max_modes=self.max_modes,
+            sketch=checked_sketch(self.sketch),
+            seed=int(generator(self.seed).integers(2**63)) if self.sketch is not None else 0,
+        )
+        self._model: Model | None = None
+        self._prepared()
+        return self
+
+    def decision_function(self, X: Any) -> Any:
+        """The score of each class, (samples, classes); for two classes, second minus first.
+
+        A Dask array gives a Dask array, to be computed block by block.
+        """
+        check_is_fitted(self)
+        if is_dask_array(X):
+            width = None if len(self.classes_) == 2 else len(self.classes_)
+            return map_rows(self, "decision_function", X, self._recipe.columns.dtype, width)
+        scores = self._scores(validate_data(self, X, reset=False, **_INPUT))
+        return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
+
+    def predict(self, X: Any) -> Any:
+        """The label with the highest score. A Dask array gives a Dask array."""
+        check_is_fitted(self)
+        if is_dask_array(X):
+            return map_rows(self, "predict", X, self.classes_.dtype, None)
+        scores = self.decision_function(X)
+        return self.classes_[
+            (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        ]
+
+    def _scores(self, queries: Matrix) -> np.ndarray:
+        model, count = self._prepared(), queries.shape[0]
+        batches = []
+        with tqdm(total=count, desc="ttgpu", unit="query", disable=not self.progress) as bar:
+            for start in range(0, count, model.batch):
+                batches.append(model.scores(queries[start : start + model.batch]))
+                bar.update(len(batches[-1]))
+        return np.concatenate(batches)
+
+    def _prepared(self) -> Model:
+        if self._model is None:
+            self._model = Model(self._recipe, Place.common([self._recipe.columns], self.device))
+        return self._model
+
+    def _check_parameters(self) -> None:
+        for name, least in (
+            ("n_terms", 1),
+            ("samples_per_class", 1),
+            ("maxiter", 1),
+            ("max_modes", 2),
+        ):
+            check_count(name, getattr(self, name), least)
+        check_choice("criterion", self.criterion, CRITERIA)
+        check_choice("summary", self.summary, ("svd", "first"))
+        check_number("damp", self.damp)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_model" in state:
+            state["_model"] = None  # Device memory does not travel. It is prepared again on use.
+        return state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
