@@ -1,0 +1,1 @@
+"""The `ttgpu` command. Each subcommand is a module with a `run` that returns the exit code."""

@@ -1,0 +1,93 @@
+"""ttgpu classify"""
+
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import confusion_matrix
+
+from .._classifier.estimator import TensorLSClassifier
+from .._files.labels import predictions_csv, write_csv
+from .._files.pairing import read_pair
+from .._files.samples import Hints
+from .._files.tables import Dialect
+from .options import check_output, given, sketch_of
+
+_OPTIONS = (
+    "criterion",
+    "n_terms",
+    "samples_per_class",
+    "summary",
+    "damp",
+    "maxiter",
+    "device",
+    "seed",
+)
+
+
+def run(arguments: Namespace) -> int:
+    files = [arguments.train, arguments.queries, arguments.labels, arguments.truth]
+    check_output(arguments.output, "-o", (".csv",), files)
+    train, queries = read_pair(
+        arguments.train, arguments.queries, arguments.labels, arguments.truth, _hints(arguments)
+    )
+    model = TensorLSClassifier(
+        sketch=sketch_of(arguments), progress=sys.stderr.isatty(), **given(arguments, *_OPTIONS)
+    )
+    scores = model.fit(train.matrix, train.labels).decision_function(queries.matrix)
+    if scores.ndim == 1:
+        scores = np.column_stack([-scores, scores])
+    labels = model.classes_[scores.argmax(axis=1)]
+    verdict = {} if queries.labels is None else _verdict(queries.labels, labels)
+
+    table = predictions_csv(labels, model.classes_, scores)
+    if arguments.output:
+        write_csv(arguments.output, table)
+    if arguments.json:
+        found = {"labels": labels, "classes": model.classes_, "scores": scores}
+        print(json.dumps({name: value.tolist() for name, value in found.items()} | verdict))
+        return 0
+    if not arguments.output:
+        print(table, end="")
+    if verdict:
+        # Standard output stays pure CSV when it carries the table.
+        print(_described(verdict), file=sys.stdout if arguments.output else sys.stderr)
+    return 0
+
+
+def _hints(arguments: Namespace) -> Hints:
+    delimiter = "\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter
+    if delimiter is not None and len(delimiter) != 1:
+        raise ValueError(f"--delimiter takes one character or 'tab', not {delimiter!r}.")
+    header = arguments.header and arguments.header == "yes"
+    return Hints(
+        dialect=Dialect(delimiter, arguments.decimal, header, arguments.missing),
+        **given(arguments, "samples_in", "variable", "label_variable", "label_column", "encoding"),
+    )
+
+
+def _verdict(truth: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
+    if truth.dtype.kind != labels.dtype.kind:
+        truth, labels = truth.astype(str), labels.astype(str)
+    names = np.union1d(truth, labels)
+    counts = (
+        confusion_matrix(truth, labels, labels=names)
+        if len(names) > 1
+        else np.array([[len(truth)]])
+    )
+    return {
+        "accuracy": float(np.mean(truth == labels)),
+        "confusion_labels": names.tolist(),
+        "confusion": counts.tolist(),
+    }
+
+
+def _described(verdict: dict[str, Any]) -> str:
+    names = verdict["confusion_labels"]
+    rows = [["", *names], *([name, *counts] for name, counts in zip(names, verdict["confusion"]))]
+    width = max(len(str(cell)) for row in rows for cell in row)
+    lines = (" ".join(f"{cell:>{width}}" for cell in row) for row in rows)
+    heading = f"accuracy {verdict['accuracy']:.2%}\nconfusion matrix (rows true, columns predicted)"
+    return "\n".join([heading, *lines])

@@ -1,0 +1,34 @@
+"""Dispatch, and the rule that a user sees messages and never a traceback."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .arguments import BAD_INPUT, FAILED, INTERRUPTED, parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return importlib.import_module(f".{arguments.command}", __package__).run(arguments)
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        except BrokenPipeError:  # The reader, `head` say, has had enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except OSError as error:
+            _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        except (ValueError, TypeError, MemoryError, ImportError) as error:
+            _say("error", error)
+        except Exception as error:
+            _say("error", f"{type(error).__name__}: {error}")
+            return FAILED
+    return BAD_INPUT
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"ttgpu: {kind}: {message}", file=sys.stderr)

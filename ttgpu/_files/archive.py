@@ -1,0 +1,93 @@
+"""`save` and `load`. docs/files.md describes the format."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import to_host
+from .._solve.result import Progress, Result
+from .._solvers.steps import Status
+from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker
+from .access import FileError, reading, writing
+from .npz import MAX_BYTES, read_npz
+
+_VERSION = 1
+# Spelled out, so that a new attribute cannot change the format unnoticed.
+_RESULT_FIELDS = (
+    "message",
+    "residual_norm",
+    "normal_residual_norm",
+    "relative_residual",
+    "relative_normal_residual",
+    "method",
+    "device",
+)
+_PROGRESS_FIELDS = ("iteration", "method", "relative_residual", "relative_normal_residual", "rank")
+
+
+def save(path: str | os.PathLike[str], obj: TensorTrain | Tucker | Result) -> None:
+    """Write a train, a Tucker tensor or a result to `path`, as an .npz archive.
+
+    The file appears whole or not at all: a crash leaves what was there before.
+    """
+    tensor = obj.x if isinstance(obj, Result) else obj
+    if isinstance(tensor, TensorTrain):
+        kind, arrays = "train", {f"core_{k}": core for k, core in enumerate(tensor.cores)}
+    elif isinstance(tensor, Tucker):
+        factors = {f"factor_{k}": factor for k, factor in enumerate(tensor.factors)}
+        kind, arrays = "tucker", {"core": tensor.core, **factors}
+    else:
+        raise TypeError(
+            f"obj must be a TensorTrain, a Tucker or a Result, not {type(obj).__name__}."
+        )
+    header: dict[str, Any] = {"version": _VERSION, "tensor": kind, "modes": len(tensor.shape)}
+    if isinstance(obj, Result):
+        header["result"] = {name: getattr(obj, name) for name in _RESULT_FIELDS} | {
+            "status": obj.status.value,
+            "history": [[getattr(p, name) for name in _PROGRESS_FIELDS] for p in obj.history],
+        }
+    members = {name: to_host(array) for name, array in arrays.items()}
+    with writing(Path(path)) as file:
+        np.savez(file, ttgpu=np.bytes_(json.dumps(header)), **members)
+
+
+def load(
+    path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES
+) -> TensorTrain | Tucker | Result:
+    """Read what `save` wrote, as NumPy arrays.
+
+    Raises ValueError for a damaged file, one from a newer version, or one whose headers claim
+    more than `max_bytes` (16 GiB by default).
+    """
+    path = Path(path)
+    with reading(path, "a file from ttgpu.save") as file:
+        arrays = read_npz(file, path, max_bytes)
+        if "ttgpu" not in arrays:
+            raise FileError(f"{path} is an .npz archive, but ttgpu.save did not write it.")
+        header = json.loads(arrays["ttgpu"].item())
+        if header["version"] != _VERSION:
+            raise FileError(
+                f"{path} has format version {header['version']}, but this ttgpu reads up to "
+                f"version {_VERSION}. Upgrade ttgpu."
+            )
+        modes = range(header["modes"])
+        tensor: TensorTrain | Tucker
+        if header["tensor"] == "tucker":
+            tensor = Tucker(arrays["core"], (arrays[f"factor_{k}"] for k in modes), copy=False)
+        else:
+            tensor = TensorTrain((arrays[f"core_{k}"] for k in modes), copy=False)
+        if "result" not in header:
+            return tensor
+        stored = header["result"]
+        return Result(
+            x=tensor,
+            status=Status(stored["status"]),
+            history=tuple(
+                Progress(**dict(zip(_PROGRESS_FIELDS, row))) for row in stored["history"]
+            ),
+            **{name: stored[name] for name in _RESULT_FIELDS},
+        )

@@ -1,0 +1,79 @@
+"""MATLAB files, versions 5 to 7.3. A cell array becomes an array of objects."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .._backend.arrays import to_host
+from .._solve.result import Result
+from .._tensors.tucker import Tucker
+from .access import FileError, reading, writing
+
+
+def read_mat(path: Path) -> dict[str, Any]:
+    with reading(path, "a MATLAB file") as file:
+        if file.read(20).startswith((b"# Created by Octave", b"Octave-1-")):
+            raise FileError(f"{path} is in Octave's own format. Save it with save('-v7', ...).")
+        file.seek(0)
+        if scipy.io.matlab.matfile_version(file)[0] < 2:
+            variables = scipy.io.loadmat(file, spmatrix=False)
+            return {name: value for name, value in variables.items() if not name.startswith("__")}
+        import h5py
+
+        with h5py.File(file) as root:
+            return {name: _from_hdf5(root[name]) for name in root if not name.startswith("#")}
+
+
+def _from_hdf5(node: Any) -> Any:
+    """HDF5 stores MATLAB's axes in reverse. Structs and objects become None."""
+    if "MATLAB_sparse" in node.attrs:
+        starts = node["jc"][()].astype(np.int64)
+        shape = (int(node.attrs["MATLAB_sparse"]), len(starts) - 1)
+        if "data" not in node:
+            return scipy.sparse.csc_array(shape)
+        rows = node["ir"][()].astype(np.int64)
+        matrix = scipy.sparse.csc_array((_numbers(node["data"][()]), rows, starts), shape=shape)
+        matrix.check_format()
+        return matrix
+    if not hasattr(node, "dtype") or "MATLAB_object_decode" in node.attrs:
+        return None
+    if node.attrs.get("MATLAB_empty"):
+        return np.zeros((0, 0))
+    values = np.asarray(node[()]).T
+    match node.attrs.get("MATLAB_class"):
+        case b"cell":
+            return _cell([_from_hdf5(node.file[ref]) for ref in values.flat]).reshape(values.shape)
+        case b"char":
+            return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in values])
+    return _numbers(values)
+
+
+def _numbers(values: np.ndarray) -> np.ndarray:
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+def _cell(items: list[Any]) -> np.ndarray:
+    cell = np.empty(len(items), object)
+    for k, item in enumerate(items):
+        cell[k] = item
+    return cell
+
+
+def write_mat(path: Path, result: Result) -> None:
+    x = result.x
+    if isinstance(x, Tucker):
+        arrays = {"core": to_host(x.core), "factors": _cell([*map(to_host, x.factors)])}
+    else:
+        arrays = {"cores": _cell([*map(to_host, x.cores)])}
+    facts = {
+        "ranks": np.array(x.ranks, float),
+        "converged": result.converged,
+        "iterations": float(result.iterations),
+        "residual_norm": result.residual_norm,
+        "normal_residual_norm": result.normal_residual_norm,
+    }
+    with writing(path) as file:
+        scipy.io.savemat(file, arrays | facts)

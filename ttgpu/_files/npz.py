@@ -1,0 +1,52 @@
+"""NumPy's .npy and .npz files, without pickle and without trusting their headers."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from .access import FileError
+
+MAX_BYTES = 2**34
+
+
+def read_npz(file: IO[bytes], path: Path, max_bytes: int = MAX_BYTES) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(file) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        claimed = 0
+        for name in names:
+            with archive.open(name) as member:
+                size = _claimed_bytes(member, path)
+            claimed += size
+            if claimed > max_bytes:
+                raise FileError(
+                    f"{path} claims to hold {claimed:,} bytes or more, above the limit of "
+                    f"{max_bytes:,}. If that is right, load it with a larger max_bytes."
+                )
+            if size > archive.getinfo(name).file_size:
+                raise FileError(f"{path} is damaged: {name} claims more data than it has.")
+        return {name.removesuffix(".npy"): _read(archive, name) for name in names}
+
+
+def read_npy(file: IO[bytes], path: Path) -> np.ndarray:
+    if _claimed_bytes(file, path) > file.seek(0, 2):
+        raise FileError(f"{path} is truncated: its header claims more data than it has.")
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(name) as member:
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _claimed_bytes(file: IO[bytes], path: Path) -> int:
+    formats = np.lib.format
+    is_first = formats.read_magic(file) == (1, 0)
+    header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
+    shape, _, dtype = header(file)
+    if dtype.hasobject:
+        raise FileError(f"{path} holds pickled objects, which are not read. Save plain arrays.")
+    return math.prod(map(abs, shape)) * dtype.itemsize
