@@ -38,10 +38,14 @@ def is_out_of_core(array: object) -> bool:
     return array_api_compat.is_dask_array(array)
 
 
+def entries_of(array: Matrix) -> Array:
+    return array.data if is_sparse(array) else array
+
+
 def is_complex(array: Matrix) -> bool:
     if isinstance(array.dtype, np.dtype):
         return array.dtype.kind == "c"
-    return namespace(array).isdtype(array.dtype, "complex floating")
+    return namespace(entries_of(array)).isdtype(array.dtype, "complex floating")
 
 
 def as_array(value: Any, name: str) -> Matrix:
@@ -138,8 +142,7 @@ def quotient(numerator: Array | float, denominator: Array) -> Array:
 
 
 def finfo(array: Matrix) -> Any:
-    array = array.data if is_sparse(array) else array
-    return namespace(array).finfo(array.dtype)
+    return namespace(entries_of(array)).finfo(array.dtype)
 
 
 def epsilon(array: Matrix) -> float:

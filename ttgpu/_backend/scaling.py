@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .arrays import Matrix, finfo, is_sparse, namespace, squared_norm
+from .arrays import Matrix, entries_of, finfo, namespace, squared_norm
 
 
 def log2(value: float) -> float:
@@ -33,7 +33,7 @@ def shifted(array: Matrix, exponent: int) -> Matrix:
 
 def log_norm(array: Matrix, name: str = "The tensor") -> float:
     """The log2 of the Frobenius norm. Refuses NaN and infinity."""
-    array = array.data if is_sparse(array) else array
+    array = entries_of(array)
     if 0 in array.shape:
         return -math.inf
     with np.errstate(over="ignore", invalid="ignore", under="ignore"):

@@ -11,7 +11,7 @@ from .arguments import BAD_INPUT, FAILED, INTERRUPTED, parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(action="default", category=UserWarning):
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             return importlib.import_module(f".{arguments.command}", __package__).run(arguments)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import Matrix, densified, is_sparse
+from .._backend.arrays import Matrix, densified, entries_of, is_sparse
 from .access import FileError
 from .contents import Svmlight, read_contents
 from .labels import as_labels
@@ -130,7 +130,7 @@ def _usable(value: Any, name: str) -> Matrix:
     if value.dtype.kind == "c":
         raise FileError(f"{name} is complex, but the classifier needs real samples.")
     matrix: Matrix = scipy.sparse.csr_array(value) if is_sparse(value) else np.atleast_2d(value)
-    entries = matrix.data if is_sparse(matrix) else matrix
+    entries = entries_of(matrix)
     if not entries.any():
         raise FileError(f"{name} has no non-zero entries.")
     if not np.isfinite(entries).all():

@@ -7,11 +7,14 @@ import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from .access import FileError
 from .text import decimal_mark, is_number, number
+
+Rows: TypeAlias = list[tuple[int, list[str]]]  # line numbers and cells
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LABEL_NAMES = ("label", "labels", "class", "target", "category", "gnd")
@@ -88,9 +91,7 @@ def read_table(text: str, path: Path, dialect: Dialect) -> Table:
     if not rows:
         raise FileError(f"{path} is empty.")
     width = _usual_width(rows)
-    # Titles and notes stand above the table, with no numbers beyond their first cell.
-    while len(rows) > 1 and _is_title(rows[0][1], width):
-        rows.pop(0)
+    rows = _without_titles(rows, width)
     for line, cells in rows:
         if any(cells[width:]):
             raise FileError(
@@ -111,10 +112,10 @@ def read_table(text: str, path: Path, dialect: Dialect) -> Table:
     return Table(path, names, lines[1:], [column[1:] for column in columns], delimiter)
 
 
-def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str) -> Rows:
     """The lines that are not blank, with their numbers, less trailing empty cells."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows: list[tuple[int, list[str]]] = []
+    rows: Rows = []
     for raw in reader:
         cells = [cell.strip() for cell in raw]
         while cells and not cells[-1]:
@@ -124,7 +125,7 @@ def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return rows
 
 
-def _usual_width(rows: list[tuple[int, list[str]]]) -> int:
+def _usual_width(rows: Rows) -> int:
     """The greatest width that is not a rarity: empty last cells make rows look shorter."""
     counts = collections.Counter(len(cells) for _, cells in rows)
     return max(width for width, count in counts.items() if 4 * count >= max(counts.values()))
@@ -142,12 +143,13 @@ def _sniffed(text: str) -> str:
     return best if merit(best) else ","
 
 
-def _is_title(cells: list[str], width: int) -> bool:
-    return (
-        2 * sum(map(bool, cells)) <= width
-        and not any(map(is_number, cells[1:]))
-        and not is_number(cells[0])
-    )
+def _without_titles(rows: Rows, width: int) -> Rows:
+    """Titles are the short lines above a header or, with no header, those without numbers."""
+    first = next(k for k, (_, cells) in enumerate(rows) if len(cells) >= width)
+    if not any(map(is_number, rows[first][1])):
+        return rows[first:]
+    is_title = [2 * len(cells) <= width and not any(map(is_number, cells)) for _, cells in rows]
+    return rows[is_title.index(False) :]
 
 
 def _is_text(cells: tuple[str, ...]) -> bool:

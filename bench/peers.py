@@ -1,0 +1,121 @@
+"""The same problems on other libraries. Each function takes and returns NumPy arrays."""
+
+import functools
+import math
+import operator
+
+import numpy as np
+import scipy.sparse
+
+
+def _dense(matrix):
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def _to_torchtt(cores):
+    import torch
+    import torchtt
+
+    return torchtt.TT([torch.as_tensor(np.ascontiguousarray(core)) for core in cores])
+
+
+def _from_torchtt(train):
+    return [core.numpy() for core in train.cores]
+
+
+def _total(parts):
+    return functools.reduce(operator.add, parts)
+
+
+def _products(terms):
+    return [_to_torchtt([_dense(a)[None, :, :, None] for a in term]) for term in terms]
+
+
+def torchtt_lsqr(terms, cores, steps: int, tol: float):
+    """The paper's Algorithm 1 as written, with each sum rounded."""
+    products = _products(terms)
+    transposes = [product.t() for product in products]
+
+    def unit(parts):
+        train = _total(parts).round(tol)
+        norm = float(train.norm())
+        return norm, train * (1 / norm)
+
+    beta, u = unit([_to_torchtt(cores)])
+    alpha, v = unit(a @ u for a in transposes)
+    g, x, phi_bar, rho_bar = v, None, beta, alpha
+    for _ in range(steps):
+        beta, u = unit([*(a @ v for a in products), u * -alpha])
+        alpha, v = unit([*(a @ u for a in transposes), v * -beta])
+        rho = math.hypot(rho_bar, beta)
+        c, s = rho_bar / rho, beta / rho
+        theta, rho_bar, phi, phi_bar = s * alpha, -c * alpha, c * phi_bar, s * phi_bar
+        x = g * (phi / rho) if x is None else (x + g * (phi / rho)).round(tol)
+        g = (v + g * (-theta / rho)).round(tol)
+    return _from_torchtt(x)
+
+
+def numpy_normal_cg(terms, f, steps: int):
+    """Three modes by hand: Gram blocks, the normal matrix, and conjugate gradients."""
+    count, m = len(terms), terms[0][0].shape[1]
+    grams, parts = [], []
+    for factors in zip(*terms):
+        is_sparse = scipy.sparse.issparse(factors[0])
+        block = scipy.sparse.hstack(factors, format="csc") if is_sparse else np.hstack(factors)
+        gram = _dense(block.T @ block).reshape(count, m, count, m)
+        grams.append(gram.transpose(0, 2, 1, 3).reshape(count**2, m, m))
+        parts.append((block.T @ f).reshape(count, m))
+    normal = np.einsum("tad,tbe,tcf->abcdef", *grams, optimize=["einsum_path", (0, 1), (0, 1)])
+    normal = normal.reshape(m**3, m**3)
+    residual = np.einsum("ta,tb,tc->abc", *parts).ravel()
+    x, direction, energy = np.zeros(m**3), residual, residual @ residual
+    for _ in range(steps):
+        image = normal @ direction
+        length = energy / (direction @ image)
+        x, residual = x + length * direction, residual - length * image
+        previous, energy = energy, residual @ residual
+        direction = residual + energy / previous * direction
+    return x.reshape(m, m, m)
+
+
+def torchtt_amen(terms, cores, tol: float, *, normal: bool, **options):
+    """amen_solve on the system, or on normal equations built from the small Gram blocks."""
+    import torchtt
+
+    if normal:
+        images = [[a.T @ core for a, core in zip(term, cores)] for term in terms]
+        rhs = _total(map(_to_torchtt, images))
+        matrix = _total(_products([a.T @ b for a, b in zip(s, t)] for s in terms for t in terms))
+    else:
+        matrix, rhs = _total(_products(terms)).round(1e-14), _to_torchtt(cores)
+    return _from_torchtt(torchtt.solvers.amen_solve(matrix, rhs, eps=tol, nswp=40, **options))
+
+
+def torchtt_round(trains, tol: float):
+    return _from_torchtt(_total(map(_to_torchtt, trains)).round(tol))
+
+
+def teneva_round(trains, tol: float):
+    import teneva
+
+    return teneva.truncate(functools.reduce(teneva.add, trains), tol)
+
+
+def quimb_round(trains, max_rank: int):
+    """quimb's successive randomized compression, which must be told the rank."""
+    import quimb.tensor as qtn
+
+    def state(cores):
+        return qtn.MatrixProductState([cores[0][0], *cores[1:-1], cores[-1][..., 0]], shape="lpr")
+
+    total = _total(map(state, trains))
+    rounded = qtn.tensor_network_1d_compress(
+        total, max_bond=max_rank, cutoff=0.0, method="src-first"
+    )
+    rounded.permute_arrays("lpr")
+    first, *middle, last = rounded.arrays
+    return [first[None], *middle, last[..., None]]
+
+
+def assembled(terms):
+    return _total(functools.reduce(scipy.sparse.kron, term) for term in terms).tocsr()
