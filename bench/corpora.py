@@ -50,6 +50,7 @@ def largest_classes(labels: np.ndarray, count: int) -> np.ndarray:
     return classes[np.argsort(-sizes, kind="stable")[:count]]
 
 
+@functools.cache
 def categories(name: str) -> list:
     """The samples of the paper's categories 1, 2 and 3."""
     samples, labels = corpus(name)

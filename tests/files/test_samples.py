@@ -72,6 +72,20 @@ def test_tables_as_people_save_them_read_alike(write, name):
     assert list(samples.labels) == LABELS
 
 
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        (CSV + "1206,3.75,3,Total\n", "row of totals"),
+        ("a,b,c,drink,notes\n" + BODY, "no values"),
+        ("".join(f"{k or ''},{line}\n" for k, line in enumerate(CSV.split())), "index"),
+    ],
+    ids=["totals", "empty column", "index"],
+)
+def test_what_is_not_data_is_left_out_with_a_warning(write, text, note):
+    with pytest.warns(UserWarning, match=note):
+        assert np.array_equal(read_samples(write("a.csv", text), Hints()).matrix, MATRIX)
+
+
 def test_a_legacy_code_page_is_read_but_not_silently(write):
     with pytest.warns(UserWarning, match="cp1252.*--encoding"):
         assert list(read_samples(write("a.csv", CSV.encode("cp1252")), Hints()).labels) == LABELS

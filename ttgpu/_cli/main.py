@@ -1,6 +1,7 @@
 """Dispatch, and the rule that a user sees messages and never a traceback."""
 
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -11,6 +12,8 @@ from .arguments import BAD_INPUT, FAILED, INTERRUPTED, parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # Labels keep their accents in any locale.
     with warnings.catch_warnings(action="default", category=UserWarning):
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:

@@ -46,7 +46,12 @@ class Table:
         if choice is None:
             found = [k for k, name in enumerate(names) if name in _LABEL_NAMES]
             found = found or [k for k, column in enumerate(self.columns) if _is_text(column)]
-            return found[0] if len(found) == 1 else None
+            if len(found) > 1:
+                raise FileError(
+                    f"{self.path}: columns {found[0] + 1} and {found[1] + 1} both hold text. Keep "
+                    "only numbers and labels, or see --label-column, --header and --delimiter."
+                )
+            return found[0] if found else None
         if choice.casefold() in names:
             return names.index(choice.casefold())
         position = {"first": "1", "last": str(len(self.columns))}.get(choice, choice)
@@ -92,6 +97,8 @@ def read_table(text: str, path: Path, dialect: Dialect) -> Table:
         raise FileError(f"{path} is empty.")
     width = _usual_width(rows)
     rows = _without_titles(rows, width)
+    if not any(map(is_number, rows[0][1])):
+        width = max(width, len(rows[0][1]))  # A header may name columns that are left empty.
     for line, cells in rows:
         if any(cells[width:]):
             raise FileError(
@@ -101,15 +108,26 @@ def read_table(text: str, path: Path, dialect: Dialect) -> Table:
     lines = [line for line, _ in rows]
     columns = list(zip(*((cells + [""] * width)[:width] for _, cells in rows)))
     has_header = _has_header(columns, path) if dialect.header is None else dialect.header
-    if not has_header:
-        return Table(path, None, lines, columns, delimiter)
-    if len(rows) == 1:
+    if has_header and len(rows) == 1:
         raise FileError(f"{path} has a header but no rows.")
-    if width > 1 and not columns[0][0] and len(set(columns[0])) == len(rows):
+    first = int(has_header)
+    if has_header and width > 1 and not columns[0][0] and len(set(columns[0])) == len(rows):
         warnings.warn(f"{path}: the unnamed first column was left out as an index.", stacklevel=1)
         columns = columns[1:]
-    names = [column[0].lstrip("# ") for column in columns]
-    return Table(path, names, lines[1:], [column[1:] for column in columns], delimiter)
+    if len(rows) > first + 1 and not all(any(column[first:]) for column in columns):
+        warnings.warn(f"{path}: columns with no values at all were left out.", stacklevel=1)
+        columns = [column for column in columns if any(column[first:])]
+    stop = len(rows)
+    if len(columns) > 1 and stop > first + 2 and any(map(_ends_in_total, columns)):
+        warnings.warn(f"{path}: line {lines[-1]} was left out as a row of totals.", stacklevel=1)
+        stop -= 1
+    names = [column[0].lstrip("# ") for column in columns] if has_header else None
+    return Table(path, names, lines[first:stop], [c[first:stop] for c in columns], delimiter)
+
+
+def _ends_in_total(column: tuple[str, ...]) -> bool:
+    is_total = column[-1].casefold().rstrip(":") in ("total", "totals", "grand total", "sum")
+    return is_total and column.count(column[-1]) == 1
 
 
 def _rows(text: str, delimiter: str) -> Rows:

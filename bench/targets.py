@@ -1,0 +1,83 @@
+"""The ratios that the benchmarks are held to, and their table."""
+
+import statistics
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from .tables import markdown, processor
+
+
+class Target(NamedTuple):
+    """`least` ≤ the time of the fastest contender matching `theirs` / the time of `ours`."""
+
+    workloads: str
+    ours: str
+    theirs: str
+    least: float | None
+
+
+TARGETS = [
+    Target("Medline query*", "ttgpu", "NumPy by hand", 1 / 1.5),
+    Target("Medline query*", "ttgpu", "torchTT", 2000),
+    Target("Medline query*", "ttgpu tt", "torchTT", 600),
+    Target("Medline, 1000 queries", "ttgpu", "ten matrix products", 1 / 2.5),
+    Target("Rounding*", "ttgpu", "t[oe]*", 25),
+    Target("Rounding*", "ttgpu", "quimb", None),
+    Target("TT-LSQR*", "randomized", "qr", 8),
+    Target("Planted*", "auto", "torchTT*", 3),
+    Target("Planted*", "auto", "torchTT defaults", None),
+    Target("PDE*", "auto", "torchTT*", 2),
+    Target("PDE*", "auto", "SciPy lsqr", 20),
+    Target("*", "auto", "method=*", 1 / 2),
+    Target("SRHT*", "ttgpu", "SciPy dct*", 1),
+    Target("Growth*", "ten times", "base", 1 / 13),
+    Target("Cores*", "two", "one", 1),
+    Target("Sketch*", "sketch", "exact", None),
+]
+MEANS = [
+    Target("Planted*", "auto", "torchTT*", 8),
+    Target("Planted*", "auto", "torchTT defaults", None),
+]
+
+
+def summary(runs: list[tuple[str, float, dict]]) -> str:
+    times: dict[str, dict[str, float]] = {}
+    details = []
+    for workload, seconds, info in runs:
+        times.setdefault(workload, {})[info["contender"]] = seconds
+        notes = ", ".join(f"{key} {value:.3g}" for key, value in info.items() if key != "contender")
+        details.append([workload, info["contender"], f"{seconds:.3g}", notes])
+    rows = [
+        [workload, f"{target.ours} / {peer}", *_verdict(ratio, target.least)]
+        for target in TARGETS
+        for workload, peer, ratio in _ratios(times, target)
+    ]
+    for target in MEANS:
+        if ratios := [ratio for *_, ratio in _ratios(times, target)]:
+            mean = _verdict(statistics.geometric_mean(ratios), target.least)
+            rows.append(
+                [f"{target.workloads}, geometric mean", f"{target.ours} / {target.theirs}", *mean]
+            )
+    timings = markdown(["Workload", "Contender", "Seconds", "Notes"], details)
+    return f"{processor()}\n\n{timings}\n{markdown(['Workload', 'Ours / beside', 'Result', 'Target', ''], rows)}"
+
+
+def _ratios(times: dict[str, dict[str, float]], target: Target):
+    for workload, contenders in times.items():
+        peers = [name for name in contenders if fnmatchcase(name, target.theirs)]
+        if fnmatchcase(workload, target.workloads) and target.ours in contenders and peers:
+            peer = min(peers, key=contenders.get)
+            yield workload, peer, contenders[peer] / contenders[target.ours]
+
+
+def _verdict(ratio: float, least: float | None) -> list[str]:
+    def spoken(value: float) -> str:
+        return (
+            f"{value:,.{0 if value >= 100 else 2}f}x faster"
+            if value >= 1
+            else f"{1 / value:.2f}x the time"
+        )
+
+    if least is None:
+        return [spoken(ratio), "", ""]
+    return [spoken(ratio), spoken(least), "met" if ratio >= least else "missed"]

@@ -1,0 +1,88 @@
+"""Time at ten times the size, memory at a million rows, and two cores against one."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import threadpoolctl
+
+import ttgpu
+
+from .problems import correlated_terms, dominated_sum, planted, random_train
+
+sizes = pytest.mark.parametrize(("contender", "factor"), [("base", 1), ("ten times", 10)])
+
+
+def tall(rows):
+    rng = np.random.default_rng(0)
+    terms, F = correlated_terms(3, 4, rows, 8, rng), random_train([rows] * 3, 1, rng)
+    return lambda: ttgpu.solve(terms, F, seed=0)
+
+
+def many_modes(modes):
+    terms, F, _ = planted(modes, 3, 1000, 16, 5)
+    return lambda: ttgpu.solve(terms, F, seed=0)
+
+
+def queries(count):
+    rng = np.random.default_rng(0)
+    model = ttgpu.TensorLSClassifier().fit(rng.random((180, 784)), np.repeat([1, 2, 3], 60))
+    samples = rng.random((count, 784))
+    return lambda: model.predict(samples)
+
+
+def rounding(count):
+    trains = dominated_sum(count)
+    return lambda: ttgpu.round_sum(trains, 1e-4, seed=0)
+
+
+@sizes
+def test_rows(timed, note, contender, factor):
+    solve = tall(100_000 * factor)
+    assert timed("Growth: 10⁵ rows", contender, solve).converged
+    tracemalloc.start()
+    solve()
+    note(
+        **{
+            "extra memory over input": tracemalloc.get_traced_memory()[1]
+            / (100_000 * factor * 3 * 4 * 8 * 8)
+        }
+    )
+    tracemalloc.stop()
+
+
+@sizes
+def test_modes(timed, contender, factor):
+    assert timed("Growth: 8 modes", contender, many_modes(8 * factor), 3).converged
+
+
+@sizes
+def test_queries(timed, contender, factor):
+    timed("Growth: 1000 queries", contender, queries(1000 * factor), 2)
+
+
+@pytest.mark.parametrize(("contender", "threads"), [("one", 1), ("two", 2)])
+@pytest.mark.parametrize(
+    ("build", "size"), [(tall, 100_000), (many_modes, 8), (queries, 1000), (rounding, 16)]
+)
+def test_cores(timed, build, size, contender, threads):
+    work = build(size)
+    work()  # Loads the libraries whose threads are to be limited.
+    with threadpoolctl.threadpool_limits(threads):
+        timed(f"Cores: {build.__name__.replace('_', ' ')}", contender, work, 10)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [("-c", "import ttgpu"), ("-c", "from ttgpu import solve"), ("-m", "ttgpu", "--help")],
+    ids=" ".join,
+)
+def test_start_up(timed, arguments):
+    command = [sys.executable, *arguments]
+    timed(
+        "Start-up",
+        " ".join(arguments[1:]),
+        lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL),
+    )
