@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python -m
+
+.PHONY: demo test test-gpu lint bench bench-devices paper plots
+
+demo: $(VENV)/.core
+	$(RUN) ttgpu demo
+
+test: $(VENV)/.test
+	$(RUN) pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
+
+# CUDA=12 for a driver older than CUDA 13.
+CUDA ?= 13
+test-gpu: $(VENV)/.test $(VENV)/.cuda$(CUDA)
+	$(RUN) ttgpu info
+	TTGPU_REQUIRE_GPU=1 $(RUN) pytest -q -m gpu
+
+lint: $(VENV)/.lint
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+bench: $(VENV)/.torchtt
+	$(RUN) pytest -q bench --benchmark-quiet $(ARGS)
+
+bench-devices: $(VENV)/.plot
+	$(RUN) bench.devices $(ARGS)
+
+paper: $(VENV)/.plot
+	$(RUN) bench.paper
+
+plots: $(VENV)/.plot
+	$(RUN) bench.convergence $(ARGS)
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(VENV)/bin/python
+	$(RUN) pip install --quiet --editable .
+	touch $@
+
+# torchTT compiles its C++ solver only against the PyTorch that is already installed.
+$(VENV)/.torchtt: $(VENV)/.bench
+	$(RUN) pip install --quiet --no-build-isolation --no-cache-dir torchtt==0.5.0
+	touch $@
+
+# A stamp named after an extra installs that extra.
+$(VENV)/.%: pyproject.toml | $(VENV)/bin/python
+	$(RUN) pip install --quiet --editable ".[$*]"
+	touch $@
