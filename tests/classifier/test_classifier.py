@@ -16,7 +16,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from tests.oracles import matrix
 from ttgpu import SRHT, TensorLSClassifier
 from ttgpu._backend.place import Place
-from ttgpu._classifier import criteria
+from ttgpu._classifier import group
 from ttgpu._classifier.model import Model
 
 CRITERIA = ["marginal", "energy", "rank_one", "subspace", "lstsq", "svd"]
@@ -70,7 +70,7 @@ def test_scores_are_those_of_the_definitions(
     )
     model.fit(np.vstack(samples), np.repeat(range(classes), width))
     scores = Model(model._recipe, Place.of(backend.put(samples))).scores(queries)
-    blocks = [group.T / group.sum(axis=0).max() for group in samples]
+    blocks = [rows.T / rows.sum(axis=0).max() for rows in samples]
     for f, row in zip(queries, scores):
         assert row == pytest.approx(
             by_definition(criterion, blocks, f / np.linalg.norm(f), 3, damp), rel=1e-6
@@ -80,7 +80,7 @@ def test_scores_are_those_of_the_definitions(
 def test_energy_is_the_same_without_the_assembled_form(monkeypatch):
     model = TensorLSClassifier(3, 9).fit(IMAGES[DIGITS < 3], DIGITS[DIGITS < 3])
     expected = model.decision_function(IMAGES[:5])
-    monkeypatch.setattr(criteria, "_LARGEST_FORM", 0)
+    monkeypatch.setattr(group, "_LARGEST_FORM", 0)
     assert model.decision_function(IMAGES[:5]) == pytest.approx(expected)
 
 

@@ -30,9 +30,8 @@ class SampledCosine:
 
     def __init__(self, signs: np.ndarray, sampled: np.ndarray, length: int, place: Place) -> None:
         self._place, self._rows, self._length = place, len(signs), length
-        order = np.concatenate([np.arange(0, length, 2), np.arange(1, length, 2)[::-1]])
-        self._signs = place.as_real().put(np.pad(signs, (0, length - len(signs)))[order])
-        self._sources = place.upload(np.minimum(order, len(signs) - 1))  # Padding has sign zero.
+        padded = np.pad(signs, (0, length - len(signs)))
+        self._signs = place.as_real().put(np.concatenate([padded[::2], padded[1::2][::-1]]))
         scales = np.where(sampled == 0, 1.0, math.sqrt(2)) / math.sqrt(len(sampled))
         twiddles = scales * np.exp(-0.5j * np.pi * sampled / length)
         self._twiddles = place.as_complex().put(twiddles)
@@ -55,8 +54,11 @@ class SampledCosine:
             return concat(list(pool.map(block, starts)), axis=1)
 
     def portable(self, block: Array) -> Array:
-        xp = self._place.xp
-        signals = xp.take(block, self._sources, axis=0)
+        xp, rows = self._place.xp, self._rows
+        signals = self._place.zeros(self._length, block.shape[1])
+        signals[: (rows + 1) // 2, :] = block[::2, :]
+        if rows > 1:
+            signals[self._length - rows // 2 :, :] = xp.flip(block[1::2, :], axis=0)
         signals *= self._signs[:, None]
         spectra, twiddles = self._spectra(signals, 0), self._twiddles[:, None]
         if is_complex(block):

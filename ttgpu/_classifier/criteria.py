@@ -19,7 +19,6 @@ from .._backend.linalg import eigh
 from .group import Solved
 
 SVD_VECTORS = 10
-_LARGEST_FORM = 1024  # Up to this side, one product with the assembled form is fastest.
 
 
 def _unfolded(x: Array, j: int) -> Array:
@@ -37,26 +36,15 @@ def _marginal(solved: Solved, j: int) -> Array:
 
 def _energy(solved: Solved, j: int) -> Array:
     # Y ×_j fᵀ = Σᵢ Zᵢ × (the other factors of term i), so its norm is a quadratic form in Z.
-    queries, terms, m = solved.products[j].shape
-    z = reshape(solved.products[j] @ _unfolded(solved.x, j), queries, -1)
-    others = [gram for k, gram in enumerate(solved.grams) if k != j]
-    blocks = [permute(reshape(gram, terms, m, terms, m), 0, 2, 1, 3) for gram in others]
-    if z.shape[1] <= _LARGEST_FORM:
-        form = functools.reduce(kronecker, blocks)
-        image = z @ reshape(permute(form, 0, 2, 1, 3), z.shape[1], -1)
-    else:
-        image = reshape(z, queries, terms, 1, -1)
-        for block in blocks:
-            image = reshape(image, *image.shape[:3], m, -1).mT @ block
-        image = reshape(namespace(z).sum(image, axis=1), queries, -1)
-    return abs(namespace(z).vecdot(image, z)) ** 0.5
+    z = solved.products[j] @ _unfolded(solved.x, j)
+    return abs(solved.group.energy_without(j, z)) ** 0.5
 
 
 def _rank_one(solved: Solved, j: int) -> Array:
     xp, (queries, terms, m) = namespace(solved.x), solved.products[j].shape
     unfolded = _unfolded(solved.x, j)
     u = eigh(unfolded @ unfolded.mT)[1][:, :, :1]  # (queries, m, 1)
-    gram = permute(reshape(solved.grams[j], terms, m, terms, m), 1, 3, 0, 2)
+    gram = permute(solved.group.blocks[j], 2, 3, 0, 1)
     spanned = reshape(reshape(u * u.mT, queries, -1) @ reshape(gram, m * m, -1), -1, terms, terms)
     coordinates = (solved.products[j] @ u).mT @ whitener(spanned)
     return xp.linalg.vector_norm(coordinates[:, 0, :], axis=1)

@@ -8,7 +8,7 @@ import functools
 import itertools
 from dataclasses import dataclass
 
-from .._backend.arrays import Array, concat, permute, reshape
+from .._backend.arrays import Array, concat, namespace, permute, reshape
 from .._backend.contract import kronecker
 from .._backend.place import Place
 from .._operator.modes import DenseMode
@@ -16,19 +16,35 @@ from .._operator.operator import Operator
 from .._solvers.dense import gram_space, implicit_rhs
 from .._solvers.lsqr import lsqr
 
+_LARGEST_FORM = 1024  # Up to this side, one product with the assembled form is fastest.
+
 
 class Group:
     def __init__(self, grams: list[Array], terms: int, damp: float, batch: int) -> None:
         """`grams` holds each class's (ℓm, ℓm) Gram matrix."""
-        m = grams[0].shape[0] // terms
-        place = Place.of(grams[0])
+        m, place = grams[0].shape[0] // terms, Place.of(grams[0])
+        # blocks[j][i, k] is A_j⁽ⁱ⁾ᵀ A_j⁽ᵏ⁾.
+        self.blocks = [permute(reshape(gram, terms, m, terms, m), 0, 2, 1, 3) for gram in grams]
         modes = []
-        for j, gram in enumerate(grams):
-            blocks = [reshape(permute(reshape(gram, terms, m, terms, m), 0, 2, 1, 3), -1, m, m)]
-            if damp:
-                blocks.append(place.eye(m)[None, ...] * (damp**2 if j == 0 else 1.0))
-            modes.append(DenseMode(concat(blocks)))
+        for j, blocks in enumerate(self.blocks):
+            damping = [place.eye(m)[None, ...] * (damp**2 if j == 0 else 1.0)] if damp else []
+            modes.append(DenseMode(concat([reshape(blocks, -1, m, m), *damping])))
         self._space = gram_space(Operator(modes), batch)
+        self._forms: dict[int, Array] = {}
+
+    def energy_without(self, j: int, z: Array) -> Array:
+        """‖Σᵢ Zᵢ × (the factors of term i in all modes but j)‖² for z shaped (queries, ℓ, rest)."""
+        xp, (queries, terms, _) = namespace(z), z.shape
+        others, z = self.blocks[:j] + self.blocks[j + 1 :], reshape(z, queries, -1)
+        if z.shape[1] <= _LARGEST_FORM:
+            if j not in self._forms:
+                form = permute(functools.reduce(kronecker, others), 0, 2, 1, 3)
+                self._forms[j] = reshape(form, z.shape[1], -1)
+            return xp.vecdot(z @ self._forms[j], z)
+        image = reshape(z, queries, terms, 1, -1)
+        for blocks in others:
+            image = reshape(image, *image.shape[:3], blocks.shape[2], -1).mT @ blocks
+        return xp.vecdot(reshape(xp.sum(image, axis=1), queries, -1), z)
 
     def solve(self, products: list[Array], steps: int, x0: Array | None) -> Array:
         """`steps` of LSQR for each query. `products` holds a (queries, ℓ, m) array per class."""
@@ -46,6 +62,6 @@ class Solved:
     """A batch of queries with their solutions."""
 
     x: Array  # (queries, m, …, m)
-    grams: list[Array]  # for each class, (ℓm, ℓm)
+    group: Group
     products: list[Array]  # for each class, (queries, ℓ, m): Aᵀf
     sums: list[Array]  # for each class, (ℓ, m): Aᵀ1

@@ -100,9 +100,7 @@ class Model:
             linear = basis @ basis.mT
         else:
             linear = whitener(xp.stack(grams), SVD_VECTORS if recipe.criterion == "svd" else None)
-        return _Pass(
-            host if is_sparse(host) else place.put(columns), grams, sums, groups, linear, steps
-        )
+        return _Pass(host if is_sparse(host) else place.put(columns), sums, groups, linear, steps)
 
     def _products(self, queries: Matrix, pass_: "_Pass") -> Array:
         """Aᵀf for all classes: (queries, classes * ℓ * m)."""
@@ -134,8 +132,8 @@ class Model:
             for pass_, all_products in zip(self._passes, by_class):
                 chosen = [all_products[k] for k in members]
                 x = pass_.groups[number].solve(chosen, pass_.steps, x)
-            grams, sums = [last.grams[k] for k in members], [last.sums[k, ...] for k in members]
-            solved = Solved(reshape(x, count, *self._shape), grams, chosen, sums)
+            sums = [last.sums[k, ...] for k in members]
+            solved = Solved(reshape(x, count, *self._shape), last.groups[number], chosen, sums)
             scores = [TENSOR_CRITERIA[recipe.criterion](solved, j) for j in range(len(members))]
             for k, share in zip(members, _shares(scores, chosen)):
                 totals[k] = totals[k] + share
@@ -147,7 +145,6 @@ class _Pass:
     """The problem in one space: the sketched or the original."""
 
     columns: Matrix
-    grams: list[Array]
     sums: Array
     groups: list[Group]
     linear: Array | None  # for a criterion without a tensor: from Aᵀf to what is measured

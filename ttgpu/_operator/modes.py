@@ -61,6 +61,12 @@ class Mode:
         )
         return DenseMode(stack([densified(factor) for factor in self.factors]))
 
+    def in_basis(self, upper: Array) -> "DenseMode":
+        """The factors that stand side by side in the R of this mode. Their norms are the same."""
+        reduced = DenseMode(permute(reshape(upper, upper.shape[0], self.terms, -1), 1, 0, 2))
+        reduced.log_norms = self.log_norms
+        return reduced
+
     def shifted(self, exponents: list[int]) -> "Mode":
         """Each factor times its own power of two."""
         return packed(list(map(shifted, self.factors, exponents)))
@@ -117,10 +123,6 @@ class DenseMode(Mode):
         self.array = array
         self.terms, self.rows, self.columns = map(int, array.shape)
 
-    @classmethod
-    def from_side_by_side(cls, matrix: Array, terms: int) -> "DenseMode":
-        return cls(permute(reshape(matrix, matrix.shape[0], terms, -1), 1, 0, 2))
-
     @functools.cached_property
     def factors(self) -> list[Matrix]:  # type: ignore[override]
         return [self.array[i, ...] for i in range(self.terms)]
@@ -138,7 +140,7 @@ class DenseMode(Mode):
         return contract("tnm,amb->tanb", self.array, fibres)
 
     def rotate(self, operand: Array) -> Array:
-        return operand.mT @ self.array.mT
+        return operand.mT @ reshape(self._above_each_other, self.terms, self.columns, -1)
 
     def rotate_and_sum(self, operand: Array) -> Array:
         if operand.shape[0] != self.terms:

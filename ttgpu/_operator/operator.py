@@ -65,7 +65,7 @@ class Operator:
     def dense_workspace(self) -> int:
         """The entries that `apply_dense` holds at once for one vector."""
         sizes = [math.prod(self.rows[:k] + self.columns[k:]) for k in range(len(self.modes) + 1)]
-        return 2 * self.terms * max(sizes[1:-1], default=sizes[-1]) + sizes[-1]
+        return 2 * self.terms * max(sizes[1:-1], default=sizes[-1]) + sizes[0] + sizes[-1]
 
     @property
     def dense_work(self) -> int:
@@ -74,6 +74,22 @@ class Operator:
             mode.entries * math.prod(self.rows[:k] + self.columns[k + 1 :])
             for k, mode in enumerate(self.modes)
         )
+
+    @property
+    def round_trip_work(self) -> int:
+        """The same for L and then Lᴴ."""
+        return self.dense_work + self.H.dense_work
+
+    @property
+    def gram_work(self) -> float:
+        """The same for `gram`, without building it. It could fill in, so sparsity rules it out."""
+        if any(mode.is_sparse for mode in self.modes):
+            return math.inf
+        return self.terms**2 * math.prod(self.columns) * sum(self.columns)
+
+    @property
+    def gram_workspace(self) -> int:
+        return 2 * self.terms**2 * max(math.prod(self.columns), max(self.columns) ** 2)
 
     @property
     def rank(self) -> int:

@@ -30,7 +30,7 @@ from .._tensors.cores import (
 )
 from .._tensors.truncation import Accuracy, decomposed
 from .bases import Basis, basis_of
-from .modes import DenseMode, Mode
+from .modes import Mode
 from .operator import Operator
 
 Tensor: TypeAlias = Cores | Array
@@ -50,7 +50,7 @@ class Reduction:
         self._bases = [None if skip or not _pays(m) else basis_of(m) for m in operator.modes]
         self.operator = Operator(
             [
-                mode if basis is None else DenseMode.from_side_by_side(basis.upper, mode.terms)
+                mode if basis is None else mode.in_basis(basis.upper)
                 for mode, basis in zip(operator.modes, self._bases)
             ]
         )

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from .._operator.operator import Operator
 from .._operator.preconditioners import has_full_rank_term
 from .._solvers.amen import DEFAULT_MAX_RANK, amen_steps
-from .._solvers.dense import gram_work
 from .._solvers.lsqr_steps import batch_steps, lsqr_steps
 from .._solvers.options import LSQR, AMEn
 from .._solvers.steps import Step, Steps, Task
@@ -54,7 +53,7 @@ def _automatic(problem: Problem, settings: Settings) -> list[Stage]:
     if problem.is_square:
         is_small = math.prod(operator.columns) <= _SMALL_SYSTEM
     else:
-        is_small = bool(dense) and min(gram_work(operator), _plain_work(operator)) <= _CHEAP_STEP
+        is_small = bool(dense) and min(operator.gram_work, operator.round_trip_work) <= _CHEAP_STEP
     return dense + _amen(problem, AMEn()) if is_small else _amen(problem, AMEn()) + dense
 
 
@@ -88,7 +87,7 @@ def _lsqr(operator: Operator, options: LSQR, settings: Settings) -> list[Stage]:
         batch = functools.partial(batch_steps, options=options, by_gram=by_gram)
         return Stage(name, steps, _LSQR_STEPS, batch)
 
-    if gram_work(operator) >= _plain_work(operator):
+    if operator.gram_work >= operator.round_trip_work:
         return [stage(by_gram=False)]
     # LᴴL is faster but gives out sooner. Then the operator itself finishes, if there is room.
     if operator.dense_workspace > _DENSE_ENTRIES:
@@ -103,15 +102,10 @@ def _capped(stage: Stage) -> Stage:
     return replace(stage, steps=steps)
 
 
-def _plain_work(operator: Operator) -> int:
-    return operator.dense_work + operator.H.dense_work
-
-
 def _suits_dense(operator: Operator, max_rank: int | None) -> bool:
     """Whether dense iterates fit with ease, and no rank cap would cut the answer."""
-    unknowns = math.prod(operator.columns)
-    if unknowns > _DENSE_ENTRIES or (max_rank or math.inf) < max(full_ranks(operator.columns)):
-        return False
-    by_gram = gram_work(operator) < _plain_work(operator)
-    workspace = 2 * operator.terms**2 * unknowns if by_gram else operator.dense_workspace
-    return workspace <= _DENSE_ENTRIES
+    by_gram = operator.gram_work < operator.round_trip_work
+    workspace = operator.gram_workspace if by_gram else operator.dense_workspace
+    return workspace <= _DENSE_ENTRIES and (max_rank or math.inf) >= max(
+        full_ranks(operator.columns)
+    )

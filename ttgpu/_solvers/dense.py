@@ -76,10 +76,3 @@ def implicit_rhs(image: Array, square: Array) -> Implicit:
     That changes no iterate, and keeps ‖L(V) − αU‖² from cancelling as the residual vanishes.
     """
     return Implicit(image, 2 * square)
-
-
-def gram_work(operator: Operator) -> float:
-    """The multiplications of one step in `gram_space`, without building LᴴL to count them."""
-    if any(mode.is_sparse for mode in operator.modes):
-        return math.inf
-    return operator.terms**2 * math.prod(operator.columns) * sum(operator.columns)

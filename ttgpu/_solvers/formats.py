@@ -9,7 +9,7 @@ from .._backend.contract import mode_product
 from .._operator.merging import merged_cores, merged_operator, split_cores
 from .._operator.operator import Operator
 from .._operator.preconditioners import preconditioned
-from .._tensors.cores import Cores, contracted, ranks_of
+from .._tensors.cores import Cores, flattened, ranks_of
 from .._tensors.sums import assembled
 from .._tensors.truncation import Accuracy, decomposed
 from .._tensors.tucker import Tucker, tucker_of
@@ -55,21 +55,18 @@ def dense_encoding(
 ) -> Encoding:
     """A batch of right-hand sides. A solution is made from one row of the iterate."""
     place, unknowns = operator.place, math.prod(operator.columns)
-    workspace = 2 * operator.terms**2 * unknowns if by_gram else operator.dense_workspace
+    workspace = operator.gram_workspace if by_gram else operator.dense_workspace
     place.require(len(rhs) * (workspace + 8 * unknowns), "format='dense'", "Use method='amen'")
-
-    def vector(cores: Cores) -> Array:
-        return reshape(contracted(cores), 1, -1)
 
     def solution(row: Array) -> Cores:
         return decomposed(reshape(row, *operator.columns), Accuracy(0.0, max_rank))
 
     if not by_gram:
-        return Encoding(dense_space(operator), concat([*map(vector, rhs)]), vector, solution)
-    images = concat([vector(assembled(operator.H.apply_train(cores))) for cores in rhs])
+        return Encoding(dense_space(operator), concat([*map(flattened, rhs)]), flattened, solution)
+    images = concat([flattened(assembled(operator.H.apply_train(cores))) for cores in rhs])
     squares = concat([reshape(squared_norm(cores[-1]), 1, 1) for cores in rhs])
     space = gram_space(operator.gram, len(rhs))
-    return Encoding(space, implicit_rhs(images, squares), vector, solution, padding=squares)
+    return Encoding(space, implicit_rhs(images, squares), flattened, solution, padding=squares)
 
 
 def truncated_encoding(operator: Operator, task: Task, options: LSQR) -> Encoding:

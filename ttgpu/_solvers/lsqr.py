@@ -59,8 +59,8 @@ def lsqr(space: Space, F: Vector, x0: Vector | None = None) -> Iterator[Iterate]
         theta, rho_bar = s * alpha, -c * alpha
         phi, phi_bar = c * phi_bar, s * phi_bar
         X = right.combine(X, (watch.gate(quotient(phi, rho)), G))
-        G = right.combine(V, (-quotient(theta, rho), G))
         yield watch.iterate(X, phi_bar, phi_bar * abs(rho_bar), rho)
+        G = right.combine(V, (-quotient(theta, rho), G))
 
 
 def _normalised(vectors: Vectors, *sum_: Any) -> tuple[Array, Vector]:

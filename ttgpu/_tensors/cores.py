@@ -68,6 +68,11 @@ def contracted(cores: Cores) -> Array:
     return reshape(matrix, *shape)
 
 
+def flattened(cores: Cores) -> Array:
+    """The dense tensor as one row."""
+    return reshape(contracted(cores), 1, -1)
+
+
 def added(first: Cores, second: Cores) -> Cores:
     """The sum, with block-diagonal cores."""
     if len(first) == 1:
