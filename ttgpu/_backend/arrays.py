@@ -110,6 +110,8 @@ def adjoint(matrix: Matrix) -> Matrix:
 
 
 def reshape(array: Array, *shape: int) -> Array:
+    if type(array) is np.ndarray:  # The method skips a dispatch that shows in AMEn's profile.
+        return array.reshape(shape)
     return namespace(array).reshape(array, shape)
 
 
@@ -127,8 +129,7 @@ def stack(arrays: list[Array]) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """The sum of conj(a) * b over all entries, left on the device."""
-    xp = namespace(a)
-    return xp.vecdot(xp.reshape(a, (-1,)), xp.reshape(b, (-1,)))
+    return namespace(a).vecdot(reshape(a, -1), reshape(b, -1))
 
 
 def squared_norm(array: Array) -> Array:

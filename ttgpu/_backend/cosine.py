@@ -6,14 +6,13 @@ odd entries backwards. Only the sampled rows are twiddled.
 
 import functools
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from . import cuda
 from .arrays import Array, Matrix, concat, densified, is_complex, is_sparse, squared_norm
 from .place import Place, warn
+from .threads import parallel_map
 
 _HOST_BLOCK = 8  # columns: one cache line of each row
 _DEVICE_BLOCK_ENTRIES = 2**24
@@ -48,10 +47,8 @@ class SampledCosine:
             return transform(densified(matrix[:, start : min(start + width, columns)]))
 
         starts = range(0, columns, width)
-        if not place.is_host or self._length * columns < 2**17:
-            return concat([block(start) for start in starts], axis=1)
-        with ThreadPoolExecutor(_usable_cores()) as pool:
-            return concat(list(pool.map(block, starts)), axis=1)
+        is_shared = place.is_host and self._length * columns >= 2**17
+        return concat(parallel_map(block, starts) if is_shared else [*map(block, starts)], axis=1)
 
     def portable(self, block: Array) -> Array:
         xp, rows = self._place.xp, self._rows
@@ -84,10 +81,6 @@ class SampledCosine:
 
         fft = scipy.fft if self._place.is_host else self._place.xp.fft
         return (fft.fft if is_complex(signals) else fft.rfft)(signals, axis=axis)
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

@@ -1,31 +1,10 @@
 """Direct LAPACK calls, where NumPy's own choice is slow or fails."""
 
-import contextlib
-import functools
-import threading
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 
+from .threads import blas_threads
+
 _PANEL = 32
-_limit_lock = threading.Lock()
-
-
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  The controller sees only the libraries loaded before it.
-    import threadpoolctl
-
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """Panels are too small to share, and SciPy's thread pool would fight NumPy's."""
-    # The limit is process-wide: without the lock, two solves could restore it out of order.
-    with _limit_lock, _blas().limit(limits=1):
-        yield
 
 
 def _reflectors(matrix: np.ndarray, panel: int) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +12,7 @@ def _reflectors(matrix: np.ndarray, panel: int) -> tuple[np.ndarray, np.ndarray]
     import scipy.linalg
 
     geqrt = scipy.linalg.get_lapack_funcs("geqrt", (matrix,))
-    with _one_thread():
+    with blas_threads(1):  # Panels are too small to share, and SciPy's pool would fight NumPy's.
         packed, block, _ = geqrt(panel, matrix)
     return packed, block
 

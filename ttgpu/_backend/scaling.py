@@ -51,16 +51,12 @@ def log_norm(array: Matrix, name: str = "The tensor") -> float:
 
 
 def _sum_of_squares(array: Matrix) -> float:
-    # Flattening a strided view copies it, so a large one goes in slices.
-    step = max(1, 2**20 * array.shape[0] // math.prod(array.shape))
-    if step >= array.shape[0]:
-        return float(squared_norm(array.T if _is_fortran(array) else array))
-    ends = [*range(0, array.shape[0], step), array.shape[0]]
-    return sum(float(squared_norm(array[a:b, ...])) for a, b in zip(ends, ends[1:]))
-
-
-def _is_fortran(array: Matrix) -> bool:
-    return isinstance(array, np.ndarray) and array.flags.f_contiguous
+    if not isinstance(array, np.ndarray):
+        return float(squared_norm(array))
+    # In memory order, a transposed array is not copied. A sliced one is, so it goes in parts.
+    array = array.transpose(sorted(range(array.ndim), key=lambda axis: -array.strides[axis]))
+    parts = [array] if array.flags.c_contiguous else np.array_split(array, 1 + array.size // 2**20)
+    return sum(float(squared_norm(part)) for part in parts)
 
 
 def whole_steps(exponents: Iterable[float]) -> list[int]:

@@ -13,6 +13,7 @@ from .._backend.arrays import Matrix
 from .._backend.checks import check_choice, check_count, check_number
 from .._backend.place import Place
 from .._backend.random import Seed, generator
+from .._backend.threads import parallel_map
 from .._operator.sketch import SRHT, checked_sketch
 from .blocks import first_samples, leading_directions, padded, side_by_side, unit_rows
 from .blockwise import map_rows
@@ -145,12 +146,17 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
 
     def _scores(self, queries: Matrix) -> np.ndarray:
         model, count = self._prepared(), queries.shape[0]
-        batches = []
         with tqdm(total=count, desc="ttgpu", unit="query", disable=not self.progress) as bar:
-            for start in range(0, count, model.batch):
-                batches.append(model.scores(queries[start : start + model.batch]))
-                bar.update(len(batches[-1]))
-        return np.concatenate(batches)
+
+            def score(start: int) -> np.ndarray:
+                scores = model.scores(queries[start : start + model.batch])
+                bar.update(len(scores))
+                return scores
+
+            starts = range(0, count, model.batch)
+            return np.concatenate(
+                parallel_map(score, starts) if model.is_on_host else [*map(score, starts)]
+            )
 
     def _prepared(self) -> Model:
         if self._model is None:

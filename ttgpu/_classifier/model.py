@@ -26,7 +26,8 @@ from .criteria import SVD_VECTORS, TENSOR_CRITERIA, whitener
 from .group import Group, Solved
 
 _BATCH_ENTRIES = 2**18  # of one array of iterates: large enough for GEMM, small enough for cache
-_MOST_QUERIES = 1024
+_MOST_QUERIES = 512
+_DEVICE_BATCHES = 16  # A GPU has no cache to fit, and launches to spread.
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class Model:
         place.require(
             4 * recipe.terms**2 * unknowns, "Solving for all classes at once", "Lower max_modes"
         )
-        self.batch = max(min(_BATCH_ENTRIES // unknowns, _MOST_QUERIES), 1)
+        self.is_on_host = place.is_host
+        most = max(min(_BATCH_ENTRIES // unknowns, _MOST_QUERIES), 1)
+        self.batch = most if place.is_host else _DEVICE_BATCHES * most
 
         with place.scope():
             features, srht = recipe.columns.shape[0], recipe.sketch

@@ -29,10 +29,10 @@ class LocalOperator:
 
     def partial(self, core: Array) -> Array:
         """All but the right factor: (edges, next rank, left test * size)."""
-        xp, (edges, size, _) = namespace(core), self.blocks.shape
-        product = xp.reshape(core, (self.left.shape[1], -1)).mT @ self.left
-        product = xp.reshape(product, (edges, size, -1)).mT @ self.blocks
-        return xp.reshape(product, (edges, -1, self.left.shape[2] * size))
+        edges, size, _ = self.blocks.shape
+        product = reshape(core, self.left.shape[1], -1).mT @ self.left
+        product = reshape(product, edges, size, -1).mT @ self.blocks
+        return reshape(product, edges, -1, self.left.shape[2] * size)
 
     def __call__(self, core: Array) -> Array:
         return closed(self.partial(core), self.right)
@@ -95,7 +95,7 @@ def _conjugate_gradients(
     energy = real(xp.vecdot(residual, direction))
     floor, never = epsilon(residual) ** 1.5 * energy, xp.full_like(energy, xp.inf)
     for _ in range(steps):
-        image = xp.reshape(operator(direction), (-1,))
+        image = reshape(operator(direction), -1)
         curvature = real(xp.vecdot(direction, image))
         is_live = (energy > floor) & (curvature > 0)
         length = energy / xp.where(is_live, curvature, never)
@@ -115,7 +115,7 @@ def _conjugate_residuals(
     directions = images = x[None, :][:0, :]
     for _ in range(steps):
         direction = inverse * residual
-        image = xp.reshape(operator(direction), (-1,))
+        image = reshape(operator(direction), -1)
         floor = epsilon(residual) * real(xp.vecdot(image, image))
         overlaps = conj(images @ conj(image))
         direction, image = direction - overlaps @ directions, image - overlaps @ images
