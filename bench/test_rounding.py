@@ -17,7 +17,7 @@ ROUNDERS = {
 
 @pytest.mark.parametrize("contender", ROUNDERS)
 def test_a_sum_of_16_trains(timed, note, contender):
-    trains, rounds = dominated_sum(), 10 if contender == "ttgpu" else 2
+    trains, rounds = dominated_sum(), {"ttgpu": 10, "quimb": 2}.get(contender, 1)
     rounded = TensorTrain(
         timed("Rounding 16 trains", contender, lambda: ROUNDERS[contender](trains), rounds)
     )

@@ -118,7 +118,7 @@ def test_the_classifier(gpu):
     there, here = (
         ttgpu.TensorLSClassifier(2, 6, sketch=ttgpu.SRHT(refine=1), seed=0, device=device)
         .fit(x, y)
-        .decision_function(x[:5])
+        .decision_function(strict.asarray(x[:5], device=stand_in.GPUS[0]))
         for device in ("cuda:1", "cpu")
     )
     assert gpu.launches

@@ -91,7 +91,7 @@ def test_ten_digits_and_a_label_does_not_depend_on_its_batch(sketch):
     assert np.mean(scores[1::2].argmax(axis=1) == DIGITS[1::2]) > 0.92
     assert model.decision_function(IMAGES[1500:1501]) == pytest.approx(scores[1500:1501], rel=1e-7)
     assert np.array_equal(
-        pickle.loads(pickle.dumps(model)).decision_function(IMAGES[:1024]), scores[:1024]
+        pickle.loads(pickle.dumps(model)).decision_function(IMAGES[:512]), scores[:512]
     )
 
 

@@ -14,7 +14,7 @@ from .arrays import Array, Matrix, concat, densified, is_complex, is_sparse, squ
 from .place import Place, warn
 from .threads import parallel_map
 
-_HOST_BLOCK = 8  # columns: one cache line of each row
+_HOST_BLOCK = 16  # columns: whole cache lines of each row, and little memory
 _DEVICE_BLOCK_ENTRIES = 2**24
 
 

@@ -9,6 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from tqdm.auto import tqdm
 
+from .._backend import cuda
 from .._backend.arrays import Matrix
 from .._backend.checks import check_choice, check_count, check_number
 from .._backend.place import Place
@@ -50,7 +51,7 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
     sketch
         None, "srht" or an `SRHT` object.
     device
-        None or "cpu", "cuda", "cuda:N", "auto". Inputs and outputs are on the host.
+        None or "cpu", "cuda", "cuda:N", "auto". Labels and scores come back as NumPy arrays.
     seed
         Fixes the sketch.
     progress
@@ -92,7 +93,7 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> "TensorLSClassifier":
         """Prepare the operator from samples X, one a row, and their labels y."""
         self._check_parameters()
-        X, y = validate_data(self, X, y, **_INPUT)
+        X, y = validate_data(self, _off_gpu(X), _off_gpu(y), **_INPUT)
         check_classification_targets(y)
         self.classes_, indices = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
@@ -131,7 +132,7 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
         if is_dask_array(X):
             width = None if len(self.classes_) == 2 else len(self.classes_)
             return map_rows(self, "decision_function", X, self._recipe.columns.dtype, width)
-        scores = self._scores(validate_data(self, X, reset=False, **_INPUT))
+        scores = self._scores(validate_data(self, _off_gpu(X), reset=False, **_INPUT))
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any) -> Any:
@@ -185,3 +186,8 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _off_gpu(array: Any) -> Any:
+    """scikit-learn checks its input on the host."""
+    return cuda.to_host(array) if cuda.owns(array) or cuda.owns_sparse(array) else array

@@ -136,7 +136,7 @@ class DenseMode(Mode):
 
     def times(self, fibres: Array) -> Array:
         if fibres.shape[2] >= 8:
-            return self.array[:, None, :, :] @ fibres
+            return self._contiguous[:, None, :, :] @ fibres
         return contract("tnm,amb->tanb", self.array, fibres)
 
     def rotate(self, operand: Array) -> Array:
@@ -150,6 +150,10 @@ class DenseMode(Mode):
     def gram(self) -> "DenseMode":
         blocks = self.H.array[:, None, :, :] @ self.array
         return DenseMode(reshape(blocks, -1, self.columns, self.columns))
+
+    @functools.cached_property
+    def _contiguous(self) -> Array:
+        return reshape(reshape(self.array, -1), *self.array.shape)
 
     @functools.cached_property
     def _above_each_other(self) -> Array:

@@ -79,9 +79,10 @@ class Run:
                 break
             try:
                 status = self._follow(stage, stage.limit if maxiter is None else maxiter - used)
+                self._check()
             except KeyboardInterrupt:
                 status = Status.INTERRUPTED
-            self._check()
+                self._check()
             if status in (Status.STOPPED, Status.INTERRUPTED):
                 break
         return (
