@@ -27,7 +27,8 @@ def contenders() -> dict:
 
 def candidates() -> dict:
     grid = [
-        *itertools.product(("energy", "marginal", "rank_one"), ("svd", "first"), [0]),
+        *itertools.product(("energy", "marginal", "rank_one"), ["svd"], [0]),
+        ("energy", "first", 0),
         *itertools.product(["energy"], ["svd"], (1, 3, 10, 30)),
     ]
     return {

@@ -29,7 +29,7 @@ def draw(axis, label, problem, method, max_rank, steps):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=50, help="grid points in each dimension")
+    parser.add_argument("--n", type=int, default=24, help="grid points a side; the paper has 50")
     parser.add_argument("--plot", type=Path, default=Path("out/convergence.png"))
     arguments = parser.parse_args()
     n = arguments.n
@@ -39,7 +39,7 @@ def main():
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained", sharey=True)
     for tol in (1e-5, 1e-7, 1e-9):
         draw(axes[0], f"round_tol={tol:g}", first, LSQR("tt", tol), None, steps)
-    for rank in (n // 5, 2 * n // 5, n):
+    for rank in (n // 2, 5 * n // 6, n):
         draw(axes[1], f"max_rank={rank}", first, LSQR("tt", 1e-9), rank, steps)
     for format in ("tt", "matrix"):
         draw(

@@ -128,6 +128,18 @@ def test_unbalanced_small_duplicate_empty_and_orthogonal(rng, criterion, summary
     assert np.array_equal(np.delete(model.predict(samples), 2), np.delete(labels, 2))
 
 
+@pytest.mark.parametrize("damp", [0, 1])
+def test_the_diagonal_solve_is_what_lsqr_converges_to(damp):
+    x, y = IMAGES[DIGITS < 3], DIGITS[DIGITS < 3]
+    direct, iterated = (
+        TensorLSClassifier(2, 6, damp=damp, maxiter=50, sketch=sketch)
+        .fit(x, y)
+        .decision_function(x)
+        for sketch in (None, SRHT(size=64))  # A sketch that keeps every row changes nothing.
+    )
+    assert direct == pytest.approx(iterated, rel=1e-9)
+
+
 def test_sparse_and_dense_samples_score_alike():
     dense, sparse = (
         TensorLSClassifier(2, 8).fit(x, DIGITS) for x in (IMAGES, scipy.sparse.csc_matrix(IMAGES))

@@ -61,4 +61,6 @@ def _leading_eigenpairs(gram: Matrix, count: int) -> tuple[np.ndarray, np.ndarra
 
 def padded(block: Matrix, count: int) -> Matrix:
     """With zero columns up to `count`, which change no range and no least squares fit."""
+    if block.shape[1] == count:
+        return block
     return side_by_side([block, np.zeros((block.shape[0], count - block.shape[1]), block.dtype)])

@@ -45,7 +45,8 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
     damp
         The weight of ‖X‖ in each problem. The paper has 0.
     maxiter
-        The LSQR steps for each query.
+        The LSQR steps for each query. With summary="svd" and no sketch none are needed: the
+        normal equations are diagonal, and are solved exactly.
     max_modes
         Up to this many classes share one problem. More classes meet in pairs.
     sketch
@@ -114,7 +115,7 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
             is_lifted=is_lifted,
             criterion=self.criterion,
             damp=float(self.damp),
-            maxiter=self.maxiter,
+            steps=None if self.summary == "svd" and self.sketch is None else self.maxiter,
             max_modes=self.max_modes,
             sketch=checked_sketch(self.sketch),
             seed=int(generator(self.seed).integers(2**63)) if self.sketch is not None else 0,

@@ -8,7 +8,7 @@ import functools
 import itertools
 from dataclasses import dataclass
 
-from .._backend.arrays import Array, concat, namespace, permute, reshape
+from .._backend.arrays import Array, concat, namespace, permute, quotient, reshape
 from .._backend.contract import kronecker
 from .._backend.place import Place
 from .._operator.modes import DenseMode
@@ -29,7 +29,8 @@ class Group:
         for j, blocks in enumerate(self.blocks):
             damping = [place.eye(m)[None, ...] * (damp**2 if j == 0 else 1.0)] if damp else []
             modes.append(DenseMode(concat([reshape(blocks, -1, m, m), *damping])))
-        self._space = gram_space(Operator(modes), batch)
+        self._gram = Operator(modes)
+        self._space = gram_space(self._gram, batch)
         self._forms: dict[int, Array] = {}
 
     def energy_without(self, j: int, z: Array) -> Array:
@@ -46,15 +47,28 @@ class Group:
             image = reshape(image, *image.shape[:3], blocks.shape[2], -1).mT @ blocks
         return xp.vecdot(reshape(xp.sum(image, axis=1), queries, -1), z)
 
-    def solve(self, products: list[Array], steps: int, x0: Array | None) -> Array:
-        """`steps` of LSQR for each query. `products` holds a (queries, ℓ, m) array per class."""
+    def solve(self, products: list[Array], steps: int | None, x0: Array | None) -> Array:
+        """`steps` of LSQR for each query. `products` holds a (queries, ℓ, m) array per class.
+
+        With None, every class has orthogonal columns. LᴴL is then diagonal, and X is exact.
+        """
         *leading, last = products
         outer = functools.reduce(kronecker, (product[..., None, :] for product in leading))
         image = reshape(outer[..., 0, :].mT @ last, last.shape[0], -1)
+        if steps is None:
+            return image * self._inverse_diagonal
         # A bound on ‖F‖² serves as well as ‖F‖², and a sketched unit query stays below this one.
         squares = Place.of(image).ones(image.shape[0], 1) * 4.0 ** len(products)
         iterates = lsqr(self._space, implicit_rhs(image, squares), x0)
         return next(itertools.islice(iterates, steps - 1, None)).x
+
+    @functools.cached_property
+    def _inverse_diagonal(self) -> Array:
+        place = self._gram.place
+        rows = (
+            place.xp.linalg.diagonal(mode.dense().array)[:, None, :] for mode in self._gram.modes
+        )
+        return quotient(1.0, place.xp.sum(functools.reduce(kronecker, rows), axis=0))
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ class Recipe:
     is_lifted: bool
     criterion: str
     damp: float
-    maxiter: int
+    steps: int | None  # of LSQR; None if the columns of each class are orthogonal
     max_modes: int
     sketch: SRHT | None
     seed: int
@@ -69,9 +69,9 @@ class Model:
             self._passes = []
             if self._sketch:
                 sketched = self._sketch @ place.put(recipe.columns)
-                self._passes.append(self._pass(sketched, recipe.maxiter))
+                self._passes.append(self._pass(sketched, recipe.steps))
             if self._refine or not self._sketch:
-                self._passes.append(self._pass(recipe.columns, self._refine or recipe.maxiter))
+                self._passes.append(self._pass(recipe.columns, self._refine or recipe.steps))
 
     def scores(self, queries: Matrix) -> np.ndarray:
         """(queries, classes), for at most `batch` queries."""
@@ -85,7 +85,7 @@ class Model:
                 return to_host(self._tensor_scores(products))
             return to_host(self._linear_scores(products[-1], self._passes[-1].linear))
 
-    def _pass(self, columns: Matrix, steps: int) -> "_Pass":
+    def _pass(self, columns: Matrix, steps: int | None) -> "_Pass":
         recipe, place, xp = self._recipe, self._place, self._place.xp
         host = to_host(columns)
         blocks = [host[:, k * self._width : (k + 1) * self._width] for k in range(recipe.classes)]
@@ -151,7 +151,7 @@ class _Pass:
     sums: Array
     groups: list[Group]
     linear: Array | None  # for a criterion without a tensor: from Aᵀf to what is measured
-    steps: int
+    steps: int | None
 
 
 def _shares(scores: list[Array], products: list[Array]) -> list[Array]:
