@@ -25,7 +25,7 @@ TARGETS = [
     Target("Rounding*", "ttgpu", "quimb", None),
     Target("TT-LSQR*", "randomized", "qr", 8),
     Target("Planted*", "auto", "torchTT*", 3),
-    Target("Planted*", "auto", "torchTT defaults", None),
+    Target("Planted*", "auto", "torchTT Python", None),
     Target("PDE*", "auto", "torchTT*", 2),
     Target("PDE*", "auto", "SciPy lsqr", 20),
     Target("*", "auto", "method=*", 1 / 2),
@@ -36,7 +36,7 @@ TARGETS = [
 ]
 MEANS = [
     Target("Planted*", "auto", "torchTT*", 8),
-    Target("Planted*", "auto", "torchTT defaults", None),
+    Target("Planted*", "auto", "torchTT Python", None),
 ]
 
 

@@ -12,8 +12,13 @@ from .problems import planted, relative_error
 
 PLANTED = [(8, 4, 1000, 16, 5), (8, 4, 64, 16, 5), (20, 3, 1000, 16, 8), (6, 4, 4000, 48, 16)]
 PDES = {"1": gallery.convection_diffusion, "2": gallery.variable_diffusion}
-# torchTT's other preconditioner, "r", was slower than one of these two on every case.
-TORCHTT = {"torchTT defaults": {}, "torchTT Jacobi": {"preconditioner": "c"}}
+# torchTT's other preconditioner, "r", is slower than these on every case. Its Python solver is
+# what runs after a plain pip install.
+TORCHTT = {
+    "torchTT defaults": {},
+    "torchTT Jacobi": {"preconditioner": "c"},
+    "torchTT Python": {"use_cpp": False},
+}
 OURS = {"auto": "auto", "method=amen": "amen"}
 
 
@@ -38,7 +43,7 @@ def test_planted(timed, note, case, contender):
     assert relative_error(found, x) < 1e-5
 
 
-@pytest.mark.parametrize("contender", [*OURS, *TORCHTT])
+@pytest.mark.parametrize("contender", [*OURS, "torchTT defaults", "torchTT Jacobi"])
 @pytest.mark.parametrize(("n", "d"), [(50, 3), (100, 10)])
 @pytest.mark.parametrize("equation", PDES)
 def test_pde(timed, note, equation, n, d, contender):

@@ -43,7 +43,7 @@ def test_the_transform(timed, contender, rows, columns):
 @pytest.mark.parametrize("contender", ["exact", "sketch"])
 @pytest.mark.parametrize(
     ("d", "terms", "n", "m"),
-    [(3, 6, 100_000, 10), (2, 4, 50_000, 100), (2, 2, 50_000, 600), (1, 1, 50_000, 2000)],
+    [(3, 6, 100_000, 10), (2, 4, 50_000, 100), (2, 2, 50_000, 500), (1, 1, 100_000, 1000)],
 )
 def test_the_sketch_beside_the_exact_reduction(timed, note, contender, d, terms, n, m):
     """A rank-one solution, under noise of a tenth of the signal."""
@@ -61,6 +61,6 @@ def test_the_sketch_beside_the_exact_reduction(timed, note, contender, d, terms,
         f"Sketch, d={d} ℓ={terms} n={n} m={m}",
         contender,
         lambda: ttgpu.solve(factors, F, **options),
-        2,
+        1,
     )
     note(residual=result.relative_residual, error=(result.x - x).norm())

@@ -12,6 +12,7 @@ import pytest
 import ttgpu
 from tests.backends import needs
 from ttgpu._backend import cuda
+from ttgpu._backend.place import Place
 
 PACKAGE = Path(ttgpu.__file__).parent
 NAMESPACE = r"(?:[\w.]*\b_?xp|namespace\(.*\))"
@@ -83,6 +84,12 @@ def test_every_array_function_in_the_package_exists_for_cupy():
         sources, r"(?:cuda\.)?sparse_module\(.*\)", cupyx.scipy.sparse
     )
     assert callable(array_api_compat.cupy.fft.rfft)
+
+
+def test_a_place_on_a_real_device_has_a_name_and_can_key_a_cache(cupy):
+    place, same, other = (Place(np, cupy.cuda.Device(k), "float32") for k in (1, 1, 0))
+    assert (place.is_cuda, place.name) == (True, "cuda:1")
+    assert {place: 1, other: 0}[same] == 1
 
 
 def test_only_the_cuda_module_imports_cupy():

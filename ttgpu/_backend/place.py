@@ -34,6 +34,9 @@ class Place:
     device: Any
     precision: str
 
+    def __hash__(self) -> int:
+        return hash((self.name, self.precision))  # CuPy's devices cannot be hashed.
+
     @classmethod
     def of(cls, array: Matrix) -> "Place":
         array = array.data if cuda.owns_sparse(array) else array

@@ -22,7 +22,8 @@ def unit_rows(samples: Matrix, *, lift: bool) -> Matrix:
 def side_by_side(matrices: list[Matrix]) -> Matrix:
     if is_sparse(matrices[0]):
         return scipy.sparse.hstack(list(map(scipy.sparse.csr_array, matrices)), format="csr")
-    return np.hstack(matrices)
+    # Row-major, or a product with sparse queries would copy it for every batch.
+    return np.ascontiguousarray(np.hstack(matrices))
 
 
 def first_samples(samples: Matrix, count: int) -> Matrix:

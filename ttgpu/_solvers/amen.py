@@ -9,7 +9,7 @@ from .._tensors.cores import Cores, full_ranks, ranks_of
 from .._tensors.rounding import round_by_qr, round_by_sketch
 from .._tensors.sums import as_stack
 from .._tensors.truncation import Accuracy
-from .equations import normal_sites, system_sites
+from .equations import Site, normal_sites, system_sites
 from .options import AMEn
 from .steps import Status, Step, Steps, Task
 from .sweep import Plan, Report, Sweeper
@@ -26,28 +26,19 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     """Sweep on the normal equations or, with `on_system`, on a square system itself."""
     sites = (system_sites if on_system else normal_sites)(task.operator, task.rhs)
     max_rank = task.max_rank or DEFAULT_MAX_RANK
-    cores = task.x0
-    if cores is None:
-        # The bases of the right-hand side: random ones would miss it, ever more so as d grows.
-        rhs = [[site.rhs for site in sites]]
-        # If L(X) = F, then X has at least this rank.
-        rank = min(max(ranks_of(task.rhs)) // task.operator.rank, _TRIED_RANK)
-        rank = min(max(rank, _FIRST_RANK), max_rank)
-        first, *rest = round_by_sketch(rhs, Accuracy(_FIRST_TOL, rank), task.gaussians, rank)
-        cores = [0 * first, *rest]
     sweeper = Sweeper(
         sites,
-        cores,
+        task.x0 or _first_guess(sites, task, max_rank),
         is_hermitian=not on_system,
         max_rank=max_rank,
         enrichment=options.enrichment,
         gaussians=task.gaussians,
     )
     square = float(squared_norm(task.rhs[-1]))
-    goal = task.goal.residual if on_system else task.goal.normal
-    goal = max(
-        goal, 20 * task.operator.place.eps * (square**0.5 if on_system else task.start.normal)
+    goal, size = (
+        (task.goal.residual, square**0.5) if on_system else (task.goal.normal, task.start.normal)
     )
+    goal = max(goal, 20 * task.operator.place.eps * size)
 
     reports: list[Report] = []
     steps, is_closing, verdict = 4, False, None
@@ -68,14 +59,26 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
         if wants_check:
             goal /= 4
         verdict = _verdict(reports, task, goal, on_system)
-        is_closing = verdict is not None or (not is_closing and _forecast(reports) < goal)
+        # A closing sweep that hardly helped was short of rank, so the next one enriches.
+        is_starved = is_closing and _rate(reports) > 0.1
+        is_near = report.after * _rate(reports) < goal
+        is_closing = verdict is not None or (is_near and not is_starved)
         steps = _next_steps(steps, report.local_drop)
 
 
-def _forecast(reports: list[Report]) -> float:
-    """The residual after one more sweep, at the latest rate."""
+def _first_guess(sites: list[Site], task: Task, max_rank: int) -> Cores:
+    """Zero, in the bases of the right-hand side. Random ones would miss it, the more as d grows."""
+    least = max(ranks_of(task.rhs)) // task.operator.rank  # the rank that L(X) = F needs
+    rank = min(max(least, _FIRST_RANK), _TRIED_RANK, max_rank)
+    rhs = [[site.rhs for site in sites]]
+    first, *rest = round_by_sketch(rhs, Accuracy(_FIRST_TOL, rank), task.gaussians, rank)
+    return [0 * first, *rest]
+
+
+def _rate(reports: list[Report]) -> float:
+    """By what factor the last sweep reduced the residual."""
     last, previous = reports[-1].after, reports[max(len(reports) - 2, 0)].after
-    return last * max(last / previous, 1e-3) if last < previous else last
+    return last / previous if last < previous else 1.0
 
 
 def _next_steps(steps: int, drop: float) -> int:
