@@ -48,9 +48,8 @@ def main():
             seconds = time.perf_counter() - start
             delay, replaced = seconds / 2, len(before - set(client.run(os.getpid).values()))
             error = (result.x - x).norm() / x.norm()
-            print(
-                f"{case}: {seconds:.0f} s, {result.status.value}, error {error:.1e}, {replaced} workers replaced"
-            )
+            print(f"{case}: {seconds:.0f} s, {result.status.value}, error {error:.1e}")
+            print(f"  workers replaced: {replaced}")
 
 
 if __name__ == "__main__":

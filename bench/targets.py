@@ -59,7 +59,8 @@ def summary(runs: list[tuple[str, float, dict]]) -> str:
                 [f"{target.workloads}, geometric mean", f"{target.ours} / {target.theirs}", *mean]
             )
     timings = markdown(["Workload", "Contender", "Seconds", "Notes"], details)
-    return f"{processor()}\n\n{timings}\n{markdown(['Workload', 'Ours / beside', 'Result', 'Target', ''], rows)}"
+    ratios_table = markdown(["Workload", "Ours / beside", "Result", "Target", ""], rows)
+    return f"{processor()}\n\n{timings}\n{ratios_table}"
 
 
 def _ratios(times: dict[str, dict[str, float]], target: Target):

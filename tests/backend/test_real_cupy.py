@@ -66,7 +66,8 @@ def test_the_names_and_signatures_of_the_cuda_module(cupy):
         (cupy.ndarray, "get mT T base device size"),
         (
             cupyx.scipy.sparse.csr_matrix,
-            "get toarray conj tocsc tocsr astype multiply sum copy T nnz format has_canonical_format",
+            "get toarray conj tocsc tocsr astype multiply sum copy T nnz format "
+            "has_canonical_format",
         ),
     ]:
         assert all(hasattr(owner, name) for name in names.split()), owner

@@ -78,5 +78,10 @@ def test_the_demo_and_info(cli):
 
 
 def test_help_loads_no_numerical_library():
-    script = "import sys; from ttgpu._cli.arguments import parser; parser().format_help(); assert 'numpy' not in sys.modules"
+    script = """
+import sys
+from ttgpu._cli.main import parser
+parser().format_help()
+assert "numpy" not in sys.modules
+"""
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -260,7 +260,8 @@ import os, sys, warnings, numpy as np, scipy.linalg, threadpoolctl
 threadpoolctl.threadpool_limits(2)
 def state():
     pools = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
-    return np.geterr(), np.random.get_state()[1].tobytes(), list(warnings.filters), dict(os.environ), pools
+    seeds = np.random.get_state()[1].tobytes()
+    return np.geterr(), seeds, list(warnings.filters), dict(os.environ), pools
 before = state()
 import ttgpu
 rng = np.random.default_rng(0)

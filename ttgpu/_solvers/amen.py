@@ -49,7 +49,9 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
         wants_check = is_closing and report.after < 3 * goal
         yield Step(
             functools.cache(functools.partial(_capped, sweeper.cores, max_rank)),
-            residual=report.after if on_system else math.sqrt(max(square - report.fitted, 0)),
+            residual=report.after
+            if on_system
+            else _residual(square, report, task.operator.place.eps),
             normal=None if on_system else report.after,
             rank=report.rank,
             wants_check=wants_check,
@@ -75,6 +77,12 @@ def _first_guess(sites: list[Site], task: Task, max_rank: int) -> Cores:
     return [0 * first, *rest]
 
 
+def _residual(square: float, report: Report, eps: float) -> float | None:
+    """‖F − L(X)‖ from the normal equations, until that cancels to roundoff."""
+    left_over = square - report.fitted
+    return math.sqrt(left_over) if left_over > 100 * eps * square else None
+
+
 def _rate(reports: list[Report]) -> float:
     """By what factor the last sweep reduced the residual."""
     last, previous = reports[-1].after, reports[max(len(reports) - 2, 0)].after
@@ -91,10 +99,10 @@ def _verdict(reports: list[Report], task: Task, goal: float, on_system: bool) ->
     last, max_rank = reports[-1], task.max_rank or DEFAULT_MAX_RANK
     full_rank = max(full_ranks(task.operator.columns))
     earlier, recent = reports[:-_PATIENCE], reports[-_PATIENCE:]
-    if earlier and min(r.after for r in recent) > 0.7 * earlier[-1].after:
-        # Sweeps on the system minimise nothing, so for them a growing rank is no promise.
-        if on_system or last.rank <= max(r.rank for r in earlier):
-            return Status.RANK_LIMIT if max_rank <= last.rank < full_rank else Status.STALLED
+    is_idle = earlier and min(r.after for r in recent) > 0.7 * earlier[-1].after
+    # Sweeps on the system minimise nothing, so for them a growing rank is no promise.
+    if is_idle and (on_system or last.rank <= max(r.rank for r in earlier)):
+        return Status.RANK_LIMIT if max_rank <= last.rank < full_rank else Status.STALLED
     if task.max_rank is None and full_rank > max_rank and _is_out_of_reach(reports, task, goal):
         return Status.RANK_LIMIT
     return None
