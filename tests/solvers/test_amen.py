@@ -119,3 +119,15 @@ def test_a_singular_inconsistent_square_system_falls_back_to_least_squares(rng):
     assert result.residual_norm == pytest.approx(
         residual_norms(terms, F, least_squares(terms, F))[0]
     )
+
+
+def test_a_neumann_problem_whose_load_does_not_balance():
+    n, d = 12, 4
+    laplacian = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    laplacian[0, 0] = laplacian[-1, -1] = 1
+    terms = [[laplacian if i == j else np.eye(n) for j in range(d)] for i in range(d)]
+    F = ttgpu.TensorTrain.rank_one([np.linspace(0, 1, n)] * d)
+    result = ttgpu.solve(terms, F, seed=0)
+    assert result.method == "amen-square -> amen"
+    # Only the mean of F is outside the range.
+    assert result.residual_norm == pytest.approx(F.full().mean() * n ** (d / 2))

@@ -60,7 +60,7 @@ def _solve_group(inputs: Inputs, settings: Settings, gaussians: Gaussians) -> It
         stages = stages_for(problems[0], settings)
         open_runs = [run for run in runs if not run.is_converged]
         if stages[0].batch is not None and open_runs and settings.maxiter != 0:
-            tasks = [run.task() for run in open_runs]
+            tasks = [run.task(run.best) for run in open_runs]
             batch = stages[0].batch(tasks, limit=settings.maxiter or stages[0].limit)
             for run, steps in zip(open_runs, batch):
                 run.replay(stages[0], steps)

@@ -64,27 +64,30 @@ class Run:
     def is_converged(self) -> bool:
         return self.problem.meets(self.best.norms, self.rtol)
 
-    def task(self) -> Task:
-        problem, best = self.problem, self.best
-        x0 = None if best.x is None else cores_of(best.x)
+    def task(self, start: Certificate) -> Task:
+        problem = self.problem
+        x0 = None if start.x is None else cores_of(start.x)
         goal, max_rank = problem.goal(self.rtol), self.settings.max_rank
-        return Task(problem.operator, problem.rhs, x0, best.norms, goal, max_rank, self.gaussians)
+        return Task(problem.operator, problem.rhs, x0, start.norms, goal, max_rank, self.gaussians)
 
     def iterate(self, stages: Iterable[Stage], maxiter: int | None) -> Status:
         """Run the stages in turn, for `maxiter` iterations in all or each for its own limit."""
-        status, first = Status.MAXITER, len(self.journal.history)
+        status, first, start = Status.MAXITER, len(self.journal.history), self.best
         for stage in stages:
             used = len(self.journal.history) - first
             if self.is_converged or used == maxiter:
                 break
             try:
-                status = self._follow(stage, stage.limit if maxiter is None else maxiter - used)
+                status = self._follow(
+                    stage, start, stage.limit if maxiter is None else maxiter - used
+                )
                 self._check()
             except KeyboardInterrupt:
                 status = Status.INTERRUPTED
                 self._check()
             if status in (Status.STOPPED, Status.INTERRUPTED):
                 break
+            start = self.best if stage.hands_over_x else start
         return (
             Status.CONVERGED if self.is_converged and status is not Status.INTERRUPTED else status
         )
@@ -95,9 +98,9 @@ class Run:
             self.journal.record(self.problem, stage.name, self._unchecked)
         self._check()
 
-    def _follow(self, stage: Stage, limit: int) -> Status:
-        steps = stage.steps(self.task())
-        idle, last_estimate = 0, self.best.norms.residual
+    def _follow(self, stage: Stage, start: Certificate, limit: int) -> Status:
+        steps = stage.steps(self.task(start))
+        idle, last_estimate = 0, start.norms.residual
         for _ in range(limit):
             try:
                 step = self._unchecked = next(steps)

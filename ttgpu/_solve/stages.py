@@ -29,6 +29,7 @@ class Stage:
     steps: Callable[[Task], Steps]
     limit: int  # iterations, where the user sets none
     batch: Callable[..., list[list[Step]]] | None = None
+    hands_over_x: bool = True
 
 
 def stages_for(problem: Problem, settings: Settings) -> list[Stage]:
@@ -60,7 +61,8 @@ def _automatic(problem: Problem, settings: Settings) -> list[Stage]:
 def _amen(problem: Problem, options: AMEn) -> list[Stage]:
     def stage(name: str, on_system: bool) -> Stage:
         steps = functools.partial(amen_steps, options=options, on_system=on_system)
-        return Stage(name, steps, _AMEN_SWEEPS)
+        # On a singular system, X may have grown so far along the kernel that it is no start.
+        return Stage(name, steps, _AMEN_SWEEPS, hands_over_x=not on_system)
 
     least_squares = stage("amen", on_system=False)
     return (
