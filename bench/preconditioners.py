@@ -18,8 +18,8 @@ def main():
         for name in ("Reuters", "Cranfield", "Medline")
     }
     problems |= {
-        "Equation 1, n=50": gallery.convection_diffusion(),
-        "Equation 2, n=50": gallery.variable_diffusion(),
+        "Equation 1, n=24": gallery.convection_diffusion(24),
+        "Equation 2, n=24": gallery.variable_diffusion(24),
     }
     rows = [
         [
