@@ -20,6 +20,7 @@ from .._backend.place import Place
 from .._backend.scaling import log_norm, shifted
 
 _BLOCK_ENTRIES = 2**19
+_SMALL_FACTOR = 2**22  # entries
 
 
 class Mode:
@@ -37,6 +38,11 @@ class Mode:
     @property
     def is_sparse(self) -> bool:
         return is_sparse(self.factors[0])
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a solver may make the factors dense unasked."""
+        return self.rows * self.columns <= _SMALL_FACTOR
 
     @property
     def entries(self) -> int:

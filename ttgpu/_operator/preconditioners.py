@@ -20,12 +20,11 @@ from .modes import DenseMode, Mode
 from .operator import Operator
 
 _ROUNDS = 3
-_LARGEST_SPARSE = 2**22  # entries of a sparse factor that is worth densifying to precondition
 
 
 def preconditioned(operator: Operator, kind: str) -> tuple[Operator, list[Array | None]]:
     """L M⁻¹ and the matrices P_j. None stands for a mode that is left alone."""
-    modes = [m.dense() if m.rows * m.columns <= _LARGEST_SPARSE else m for m in operator.modes]
+    modes = [m.dense() if m.is_small else m for m in operator.modes]
     inverses = _KINDS[kind](modes)
     return Operator(list(map(_times, modes, inverses))), inverses
 

@@ -20,7 +20,6 @@ _AMEN_SWEEPS = 100
 _CHEAP_STEP = 5e7  # multiplications: a dense solve then ends before AMEn has found its ranks
 _SMALL_SYSTEM = 1000  # unknowns: above, LSQR loses too much by squaring the condition number
 _DENSE_ENTRIES = 2**26
-_SWEPT_FACTOR = 2**22  # entries of the largest sparse factor that AMEn makes dense unasked
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ def _automatic(problem: Problem, settings: Settings) -> list[Stage]:
     if _suits_dense(operator, settings.max_rank):
         preconditioner = "auto" if has_full_rank_term(operator) else None
         dense = _lsqr(operator, LSQR("dense", preconditioner=preconditioner), settings)
-    if any(mode.is_sparse and mode.rows * mode.columns > _SWEPT_FACTOR for mode in operator.modes):
+    if any(mode.is_sparse and not mode.is_small for mode in operator.modes):
         return dense or [_capped(stage) for stage in _lsqr(operator, LSQR("tt"), settings)]
     if dense and len(operator.modes) == 1:
         return dense
