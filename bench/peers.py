@@ -5,6 +5,7 @@ import math
 import operator
 
 import numpy as np
+import scipy.fft
 import scipy.sparse
 
 
@@ -119,3 +120,44 @@ def quimb_round(trains, max_rank: int):
 
 def assembled(terms):
     return _total(functools.reduce(scipy.sparse.kron, term) for term in terms).tocsr()
+
+
+def conjugate_gradients(apply, b, is_done, precondition=lambda r: r):
+    """CG on arrays of any shape, until `is_done(residual)`."""
+    x, residual = np.zeros_like(b), b.copy()
+    direction = search = precondition(residual)
+    energy = np.vdot(residual, search)
+    while not is_done(residual):
+        image = apply(direction)
+        length = energy / np.vdot(direction, image)
+        x += length * direction
+        residual = residual - length * image
+        search = precondition(residual)
+        previous, energy = energy, np.vdot(residual, search)
+        direction = search + energy / previous * direction
+    return x
+
+
+def fft_deblur(terms, F, damp: float, tol: float):
+    """CG on the damped normal equations of a symmetric blur, with its products by FFT."""
+    n = len(F)
+    radius = n // 2 - np.flatnonzero(terms[0][0][[n // 2]].toarray())[0]
+    window = slice(n // 2 - radius, n // 2 + radius + 1)
+    psf = sum(
+        np.outer(a[[n // 2]].toarray()[0, window], b[[n // 2]].toarray()[0, window])
+        for a, b in terms
+    )
+    shape = [scipy.fft.next_fast_len(n + radius, real=True)] * 2
+    spectrum = scipy.fft.rfft2(psf, shape)
+
+    def blur(x):
+        whole = scipy.fft.irfft2(
+            spectrum * scipy.fft.rfft2(x, shape, workers=-1), shape, workers=-1
+        )
+        return whole[radius : radius + n, radius : radius + n]
+
+    b = blur(F)
+    goal = tol * np.linalg.norm(b)
+    return conjugate_gradients(
+        lambda x: blur(blur(x)) + damp**2 * x, b, lambda r: np.linalg.norm(r) <= goal
+    )

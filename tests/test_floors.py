@@ -9,8 +9,9 @@ FLOORS = [
     "_backend",
     "_tensors",
     "_operator",
+    "_problem",
     "_solvers",
-    "_solve",
+    "_driver",
     "_classifier",
     "gallery",
     "_files",
@@ -37,7 +38,7 @@ def imports():
 
 def test_each_floor_imports_only_from_those_below():
     graph = imports()
-    assert "ttgpu._solve.problem" in graph["ttgpu._solve.solve"]
+    assert "ttgpu._problem.problem" in graph["ttgpu._driver.solve"]
     for module, imported in graph.items():
         floor = FLOORS.index(module.split(".")[1])
         assert all(FLOORS.index(name.split(".")[1]) <= floor for name in imported), module

@@ -7,19 +7,19 @@ if TYPE_CHECKING:
     from . import gallery as gallery
     from ._backend.place import DeviceFallbackWarning as DeviceFallbackWarning
     from ._classifier.estimator import TensorLSClassifier as TensorLSClassifier
+    from ._driver.many import solve_many as solve_many
+    from ._driver.result import ConvergenceWarning as ConvergenceWarning
+    from ._driver.result import Interrupted as Interrupted
+    from ._driver.result import Progress as Progress
+    from ._driver.result import Result as Result
+    from ._driver.solve import solve as solve
     from ._files.archive import load as load
     from ._files.archive import save as save
     from ._operator.kronecker import KroneckerSum as KroneckerSum
     from ._operator.sketch import SRHT as SRHT
-    from ._solve.many import solve_many as solve_many
-    from ._solve.result import ConvergenceWarning as ConvergenceWarning
-    from ._solve.result import Interrupted as Interrupted
-    from ._solve.result import Progress as Progress
-    from ._solve.result import Result as Result
-    from ._solve.solve import solve as solve
-    from ._solvers.options import LSQR as LSQR
-    from ._solvers.options import AMEn as AMEn
-    from ._solvers.steps import Status as Status
+    from ._solvers.amen.options import AMEn as AMEn
+    from ._solvers.lsqr.options import LSQR as LSQR
+    from ._solvers.task import Status as Status
     from ._tensors.train import TensorTrain as TensorTrain
     from ._tensors.train import round_sum as round_sum
     from ._tensors.tucker import Tucker as Tucker
@@ -28,16 +28,16 @@ __version__ = "0.1.0"
 
 # Names load at first use, so `ttgpu --help` needs no NumPy and a solve needs no scikit-learn.
 _HOMES = {
-    "AMEn": "_solvers.options",
-    "ConvergenceWarning": "_solve.result",
+    "AMEn": "_solvers.amen.options",
+    "ConvergenceWarning": "_driver.result",
     "DeviceFallbackWarning": "_backend.place",
-    "Interrupted": "_solve.result",
+    "Interrupted": "_driver.result",
     "KroneckerSum": "_operator.kronecker",
-    "LSQR": "_solvers.options",
-    "Progress": "_solve.result",
-    "Result": "_solve.result",
+    "LSQR": "_solvers.lsqr.options",
+    "Progress": "_driver.result",
+    "Result": "_driver.result",
     "SRHT": "_operator.sketch",
-    "Status": "_solvers.steps",
+    "Status": "_solvers.task",
     "TensorLSClassifier": "_classifier.estimator",
     "TensorTrain": "_tensors.train",
     "Tucker": "_tensors.tucker",
@@ -45,8 +45,8 @@ _HOMES = {
     "load": "_files.archive",
     "round_sum": "_tensors.train",
     "save": "_files.archive",
-    "solve": "_solve.solve",
-    "solve_many": "_solve.many",
+    "solve": "_driver.solve",
+    "solve_many": "_driver.many",
 }
 __all__ = list(_HOMES)
 

@@ -81,7 +81,7 @@ def test_every_array_function_in_the_package_exists_for_cupy():
     assert {"vecdot", "linalg.qr", "linalg.eigh"} < assert_uses_fit(
         sources, NAMESPACE, array_api_compat.cupy
     )
-    assert {"hstack", "eye", "csr_matrix"} == assert_uses_fit(
+    assert {"hstack", "diags", "eye", "csr_matrix"} == assert_uses_fit(
         sources, r"(?:cuda\.)?sparse_module\(.*\)", cupyx.scipy.sparse
     )
     assert callable(array_api_compat.cupy.fft.rfft)

@@ -58,6 +58,13 @@ def test_files_of_version_1_still_open():
     )
     assert (result.history[0].iteration, result.history[0].rank) == (1, None)
     assert result.residual_norm == pytest.approx(61**0.5)
+    assert result.error_estimate is None
+
+
+def test_files_of_version_2_still_open():
+    result = ttgpu.load(SAMPLES.with_name("version2") / "result.npz")
+    assert result.x.full() == pytest.approx(np.array([[1, 2], [1.5, 2]]))
+    assert 0 < result.error_estimate < 1e-14
 
 
 def test_every_truncation_is_refused(saved):
@@ -70,7 +77,7 @@ def test_every_truncation_is_refused(saved):
 
 def test_a_newer_version_a_foreign_archive_and_pickles_are_refused(saved):
     for arrays, message in [
-        ({"ttgpu": np.bytes_(json.dumps({"version": 2}))}, "version 2.*Upgrade"),
+        ({"ttgpu": np.bytes_(json.dumps({"version": 3}))}, "version 3.*Upgrade"),
         ({"a": np.ones(2)}, "did not write it"),
         ({"ttgpu": np.array([{}])}, "pickled"),
     ]:

@@ -28,7 +28,7 @@ def test_norms_stay_true_with_duplicate_and_nearly_duplicate_columns(backend, rn
         term[0][5:9] = 0
     cores = random_cores(rng, (20, 15, 12), 5, complex)
     F = backend.train(cores) if form == "train" else backend.put(dense(cores))
-    result = ttgpu.solve(backend.terms(terms), F, rtol=0, maxiter=2)
+    result = ttgpu.solve(backend.terms(terms), F, method="lsqr", rtol=0, maxiter=2)
     truth = residual_norms(terms, dense(cores), backend.full(result.x))
     assert (result.residual_norm, result.normal_residual_norm) == pytest.approx(truth, rel=1e-9)
 

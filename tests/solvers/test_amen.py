@@ -8,7 +8,7 @@ from bench.problems import correlated_terms, planted, random_train, relative_err
 from tests.oracles import error, least_squares, normal, residual_norms
 from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
-from ttgpu._operator.kronecker import placed
+from ttgpu._operator.kronecker import prepared
 from ttgpu._operator.rewrites import normalised
 
 
@@ -74,9 +74,11 @@ def test_a_rank_cap_is_kept_and_reported():
         (gallery.variable_diffusion, 14.69562, 0.0842875),
     ],
 )
-def test_the_papers_equations_match_their_reference_values(problem, norm, centre):
-    result = ttgpu.solve(*problem(50), seed=0)
-    assert result.method == "amen-square"
+@pytest.mark.parametrize(("method", "name"), [("auto", "direct"), ("amen", "amen-square")])
+def test_the_papers_equations_match_their_reference_values(problem, norm, centre, method, name):
+    result = ttgpu.solve(*problem(50), method=method, seed=0)
+    assert result.method == name
+    assert max(result.x.ranks) <= 20
     assert result.x.norm() == pytest.approx(norm, rel=5e-7)
     assert result.x[24, 24, 24] == pytest.approx(centre, abs=1e-7)
 
@@ -87,7 +89,9 @@ def test_a_square_system_matches_a_sparse_direct_solve(backend, dtype):
     moved = backend.terms(
         [[a.toarray().astype(dtype) for a in (t[0] * phase, *t[1:])] for t in terms]
     )
-    result = ttgpu.solve(moved, backend.train([core.astype(dtype) for core in F.cores]), seed=0)
+    result = ttgpu.solve(
+        moved, backend.train([core.astype(dtype) for core in F.cores]), method="amen", seed=0
+    )
     expected = scipy.sparse.linalg.spsolve(peers.assembled(terms), np.ones(6**4)) / phase
     assert result.method == "amen-square"
     assert error(backend.full(result.x).ravel(), expected) < 10 * np.finfo(dtype).eps ** 0.5
@@ -95,7 +99,7 @@ def test_a_square_system_matches_a_sparse_direct_solve(backend, dtype):
 
 def test_a_kronecker_sum_has_operator_rank_two_however_many_modes():
     terms, F = gallery.convection_diffusion(8, 20)
-    assert normalised(placed(KroneckerSum(terms), HOST))[0].rank == 2
+    assert normalised(prepared(KroneckerSum(terms), HOST).operator)[0].rank == 2
     result = ttgpu.solve(terms, F, seed=0)
     residual = ttgpu.round_sum(
         [-F, *(KroneckerSum([term]) @ result.x for term in terms)], 1e-3, method="qr"
@@ -113,9 +117,10 @@ def test_a_singular_inconsistent_square_system_falls_back_to_least_squares(rng):
     factors = [normal(rng, (5, 4)) @ normal(rng, (4, 5)) for _ in range(3)]
     terms = [factors, [a @ normal(rng, (5, 5)) / 10 for a in factors]]
     F = normal(rng, (5, 5, 5))
-    result = ttgpu.solve(terms, F, method="amen", seed=0)
+    with pytest.warns(ttgpu.ConvergenceWarning, match="singular"):
+        result = ttgpu.solve(terms, F, method="amen", seed=0)
     assert result.converged
-    assert result.method == "amen-square -> amen"
+    assert result.method == "amen"
     assert result.residual_norm == pytest.approx(
         residual_norms(terms, F, least_squares(terms, F))[0]
     )
@@ -127,7 +132,8 @@ def test_a_neumann_problem_whose_load_does_not_balance():
     laplacian[0, 0] = laplacian[-1, -1] = 1
     terms = [[laplacian if i == j else np.eye(n) for j in range(d)] for i in range(d)]
     F = ttgpu.TensorTrain.rank_one([np.linspace(0, 1, n)] * d)
-    result = ttgpu.solve(terms, F, seed=0)
-    assert result.method == "amen-square -> amen"
+    with pytest.warns(ttgpu.ConvergenceWarning, match="singular.*damp"):
+        result = ttgpu.solve(terms, F, seed=0)
+    assert result.converged
     # Only the mean of F is outside the range.
     assert result.residual_norm == pytest.approx(F.full().mean() * n ** (d / 2))

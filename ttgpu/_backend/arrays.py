@@ -1,6 +1,5 @@
 """What kind of array is this, and the elementary operations that differ by kind."""
 
-import math
 import sys
 from typing import Any, TypeAlias
 
@@ -139,7 +138,9 @@ def squared_norm(array: Array) -> Array:
 def quotient(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or zero where the denominator is zero. Branches without reading the device."""
     xp = namespace(denominator)
-    return numerator / xp.where(denominator == 0, xp.full_like(denominator, math.inf), denominator)
+    is_zero = denominator == 0  # Not replaced by infinity: CuPy's complex division gives NaN.
+    ratio = numerator / xp.where(is_zero, 1.0, denominator)
+    return xp.where(is_zero, 0.0, ratio)
 
 
 def finfo(array: Matrix) -> Any:

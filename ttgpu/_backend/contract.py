@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import opt_einsum
@@ -9,7 +10,7 @@ import opt_einsum
 from . import einsum
 from .arrays import Array, Matrix, is_sparse, permute, reshape
 
-_WIDE = 128  # trailing size from which a batched product beats a transposed copy
+_WIDE = 16  # trailing size from which a batched product beats a transposed copy
 
 
 def contract(subscripts: str, *operands: Array) -> Array:
@@ -47,15 +48,18 @@ def mode_product(matrix: Matrix, fibres: Array) -> Array:
     """A (p, n) matrix applied to the middle index of (a, n, b)."""
     if is_sparse(matrix):
         return fold(matrix @ unfold(fibres), fibres.shape[0])
+    if fibres.shape[2] == 1:
+        return (fibres[:, :, 0] @ matrix.mT)[:, :, None]
     if fibres.shape[0] == 1 or fibres.shape[2] >= _WIDE:
         return matrix @ fibres
     return contract("pn,anb->apb", matrix, fibres)
 
 
-def multilinear_product(tensor: Array, matrices: list[Matrix]) -> Array:
-    """tensor ×₁ matrices[0] ⋯ ×_d matrices[d-1]."""
+def multilinear_product(tensor: Array, matrices: Sequence[Matrix | None]) -> Array:
+    """tensor ×₁ matrices[0] ⋯ ×_d matrices[d-1]. None is the identity."""
     for mode, matrix in enumerate(matrices):
-        tensor = with_mode(tensor, mode, mode_product(matrix, fibres_of(tensor, mode)))
+        if matrix is not None:
+            tensor = with_mode(tensor, mode, mode_product(matrix, fibres_of(tensor, mode)))
     return tensor
 
 

@@ -1,10 +1,17 @@
 """Decompositions on any backend."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from . import lapack
-from .arrays import Array, adjoint, namespace, to_host
+from .arrays import Array, adjoint, epsilon, namespace, quotient, to_host
 from .place import Place
+from .scaling import norm
+
+_FAILURES = (np.linalg.LinAlgError, RuntimeError)  # PyTorch raises the second.
+_EQUILIBRATION_STEPS = 10  # Each halves the logarithm of the spread.
 
 
 def _is_large_and_tall_on_host(matrix: Array) -> bool:
@@ -40,7 +47,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return right.mT, values, left.mT
     try:
         left, values, right = namespace(matrix).linalg.svd(matrix, full_matrices=False)
-    except (np.linalg.LinAlgError, RuntimeError):  # PyTorch raises the second.
+    except _FAILURES:
         left, values, right = map(Place.of(matrix).upload, lapack.careful_svd(to_host(matrix)))
     return left, values, right
 
@@ -55,3 +62,79 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def count(mask: Array) -> int:
     """How many entries are true: one read from the device."""
     return int(namespace(mask).count_nonzero(mask))
+
+
+def trace(matrices: Array) -> Array:
+    xp = namespace(matrices)
+    return xp.sum(xp.linalg.diagonal(matrices), axis=-1)
+
+
+def eigenvalue_range(matrix: Array) -> tuple[float, float]:
+    """The least and the largest eigenvalue of a Hermitian matrix."""
+    values = namespace(matrix).linalg.eigvalsh(matrix)
+    return float(values[0]), float(values[-1])
+
+
+def numerical_rank(values: Array, size: int) -> tuple[int, float]:
+    """How many singular values stand above roundoff (one at least), and their condition number."""
+    on_host = to_host(values)
+    rank = max(int(np.sum(on_host > 8 * math.sqrt(size) * epsilon(values) * on_host[0])), 1)
+    return rank, float(on_host[0] / on_host[rank - 1]) if on_host[0] else 1.0
+
+
+def singular_pairs(gram: Array, matrix: Callable[[], Array]) -> tuple[Array, Array, float]:
+    """The non-zero singular values of a matrix, its right vectors, and their condition number.
+
+    They come from its Gram matrix where that is accurate, and only otherwise from `matrix()`.
+    """
+    energies, vectors = eigh(gram)
+    ratio = float(quotient(energies[-1], energies[0]))
+    if ratio > epsilon(gram) ** 0.5:
+        return namespace(gram).sqrt(energies), vectors, ratio**-0.5
+    _, values, right = svd(triangle(matrix()))
+    rank, condition = numerical_rank(values, gram.shape[0])
+    return values[:rank], adjoint(right[:rank, :]), condition
+
+
+def sorted_qr(matrix: Array) -> tuple[Array, Array]:
+    """QR with the large rows first, which keeps the small rows accurate."""
+    xp = namespace(matrix)
+    order = xp.argsort(-xp.max(xp.abs(matrix), axis=1))
+    basis, upper = qr(xp.take(matrix, order, axis=0))
+    return xp.take(basis, xp.argsort(order), axis=0), upper
+
+
+def right_inverse(matrix: Array) -> Array:
+    """The pseudo-inverse of a matrix with independent rows."""
+    basis, upper = sorted_qr(adjoint(matrix))
+    return basis @ adjoint(namespace(matrix).linalg.inv(upper))
+
+
+def inverse_or_none(matrix: Array) -> Array | None:
+    try:
+        inverse = namespace(matrix).linalg.inv(matrix)
+    except _FAILURES:
+        return None
+    return inverse if norm(inverse, strict=False) < math.inf else None
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The lower triangle, or None if the matrix is not definite."""
+    try:
+        return namespace(matrix).linalg.cholesky(matrix)
+    except _FAILURES:
+        return None
+
+
+def equilibration(energies: Array) -> tuple[Array, Array]:
+    """Scales for the rows and columns of a matrix, given its squared entries, that bring them
+    near unit norm (Ruiz, 2001). They are powers of two, and equal if the matrix is symmetric."""
+    xp = namespace(energies)
+    rows, columns = xp.ones_like(energies[:, 0]), xp.ones_like(energies[0, :])
+    for _ in range(_EQUILIBRATION_STEPS):
+        sums = rows * (energies @ columns), columns * (rows @ energies)
+        rows, columns = (
+            scale / xp.sqrt(xp.where(total > 0, total, 1.0))
+            for scale, total in zip((rows, columns), sums)
+        )
+    return 2.0 ** xp.round(xp.log2(rows) / 2), 2.0 ** xp.round(xp.log2(columns) / 2)

@@ -68,6 +68,10 @@ class Place:
         return float(np.finfo(self.precision).eps)
 
     @property
+    def is_single(self) -> bool:
+        return self.precision in ("float32", "complex64")
+
+    @property
     def is_host(self) -> bool:
         return self.xp is np
 

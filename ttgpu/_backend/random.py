@@ -37,3 +37,8 @@ class Gaussians:
             self._pool = self._place.put(self._rng.standard_normal(2 * size + 4096, np.float32))
         start = int(self._rng.integers(self._pool.shape[0] - size))
         return reshape(self._pool[start : start + size], *shape)
+
+
+def fixed_noise(place: Place, *shape: int, stream: int = 0) -> Array:
+    """Standard normal entries for an estimate, which must not vary with the user's seed."""
+    return place.put(np.random.default_rng(stream).standard_normal(shape, np.float32))

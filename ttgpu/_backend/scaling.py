@@ -50,6 +50,16 @@ def log_norm(array: Matrix, name: str = "The tensor") -> float:
     return log2(_sum_of_squares(shifted(array, -shift))) / 2 + shift
 
 
+def norm(array: Matrix, *, strict: bool = True) -> float:
+    """The Frobenius norm. Unless `strict`, NaN and infinity give infinity in place of an error."""
+    try:
+        return exp2(log_norm(array))
+    except ValueError:
+        if strict:
+            raise
+        return math.inf
+
+
 def _sum_of_squares(array: Matrix) -> float:
     if not isinstance(array, np.ndarray):
         return float(squared_norm(array))

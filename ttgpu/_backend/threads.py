@@ -30,6 +30,11 @@ def blas_threads(count: int) -> Iterator[None]:
         yield
 
 
+def threads_for(size: int) -> contextlib.AbstractContextManager[None]:
+    """For SciPy's LAPACK on a square matrix. Its pool goes on spinning, and slows NumPy's."""
+    return blas_threads(1) if size < 500 else contextlib.nullcontext()
+
+
 def parallel_map(function: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
     """For work that is partly elementwise, which BLAS threads alone would leave on one core."""
     cores = min((pool["num_threads"] for pool in _blas().info()), default=1)

@@ -13,8 +13,8 @@ from .._backend.contract import kronecker
 from .._backend.place import Place
 from .._operator.modes import DenseMode
 from .._operator.operator import Operator
-from .._solvers.dense import gram_space, implicit_rhs
-from .._solvers.lsqr import lsqr
+from .._solvers.lsqr.algorithm import lsqr
+from .._solvers.lsqr.dense import gram_space, implicit_rhs
 
 _LARGEST_FORM = 1024  # Up to this side, one product with the assembled form is fastest.
 

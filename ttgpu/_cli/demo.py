@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.datasets import load_digits
 
 from .._classifier.estimator import TensorLSClassifier
-from .._solve.solve import solve
+from .._driver.solve import solve
 from .._tensors.train import TensorTrain
 from ..gallery import convection_diffusion
 from .arguments import NOT_CONVERGED

@@ -10,9 +10,9 @@ import threadpoolctl
 
 from .. import __version__
 from .._backend import cuda
+from .._driver.solve import solve
 from .._operator.sketch import SRHT
-from .._solve.solve import solve
-from .._solvers.options import LSQR
+from .._solvers.lsqr.options import LSQR
 from .._tensors.train import TensorTrain
 from .arguments import FAILED
 

@@ -10,14 +10,14 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from .._driver.plot import pyplot
+from .._driver.result import Interrupted, Progress, Result
+from .._driver.solve import solve
 from .._files.access import suffix, writing
 from .._files.archive import save
 from .._files.matlab import write_mat
 from .._files.problems import read_problem, read_start
-from .._solve.plot import pyplot
-from .._solve.result import Interrupted, Progress, Result
-from .._solve.solve import solve
-from .._solvers.options import LSQR
+from .._solvers.lsqr.options import LSQR
 from .arguments import INTERRUPTED, NOT_CONVERGED
 from .options import check_output, given, sketch_of
 

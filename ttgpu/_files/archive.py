@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import to_host
-from .._solve.result import Progress, Result
-from .._solvers.steps import Status
+from .._driver.result import Progress, Result
+from .._solvers.task import Status
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .access import FileError, reading, writing
 from .npz import MAX_BYTES, read_npz
 
-_VERSION = 1
+_VERSION = 2
 # Spelled out, so that a new attribute cannot change the format unnoticed.
 _RESULT_FIELDS = (
     "message",
@@ -25,6 +25,7 @@ _RESULT_FIELDS = (
     "relative_normal_residual",
     "method",
     "device",
+    "error_estimate",  # since version 2
 )
 _PROGRESS_FIELDS = ("iteration", "method", "relative_residual", "relative_normal_residual", "rank")
 
@@ -69,7 +70,7 @@ def load(
         if "ttgpu" not in arrays:
             raise FileError(f"{path} is an .npz archive, but ttgpu.save did not write it.")
         header = json.loads(arrays["ttgpu"].item())
-        if header["version"] != _VERSION:
+        if header["version"] not in range(1, _VERSION + 1):
             raise FileError(
                 f"{path} has format version {header['version']}, but this ttgpu reads up to "
                 f"version {_VERSION}. Upgrade ttgpu."
@@ -82,7 +83,7 @@ def load(
             tensor = TensorTrain((arrays[f"core_{k}"] for k in modes), copy=False)
         if "result" not in header:
             return tensor
-        stored = header["result"]
+        stored = {"error_estimate": None} | header["result"]
         return Result(
             x=tensor,
             status=Status(stored["status"]),

@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 
 from .._backend.arrays import to_host
-from .._solve.result import Result
+from .._driver.result import Result
 from .._tensors.tucker import Tucker
 from .access import FileError, reading, writing
 

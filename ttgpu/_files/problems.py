@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import densified, is_sparse
+from .._driver.result import Result
 from .._operator.kronecker import KroneckerSum
-from .._solve.result import Result
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .access import FileError, reading, suffix

@@ -16,6 +16,7 @@ from .modes import Mode
 Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to the energy they stand for.
 
 _PROBES = 4
+_ROUGH = 1e3  # a squared condition number
 _SLAB_ENTRIES = 2**20
 _STORED_ENTRIES = 2**21
 
@@ -37,8 +38,9 @@ def basis_of(mode: Mode) -> Basis:
 class _GramBasis:
     """Q = A W, implicitly, from the eigenvectors of AᴴA: all matrix products."""
 
-    def __init__(self, mode: Mode, upper: Array, inverse: Array) -> None:
+    def __init__(self, mode: Mode, upper: Array, inverse: Array, is_rough: bool) -> None:
         self._mode, self.upper, self._inverse = mode, upper, inverse
+        self._is_rough = is_rough  # Then Q is so far from orthonormal that coordinates are refined.
 
     @classmethod
     def if_safe(cls, mode: Mode) -> "_GramBasis | None":
@@ -60,21 +62,32 @@ class _GramBasis:
                 return None
         values, vectors = xp.sqrt(energies[:rank]), vectors[:, :rank]
         upper = adjoint(vectors * values * lengths[:, None])
-        return cls(mode, upper, vectors / values / lengths[:, None])
+        is_rough = bool(energies[0] > _ROUGH * energies[rank - 1])
+        return cls(mode, upper, vectors / values / lengths[:, None], is_rough)
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
-        if self._mode.is_sparse or fibres.shape[0] * fibres.shape[2] <= 4 * _PROBES:
+        if self._is_rough:
+            inside = self._coordinates(fibres)
+            inside = inside + self._coordinates(fibres, self._leftovers(fibres, inside))
+        elif self._mode.is_sparse or fibres.shape[0] * fibres.shape[2] <= 4 * _PROBES:
             inside = self._coordinates(fibres)
         else:
             inside, is_all = self._probed_coordinates(fibres)
             if is_all:
                 return inside, 0.0
+        if not self._is_rough:
+            slabs = (fibres[:, rows, :] for rows in self._mode.row_slices(_slab_rows(fibres)))
+            whole = float(_total(map(weigh, slabs)))
+            outside = whole - float(weigh(inside))
+            if outside > self._mode.place.eps**0.25 * whole:  # Then few digits have cancelled.
+                return inside, outside
         outside = _total(weigh(leftover) for leftover in self._leftovers(fibres, inside))
         return inside, float(outside)
 
-    def _coordinates(self, fibres: Array) -> Array:
+    def _coordinates(self, fibres: Array, slabs: Iterator[Array] | None = None) -> Array:
+        """Of `fibres`, or of `slabs` that stand for their blocks of rows."""
         products = _total(
-            mode_product(adjoint(block), fibres[:, rows, :])
+            mode_product(adjoint(block), fibres[:, rows, :] if slabs is None else next(slabs))
             for rows, block in _blocks(self._mode, fibres)
         )
         return mode_product(adjoint(self._inverse), products)
@@ -95,7 +108,9 @@ class _GramBasis:
     def _leftovers(self, fibres: Array, inside: Array) -> Iterator[Array]:
         weights = mode_product(self._inverse, inside)
         for rows, block in _blocks(self._mode, fibres):
-            yield fibres[:, rows, :] - mode_product(block, weights)
+            leftover = mode_product(block, -weights)
+            leftover += fibres[:, rows, :]  # In place: fresh memory costs as much as the sum.
+            yield leftover
 
     @functools.cached_property
     def _probes(self) -> Array:
@@ -144,8 +159,11 @@ class _HouseholderBasis:
 def _blocks(mode: Mode, fibres: Array | None = None) -> Iterator[tuple[slice, Matrix]]:
     """Row blocks small enough that neither they nor their products with `fibres` take much room."""
     step = mode.rows if mode.is_sparse else mode.block_rows
-    width = 1 if fibres is None else fibres.shape[0] * fibres.shape[2]
-    return mode.row_blocks(min(step, max(_SLAB_ENTRIES // width, 512)))
+    return mode.row_blocks(min(step, _SLAB_ENTRIES if fibres is None else _slab_rows(fibres)))
+
+
+def _slab_rows(fibres: Array) -> int:
+    return max(_SLAB_ENTRIES // (fibres.shape[0] * fibres.shape[2]), 512)
 
 
 def _total(parts: Iterable[Array]) -> Array:

@@ -17,12 +17,13 @@ from .._backend.arrays import (
 )
 from .._backend.place import Place
 from .._backend.scaling import log_norm
+from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.sums import assembled
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker, train_of
 from .modes import Mode
 from .operator import Operator
-from .reduction import Tensor
+from .system import Prepared
 
 Terms: TypeAlias = Iterable[Iterable[Any]]
 
@@ -47,7 +48,7 @@ class KroneckerSum:
         self._terms = _checked_terms(terms)
         if copy:
             self._terms = [[_copied_in_place(factor) for factor in term] for term in self._terms]
-        self._prepared: dict[object, Any] = {}
+        self._prepared: dict[Place, Prepared] = {}
 
     @property
     def terms(self) -> list[list[Matrix]]:
@@ -74,11 +75,25 @@ class KroneckerSum:
         tensor = checked_tensor(x, "x", self.input_shape, "columns")
         place = Place.common([*factors_of(self), *arrays_of(tensor)])
         with place.scope():
-            operator, tensor = placed(self, place), put_tensor(tensor, place)
+            operator, tensor = self._prepared_in(place).operator, put_tensor(tensor, place)
             if isinstance(tensor, list):
                 return TensorTrain(assembled(operator.apply_train(tensor)), copy=False)
             place.require(operator.dense_workspace, "The dense product", "Pass x as a TensorTrain")
             return reshape(operator.apply_dense(reshape(tensor, 1, -1)), *operator.rows)
+
+    def _prepared_in(self, place: Place) -> Prepared:
+        """The operator in `place`, checked to be finite. Each factor is moved once."""
+        if place not in self._prepared:
+            unique = {id(factor): factor for factor in factors_of(self)}
+            moved = {key: place.put(factor) for key, factor in unique.items()}
+            modes = []
+            for j, factors in enumerate(zip(*self._terms)):
+                mode = Mode(_of_one_kind([moved[id(factor)] for factor in factors]))
+                names = (f"terms[{i}][{j}]" for i in range(mode.terms))
+                mode.log_norms = list(map(log_norm, mode.factors, names))
+                modes.append(mode)
+            self._prepared[place] = Prepared(Operator(modes))
+        return self._prepared[place]
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_terms": self._terms, "_prepared": {}}
@@ -91,23 +106,8 @@ def factors_of(kronecker: KroneckerSum) -> list[Matrix]:
     return [factor for term in kronecker._terms for factor in term]
 
 
-def memory_of(kronecker: KroneckerSum) -> dict[object, Any]:
-    """Where the floors above keep what they have prepared from this operator."""
-    return kronecker._prepared
-
-
-def placed(kronecker: KroneckerSum, place: Place) -> Operator:
-    """The operator in `place`, checked to be finite. Each factor is moved once."""
-    if place not in kronecker._prepared:
-        unique = {id(factor): factor for factor in factors_of(kronecker)}
-        moved = {key: place.put(factor) for key, factor in unique.items()}
-        modes = []
-        for j, factors in enumerate(zip(*kronecker._terms)):
-            mode = Mode(_of_one_kind([moved[id(factor)] for factor in factors]))
-            mode.log_norms = [log_norm(a, f"terms[{i}][{j}]") for i, a in enumerate(mode.factors)]
-            modes.append(mode)
-        kronecker._prepared[place] = Operator(modes)
-    return kronecker._prepared[place]
+def prepared(kronecker: KroneckerSum, place: Place) -> Prepared:
+    return kronecker._prepared_in(place)
 
 
 def checked_tensor(value: Any, name: str, shape: tuple[int, ...], side: str) -> Tensor:
@@ -128,14 +128,6 @@ def checked_tensor(value: Any, name: str, shape: tuple[int, ...], side: str) -> 
     if is_sparse(tensor):
         Place.of(tensor).require(math.prod(shape), f"A dense copy of {name}", "Pass it as a train")
     return densified(tensor)
-
-
-def arrays_of(tensor: Tensor) -> list[Array]:
-    return tensor if isinstance(tensor, list) else [tensor]
-
-
-def put_tensor(tensor: Tensor, place: Place) -> Tensor:
-    return [place.put(core) for core in tensor] if isinstance(tensor, list) else place.put(tensor)
 
 
 def _copied_in_place(factor: Matrix) -> Matrix:

@@ -8,6 +8,7 @@ from .._backend.arrays import (
     Matrix,
     adjoint,
     concat,
+    conj,
     densified,
     is_sparse,
     permute,
@@ -16,11 +17,13 @@ from .._backend.arrays import (
     stack,
 )
 from .._backend.contract import contract, mode_product
+from .._backend.linalg import trace
 from .._backend.place import Place
 from .._backend.scaling import log_norm, shifted
 
 _BLOCK_ENTRIES = 2**19
 _SMALL_FACTOR = 2**22  # entries
+_LARGE_SPARSE = 400  # columns
 
 
 class Mode:
@@ -45,6 +48,19 @@ class Mode:
         return self.rows * self.columns <= _SMALL_FACTOR
 
     @property
+    def is_large(self) -> bool:
+        """Whether the factors are sparse, and their size makes it pay to keep them so."""
+        return self.is_sparse and self.columns > _LARGE_SPARSE
+
+    @functools.cached_property
+    def has_identity(self) -> bool:
+        """Whether a factor is a multiple of the identity."""
+        factors = self.dense().array
+        xp, first = self.place.xp, factors[:, :1, :1]
+        matches = xp.all(factors == first * self.place.eye(self.rows), axis=(1, 2))
+        return bool(xp.any(matches & (first[:, 0, 0] != 0)))
+
+    @property
     def entries(self) -> int:
         """The numbers stored."""
         if self.is_sparse:
@@ -60,6 +76,10 @@ class Mode:
         return [log_norm(factor) for factor in self.factors]
 
     def dense(self) -> "DenseMode":
+        return self._dense
+
+    @functools.cached_property
+    def _dense(self) -> "DenseMode":
         self.place.require(
             2 * self.terms * self.rows * self.columns,
             f"A dense copy of the {self.rows} x {self.columns} factors of one mode",
@@ -76,6 +96,46 @@ class Mode:
     def shifted(self, exponents: list[int]) -> "Mode":
         """Each factor times its own power of two."""
         return packed(list(map(shifted, self.factors, exponents)))
+
+    def between(self, left: Matrix | None, right: Matrix | None) -> "Mode":
+        """left @ A @ right for each factor A. None is the identity."""
+        if left is None and right is None:
+            return self
+        if is_sparse(right):
+            return Mode([factor @ right for factor in self.factors])
+        factors = self.dense().array
+        if right is not None:
+            factors = reshape(reshape(factors, -1, self.columns) @ right, self.terms, self.rows, -1)
+        return DenseMode(factors if left is None else left @ factors)
+
+    def part(self, terms: slice, rows: slice) -> "Mode":
+        return Mode([factor[rows, :] for factor in self.factors[terms]])
+
+    def traces(self) -> Array:
+        """tr(A⁽ⁱ⁾ᴴA⁽ᵏ⁾) for all pairs of terms."""
+        if self.is_large:
+            return reshape(self.place.xp.sum(self.column_products(), axis=1), self.terms, -1)
+        vectors = reshape(self.dense().array, self.terms, -1)
+        return conj(vectors) @ vectors.mT
+
+    def means(self) -> Array:
+        """The mean of the diagonal of each factor."""
+        if self.is_large:
+            return self.place.xp.mean(stack([a.diagonal() for a in self.factors]), axis=1)
+        return trace(self.dense().array) / self.rows
+
+    def column_products(self) -> Array:
+        """The diagonals of the blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾: (terms², columns)."""
+        if not self.is_large:
+            columns = permute(self.dense().array, 2, 0, 1)
+            columns = reshape(reshape(columns, -1), *columns.shape)  # Contiguous, for BLAS.
+            return reshape(conj(columns) @ columns.mT, self.columns, -1).mT
+        ones = self.place.ones(self.rows)
+        return stack([conj(a).multiply(b).T @ ones for a in self.factors for b in self.factors])
+
+    def diagonal_matrix(self, values: Array) -> Matrix:
+        """A sparse diagonal matrix of this mode's kind."""
+        return sparse_module(self.factors[0]).diags([self.place.put(values)], [0], format="csr")
 
     def times(self, fibres: Array) -> Array:
         """Each factor applied to the middle index of (a, columns, b): (terms, a, rows, b)."""
@@ -98,10 +158,12 @@ class Mode:
         width = self.terms * self.columns
         return max(_BLOCK_ENTRIES // width, 4 * width)
 
+    def row_slices(self, step: int) -> Iterator[slice]:
+        return (slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step))
+
     def row_blocks(self, step: int) -> Iterator[tuple[slice, Matrix]]:
         """[A⁽¹⁾ … A⁽ℓ⁾], `step` rows at a time. Sparse factors give sparse blocks."""
-        for start in range(0, self.rows, step):
-            rows = slice(start, min(start + step, self.rows))
+        for rows in self.row_slices(step):
             if step >= self.rows and (self.is_sparse or step <= self.block_rows):
                 yield rows, self._side_by_side
             elif self.is_sparse:
@@ -139,6 +201,9 @@ class DenseMode(Mode):
 
     def dense(self) -> "DenseMode":
         return self
+
+    def part(self, terms: slice, rows: slice) -> "DenseMode":
+        return DenseMode(self.array[terms, rows, :])
 
     def times(self, fibres: Array) -> Array:
         if fibres.shape[2] >= 8:

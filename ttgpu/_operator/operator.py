@@ -1,17 +1,18 @@
 """The operator L(X) = Σᵢ X ×₁ A₁⁽ⁱ⁾ ⋯ ×_d A_d⁽ⁱ⁾ on arrays that share one place."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 
-from .._backend.arrays import Array, conj, permute, reshape
+from .._backend.arrays import Array, concat, conj, permute, reshape
 from .._backend.contract import contract, kronecker
 from .._backend.place import Place
 from .._tensors.cores import Cores, ranks_of
 from .._tensors.sums import Stack
 from .._tensors.tucker import Tucker
 from .compression import compressed
-from .modes import Mode
+from .modes import Mode, packed
 
 
 class Operator:
@@ -24,6 +25,14 @@ class Operator:
     @property
     def place(self) -> Place:
         return self.modes[0].place
+
+    @property
+    def is_wide(self) -> bool:
+        return math.prod(self.rows) < math.prod(self.columns)
+
+    def with_modes(self, modes: Sequence[Mode]) -> "Operator":
+        """An operator of the same layout, with the same rows."""
+        return Operator(modes)
 
     @functools.cached_property
     def H(self) -> "Operator":
@@ -60,6 +69,16 @@ class Operator:
         last = self.modes[-1]
         image = last.rotate_and_sum(reshape(operand, operand.shape[0], last.columns, -1))
         return reshape(image, batch.shape[0], -1)
+
+    def apply_normal(self, batch: Array) -> Array:
+        """LᴴL on each row."""
+        if self.prefers_gram:
+            return self.gram.apply_dense(batch)
+        return self.H.apply_dense(self.apply_dense(batch))
+
+    @property
+    def prefers_gram(self) -> bool:
+        return self.gram_work < self.round_trip_work
 
     @property
     def dense_workspace(self) -> int:
@@ -104,8 +123,62 @@ class Operator:
         return reshape(contract("tab,tcd->acbd", product, last), math.prod(self.columns), -1)
 
 
+class Stacked(Operator):
+    """Operators above each other in the first mode, such as L and its damping.
+
+    As terms, each is padded with zeros where the others are. Dense products skip those zeros.
+    """
+
+    def __init__(self, modes: Sequence[Mode], bands: Sequence[tuple[slice, slice]]) -> None:
+        """Each band gives the terms of one operator, and its rows in the first mode."""
+        super().__init__(modes)
+        self._bands = bands
+        self.parts = [
+            Operator([m.part(terms, slice(None) if j else rows) for j, m in enumerate(modes)])
+            for terms, rows in bands
+        ]
+
+    def with_modes(self, modes: Sequence[Mode]) -> "Stacked":
+        return Stacked(modes, self._bands)
+
+    @functools.cached_property
+    def H(self) -> Operator:
+        return _SideBySide(self)
+
+    @functools.cached_property
+    def gram(self) -> Operator:
+        modes = zip(*(part.gram.modes for part in self.parts))
+        return Operator([packed([a for mode in group for a in mode.factors]) for group in modes])
+
+    def apply_dense(self, batch: Array) -> Array:
+        return concat([part.apply_dense(batch) for part in self.parts], axis=1)
+
+    @property
+    def round_trip_work(self) -> int:
+        return sum(part.round_trip_work for part in self.parts)
+
+    @property
+    def gram_work(self) -> float:
+        return sum(part.gram_work for part in self.parts)
+
+
 class _Adjoint(Operator):
     def __init__(self, original: Operator) -> None:
         super().__init__([mode.H for mode in original.modes])
-        cores = original.cores
-        self.cores = cores and [conj(permute(core, 0, 2, 1, 3)) for core in cores]
+        self._original = original
+
+    @functools.cached_property
+    def cores(self) -> Cores | None:
+        cores = self._original.cores
+        return cores and [conj(permute(core, 0, 2, 1, 3)) for core in cores]
+
+
+class _SideBySide(_Adjoint):
+    def __init__(self, original: Stacked) -> None:
+        super().__init__(original)
+        self._parts = [part.H for part in original.parts]
+
+    def apply_dense(self, batch: Array) -> Array:
+        edges = [0, *itertools.accumulate(math.prod(part.columns) for part in self._parts)]
+        images = (p.apply_dense(batch[:, a:b]) for p, a, b in zip(self._parts, edges, edges[1:]))
+        return sum(images, next(images))

@@ -9,8 +9,8 @@ import itertools
 from .._backend.arrays import Matrix, is_out_of_core
 from .._backend.contract import fibres_of, fold, unfold, with_mode
 from .._backend.streaming import streamed_triangle
-from .kronecker import KroneckerSum, arrays_of, factors_of
-from .reduction import Tensor
+from .._tensors.forms import Tensor, arrays_of
+from .kronecker import KroneckerSum, factors_of
 
 
 def is_streamed(kronecker: KroneckerSum, rhs: Tensor) -> bool:

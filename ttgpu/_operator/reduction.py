@@ -7,8 +7,6 @@ since ‖F‖² − ‖F reduced‖² would cancel.
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -20,29 +18,15 @@ from .._tensors.cores import (
     Interface,
     absorb_left,
     absorb_right,
-    balanced,
     interfaces,
-    left_orthogonalised,
     mirrored,
     tamed,
     tamed_cores,
-    unit_sized,
 )
-from .._tensors.truncation import Accuracy, decomposed
+from .._tensors.forms import Tensor
 from .bases import Basis, basis_of
 from .modes import Mode
 from .operator import Operator
-
-Tensor: TypeAlias = Cores | Array
-
-
-@dataclass(frozen=True)
-class Target:
-    """A right-hand side: cores * 2**exponent, plus a part that no X can reach."""
-
-    cores: Cores  # left-orthogonal, with a norm near one or zero
-    exponent: int
-    log_outside: float  # log2 of the norm of the unreachable part
 
 
 class Reduction:
@@ -55,14 +39,13 @@ class Reduction:
             ]
         )
 
-    def target(self, rhs: Tensor) -> Target:
+    def reduced(self, rhs: Tensor) -> tuple[Tensor, int, float]:
+        """F in the bases, as a tensor of moderate size times 2**exponent; that exponent; and the
+        log2 of the norm of the rest of F, which no X can reach."""
         reduce = _reduce_train if isinstance(rhs, list) else _reduce_dense
-        cores, exponent, log_energies = reduce(self._bases, rhs)
+        tensor, exponent, log_energies = reduce(self._bases, rhs)
         log_outside = float(np.logaddexp2.reduce([-math.inf, *log_energies])) / 2 + exponent
-        cores, shift = balanced(cores)
-        *leading, last = left_orthogonalised(cores)
-        last, last_shift = unit_sized(last)
-        return Target([*leading, last], exponent + shift + last_shift, log_outside)
+        return tensor, exponent, log_outside
 
 
 def _pays(mode: Mode) -> bool:
@@ -72,7 +55,7 @@ def _pays(mode: Mode) -> bool:
     return width < mode.rows
 
 
-def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Cores, int, list[float]]:
+def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Array, int, list[float]]:
     tensor, exponent = tamed(tensor, "F")
     log_energies = []
     for mode, basis in enumerate(bases):
@@ -80,7 +63,7 @@ def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Cores, int,
             inside, energy = basis.project(fibres_of(tensor, mode), squared_norm)
             tensor = with_mode(tensor, mode, inside)
             log_energies.append(log2(energy))
-    return decomposed(tensor, Accuracy(0.0)), exponent, log_energies
+    return tensor, exponent, log_energies
 
 
 def _reduce_train(bases: list[Basis | None], cores: Cores) -> tuple[Cores, int, list[float]]:

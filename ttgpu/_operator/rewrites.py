@@ -2,12 +2,12 @@
 
 import math
 
-from .._backend.arrays import Matrix, concat, is_sparse, sparse_module
+from .._backend.arrays import Array, Matrix, concat, is_sparse, sparse_module
 from .._backend.place import Place
 from .._backend.scaling import whole_steps
-from .._tensors.cores import Cores
+from .._tensors.forms import Tensor
 from .modes import packed
-from .operator import Operator
+from .operator import Operator, Stacked
 
 
 def normalised(operator: Operator) -> tuple[Operator, int]:
@@ -23,7 +23,7 @@ def normalised(operator: Operator) -> tuple[Operator, int]:
         if lives:
             term[0] += exponent - sum(term)  # The first mode carries the weights of the terms.
     shifts = ([-step for step in column] for column in zip(*steps))
-    return Operator([mode.shifted(s) for mode, s in zip(operator.modes, shifts)]), exponent
+    return operator.with_modes([m.shifted(s) for m, s in zip(operator.modes, shifts)]), exponent
 
 
 def damped(operator: Operator, damp: float) -> Operator:
@@ -38,18 +38,24 @@ def damped(operator: Operator, damp: float) -> Operator:
         like = mode.factors[0]
         identity = _eye(like, rows, mode.columns, -offset) * (damp if j == 0 else 1.0)
         modes.append(packed([*(_extended(factor, rows) for factor in mode.factors), identity]))
-    return Operator(modes)
+    terms, rows = operator.terms, operator.rows[0]
+    bands = (slice(0, terms), slice(0, rows)), (slice(terms, terms + 1), slice(rows, modes[0].rows))
+    return Stacked(modes, bands)
 
 
-def zero_padded(cores: Cores, shape: tuple[int, ...]) -> Cores:
+def zero_padded(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A right-hand side with zeros in the rows that damping adds."""
-    place = Place.of(cores[0])
-    return [
-        core
-        if core.shape[1] == size
-        else concat([core, place.zeros(core.shape[0], size - core.shape[1], core.shape[2])], axis=1)
-        for core, size in zip(cores, shape)
-    ]
+    if isinstance(tensor, list):
+        return [_padded(core, 1, size) for core, size in zip(tensor, shape)]
+    for axis, size in enumerate(shape):
+        tensor = _padded(tensor, axis, size)
+    return tensor
+
+
+def _padded(array: Array, axis: int, size: int) -> Array:
+    shape = list(array.shape)
+    shape[axis] = size - shape[axis]
+    return concat([array, Place.of(array).zeros(*shape)], axis=axis) if shape[axis] else array
 
 
 def _eye(like: Matrix, rows: int, columns: int, offset: int) -> Matrix:
@@ -61,4 +67,4 @@ def _eye(like: Matrix, rows: int, columns: int, offset: int) -> Matrix:
 def _extended(factor: Matrix, rows: int) -> Matrix:
     if is_sparse(factor):
         return _eye(factor, rows, factor.shape[0], 0) @ factor
-    return concat([factor, Place.of(factor).zeros(rows - factor.shape[0], factor.shape[1])])
+    return _padded(factor, 0, rows)

@@ -9,9 +9,9 @@ from .._backend.checks import check_count
 from .._backend.contract import fibres_of, fold, unfold, with_mode
 from .._backend.cosine import SampledCosine, fast_length
 from .._backend.place import Place
+from .._tensors.forms import Tensor
 from .modes import DenseMode
 from .operator import Operator
-from .reduction import Tensor
 
 
 @dataclass(frozen=True)

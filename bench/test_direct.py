@@ -1,0 +1,88 @@
+"""Problems whose modes fit as dense matrices, beside what their users run today."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse.linalg
+
+import ttgpu
+
+from . import peers, real
+
+DAMP = 0.03
+
+
+def distance(x, expected):
+    return np.linalg.norm(x - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("contender", ["ttgpu", "SciPy"])
+def test_iss(timed, note, contender):
+    terms, F = real.slicot("iss")
+    A, C = terms[0][0].toarray(), F.full()
+    solvers = {
+        "ttgpu": lambda: ttgpu.solve(terms, F).x.full(),
+        "SciPy": lambda: scipy.linalg.solve_continuous_lyapunov(A, C),
+    }
+    X = timed("ISS", contender, solvers[contender], 10)
+    note(residual=distance(A @ X + X @ A.T, C))
+
+
+@pytest.mark.parametrize("contender", ["ttgpu", "SciPy"])
+@pytest.mark.parametrize("kind", ["Gaussian", "convection", "defective"])
+def test_sylvester(timed, note, kind, contender):
+    n, rng = 1000, np.random.default_rng(0)
+    eye, F = np.eye(n), rng.standard_normal((n, n))
+    A, B = {
+        "Gaussian": lambda: rng.standard_normal((2, n, n)) / n**0.5 + 1.2 * eye,
+        "convection": lambda: [
+            2 * eye - c * np.eye(n, k=1) - (2 - c) * np.eye(n, k=-1) for c in (0.7, 1.5)
+        ],
+        "defective": lambda: [3 * eye + c * np.eye(n, k=1) + np.eye(n, k=2) for c in (2, 1)],
+    }[kind]()
+    solvers = {
+        "ttgpu": lambda: ttgpu.solve([[A, eye], [eye, B.T]], F).x.full(),
+        "SciPy": lambda: scipy.linalg.solve_sylvester(A, B, F),
+    }
+    X = timed(f"Sylvester, {kind}", contender, solvers[contender], 1)
+    note(residual=distance(A @ X + X @ B, F))
+
+
+@pytest.mark.parametrize("contender", ["ttgpu", "CG with FFT", "SciPy lsqr"])
+def test_satellite(timed, note, contender):
+    """The peers' tolerances are the loosest powers of ten that reach ttgpu's error in X."""
+    terms, F = real.satellite()
+
+    def by_lsqr():
+        def product(pairs):
+            return lambda x: sum(a @ x.reshape(F.shape) @ b for a, b in pairs).ravel()
+
+        forward, backward = [(a, b.T) for a, b in terms], [(a.T, b) for a, b in terms]
+        operator = scipy.sparse.linalg.LinearOperator(
+            (F.size, F.size), product(forward), product(backward), dtype=float
+        )
+        x = scipy.sparse.linalg.lsqr(operator, F.ravel(), DAMP, atol=1e-9, btol=0)[0]
+        return x.reshape(F.shape)
+
+    solvers = {
+        "ttgpu": lambda: ttgpu.solve(terms, F, damp=DAMP).x.full(),
+        "CG with FFT": lambda: peers.fft_deblur(terms, F, DAMP, 1e-9),
+        "SciPy lsqr": by_lsqr,
+    }
+    X = timed("Satellite", contender, solvers[contender], 1 if "lsqr" in contender else 3)
+    note(error=distance(X, peers.fft_deblur(terms, F, DAMP, 1e-13)))
+
+
+@pytest.mark.parametrize("contender", ["ttgpu", "pinv"])
+@pytest.mark.parametrize("columns", [(20, 15, 10), (100, 75, 50), (200, 150, 100)], ids=str)
+def test_one_term(timed, note, columns, contender):
+    rng = np.random.default_rng(0)
+    F = rng.standard_normal((200, 150, 100))
+    factors = [rng.standard_normal(shape) for shape in zip(F.shape, columns)]
+
+    def by_pinv():
+        return np.einsum("abc,ia,jb,kc->ijk", F, *map(np.linalg.pinv, factors), optimize=True)
+
+    solvers = {"ttgpu": lambda: ttgpu.solve([factors], F).x, "pinv": by_pinv}
+    X = timed(f"One term, X of {columns}", contender, solvers[contender], 8)
+    note(error=distance(X.full() if contender == "ttgpu" else X, by_pinv()))

@@ -1,0 +1,62 @@
+"""SciPy's sparse solvers, on the host."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+_LOBPCG_STEPS = 60
+
+
+def factorised(matrix: Any) -> Any:
+    """SuperLU's factorisation, or None if the matrix is singular."""
+    import scipy.sparse.linalg
+
+    matrix = matrix.tocsc()
+    pattern = matrix.astype(bool)
+    options = {}
+    if (pattern != pattern.T).nnz == 0:
+        options = {
+            "permc_spec": "MMD_AT_PLUS_A",
+            "diag_pivot_thresh": 0.01,
+            "options": {"SymmetricMode": True},
+        }
+    try:
+        return scipy.sparse.linalg.splu(matrix, **options)
+    except (MemoryError, RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            return None
+        raise MemoryError(
+            f"The sparse LU of a mode with {matrix.shape[0]:,} rows and {matrix.nnz:,} entries ran "
+            "out of memory. Use float32, a coarser grid, or method='lsqr', which needs no LU."
+        ) from error
+
+
+def least_eigenvector(factors: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of H = Σᵢₖ weights[i, k] factors[i]ᴴ factors[k]: some eigenvalues, and the first's vector.
+
+    The values are the two least and a typical one. H is factorised only if it is ill-conditioned.
+    """
+    import scipy.sparse.linalg
+
+    size, dtype = factors[0].shape[1], np.result_type(factors[0].dtype, weights)
+    energies, mixtures = np.linalg.eigh(weights)
+    root = (mixtures * np.sqrt(abs(energies))).conj().T[energies >= 1e-15 * energies[-1]]
+    stacked = scipy.sparse.vstack([sum(c * a for c, a in zip(row, factors)) for row in root], "csr")
+    typical, transposed = np.vdot(stacked.data, stacked.data).real / size, stacked.conj().T
+
+    def apply(block: np.ndarray) -> np.ndarray:
+        return transposed @ (stacked @ block)
+
+    block = np.random.default_rng(0).standard_normal((size, 2)).astype(dtype)
+    with warnings.catch_warnings(action="ignore"):  # It warns where it has not converged.
+        values, block = scipy.sparse.linalg.lobpcg(
+            apply, block, largest=False, tol=0.003 * typical, maxiter=_LOBPCG_STEPS
+        )
+    if values.min() < 0.03 * typical:
+        shift = scipy.sparse.eye_array(size) * (1e-15 * typical)
+        solver = factorised(transposed @ stacked + shift)
+        for _ in range(4 if solver else 0):
+            block = np.linalg.qr(solver.solve(block))[0]
+    _, values, rotation = np.linalg.svd(stacked @ block, full_matrices=False)
+    return np.sort([*values**2, typical]), block @ rotation[-1].conj()

@@ -1,0 +1,52 @@
+"""A finished task in the user's terms: its result, and a warning if that is not to be trusted."""
+
+import itertools
+
+from .._backend.place import warn
+from .._solvers.lsqr.options import LSQR
+from .._solvers.task import PaperTask, Status, Task
+from .._tensors.train import TensorTrain
+from .._tensors.tucker import tucker_of
+from .messages import doubt, ending
+from .result import ConvergenceWarning, Interrupted, Progress, Result
+from .settings import Settings
+
+_FAILURES = (Status.MAXITER, Status.STALLED, Status.RANK_LIMIT)
+
+
+def finished(task: Task, status: Status, history: list[Progress], settings: Settings) -> Result:
+    result = _result_of(task, status, tuple(history), settings)
+    if status is Status.INTERRUPTED:
+        raise Interrupted(result)
+    if task.rtol and status is not Status.STOPPED and (status in _FAILURES or task.is_doubtful):
+        # A sketch is inexact by request, so no convergence has failed.
+        warn(result.message, UserWarning if status is Status.SKETCHED else ConvergenceWarning)
+    return result
+
+
+def _result_of(
+    task: Task, status: Status, history: tuple[Progress, ...], settings: Settings
+) -> Result:
+    problem, best, method = task.problem, task.best, settings.method
+    x = problem.to_user(best.x)
+    if isinstance(method, LSQR) and method.format == "tucker" and isinstance(x, TensorTrain):
+        x = tucker_of(x.cores)  # No step improved on the start.
+    if status is Status.STALLED and task.cap_binds and max(x.ranks) >= (task.max_rank or 0):
+        status = Status.RANK_LIMIT
+    methods = [name for name, _ in itertools.groupby(progress.method for progress in history)]
+    message = ending(task, status, methods[-1] if methods else "", settings.max_rank)
+    # A fixed number of the paper's steps asks for no verdict, and Ctrl-C for no more work.
+    is_judged = status is not Status.INTERRUPTED and (task.rtol or not isinstance(task, PaperTask))
+    return Result(
+        x=x,
+        status=status,
+        message=message + (doubt(task, status) if is_judged else ""),
+        residual_norm=problem.residual_in_user_units(best.residual),
+        normal_residual_norm=problem.normal_in_user_units(best.normal),
+        relative_residual=problem.relative_residual(best.residual),
+        relative_normal_residual=problem.relative_normal(best.normal),
+        history=history,
+        method=" -> ".join(methods) or "none",
+        device=problem.place.name,
+        error_estimate=best.error if is_judged else None,
+    )

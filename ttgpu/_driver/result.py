@@ -1,0 +1,123 @@
+"""What a solve returns, reports on the way, and warns of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._solvers.task import Status
+from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without meeting its tolerance, or its X may be far from the minimiser."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One iteration, by the solver's own estimates, which truncation can make optimistic.
+
+    Attributes
+    ----------
+    iteration
+        Counted from 1 over all the solvers that ran.
+    method
+        The solver that took the step.
+    relative_residual, relative_normal_residual
+        Estimates of ‖r‖ / ‖F‖ and ‖Lᴴr‖ / ‖LᴴF‖, or None where the solver has none.
+    rank
+        The largest rank of the iterate, or None if it is dense.
+    """
+
+    iteration: int
+    method: str
+    relative_residual: float | None
+    relative_normal_residual: float | None
+    rank: int | None
+    _x: Callable[[], TensorTrain | Tucker] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def x(self) -> TensorTrain | Tucker:
+        """The iterate, built on demand. Only a callback has it: a history keeps no iterates."""
+        if self._x is None:
+            raise AttributeError("A history keeps no iterates. Read x in a callback.")
+        return self._x()
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A solution with its true residuals, recomputed from `x` on the original problem.
+
+    With r = F − L(x). Under damping, the norms are those of the damped problem:
+    √(‖r‖² + damp²‖x‖²) and ‖Lᴴr − damp²x‖.
+
+    Attributes
+    ----------
+    x
+        The solution, on the device that computed it.
+    status, message
+        Why the solve ended, and what to change if it did not converge.
+    residual_norm, normal_residual_norm
+        ‖r‖ and ‖Lᴴr‖. They are inf or 0 if beyond the range of a float.
+    relative_residual, relative_normal_residual
+        ‖r‖ / ‖F‖ and ‖Lᴴr‖ / ‖LᴴF‖, right at any scale.
+    history
+        A `Progress` for each iteration.
+    method
+        The solvers that ran, in order.
+    device
+        "cpu", or "cuda:N".
+    error_estimate
+        Of ‖x − x*‖ / ‖x*‖, for the minimiser x* of least norm. It is inf where roundoff hides x*.
+        It is None after Ctrl-C, after a named LSQR with rtol=0, and in files of format version 1.
+    """
+
+    x: TensorTrain | Tucker
+    status: Status
+    message: str
+    residual_norm: float
+    normal_residual_norm: float
+    relative_residual: float
+    relative_normal_residual: float
+    history: tuple[Progress, ...]
+    method: str
+    device: str
+    error_estimate: float | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit L(x) is within about rtol‖F‖ of the best fit there is.
+
+        Under a named LSQR, whether either relative residual is within rtol.
+        """
+        return self.status is Status.CONVERGED
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the convergence and the ranks."""
+        from .plot import convergence_figure
+
+        return convergence_figure(self)
+
+    def __repr__(self) -> str:
+        error = "none" if self.error_estimate is None else f"{self.error_estimate:.1g} (relative)"
+        return (
+            f"Result: {self.message}\n"
+            f"  method           {self.method}, {self.iterations} iterations on {self.device}\n"
+            f"  residual         {self.residual_norm:.6g} (relative {self.relative_residual:.3g})\n"
+            f"  normal residual  {self.normal_residual_norm:.3g} "
+            f"(relative {self.relative_normal_residual:.3g})\n"
+            f"  error estimate   {error}\n"
+            f"  x                {self.x!r}"
+        )
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a solve. `result` holds the best solution so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("the best solution so far is in this exception's result attribute")
+        self.result = result

@@ -1,0 +1,93 @@
+"""The entry point: check, place, sketch, reduce, iterate, certify."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+from .._backend.random import Gaussians, Seed, generator
+from .._operator.kronecker import KroneckerSum, Terms
+from .._operator.sketch import SRHT, checked_sketch
+from .._problem.problem import Problem
+from .._solvers.amen.options import AMEn
+from .._solvers.lsqr.options import LSQR
+from .inputs import Inputs
+from .outcome import finished
+from .result import Progress, Result
+from .rules import solvers_for
+from .run import Run
+from .settings import Settings
+from .sketched import sketch_and_solve
+
+
+def solve(
+    terms: Terms | KroneckerSum,
+    F: Any,
+    *,
+    method: str | LSQR | AMEn = "auto",
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    max_rank: int | None = None,
+    damp: float = 0.0,
+    x0: Any = None,
+    sketch: str | SRHT | None = None,
+    device: str | None = None,
+    seed: Seed = None,
+    callback: Callable[[Progress], object] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise ‖F − Σᵢ X ×₁ terms[i][0] ⋯ ×_d terms[i][d-1]‖² + damp²‖X‖².
+
+    Parameters
+    ----------
+    terms
+        terms[i][j] is the dense or sparse factor of term i in mode j; or a `KroneckerSum`.
+    F
+        A `TensorTrain`, a `Tucker` tensor or a dense array.
+    method
+        "auto", "lsqr", "amen", or an `LSQR` or `AMEn` object.
+    rtol
+        Converged means ‖r‖ ≤ rtol‖F‖ or ‖Lᴴr‖ ≤ rtol‖LᴴF‖. By default 1e-8, or 1e-4 in single
+        precision. With 0, the solver runs `maxiter` iterations and warns of nothing.
+    maxiter
+        LSQR steps and AMEn sweeps in all. By default 10000 steps and 100 sweeps.
+    max_rank
+        A cap on the ranks of X.
+    damp
+        The weight of ‖X‖, whatever `x0` and the preconditioner are.
+    x0
+        A start, in any form that F may take.
+    sketch
+        "srht" or an `SRHT` object, to solve a randomly shortened problem.
+    device
+        None stays where the inputs are; or "cpu", "cuda", "cuda:N", "auto".
+    seed
+        Fixes every random choice.
+    callback
+        Gets a `Progress` after each iteration, and stops the solve by returning True.
+    progress
+        Shows a progress bar.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solver stalls or runs out of iterations.
+    DeviceFallbackWarning
+        If `device` names a GPU that cannot be used.
+
+    Raises
+    ------
+    Interrupted
+        On Ctrl-C: a KeyboardInterrupt that carries the best result so far.
+    """
+    settings = Settings(method, rtol, maxiter, max_rank, damp, callback, progress)
+    srht, rng = checked_sketch(sketch), generator(seed)
+    inputs = Inputs.checked(terms, {"F": F}, x0, device).single(0)
+    with inputs.place.scope(), contextlib.closing(Run(settings)) as run:
+        if srht is not None:
+            task, status = sketch_and_solve(inputs, srht, settings, run, rng)
+        else:
+            start = inputs.start(max_rank)
+            problem = Problem(inputs.prepared.system(float(damp)), inputs.tensor(0))
+            task = settings.task(problem, start, Gaussians(inputs.place, rng))
+            status = run.iterate(task, solvers_for(task, method), maxiter)
+        return finished(task, status, run.history, settings)

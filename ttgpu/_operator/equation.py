@@ -1,0 +1,205 @@
+"""L(X) ≈ F, and the true norms of its residuals, by the cheapest way that is accurate."""
+
+import math
+from functools import cached_property
+
+from .._backend.arrays import Array, adjoint, inner, real, reshape, squared_norm
+from .._backend.place import Place
+from .._backend.scaling import norm
+from .._tensors.cores import Cores, flattened, full_ranks, left_orthogonalised, ranks_of
+from .._tensors.forms import Tensor, as_cores, as_row
+from .._tensors.rounding import possible_ranks
+from .._tensors.sums import (
+    Stack,
+    as_stack,
+    assembled,
+    bond_sizes,
+    minus_orthogonal,
+    norm_of_sum,
+    require_room,
+)
+from .._tensors.truncation import Accuracy, decomposed
+from .operator import Operator
+
+_LARGEST_DENSE = 2**25  # entries
+_CHEAP_RANK = 48  # up to which orthogonalising costs no more than a Gram contraction
+_QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
+
+
+class RightHandSide:
+    """F in the form that it came in. The other form is built only for a solver that asks."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+        self.is_dense = not isinstance(tensor, list)
+
+    @cached_property
+    def cores(self) -> Cores:
+        """Left-orthogonal."""
+        if self.is_dense:
+            return decomposed(self.tensor, Accuracy(0.0))
+        return left_orthogonalised(self.tensor)
+
+    @cached_property
+    def row(self) -> Array:
+        return as_row(self.tensor)
+
+    @cached_property
+    def norm(self) -> float:
+        return norm(self.tensor if self.is_dense else self.cores[-1])
+
+
+class Equation:
+    def __init__(self, operator: Operator, rhs: RightHandSide) -> None:
+        self.operator, self.rhs = operator, rhs
+        self.zero = Residual(self, None)
+
+    @cached_property
+    def image(self) -> Array:
+        """LᴴF, as a row."""
+        if self.rhs.is_dense:
+            return self.operator.H.apply_dense(self.rhs.row)
+        return flattened(assembled(self.operator.H.apply_train(self.rhs.cores)))
+
+    def residual(self, x: Tensor | None) -> "Residual":
+        return self.zero if x is None else Residual(self, x)
+
+    def twin(self, y: Tensor, residual: "Residual") -> "Residual":
+        """The residual of Y, given that it equals `residual`."""
+        return _Twin(self, y, residual)
+
+
+class Residual:
+    """r = F − L(X). Each quantity is computed when first asked for. None stands for X = 0."""
+
+    def __init__(self, equation: Equation, x: Tensor | None) -> None:
+        self._equation, self._x = equation, x
+        self._operator, self._rhs = equation.operator, equation.rhs
+
+    @cached_property
+    def norm(self) -> float:
+        if self._x is None:
+            return self._rhs.norm
+        if self._from_gram is not None:
+            return self._from_gram[0]
+        return norm(self.row if self._is_dense_cheaper else self._train[-1])
+
+    @cached_property
+    def normal(self) -> float:
+        """‖Lᴴr‖."""
+        if self._from_gram is not None or self._is_dense_cheaper:
+            return norm(self.gradient)
+        return _norm_of_image(self._operator.H.apply_train(self._train))
+
+    @cached_property
+    def row(self) -> Array:
+        if self._x is None:
+            return self._rhs.row
+        return self._rhs.row - self._operator.apply_dense(as_row(self._x))
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Lᴴr, as a row."""
+        if self._x is None:
+            return self._equation.image
+        if self._from_gram is not None:
+            return self._from_gram[1]
+        if self._is_dense_cheaper:
+            return self._operator.H.apply_dense(self.row)
+        return flattened(assembled(self._operator.H.apply_train(self._train)))
+
+    @cached_property
+    def _train(self) -> Cores:
+        """Left-orthogonal, so the cancellation of F with L(X) is over."""
+        if self._x is None:
+            return self._rhs.cores
+        image = self._operator.apply_train(as_cores(self._x))
+        require_room([image], possible_ranks([image, as_stack(self._rhs.cores)]))
+        difference = minus_orthogonal(image, self._rhs.cores)
+        return [*difference[:-1], -difference[-1]]
+
+    @cached_property
+    def _from_gram(self) -> tuple[float, Array] | None:
+        """‖r‖ and Lᴴr from LᴴL and LᴴF, unless that is slower or cancels over three digits."""
+        operator = self._operator
+        if (
+            self._x is None
+            or 4 * operator.gram_work >= min(self._train_work, self._dense_work)
+            or operator.gram_workspace > _LARGEST_DENSE
+        ):
+            return None
+        vector, image = as_row(self._x), self._equation.image
+        gradient = image - operator.gram.apply_dense(vector)
+        total = self._rhs.norm**2
+        square = total - float(real(inner(vector, image + gradient)))
+        if square < 1e-3 * (total + operator.terms * float(squared_norm(vector))):
+            return None
+        return math.sqrt(square), gradient
+
+    @property
+    def _is_dense_cheaper(self) -> bool:
+        if self._x is None:
+            return self._rhs.is_dense
+        return self._dense_work < self._train_work
+
+    @cached_property
+    def _dense_work(self) -> float:
+        fits = self._rhs.is_dense or self._operator.dense_workspace <= _LARGEST_DENSE
+        return self._operator.round_trip_work if fits else math.inf
+
+    @cached_property
+    def _train_work(self) -> float:
+        if self._rhs.is_dense:
+            return math.inf
+        operator, x = self._operator, self._x
+        own = ranks_of(x) if isinstance(x, list) else full_ranks(operator.columns)
+        bonds = [a + operator.rank * b for a, b in zip(ranks_of(self._rhs.tensor), own)]
+        ranks = list(map(min, bonds, full_ranks(operator.rows)))
+        work = sum(a * n * b * b for a, n, b in zip(ranks, operator.rows, bonds[1:-1]))
+        return _QR_SLOWDOWN * work
+
+
+class _Twin(Residual):
+    """The same r, in other variables. Only Lᴴr differs."""
+
+    def __init__(self, equation: Equation, y: Tensor | None, original: Residual) -> None:
+        super().__init__(equation, y)
+        self._original = original
+
+    @cached_property
+    def norm(self) -> float:
+        return self._original.norm
+
+    @cached_property
+    def row(self) -> Array:
+        return self._original.row
+
+    @cached_property
+    def _train(self) -> Cores:
+        return self._original._train
+
+
+def _norm_of_image(image: Stack) -> float:
+    if max(bond_sizes([image])) > _CHEAP_RANK:
+        square, peak = _square_by_gram(image)
+        if square > 1e6 * Place.of(image[0]).eps * peak:
+            return math.sqrt(square)
+    require_room([image], possible_ranks([image]))
+    return float(norm_of_sum([image]))
+
+
+def _square_by_gram(trains: Stack) -> tuple[float, float]:
+    """The squared norm of a sum from inner products, and the size of what may have cancelled."""
+    place, count = Place.of(trains[0]), trains[0].shape[0]
+    xp = place.xp
+    square = peak = place.as_real().zeros()
+    for i in range(count):
+        products, traces = place.ones(count - i, 1, 1), []  # of train i with itself and those after
+        for core in reversed(trains):
+            rank = core.shape[1]
+            half = reshape(reshape(core[i, ...], -1, core.shape[3]) @ products, count - i, rank, -1)
+            products = half @ adjoint(reshape(core[i:, ...], count - i, rank, -1))
+            traces.append(real(xp.sum(xp.linalg.diagonal(products[0, ...]))))
+        square = square + 2 * real(xp.sum(products)) - traces[-1]
+        peak = peak + xp.max(xp.stack(traces))
+    return float(square), float(peak)

@@ -1,0 +1,28 @@
+"""The diagonal of LᴴL in a whitened frame: all of it for one damped term, or commuting terms."""
+
+import functools
+
+from ..._backend.arrays import Array, quotient, real, reshape
+from ..._backend.contract import kronecker
+from .frame import Frame
+from .inverse import Inverse
+
+
+class Diagonal(Inverse):
+    reads_gradient = True
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, operator = frame, frame.operator
+        self.is_onto = frame.original.rows == operator.columns
+        xp = operator.place.xp
+        *leading, last = (mode.column_products() for mode in operator.modes)
+        ones = operator.place.ones(last.shape[0], 1, 1)
+        outer = functools.reduce(kronecker, (table[:, None, :] for table in leading), ones)
+        squares = reshape(real(outer[:, 0, :].mT @ last), 1, -1)
+        self.scales = quotient(1.0, xp.sqrt(xp.abs(squares)))  # one over the norm of each column
+
+    def coordinates(self, rows: Array) -> Array:
+        return rows * self.scales
+
+    def preimage(self, coordinates: Array) -> Array:
+        return coordinates * self.scales

@@ -1,0 +1,100 @@
+"""A change of variables in each mode. It leaves the ranks of a train as they are."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..._backend.arrays import Matrix, real
+from ..._backend.linalg import trace
+from ..._backend.scaling import exp2, log2, log_norm
+from ..._tensors.cores import Cores, interfaces, left_orthogonalised, mirrored
+from ..._tensors.forms import Tensor, transformed
+from ..operator import Operator
+
+
+@dataclass(frozen=True)
+class Change:
+    """The factors A of one mode become left @ A @ right. None is the identity.
+
+    `right` has fewer columns than rows where it leaves out a kernel that all the factors share.
+    """
+
+    right: Matrix | None = None
+    undo: Matrix | None = None  # a left inverse of `right`
+    left: Matrix | None = None
+    condition: float = 1.0  # of the change, not counting its diagonal scaling, which is exact
+    keeps_orientation: bool = True  # whether a definite operator stays definite
+
+
+class Frame:
+    """X = Y ×₁ right₁ ⋯ ×_d right_d, and the operator that acts on Y.
+
+    A left change weights the residual, so it keeps the solution only of a regular square system.
+    """
+
+    def __init__(self, original: Operator, changes: Sequence[Change] = ()) -> None:
+        self.original = original
+        self.changes = list(changes) or [Change()] * len(original.modes)
+        self.weights_rows = any(change.left is not None for change in self.changes)
+        self.is_trivial = not self.weights_rows and all(c.right is None for c in self.changes)
+
+    @cached_property
+    def operator(self) -> Operator:
+        if self.is_trivial:
+            return self.original
+        pairs = zip(self.original.modes, self.changes)
+        return self.original.with_modes([mode.between(c.left, c.right) for mode, c in pairs])
+
+    @property
+    def drops_kernel(self) -> bool:
+        return self.operator.columns != self.original.columns
+
+    @property
+    def keeps_orientation(self) -> bool:
+        return all(change.keeps_orientation for change in self.changes)
+
+    @property
+    def condition(self) -> float:
+        return max(change.condition for change in self.changes)
+
+    @property
+    def roundoff(self) -> float:
+        """The relative error with which the new factors are known."""
+        return self.original.place.eps * self.condition
+
+    def to_x(self, y: Tensor) -> Tensor:
+        return transformed(y, [change.right for change in self.changes])
+
+    def to_y(self, x: Tensor) -> Tensor:
+        return transformed(x, [change.undo for change in self.changes])
+
+    def weighted(self, f: Tensor) -> Tensor:
+        return transformed(f, [change.left for change in self.changes])
+
+    def amplification(self, y: Tensor | None = None) -> float:
+        """The size in X of a random change of unit size in Y.
+
+        For a train, the change is in one core, the worst. That is far less than a change of all
+        entries would cause, and is why a solution of low rank survives an ill-conditioned L.
+        """
+        if not isinstance(y, list) or self.is_trivial:
+            return exp2(sum(self._log_gains))
+        lefts = _log_gains_before(self.to_x(left_orthogonalised(y)))
+        rights = _log_gains_before(mirrored(self.to_x(mirrored(left_orthogonalised(mirrored(y))))))
+        return exp2(max(map(sum, zip(lefts, self._log_gains, reversed(rights)))))
+
+    @cached_property
+    def _log_gains(self) -> list[float]:
+        rights = (change.right for change in self.changes)
+        return [0 if p is None else log_norm(p) - math.log2(p.shape[1]) / 2 for p in rights]
+
+
+def _log_gains_before(cores: Cores) -> list[float]:
+    """For each core, the log2 of the root mean square norm of the basis that precedes it."""
+    gains = []
+    for _, interface in zip(cores, interfaces(cores, cores)):
+        matrix = interface.matrix
+        mean = trace(matrix) / matrix.shape[0]
+        gains.append((log2(float(real(mean))) + interface.exponent) / 2)
+    return gains

@@ -1,0 +1,81 @@
+"""How little an operator can make of a unit tensor, where it is too large to factorise.
+
+‖L(v₁ ⊗ ⋯ ⊗ v_d)‖ is minimised over one vector after another. That finds the least singular value
+of a Kronecker product or a Hermitian Kronecker sum, and is an upper bound on that of any other
+operator. It runs on the host in double precision, since it squares the condition number.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backend.arrays import Matrix, is_sparse, to_host
+from ..._backend.scaling import exp2, log2
+from ..._backend.sparse import least_eigenvector
+from ..._tensors.sums import norm_of_sum
+from ..modes import Mode
+from ..operator import Operator
+from .whitening import partial_trace, weights_in_turn
+
+_MOST_SWEEPS = 6
+_SETTLED = 0.5  # A sweep that leaves more of the gain than this is the last.
+
+
+@dataclass(frozen=True)
+class Gains:
+    typical: float  # the root mean square of the singular values
+    least: float  # the least singular value outside the kernel
+    has_kernel: bool
+
+
+def gains_of(operator: Operator) -> Gains:
+    modes = [_on_host(mode) for mode in operator.modes]
+    tables = [to_host(mode.traces()) / mode.columns for mode in operator.modes]
+    typical = least = _root_of_total(tables)
+    images: list[np.ndarray] = [np.empty(0)] * len(modes)
+    energies = np.empty(0)
+    for _ in range(_MOST_SWEEPS if operator.terms > 1 < len(modes) else 1):
+        for j, weights in enumerate(weights_in_turn(tables)):
+            energies, vector = _least_pair(modes[j], weights)
+            images[j] = np.stack([factor @ vector for factor in modes[j]])
+            tables[j] = images[j].conj() @ images[j].T
+        before, least = least, float(norm_of_sum([[v[:, None, :, None] for v in images]]))
+        if least >= _SETTLED * before:
+            break
+    # With many modes the least gain is tiny even if nothing cancels, so it is judged by its terms.
+    uncancelled = _root_of_total([np.diag(np.diagonal(table)) for table in tables])
+    last = math.sqrt(max(energies[0], 0) / energies[-1]) if energies[-1] > 0 else 0.0
+    noise = 100 * operator.place.eps
+    if least > noise * typical or (least > noise * uncancelled and last > noise**0.5):
+        return Gains(typical, least, has_kernel=False)
+    resolved = energies[energies > max(noise**2, 1e-14) * energies[-1]]
+    ratio = math.sqrt(resolved[0] / resolved[-1]) if len(resolved) else 1.0
+    return Gains(typical, typical * ratio, has_kernel=True)
+
+
+def _on_host(mode: Mode) -> list[Matrix] | np.ndarray:
+    wide = np.result_type(mode.place.precision, np.float64)
+    if mode.is_large:
+        return [to_host(factor).astype(wide, copy=False) for factor in mode.factors]
+    return to_host(mode.dense().array).astype(wide, copy=False)
+
+
+def _least_pair(
+    factors: list[Matrix] | np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues of the partial trace, ascending, and the eigenvector of the first."""
+    if is_sparse(factors[0]):
+        return least_eigenvector(factors, weights)
+    energies, vectors = np.linalg.eigh(partial_trace(factors, weights))
+    return energies, vectors[:, 0]
+
+
+def _root_of_total(tables: list[np.ndarray]) -> float:
+    """The square root of the sum of the tables' entrywise product, without overflow on the way."""
+    product, exponent = np.ones_like(tables[0]), 0.0
+    for table in tables:
+        product = product * table
+        size = float(abs(product).max()) or 1.0
+        product, exponent = product / size, exponent + log2(size)
+    return exp2((log2(abs(product.sum())) + exponent) / 2)

@@ -1,0 +1,116 @@
+"""The frame for least squares, in which LᴴL is near a diagonal matrix.
+
+Each mode is rescaled until the partial trace of LᴴL over the other modes is the identity, and then
+rotated so that its heaviest term has orthogonal columns. The first step is exact for one term, the
+two together for a damped term, and neither depends on the units of the columns.
+"""
+
+from collections.abc import Iterator
+
+from ..._backend.arrays import Array, adjoint, namespace, quotient, real, reshape, squared_norm
+from ..._backend.linalg import eigh, right_inverse, singular_pairs
+from ..._backend.place import Place
+from ..modes import DenseMode, Mode
+from ..operator import Operator
+from .frame import Change, Frame
+
+_ROUNDS = 2
+
+
+def whitened(operator: Operator) -> Frame:
+    modes = [mode if mode.is_large else mode.dense() for mode in operator.modes]
+    changes, traces = [Change()] * len(modes), [mode.traces() for mode in modes]
+    rounds = _ROUNDS if operator.terms > 1 else 1
+    for number in range(1, rounds + 1):
+        for j, weights in enumerate(weights_in_turn(traces)):
+            mode, weights = modes[j], floored(weights, traces[j])
+            if isinstance(mode, DenseMode):
+                step = whitening(mode.array, weights)
+                if number == rounds > 1:
+                    step = rotated(step, mode.array, weights)
+            else:
+                step = _unit_columns(mode, weights)
+            modes[j], changes[j] = mode.between(None, step.right), composed(changes[j], step)
+            traces[j] = modes[j].traces()
+    return Frame(operator, changes)
+
+
+def weights_in_turn(traces: list[Array]) -> Iterator[Array]:
+    """For each mode, the product of the others' `traces`. The caller may update those it passed."""
+    ones = namespace(traces[0]).ones_like(traces[0])
+    after = [ones]
+    for table in reversed(traces[1:]):
+        after.append(_unit(after[-1] * table))
+    before = ones
+    for j in range(len(traces)):
+        yield _unit(before * after.pop())
+        before = _unit(before * traces[j])
+
+
+def floored(weights: Array, traces: Array) -> Array:
+    """Weights under which no term vanishes in roundoff, so that no false kernel appears."""
+    place = Place.of(weights)
+    own = real(place.xp.linalg.diagonal(traces))
+    heaviest = place.xp.max(own * real(place.xp.linalg.diagonal(weights)))
+    return weights + place.eye(own.shape[0]) * quotient(place.eps**0.5 * heaviest, own)
+
+
+def partial_trace(factors: Array, weights: Array) -> Array:
+    """Σᵢₖ weights[i, k] · factors[i]ᴴ factors[k]."""
+    mixed = weights @ reshape(factors, factors.shape[0], -1)
+    return adjoint(reshape(factors, -1, factors.shape[2])) @ reshape(mixed, -1, factors.shape[2])
+
+
+def whitening(factors: Array, weights: Array) -> Change:
+    """The change that makes the partial trace a multiple of the identity, of the same size."""
+    xp, gram = namespace(factors), partial_trace(factors, weights)
+    squares = real(xp.linalg.diagonal(gram))
+    mean = xp.mean(squares)
+    units = xp.sqrt(xp.where(squares > 0, quotient(squares, mean), xp.ones_like(squares)))
+
+    def stacked() -> Array:
+        energies, vectors = eigh(weights)
+        root = adjoint(vectors * xp.sqrt(xp.abs(energies)))
+        return reshape(root @ reshape(factors, root.shape[0], -1), -1, units.shape[0]) / units
+
+    values, vectors, condition = singular_pairs(gram / units / units[:, None], stacked)
+    values = xp.where(values > 0, quotient(values, xp.sqrt(mean)), xp.ones_like(values))
+    undo = adjoint(vectors * values * units[:, None])
+    if undo.shape[0] < undo.shape[1]:
+        return Change(right_inverse(undo), undo, condition=condition)  # Keeps X off the kernel.
+    return Change(vectors / values / units[:, None], undo, condition=condition)
+
+
+def rotated(change: Change, factors: Array, weights: Array) -> Change:
+    """`change`, followed by the rotation that gives the heaviest term orthogonal columns."""
+    xp, changed = namespace(factors), factors @ change.right
+    shares = real(xp.linalg.diagonal(weights)) * xp.sum(xp.abs(changed) ** 2, axis=(1, 2))
+    heaviest = xp.take(changed, reshape(xp.argmax(shares), 1), axis=0)[0, ...]
+    _, vectors = eigh(adjoint(heaviest) @ heaviest)
+    return composed(change, Change(vectors, adjoint(vectors)))
+
+
+def composed(first: Change, second: Change) -> Change:
+    def product(a: Array | None, b: Array | None) -> Array | None:
+        return b if a is None else a if b is None else a @ b
+
+    return Change(
+        product(first.right, second.right),
+        product(second.undo, first.undo),
+        product(second.left, first.left),
+        first.condition * second.condition,
+        first.keeps_orientation and second.keeps_orientation,
+    )
+
+
+def _unit_columns(mode: Mode, weights: Array) -> Change:
+    xp = namespace(weights)
+    squares = real(reshape(weights, -1) @ mode.column_products())
+    units = xp.sqrt(
+        xp.where(squares > 0, quotient(squares, xp.mean(squares)), xp.ones_like(squares))
+    )
+    return Change(mode.diagonal_matrix(1 / units), mode.diagonal_matrix(units))
+
+
+def _unit(weights: Array) -> Array:
+    return quotient(weights, squared_norm(weights) ** 0.5)

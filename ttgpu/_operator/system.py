@@ -1,0 +1,164 @@
+"""An operator prepared for solving: everything that all right-hand sides share."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+from .nearby.assembled import assembled_inverse
+from .nearby.balancing import balanced_frame
+from .nearby.diagonal import Diagonal
+from .nearby.frame import Frame
+from .nearby.gains import Gains, gains_of
+from .nearby.inverse import Inverse
+from .nearby.pencil import Pencil, pencils_of
+from .nearby.triangular import Triangular
+from .nearby.whitening import whitened
+from .operator import Operator
+from .reduction import Reduction
+from .rewrites import damped, normalised
+
+_DENSE_ENTRIES = 2**26  # that the work on a dense X may take
+_LARGEST_ASSEMBLED = 4096  # unknowns
+# Up to these sizes, an exact inverse takes no longer than an iteration would.
+_QUICK_STRUCTURED, _QUICK_MODE, _QUICK_ASSEMBLED, _QUICK_TALL = 2**17, 400, 1500, 400
+
+
+class System:
+    """The operator reduced, damped and scaled to unit size. The rest is built at first use."""
+
+    def __init__(self, operator: Operator, damp: float, *, reduce: bool = True) -> None:
+        self.damp, self.is_square = damp, operator.rows == operator.columns and not damp
+        self.reduction = Reduction(operator, skip=not reduce)
+        reduced = self.reduction.operator
+        self.operator, self.exponent = normalised(damped(reduced, damp) if damp else reduced)
+        self.unknowns = math.prod(operator.columns)
+
+    @property
+    def fits_densely(self) -> bool:
+        operator = self.operator
+        workspace = operator.gram_workspace if operator.prefers_gram else operator.dense_workspace
+        return workspace <= _DENSE_ENTRIES
+
+    @property
+    def residual_fits_densely(self) -> bool:
+        return self.operator.dense_workspace <= _DENSE_ENTRIES
+
+    @cached_property
+    def whitened(self) -> Frame:
+        return whitened(self.operator)
+
+    @cached_property
+    def balanced(self) -> Frame | None:
+        return balanced_frame(self.operator) if self.is_square else None
+
+    @property
+    def frame(self) -> Frame:
+        """Where an iterative solution is judged: balanced only if the system is regular."""
+        return self._frame_and_gains[0]
+
+    @property
+    def gains(self) -> Gains:
+        """Of the operator in `frame`, or of its adjoint if it is wide."""
+        return self._frame_and_gains[1]
+
+    @property
+    def is_wide(self) -> bool:
+        return self.frame.operator.is_wide
+
+    @property
+    def is_onto(self) -> bool:
+        """Whether every F is fitted exactly."""
+        operator = self.frame.operator
+        return math.prod(operator.rows) <= math.prod(operator.columns) and not self.gains.has_kernel
+
+    @property
+    def normal_frame(self) -> Frame:
+        """The frame for the normal equations."""
+        return self.frame if self.is_square and self.frame.weights_rows else self.whitened
+
+    @cached_property
+    def diagonal(self) -> Diagonal:
+        return Diagonal(self.normal_frame)
+
+    @cached_property
+    def triangular(self) -> Inverse | None:
+        """Near a square system, and exact if its factors lie in pencils."""
+        if self.balanced is None or self._pencils is None:
+            return None
+        return Triangular(self.balanced, self._pencils)
+
+    @cached_property
+    def structured(self) -> Inverse | None:
+        """An exact inverse that works mode by mode, if there is one."""
+        if not self.fits_densely or not all(mode.is_small for mode in self.operator.modes):
+            return None
+        if self._pencils is not None and all(pencil.is_exact for pencil in self._pencils):
+            candidate = self.triangular
+        else:
+            candidate = Diagonal(self.whitened)
+        return candidate if candidate is not None and candidate.is_exact else None
+
+    @cached_property
+    def assembled(self) -> Inverse | None:
+        if min(self.unknowns, math.prod(self.operator.rows)) > _LARGEST_ASSEMBLED:
+            return None
+        return assembled_inverse(self.balanced or self.whitened)
+
+    @cached_property
+    def quick_inverse(self) -> Inverse | None:
+        """An exact inverse, where that is as cheap as to iterate."""
+        if self.unknowns > _QUICK_STRUCTURED:
+            return None
+        if max(self.operator.columns) <= _QUICK_MODE and self.structured is not None:
+            return self.structured
+        if self.unknowns > _QUICK_ASSEMBLED:
+            return None
+        # With far more rows than unknowns terms hardly cancel, so the gains can be trusted.
+        is_tall = math.prod(self.operator.rows) >= 8 * self.unknowns > 8 * _QUICK_TALL
+        if is_tall and not self.gains.has_kernel and self.gains.least > self.gains.typical / 30:
+            return None
+        return self.assembled
+
+    @cached_property
+    def _pencils(self) -> list[Pencil] | None:
+        is_small = all(mode.is_small for mode in self.operator.modes)
+        return (
+            pencils_of(self.balanced.operator) if is_small and self.balanced is not None else None
+        )
+
+    @cached_property
+    def _frame_and_gains(self) -> tuple[Frame, Gains]:
+        if self.balanced is not None:
+            gains = gains_of(self.balanced.operator)
+            if not gains.has_kernel:
+                return self.balanced, gains
+        operator = self.whitened.operator
+        return self.whitened, gains_of(operator.H if operator.is_wide else operator)
+
+
+class UnreducedSystem(System):
+    """A tall operator that only judges a solution, with the frame and gains of its sketch."""
+
+    def __init__(self, operator: Operator, sketch: System) -> None:
+        super().__init__(operator, sketch.damp, reduce=False)
+        frame, scale = (
+            Frame(self.operator, sketch.frame.changes),
+            2.0 ** (sketch.exponent - self.exponent),
+        )
+        gains = replace(
+            sketch.gains, typical=scale * sketch.gains.typical, least=scale * sketch.gains.least
+        )
+        self.whitened, self._frame_and_gains, self.quick_inverse = frame, (frame, gains), None
+
+
+class Prepared:
+    """A user's operator in one place, with its system for the latest damping."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self._system: System | None = None
+
+    def system(self, damp: float) -> System:
+        if self._system is None or self._system.damp != damp:
+            self._system = System(self.operator, damp)
+        return self._system

@@ -1,0 +1,1 @@
+"""A problem as the solvers see it, and the truth about a solution of it."""

@@ -1,0 +1,107 @@
+"""The problem as the solvers see it, and the way back to the user's units."""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from .._backend.scaling import exp2, headroom, log2, log_norm, shifted
+from .._operator.equation import Equation, RightHandSide
+from .._operator.nearby.frame import Frame
+from .._operator.rewrites import zero_padded
+from .._operator.system import System
+from .._tensors.cores import Cores, balanced, left_orthogonalised, rescaled, unit_sized, zero_cores
+from .._tensors.forms import Tensor, as_cores
+from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker
+
+Solution: TypeAlias = Tensor | Tucker
+
+
+class Problem:
+    """Undamped, and of unit size. Each step from the original is exact, so norms carry over."""
+
+    def __init__(self, system: System, rhs: Tensor) -> None:
+        self.system, self.operator, self.place = system, system.operator, system.operator.place
+        tensor, exponent, self._log_outside = system.reduction.reduced(rhs)
+        self.rhs, shift = _of_unit_size(zero_padded(tensor, self.operator.rows))
+        self.equation = Equation(self.operator, self.rhs)
+        self._equations: dict[Frame, Equation] = {}
+        self._rhs_exponent = exponent + shift
+        self._normal_exponent = self._rhs_exponent + system.exponent
+        self._x_exponent = 0 if self.is_trivial else self._rhs_exponent - system.exponent
+        self._log_rhs_norm = self._log_residual(self.rhs.norm)
+        if abs(self._x_exponent) > 3.6 * headroom(self.place.ones(1)) * len(self.operator.modes):
+            raise ValueError(
+                f"The solution is of size 2**{self._x_exponent}, beyond what "
+                f"{self.place.precision} cores can hold. Rescale F or the factors."
+            )
+
+    @property
+    def is_trivial(self) -> bool:
+        """Whether zero is a minimiser."""
+        return self.equation.zero.normal == 0
+
+    @property
+    def outside(self) -> float:
+        """The norm of the part of F that the reduction has set aside."""
+        return exp2(self._log_outside - self._rhs_exponent) if self.rhs.norm else 0.0
+
+    def in_frame(self, frame: Frame) -> Equation:
+        if frame.is_trivial:
+            return self.equation
+        if frame not in self._equations:
+            rhs = RightHandSide(frame.weighted(self.rhs.tensor)) if frame.weights_rows else self.rhs
+            self._equations[frame] = Equation(frame.operator, rhs)
+        return self._equations[frame]
+
+    def relative_residual(self, residual: float) -> float:
+        if self._log_rhs_norm == -math.inf:
+            return math.inf if residual else 0.0
+        return exp2(self._log_residual(residual) - self._log_rhs_norm)
+
+    def relative_normal(self, normal: float) -> float:
+        first = self.equation.zero.normal
+        return normal / first if first else math.inf if normal else 0.0
+
+    def residual_in_user_units(self, residual: float) -> float:
+        return exp2(self._log_residual(residual))
+
+    def normal_in_user_units(self, normal: float) -> float:
+        return exp2(log2(normal) + self._normal_exponent)
+
+    def from_user(self, x0: Cores | None) -> Cores | None:
+        """A start in these units. None stands for zero."""
+        if x0 is None or self.is_trivial:
+            return None
+        cores, exponent = balanced(x0, "x0")
+        last = left_orthogonalised(cores)[-1]
+        exponent -= self._x_exponent
+        if not abs(log_norm(last) + exponent) < headroom(last):
+            return None  # So far off scale that its squares would overflow, or zero itself.
+        return rescaled(cores, exponent)
+
+    def to_user(self, x: Solution | None) -> TensorTrain | Tucker:
+        """A solution in the user's units, sharing no memory with the solver."""
+        if isinstance(x, Tucker):
+            core, *factors = rescaled([x.core, *x.factors], self._x_exponent)
+            return Tucker(core, factors)
+        cores = zero_cores(self.operator.columns, self.place) if x is None else as_cores(x)
+        return TensorTrain(rescaled(cores, self._x_exponent))
+
+    def _log_residual(self, residual: float) -> float:
+        inside = log2(residual) + self._rhs_exponent
+        return float(np.logaddexp2(2 * inside, 2 * self._log_outside)) / 2
+
+
+def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:
+    """The tensor over a power of two, and its exponent."""
+    if not isinstance(tensor, list):
+        tensor, exponent = unit_sized(tensor)
+        return RightHandSide(tensor), exponent
+    cores, exponent = balanced(tensor)
+    *leading, last = left_orthogonalised(cores)
+    last, shift = unit_sized(last)
+    rhs = RightHandSide([*cores[:-1], shifted(cores[-1], -shift)])
+    rhs.cores = [*leading, last]
+    return rhs, exponent + shift

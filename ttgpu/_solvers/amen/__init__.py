@@ -1,0 +1,1 @@
+"""AMEn: alternating sweeps over the cores of a train, with enrichment."""

@@ -1,0 +1,172 @@
+"""AMEn (Dolgov and Savostyanov, 2014): how hard each sweep works, and when to give up."""
+
+import functools
+import math
+
+from ..._backend.scaling import log2, norm
+from ..._operator.equation import Equation
+from ..._operator.nearby.frame import Frame
+from ..._tensors.cores import Cores, full_ranks, ranks_of
+from ..._tensors.forms import Tensor
+from ..._tensors.rounding import round_by_qr, round_by_sketch
+from ..._tensors.sums import as_stack
+from ..._tensors.truncation import Accuracy, decomposed
+from ..task import Patience, Status, Step, Steps, Task
+from .equations import Site, normal_sites, system_sites
+from .options import AMEn
+from .sweep import LOCAL_DROP, Sweep, Sweeper
+
+DEFAULT_MAX_RANK = 128  # where the full rank is out of reach
+_FULL_RANK_ENTRIES = 2**20  # of X, up to which the full rank is within reach of a sweep
+_FIRST_RANK, _FIRST_TOL = 4, 1e-3
+_TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may be about to end.
+_MOST_LOCAL_STEPS = 60
+_CHECK_WITHIN = 3  # times the goal. A check costs a few sweeps, so it waits until it may pass.
+_QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather spurious rank.
+_DIVERGED = 1e4  # times the right-hand side
+_STARVED = 0.1  # A closing sweep that leaves more of the residual was short of rank.
+_IDLE_SWEEPS, _IDLE_DROP = 3, 0.7  # Estimates that fall less in so many sweeps raise suspicion.
+
+
+def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
+    """Sweep on the normal equations or, with `on_system`, on a square system itself."""
+    frame = task.system.frame if on_system else task.system.normal_frame
+    equation, max_rank = task.problem.in_frame(frame), _rank_cap(task)
+    sites = (system_sites if on_system else normal_sites)(equation.operator, equation.rhs.cores)
+    rough = _rough_rhs(sites, equation, task, max_rank)
+    sweeper = Sweeper(
+        sites,
+        _start(task, frame, max_rank) or [0 * rough[0], *rough[1:]],
+        is_hermitian=not on_system,
+        is_singular=task.system.gains.has_kernel or equation.operator.is_wide,
+        max_rank=max_rank,
+        enrichment=options.enrichment,
+        gaussians=task.gaussians,
+    )
+    size = equation.rhs.norm if on_system else norm(rough[0]) or equation.zero.normal
+    floor = 20 * task.problem.place.eps * size
+    goal, patience = max(task.rtol * size, floor), Patience(task)
+
+    sweeps: list[Sweep] = []
+    steps, is_closing = 4, False
+    while True:
+        sweep = sweeper.sweep(steps, goal / (2 * math.sqrt(len(sites))), is_closing)
+        sweeps.append(sweep)
+        solution = functools.cache(functools.partial(_solution, frame, sweeper.cores, max_rank))
+        scale = task.problem.rhs.norm / equation.rhs.norm
+        if on_system:
+            yield Step(solution, scale * sweep.residual, None, sweep.rank)
+        else:
+            yield Step(
+                solution, _residual(equation, sweep, scale), sweep.residual / size, sweep.rank
+            )
+
+        if not any(earlier.residual < sweep.residual for earlier in sweeps):
+            most_promising = solution
+        elif not sweep.residual < _DIVERGED * size:
+            task.offer(most_promising())
+            return Status.STALLED
+        is_claimed = is_closing and sweep.residual < _CHECK_WITHIN * goal
+        is_too_slow = _is_out_of_reach(sweeps, task, max_rank, sweep.residual / goal)
+        if is_claimed or is_too_slow or _is_idle(sweeps):
+            shortfall = task.shortfall(task.offer(solution()))
+            if task.is_done:
+                if len(sweeps) > _QUICK_SWEEPS:
+                    _shed_spurious_rank(task, frame, sweeper.cores)
+                return Status.CONVERGED
+            if is_too_slow and _is_out_of_reach(sweeps, task, max_rank, shortfall):
+                return Status.RANK_LIMIT
+            if not _is_growing(sweeps) and patience.has_run_out():
+                task.offer(most_promising())
+                is_capped = max_rank <= sweep.rank < max(full_ranks(equation.operator.columns))
+                return Status.RANK_LIMIT if is_capped else Status.STALLED
+            if is_claimed:
+                goal = max(goal / min(max(2 * shortfall, 4), 100), floor / 10)
+        is_starved = is_closing and (is_claimed or _rate(sweeps) > _STARVED)
+        is_closing = sweep.residual * _rate(sweeps) < goal and not is_starved
+        steps = _next_steps(steps, sweep.local_drop)
+
+
+def _rank_cap(task: Task) -> int:
+    shape = task.problem.operator.columns
+    is_within_reach = len(shape) == 2 or math.prod(shape) <= _FULL_RANK_ENTRIES
+    return task.max_rank or (max(full_ranks(shape)) if is_within_reach else DEFAULT_MAX_RANK)
+
+
+def _start(task: Task, frame: Frame, max_rank: int) -> Cores | None:
+    x: Tensor | None = task.best.tensor
+    if x is None:
+        return None
+    y = frame.to_y(x)
+    return y if isinstance(y, list) else decomposed(y, Accuracy(task.rtol / 10, max_rank))
+
+
+def _rough_rhs(sites: list[Site], equation: Equation, task: Task, max_rank: int) -> Cores:
+    """The right-hand side at low rank, with its norm in the first core.
+
+    Its other cores are the bases of X = 0. The first sweep sees the right-hand side only through
+    those, and random ones would be nearly orthogonal to it, the more so as d grows.
+    """
+    least = max(ranks_of(equation.rhs.cores)) // equation.operator.rank  # that L(X) = F needs
+    rank = min(max(least, _FIRST_RANK), _TRIED_RANK, max_rank)
+    rhs = [[site.rhs for site in sites]]
+    return round_by_sketch(rhs, Accuracy(_FIRST_TOL, rank), task.gaussians, rank)
+
+
+def _solution(frame: Frame, cores: Cores, max_rank: int) -> Cores:
+    if max(ranks_of(cores)) > max_rank:  # Enrichment may leave the ranks above the cap.
+        cores = round_by_qr([as_stack(cores)], Accuracy(0.0, max_rank))
+    return frame.to_x(cores)
+
+
+def _shed_spurious_rank(task: Task, frame: Frame, cores: Cores) -> None:
+    """Inexact local solves leave directions at the size of the tolerance, far below any others."""
+    fine = round_by_qr([as_stack(cores)], Accuracy(task.rtol**0.8))
+    if ranks_of(fine) == ranks_of(cores):
+        return
+    if ranks_of(round_by_qr([as_stack(fine)], Accuracy(task.rtol**0.5))) == ranks_of(fine):
+        smaller = task.certified(frame.to_x(fine))
+        if task.shortfall(smaller) <= 1:
+            task.best = smaller
+
+
+def _residual(equation: Equation, sweep: Sweep, scale: float) -> float | None:
+    """‖F − L(X)‖ from the normal equations, until that cancels to roundoff."""
+    square = equation.rhs.norm**2
+    left_over = square - sweep.fitted
+    is_resolved = left_over > 100 * equation.operator.place.eps * square
+    return scale * math.sqrt(left_over) if is_resolved else None
+
+
+def _rate(sweeps: list[Sweep]) -> float:
+    """By what factor the last sweep reduced the residual."""
+    last, previous = sweeps[-1].residual, sweeps[max(len(sweeps) - 2, 0)].residual
+    return last / previous if last < previous else 1.0
+
+
+def _next_steps(steps: int, drop: float) -> int:
+    wanted = steps * math.log(LOCAL_DROP) / math.log(min(max(drop, 1e-8), 0.9))
+    return min(max(math.ceil(wanted - 1e-3), 1), 3 * steps, _MOST_LOCAL_STEPS)
+
+
+def _is_growing(sweeps: list[Sweep]) -> bool:
+    return sweeps[-1].rank > max((sweep.rank for sweep in sweeps[:-1]), default=0)
+
+
+def _is_idle(sweeps: list[Sweep]) -> bool:
+    earlier, recent = sweeps[:-_IDLE_SWEEPS], sweeps[-_IDLE_SWEEPS:]
+    if not earlier or _is_growing(sweeps):
+        return False
+    return min(s.residual for s in recent) >= _IDLE_DROP * min(s.residual for s in earlier)
+
+
+def _is_out_of_reach(sweeps: list[Sweep], task: Task, max_rank: int, shortfall: float) -> bool:
+    """Whether the residual, falling with the rank as it lately has, misses the goal at the cap."""
+    last = sweeps[-1]
+    if task.max_rank is not None or max_rank >= max(full_ranks(task.problem.operator.columns)):
+        return False
+    smaller = [sweep for sweep in sweeps if 1.5 * sweep.rank <= last.rank]
+    if not smaller or last.rank <= max(_TRIED_RANK, *ranks_of(task.problem.rhs.cores)):
+        return False
+    decay = (log2(smaller[-1].residual) - log2(last.residual)) / (last.rank - smaller[-1].rank)
+    return shortfall > 1 and decay * (max_rank - last.rank) < log2(shortfall)

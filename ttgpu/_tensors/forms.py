@@ -1,0 +1,60 @@
+"""A tensor as cores or as a dense array, and the exact ways between the two."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from .._backend.arrays import Array, Matrix, reshape
+from .._backend.contract import mode_product, multilinear_product
+from .._backend.place import Place
+from .._backend.scaling import norm
+from .cores import Cores, flattened
+from .sums import as_stack, norm_of_sum
+
+Tensor: TypeAlias = Cores | Array
+
+
+def as_row(tensor: Tensor) -> Array:
+    return flattened(tensor) if isinstance(tensor, list) else reshape(tensor, 1, -1)
+
+
+def as_cores(tensor: Tensor) -> Cores:
+    """A dense array becomes one core among identities: full ranks, but no entry is rounded."""
+    if isinstance(tensor, list):
+        return tensor
+    place, total = Place.of(tensor), math.prod(tensor.shape)
+    cores, before, is_placed = [], 1, False
+    for size in tensor.shape:
+        after = total // (before * size)
+        if is_placed:
+            cores.append(reshape(place.eye(size * after), -1, size, after))
+        elif before * size < after:
+            cores.append(reshape(place.eye(before * size), before, size, -1))
+        else:
+            cores.append(reshape(tensor, before, size, after))
+            is_placed = True
+        before *= size
+    return cores
+
+
+def transformed(tensor: Tensor, matrices: Sequence[Matrix | None]) -> Tensor:
+    """tensor ×₁ matrices[0] ⋯ ×_d matrices[d-1], in the same form. None is the identity."""
+    if isinstance(tensor, list):
+        return [core if m is None else mode_product(m, core) for m, core in zip(matrices, tensor)]
+    return multilinear_product(tensor, matrices)
+
+
+def norm_of(tensor: Tensor) -> float:
+    return float(norm_of_sum([as_stack(tensor)])) if isinstance(tensor, list) else norm(tensor)
+
+
+def arrays_of(tensor: Tensor) -> list[Array]:
+    return tensor if isinstance(tensor, list) else [tensor]
+
+
+def stored_entries(tensor: Tensor) -> int:
+    return sum(math.prod(array.shape) for array in arrays_of(tensor))
+
+
+def put_tensor(tensor: Tensor, place: Place) -> Tensor:
+    return [place.put(core) for core in tensor] if isinstance(tensor, list) else place.put(tensor)
