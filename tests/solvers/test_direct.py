@@ -62,17 +62,18 @@ def test_one_term(no_assembly, backend, dtype, rng, rows, damp):
 
 
 @pytest.mark.parametrize("kind", ["random", "jordan", "rotations"])
-def test_a_sylvester_equation_large_enough_to_be_halved(backend, rng, kind):
+@pytest.mark.parametrize("phase", [1, 0.6 + 0.8j])
+def test_a_sylvester_equation_large_enough_to_be_halved(backend, rng, kind, phase):
     def factor(n):
         if kind == "random":
             return shifted(rng, float, n)
         block = [[3, 1], [-1, 3]] if kind == "rotations" else 3 * np.eye(2)
         return np.kron(np.eye(n // 2), block) + 2 * np.eye(n, k=2)
 
-    A, B, F = factor(150), factor(90), normal(rng, (150, 90))
+    A, B, F = factor(150), phase * factor(90), normal(rng, (150, 90))
     result = ttgpu.solve(backend.terms([[A, np.eye(90)], [np.eye(150), B]]), F)
     assert (result.method, result.iterations) == ("direct", 2)
-    assert error(backend.full(result.x), scipy.linalg.solve_sylvester(A, B.T, F)) < 1e-12
+    assert error(backend.full(result.x), scipy.linalg.solve_sylvester(A + 0j, B.T + 0j, F)) < 1e-12
 
 
 def test_a_system_near_a_pencil_takes_few_steps(backend, rng):

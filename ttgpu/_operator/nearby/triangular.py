@@ -63,6 +63,9 @@ class Triangular(Inverse):
     def _solver(self, blocks: Sequence["_Block"]) -> Solver:
         leaves = [block.leaf for block in blocks if block.leaf is not None]
         if len(leaves) == len(blocks):
+            is_defective = any(leaf.upper is not None for leaf in leaves)
+            if is_defective and self._is_sylvester_on_host:
+                return self._by_lapack(blocks)
             return self._by_division(leaves)
         sizes = [block.size * (block.leaf is None) for block in blocks]
         return self._by_halves(blocks, sizes.index(max(sizes)))
@@ -88,6 +91,24 @@ class Triangular(Inverse):
                             scale *= a
                     top = top - scale * part
             return concat([solve_top(top), bottom], axis=mode + 1)
+
+        return solve
+
+    @property
+    def _is_sylvester_on_host(self) -> bool:
+        slopes = self._coefficients[:, :, 1]
+        return self._place.is_host and slopes.shape[1] == 2 and not slopes.prod(axis=1).any()
+
+    def _by_lapack(self, blocks: Sequence["_Block"]) -> Solver:
+        """LAPACK's own back substitution, which takes a tenth of the time of Jacobi's."""
+        table = self._coefficients[:, 0, :].T @ self._coefficients[:, 1, :]
+        first = table[0, 0] * np.eye(blocks[0].size) + table[1, 0] * blocks[0].matrix
+        first, second = map(self._place.put, (first, np.conj(table[0, 1] * blocks[1].matrix)))
+        (trsyl,) = scipy.linalg.get_lapack_funcs(("trsyl",), (first,))
+
+        def solve(tensor: Array) -> Array:
+            solved = (trsyl(first, second, matrix, tranb="C") for matrix in tensor)
+            return np.stack([x / scale for x, scale, _ in solved])
 
         return solve
 

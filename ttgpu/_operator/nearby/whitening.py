@@ -27,7 +27,7 @@ def whitened(operator: Operator) -> Frame:
             if isinstance(mode, DenseMode):
                 step = whitening(mode.array, weights)
                 if number == rounds > 1:
-                    step = rotated(step, mode.array, weights)
+                    step = _rotated(step, mode.array[: operator.own_terms, ...], weights)
             else:
                 step = _unit_columns(mode, weights)
             modes[j], changes[j] = mode.between(None, step.right), composed(changes[j], step)
@@ -81,10 +81,12 @@ def whitening(factors: Array, weights: Array) -> Change:
     return Change(vectors / values / units[:, None], undo, condition=condition)
 
 
-def rotated(change: Change, factors: Array, weights: Array) -> Change:
+def _rotated(change: Change, factors: Array, weights: Array) -> Change:
     """`change`, followed by the rotation that gives the heaviest term orthogonal columns."""
     xp, changed = namespace(factors), factors @ change.right
-    shares = real(xp.linalg.diagonal(weights)) * xp.sum(xp.abs(changed) ** 2, axis=(1, 2))
+    shares = real(xp.linalg.diagonal(weights))[: factors.shape[0]] * xp.sum(
+        xp.abs(changed) ** 2, axis=(1, 2)
+    )
     heaviest = xp.take(changed, reshape(xp.argmax(shares), 1), axis=0)[0, ...]
     _, vectors = eigh(adjoint(heaviest) @ heaviest)
     return composed(change, Change(vectors, adjoint(vectors)))
