@@ -18,7 +18,7 @@ from .modes import Mode, packed
 class Operator:
     def __init__(self, modes: Sequence[Mode]) -> None:
         self.modes = list(modes)
-        self.terms = self.own_terms = modes[0].terms  # The second leaves out damping.
+        self.terms = modes[0].terms
         self.rows = tuple(mode.rows for mode in modes)
         self.columns = tuple(mode.columns for mode in modes)
 
@@ -132,7 +132,7 @@ class Stacked(Operator):
     def __init__(self, modes: Sequence[Mode], bands: Sequence[tuple[slice, slice]]) -> None:
         """Each band gives the terms of one operator, and its rows in the first mode."""
         super().__init__(modes)
-        self._bands, self.own_terms = bands, bands[0][0].stop
+        self._bands = bands
         self.parts = [
             Operator([m.part(terms, slice(None) if j else rows) for j, m in enumerate(modes)])
             for terms, rows in bands

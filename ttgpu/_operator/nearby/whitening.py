@@ -21,13 +21,15 @@ def whitened(operator: Operator) -> Frame:
     modes = [mode if mode.is_large else mode.dense() for mode in operator.modes]
     changes, traces = [Change()] * len(modes), [mode.traces() for mode in modes]
     rounds = _ROUNDS if operator.terms > 1 else 1
+    sizes = [sum(logs) for logs in zip(*(mode.log_norms for mode in operator.modes))]
+    heaviest = sizes.index(max(sizes))
     for number in range(1, rounds + 1):
         for j, weights in enumerate(weights_in_turn(traces)):
             mode, weights = modes[j], floored(weights, traces[j])
             if isinstance(mode, DenseMode):
                 step = whitening(mode.array, weights)
                 if number == rounds > 1:
-                    step = _rotated(step, mode.array[: operator.own_terms, ...], weights)
+                    step = _rotated(step, mode.array[heaviest, ...])
             else:
                 step = _unit_columns(mode, weights)
             modes[j], changes[j] = mode.between(None, step.right), composed(changes[j], step)
@@ -81,14 +83,10 @@ def whitening(factors: Array, weights: Array) -> Change:
     return Change(vectors / values / units[:, None], undo, condition=condition)
 
 
-def _rotated(change: Change, factors: Array, weights: Array) -> Change:
-    """`change`, followed by the rotation that gives the heaviest term orthogonal columns."""
-    xp, changed = namespace(factors), factors @ change.right
-    shares = real(xp.linalg.diagonal(weights))[: factors.shape[0]] * xp.sum(
-        xp.abs(changed) ** 2, axis=(1, 2)
-    )
-    heaviest = xp.take(changed, reshape(xp.argmax(shares), 1), axis=0)[0, ...]
-    _, vectors = eigh(adjoint(heaviest) @ heaviest)
+def _rotated(change: Change, factor: Array) -> Change:
+    """`change`, followed by the rotation that gives `factor` orthogonal columns."""
+    changed = factor @ change.right
+    _, vectors = eigh(adjoint(changed) @ changed)
     return composed(change, Change(vectors, adjoint(vectors)))
 
 
