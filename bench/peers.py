@@ -161,3 +161,16 @@ def fft_deblur(terms, F, damp: float, tol: float):
     return conjugate_gradients(
         lambda x: blur(blur(x)) + damp**2 * x, b, lambda r: np.linalg.norm(r) <= goal
     )
+
+
+def pymor_lyapunov(A, E, B, tol: float):
+    """Z with A Z Zᵀ E + E Z Zᵀ A = B Bᵀ, by pyMOR's low-rank ADI. E may be None."""
+    from pymor.core.logger import set_log_levels
+    from pymor.operators.numpy import NumpyMatrixOperator
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.equations import LyapunovEquation
+
+    set_log_levels({"pymor": "ERROR"})
+    A, E = (m if m is None else NumpyMatrixOperator(m.tocsc()) for m in (-A, E))
+    equation = LyapunovEquation(A, E, A.source.from_numpy(B))
+    return ADILyapunovSolver(adi_tol=tol).solve(equation).to_numpy()

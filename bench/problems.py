@@ -1,6 +1,7 @@
 """Synthetic workloads with known answers."""
 
 import numpy as np
+import scipy.sparse
 
 import ttgpu
 from ttgpu import TensorTrain
@@ -37,3 +38,39 @@ def dominated_sum(count=16, d=10, n=100, rank=20, seed=0) -> list[TensorTrain]:
 
 def relative_error(x: TensorTrain, truth: TensorTrain) -> float:
     return (x - truth).norm() / truth.norm()
+
+
+def grid_operator(n: int, wind: tuple[float, float] = (0, 0)):
+    """−Δu + wind · ∇u by centred differences on n x n interior points."""
+    eye = scipy.sparse.eye_array(n)
+    first, second = (
+        scipy.sparse.diags_array([-1 - c, 2, -1 + c], offsets=(-1, 0, 1), shape=(n, n))
+        * (n + 1) ** 2
+        for c in np.divide(wind, 2 * (n + 1))
+    )
+    return (scipy.sparse.kron(first, eye) + scipy.sparse.kron(eye, second)).tocsr()
+
+
+def sylvester(A, B, left: np.ndarray, right: np.ndarray) -> tuple:
+    """A X + X Bᵀ = left rightᵀ."""
+    eyes = [scipy.sparse.eye_array(m.shape[0], format="csr") for m in (A, B)]
+    return [[A, eyes[1]], [eyes[0], B]], TensorTrain([left[None], right.T[..., None]])
+
+
+def convective_sylvester(n: int = 100, wind: float = 50, seed: int = 0) -> tuple:
+    """Between two different grids, with a right-hand side of rank 2."""
+    rng = np.random.default_rng(seed)
+    A, B = grid_operator(n, (wind, wind / 2)), grid_operator(n + n // 10, (-wind / 5, wind))
+    return sylvester(A, B, *(rng.random((m.shape[0], 2)) for m in (A, B)))
+
+
+def grid_lyapunov(n: int) -> tuple:
+    A, b = grid_operator(n), np.ones((n * n, 1))
+    return sylvester(A, A, b, b)
+
+
+def poisson(n: int, d: int) -> tuple:
+    A = scipy.sparse.diags_array([-1.0, 2, -1], offsets=(-1, 0, 1), shape=(n, n), format="csr")
+    eye = scipy.sparse.eye_array(n, format="csr")
+    terms = [[A * (n + 1) ** 2 if i == j else eye for j in range(d)] for i in range(d)]
+    return terms, TensorTrain.rank_one([np.ones(n)] * d)

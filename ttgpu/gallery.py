@@ -8,7 +8,7 @@ import scipy.sparse
 from ._backend.checks import check_count
 from ._tensors.train import TensorTrain
 
-__all__ = ["convection_diffusion", "variable_diffusion"]
+__all__ = ["convection_diffusion", "heat_gramian", "parametric_diffusion", "variable_diffusion"]
 
 
 def convection_diffusion(n: int = 50, d: int = 3) -> tuple[list[list[Any]], TensorTrain]:
@@ -25,6 +25,53 @@ def variable_diffusion(n: int = 50, d: int = 3) -> tuple[list[list[Any]], Tensor
     """−Σⱼ ∂ⱼ(exp(−xⱼ) ∂ⱼu) + ∂u/∂x₁ = 1: their second equation, on the same grid."""
     _, midpoints = _grid(n, d)
     return _kronecker_sum(np.exp(-midpoints), np.ones(n), d)
+
+
+def heat_gramian(n: int = 100) -> tuple[list[list[Any]], TensorTrain]:
+    """A X E + E X A = b bᵀ: the controllability Gramian of a square plate, heated in one quarter.
+
+    A and E are the stiffness and mass matrices of bilinear elements on `n` x `n` interior nodes,
+    with the edges held at zero. X is n² x n².
+    """
+    points, _ = _grid(n, 2)
+    stiffness, mass = _elements(np.ones(n + 1))
+    A = (scipy.sparse.kron(stiffness, mass) + scipy.sparse.kron(mass, stiffness)).tocsr()
+    E = scipy.sparse.kron(mass, mass, format="csr")
+    b = E @ np.kron(points <= 0.5, points <= 0.5)
+    return [[A, E], [E, A]], TensorTrain.rank_one([b, b])
+
+
+def parametric_diffusion(
+    n: int = 50, parameters: int = 4, values: int = 20
+) -> tuple[list[list[Any]], TensorTrain]:
+    """−∇·(a ∇u) = 1 on the unit square, with u = 0 on its boundary, for many a at once.
+
+    The square is cut into `parameters` vertical strips, and a is constant on each. X[:, i, j, …]
+    is u on `n` x `n` interior nodes where the strips have the i-th, j-th, … of `values`
+    conductivities, spaced evenly from 1 to 10. The elements are bilinear.
+    """
+    _, midpoints = _grid(n, 2)
+    check_count("parameters", parameters, 1)
+    check_count("values", values, 1)
+    stiffness, mass = _elements(np.ones(n + 1))
+    identity = scipy.sparse.eye_array(values, format="csr")
+    conductivity = scipy.sparse.diags_array(np.linspace(1, 10, values), format="csr")
+    terms = []
+    for strip in range(parameters):
+        across, inside = _elements(1.0 * (np.floor(midpoints * parameters) == strip))
+        A = (scipy.sparse.kron(across, mass) + scipy.sparse.kron(inside, stiffness)).tocsr()
+        A.eliminate_zeros()
+        terms.append([A, *(conductivity if j == strip else identity for j in range(parameters))])
+    load = np.full(n * n, 1 / (n + 1) ** 2)
+    return terms, TensorTrain.rank_one([load, *[np.ones(values)] * parameters])
+
+
+def _elements(coefficient: np.ndarray) -> tuple[Any, Any]:
+    """The stiffness and mass matrices of linear elements on (0, 1), with a coefficient on each."""
+    between, around = coefficient[1:-1], coefficient[:-1] + coefficient[1:]
+    cells = len(coefficient)
+    stiffness = _tridiagonal(-between, around, -between) * cells
+    return stiffness, _tridiagonal(between, 2 * around, between) / (6 * cells)
 
 
 def _grid(n: int, d: int) -> tuple[np.ndarray, np.ndarray]:

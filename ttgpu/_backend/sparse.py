@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .threads import blas_threads
+
 _LOBPCG_STEPS = 60
 
 
@@ -22,7 +24,8 @@ def factorised(matrix: Any) -> Any:
             "options": {"SymmetricMode": True},
         }
     try:
-        return scipy.sparse.linalg.splu(matrix, **options)
+        with blas_threads(1):
+            return scipy.sparse.linalg.splu(matrix, **options)
     except (MemoryError, RuntimeError, SystemError) as error:
         if "singular" in str(error):
             return None

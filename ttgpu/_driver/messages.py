@@ -27,7 +27,7 @@ def ending(task: Task, status: Status, method: str, max_rank: int | None) -> str
             return f"Truncation stalled LSQR {where}. Lower round_tol, or use method='amen'."
         case Status.STALLED:
             return (
-                f"Stalled {where}: the problem is too ill-conditioned for that in "
+                f"Stalled {where}: the problem is singular, or too ill-conditioned for that in "
                 f"{task.problem.place.precision}. Raise rtol, or regularise with damp."
             )
         case Status.SKETCHED:

@@ -4,15 +4,19 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+from .._operator.operator import Operator
 from .._solvers.amen.options import AMEn
 from .._solvers.amen.steps import DEFAULT_MAX_RANK, amen_steps
 from .._solvers.direct import one_term_steps, refinement_steps
 from .._solvers.gcr import gcr_steps
 from .._solvers.lsqr.options import LSQR
 from .._solvers.lsqr.steps import MOST_STEPS, batch_steps, lsqr_steps
+from .._solvers.projection.forms import Form, least_norm_equations, normal_equations, the_system
+from .._solvers.projection.steps import projection_steps
 from .._solvers.task import Step, Steps, Task
 
 _MOST_SWEEPS = 100
+_MOST_FILL, _SMALL_GRAM = 300, 2**24  # of the normal equations: times the factors, or in entries
 _CHEAP_STEP = 5e7  # multiplications: a dense solve then ends before AMEn has found its ranks
 
 
@@ -34,6 +38,10 @@ def solvers_for(task: Task, method: str | LSQR | AMEn) -> Iterator[Solver]:
         yield from _amen(task, method if isinstance(method, AMEn) else AMEn())
     else:
         yield from _lsqr(task, method if isinstance(method, LSQR) else LSQR())
+
+
+def has_large_sparse_mode_and_low_rank_f(task: Task) -> bool:
+    return task.problem.operator.has_large_mode and not task.problem.rhs.is_dense
 
 
 def has_one_term(task: Task) -> bool:
@@ -66,6 +74,35 @@ def may_have_low_rank(task: Task) -> bool:
 
 def _is_dense_anyway(task: Task) -> bool:
     return task.problem.rhs.is_dense or len(task.problem.operator.modes) <= 2
+
+
+def _projection(task: Task) -> Iterator[Solver]:
+    def solver(name: str, pose: Callable[[Task], Form]) -> Solver:
+        return Solver(name, functools.partial(projection_steps, pose=pose), _MOST_SWEEPS)
+
+    operator = task.problem.operator
+    if task.system.is_square:
+        yield solver("projection-square", the_system)
+    elif operator.is_wide and _has_sparse_gram(operator.H):
+        yield solver("projection", least_norm_equations)
+    # What roundoff or a rank cap has stopped, squaring the condition number cannot help.
+    is_near = task.best.residual < task.rtol**0.5 * task.problem.rhs.norm
+    if task.system.is_square and task.best.x is not None and (is_near or task.cap_binds):
+        return
+    if _has_sparse_gram(operator):
+        yield solver("projection", normal_equations)
+    else:
+        yield from _dense(task)
+        yield from _truncated_lsqr(task)
+
+
+def _has_sparse_gram(operator: Operator) -> bool:
+    return all(m.gram_entries <= max(_MOST_FILL * m.entries, _SMALL_GRAM) for m in operator.modes)
+
+
+def _dense_if_modest(task: Task) -> Iterator[Solver]:
+    if task.problem.operator.round_trip_work <= _CHEAP_STEP:
+        yield from _dense(task)
 
 
 def _one_term(task: Task) -> Iterator[Solver]:
@@ -135,6 +172,7 @@ def _lsqr(task: Task, options: LSQR) -> Iterator[Solver]:
 
 # The first rule that applies decides.
 RULES: list[tuple[Callable[[Task], bool], list[Callable[[Task], Iterator[Solver]]]]] = [
+    (has_large_sparse_mode_and_low_rank_f, [_projection, _direct, _dense_if_modest]),
     (has_one_term, [_one_term, _amen_under_cap]),
     (is_quick_to_invert, [_direct, _amen_under_cap]),
     (has_structure_and_no_low_rank_to_gain, [_direct, _amen_under_cap]),

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from .._problem.problem import Problem
-from .._solvers.task import Status, Step, Task
+from .._solvers.task import PaperTask, Status, Step, Task
 from .result import Progress
 from .rules import Solver
 from .settings import Settings
@@ -30,16 +30,16 @@ class Run:
         status, remaining = Status.MAXITER, iter(solvers)
         last = math.inf if maxiter is None else len(self.history) + maxiter
         try:
-            while len(self.history) < last and not task.is_done:
+            while len(self.history) < last and not _needs_no_step(task):
                 if (solver := next(remaining, None)) is None:
                     break
                 end = len(self.history) + solver.limit if maxiter is None else last
                 status = self._follow(task, solver, end, label)
-                _check_last_step(task)
+                task.check_last_step()
                 if status is Status.STOPPED or _is_good_enough(task):
                     break
         except KeyboardInterrupt:
-            _check_last_step(task)
+            task.check_last_step()
             return Status.INTERRUPTED
         return Status.CONVERGED if task.is_converged else status
 
@@ -47,7 +47,7 @@ class Run:
         """Take over steps that a batch has made."""
         for task.unchecked in steps:
             self._record(task.problem, solver.name, task.unchecked)
-        _check_last_step(task)
+        task.check_last_step()
 
     def close(self) -> None:
         if self._bar is not None:
@@ -78,9 +78,12 @@ class Run:
         return bool(self._callback(replace(progress, _x=lambda: problem.to_user(step.solution()))))
 
 
-def _check_last_step(task: Task) -> None:
-    if task.unchecked is not None:
-        task.offer(task.unchecked.solution())
+def _needs_no_step(task: Task) -> bool:
+    """To judge a start on large sparse modes takes factorisations, so a poor one is not judged."""
+    is_poor = task.best.residual > task.rtol * task.problem.rhs.norm
+    if task.problem.operator.has_large_mode and is_poor and not isinstance(task, PaperTask):
+        return task.problem.is_trivial
+    return task.is_done
 
 
 def _is_good_enough(task: Task) -> bool:

@@ -3,26 +3,23 @@
 import math
 from functools import cached_property
 
-from .._backend.arrays import Array, adjoint, inner, real, reshape, squared_norm
-from .._backend.place import Place
+from .._backend.arrays import Array, inner, real, squared_norm
 from .._backend.scaling import norm
 from .._tensors.cores import Cores, flattened, full_ranks, left_orthogonalised, ranks_of
 from .._tensors.forms import Tensor, as_cores, as_row
-from .._tensors.rounding import possible_ranks
 from .._tensors.sums import (
-    Stack,
     as_stack,
     assembled,
-    bond_sizes,
     minus_orthogonal,
-    norm_of_sum,
+    norm_of_stack,
+    possible_ranks,
     require_room,
 )
 from .._tensors.truncation import Accuracy, decomposed
 from .operator import Operator
+from .sparse_residual import MatrixResidual, TrainResidual
 
 _LARGEST_DENSE = 2**25  # entries
-_CHEAP_RANK = 48  # up to which orthogonalising costs no more than a Gram contraction
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
 
 
@@ -80,6 +77,8 @@ class Residual:
     def norm(self) -> float:
         if self._x is None:
             return self._rhs.norm
+        if self._sparse is not None:
+            return self._sparse.norm
         if self._from_gram is not None:
             return self._from_gram[0]
         return norm(self.row if self._is_dense_cheaper else self._train[-1])
@@ -87,9 +86,11 @@ class Residual:
     @cached_property
     def normal(self) -> float:
         """‖Lᴴr‖."""
+        if self._sparse is not None:
+            return self._sparse.normal
         if self._from_gram is not None or self._is_dense_cheaper:
             return norm(self.gradient)
-        return _norm_of_image(self._operator.H.apply_train(self._train))
+        return norm_of_stack(self._operator.H.apply_train(self._train))
 
     @cached_property
     def row(self) -> Array:
@@ -117,6 +118,13 @@ class Residual:
         require_room([image], possible_ranks([image, as_stack(self._rhs.cores)]))
         difference = minus_orthogonal(image, self._rhs.cores)
         return [*difference[:-1], -difference[-1]]
+
+    @cached_property
+    def _sparse(self) -> MatrixResidual | TrainResidual | None:
+        if not isinstance(self._x, list) or self._rhs.is_dense or not self._operator.has_large_mode:
+            return None
+        kind = MatrixResidual if len(self._x) == 2 else TrainResidual
+        return kind(self._operator, self._rhs.tensor, self._x)
 
     @cached_property
     def _from_gram(self) -> tuple[float, Array] | None:
@@ -177,29 +185,3 @@ class _Twin(Residual):
     @cached_property
     def _train(self) -> Cores:
         return self._original._train
-
-
-def _norm_of_image(image: Stack) -> float:
-    if max(bond_sizes([image])) > _CHEAP_RANK:
-        square, peak = _square_by_gram(image)
-        if square > 1e6 * Place.of(image[0]).eps * peak:
-            return math.sqrt(square)
-    require_room([image], possible_ranks([image]))
-    return float(norm_of_sum([image]))
-
-
-def _square_by_gram(trains: Stack) -> tuple[float, float]:
-    """The squared norm of a sum from inner products, and the size of what may have cancelled."""
-    place, count = Place.of(trains[0]), trains[0].shape[0]
-    xp = place.xp
-    square = peak = place.as_real().zeros()
-    for i in range(count):
-        products, traces = place.ones(count - i, 1, 1), []  # of train i with itself and those after
-        for core in reversed(trains):
-            rank = core.shape[1]
-            half = reshape(reshape(core[i, ...], -1, core.shape[3]) @ products, count - i, rank, -1)
-            products = half @ adjoint(reshape(core[i:, ...], count - i, rank, -1))
-            traces.append(real(xp.sum(xp.linalg.diagonal(products[0, ...]))))
-        square = square + 2 * real(xp.sum(products)) - traces[-1]
-        peak = peak + xp.max(xp.stack(traces))
-    return float(square), float(peak)

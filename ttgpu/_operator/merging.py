@@ -15,7 +15,7 @@ class _MergedMode(Mode):
     """The Kronecker products of several modes' factors, applied without being formed."""
 
     def __init__(self, parts: list[Mode]) -> None:
-        self._parts = parts
+        self._parts, self.is_large = parts, False
         self.terms = parts[0].terms
         self.rows = math.prod(part.rows for part in parts)
         self.columns = math.prod(part.columns for part in parts)

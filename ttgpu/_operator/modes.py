@@ -3,6 +3,8 @@
 import functools
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._backend.arrays import (
     Array,
     Matrix,
@@ -15,6 +17,7 @@ from .._backend.arrays import (
     reshape,
     sparse_module,
     stack,
+    to_host,
 )
 from .._backend.contract import contract, mode_product
 from .._backend.linalg import trace
@@ -47,7 +50,7 @@ class Mode:
         """Whether a solver may make the factors dense unasked."""
         return self.rows * self.columns <= _SMALL_FACTOR
 
-    @property
+    @functools.cached_property
     def is_large(self) -> bool:
         """Whether the factors are sparse, and their size makes it pay to keep them so."""
         return self.is_sparse and self.columns > _LARGE_SPARSE
@@ -67,6 +70,14 @@ class Mode:
             return sum(factor.nnz for factor in self.factors)
         return self.terms * self.rows * self.columns
 
+    @property
+    def gram_entries(self) -> float:
+        """A bound on the numbers that `gram` would store."""
+        if not self.is_large:
+            return (self.terms * self.columns) ** 2
+        filled = sum(np.diff(to_host(factor).tocsr().indptr) for factor in self.factors)
+        return min(float(np.sum(np.square(filled, dtype=float))), (self.terms * self.columns) ** 2)
+
     @functools.cached_property
     def H(self) -> "Mode":
         return Mode([adjoint(factor) for factor in self.factors])
@@ -85,7 +96,9 @@ class Mode:
             f"A dense copy of the {self.rows} x {self.columns} factors of one mode",
             "Use method='lsqr' without a preconditioner, which keeps them sparse",
         )
-        return DenseMode(stack([densified(factor) for factor in self.factors]))
+        dense = DenseMode(stack([densified(factor) for factor in self.factors]))
+        dense.log_norms = self.log_norms
+        return dense
 
     def in_basis(self, upper: Array) -> "DenseMode":
         """The factors that stand side by side in the R of this mode. Their norms are the same."""

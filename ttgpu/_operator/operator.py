@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from .._backend.arrays import Array, concat, conj, permute, reshape
 from .._backend.contract import contract, kronecker
 from .._backend.place import Place
+from .._backend.scaling import exp2
 from .._tensors.cores import Cores, ranks_of
 from .._tensors.sums import Stack
 from .._tensors.tucker import Tucker
@@ -29,6 +30,16 @@ class Operator:
     @property
     def is_wide(self) -> bool:
         return math.prod(self.rows) < math.prod(self.columns)
+
+    @property
+    def has_large_mode(self) -> bool:
+        return any(mode.is_large for mode in self.modes)
+
+    @property
+    def typical_gain(self) -> float:
+        """The root mean square of the singular values of the heaviest term."""
+        logs = map(sum, zip(*(mode.log_norms for mode in self.modes)))
+        return exp2(max(logs) - sum(map(math.log2, self.columns)) / 2)
 
     def with_modes(self, modes: Sequence[Mode]) -> "Operator":
         """An operator of the same layout, with the same rows."""

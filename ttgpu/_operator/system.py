@@ -29,7 +29,8 @@ class System:
     def __init__(self, operator: Operator, damp: float, *, reduce: bool = True) -> None:
         self.damp, self.is_square = damp, operator.rows == operator.columns and not damp
         self.reduction = Reduction(operator, skip=not reduce)
-        reduced = self.reduction.operator
+        modes = self.reduction.operator.modes
+        reduced = Operator([m.dense() if m.is_small and not m.is_large else m for m in modes])
         self.operator, self.exponent = normalised(damped(reduced, damp) if damp else reduced)
         self.unknowns = math.prod(operator.columns)
 
@@ -62,14 +63,8 @@ class System:
         return self._frame_and_gains[1]
 
     @property
-    def is_wide(self) -> bool:
-        return self.frame.operator.is_wide
-
-    @property
     def is_onto(self) -> bool:
-        """Whether every F is fitted exactly."""
-        operator = self.frame.operator
-        return math.prod(operator.rows) <= math.prod(operator.columns) and not self.gains.has_kernel
+        return self.gains.make_onto(self.frame.operator)
 
     @property
     def normal_frame(self) -> Frame:
@@ -90,7 +85,7 @@ class System:
     @cached_property
     def structured(self) -> Inverse | None:
         """An exact inverse that works mode by mode, if there is one."""
-        if not self.fits_densely or not all(mode.is_small for mode in self.operator.modes):
+        if not self.fits_densely or not self._may_densify:
             return None
         if self._pencils is not None and all(pencil.is_exact for pencil in self._pencils):
             candidate = self.triangular
@@ -121,10 +116,13 @@ class System:
 
     @cached_property
     def _pencils(self) -> list[Pencil] | None:
-        is_small = all(mode.is_small for mode in self.operator.modes)
-        return (
-            pencils_of(self.balanced.operator) if is_small and self.balanced is not None else None
-        )
+        if not self._may_densify or self.balanced is None:
+            return None
+        return pencils_of(self.balanced.operator)
+
+    @property
+    def _may_densify(self) -> bool:
+        return all(mode.is_small or not mode.is_sparse for mode in self.operator.modes)
 
     @cached_property
     def _frame_and_gains(self) -> tuple[Frame, Gains]:

@@ -47,6 +47,11 @@ class Certificate:
             return math.inf
         return judge.error(self.tensor, self._seen) + judge.frame.roundoff
 
+    def reopen(self) -> None:
+        """Forget what the last judge said."""
+        for name in ("gap", "error", "_seen"):
+            vars(self).pop(name, None)
+
     @cached_property
     def _seen(self) -> Residual:
         return self._judge().seen(self.tensor, self._residual)

@@ -13,6 +13,7 @@ from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operator.equation import Equation, Residual, RightHandSide
 from .._operator.nearby.frame import Frame
+from .._operator.nearby.gains import Gains
 from .._operator.nearby.inverse import Inverse
 from .._tensors.cores import shape_of
 from .._tensors.forms import Tensor, as_row, norm_of, stored_entries
@@ -27,6 +28,7 @@ class Judge(ABC):
 
     frame: Frame
     is_onto: bool  # Then the gap is the residual.
+    sees_kernel = True  # whether `error` counts the part of X in a kernel
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -149,11 +151,12 @@ class ExactJudge(Judge):
 
 
 class BoundingJudge(Judge):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, frame: Frame, gains: Gains) -> None:
         super().__init__(problem)
-        system = problem.system
-        self.frame, self._gains = system.frame, system.gains
-        self.is_onto = system.is_onto or (system.is_square and self.is_blurred)
+        self.frame, self._gains, self.sees_kernel = frame, gains, not frame.operator.is_wide
+        self.is_onto = gains.make_onto(frame.operator) or (
+            problem.system.is_square and self.is_blurred
+        )
 
     @property
     def has_kernel(self) -> bool:

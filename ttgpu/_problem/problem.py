@@ -13,6 +13,7 @@ from .._operator.system import System
 from .._tensors.cores import Cores, balanced, left_orthogonalised, rescaled, unit_sized, zero_cores
 from .._tensors.forms import Tensor, as_cores
 from .._tensors.train import TensorTrain
+from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
 
 Solution: TypeAlias = Tensor | Tucker
@@ -24,6 +25,8 @@ class Problem:
     def __init__(self, system: System, rhs: Tensor) -> None:
         self.system, self.operator, self.place = system, system.operator, system.operator.place
         tensor, exponent, self._log_outside = system.reduction.reduced(rhs)
+        if self.operator.has_large_mode and not isinstance(tensor, list):
+            tensor = of_low_rank(tensor) or tensor
         self.rhs, shift = _of_unit_size(zero_padded(tensor, self.operator.rows))
         self.equation = Equation(self.operator, self.rhs)
         self._equations: dict[Frame, Equation] = {}
@@ -86,6 +89,9 @@ class Problem:
         if isinstance(x, Tucker):
             core, *factors = rescaled([x.core, *x.factors], self._x_exponent)
             return Tucker(core, factors)
+        return self.train_for_user(x)
+
+    def train_for_user(self, x: Tensor | None) -> TensorTrain:
         cores = zero_cores(self.operator.columns, self.place) if x is None else as_cores(x)
         return TensorTrain(rescaled(cores, self._x_exponent))
 

@@ -43,6 +43,8 @@ def _truncations(task: Task, y: Array) -> Iterator[Cores]:
     """Ever finer. The first is so coarse that it suits only a Y of exactly low rank."""
     floor = 10 * task.problem.place.eps
     tolerances = [max(tol, floor) for tol in (task.rtol**0.5, *(m * task.rtol for m in _MARGINS))]
+    if not task.wants_least_rank:
+        return
     if not (task.cap_binds or _may_have_low_rank(y, max(task.rtol / 2, floor))):
         return
     exact, last = decomposed(y, Accuracy(tolerances[-1] / 2)), None

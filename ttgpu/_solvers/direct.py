@@ -7,6 +7,7 @@ from .._backend.arrays import Array, adjoint, quotient, reshape
 from .._backend.linalg import svd
 from .._backend.scaling import norm
 from .._operator.nearby.frame import Frame
+from .._problem.judges import ExactJudge
 from .._tensors.forms import transformed
 from .._tensors.rounding import round_by_qr
 from .._tensors.sums import as_stack
@@ -19,7 +20,7 @@ def refinement_steps(task: Task) -> Steps:
     """Solve, then refine until the correction is negligible or no longer halves."""
     inverse = task.system.quick_inverse or task.system.structured or task.system.assembled
     assert inverse is not None
-    task.judge_by(inverse)
+    task.judge_by(functools.partial(ExactJudge, task.problem, inverse))
     frame, equation = inverse.frame, task.problem.in_frame(inverse.frame)
     residual, y, before = equation.zero, None, math.inf
     scale = task.problem.rhs.norm / equation.rhs.norm

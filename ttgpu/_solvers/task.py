@@ -1,14 +1,13 @@
 """What a solver is given, and what it yields."""
 
 import enum
+import functools
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 from .._backend.random import Gaussians
-from .._operator.nearby.inverse import Inverse
 from .._problem.certificate import Certificate
 from .._problem.judges import BoundingJudge, ExactJudge, Judge
 from .._problem.problem import Problem, Solution
@@ -52,6 +51,8 @@ class Task:
     at rtol times the best fit itself, which may be a tiny part of F, and at an accurate X.
     """
 
+    wants_least_rank = True
+
     def __init__(
         self,
         problem: Problem,
@@ -63,19 +64,26 @@ class Task:
         self.problem, self.system, self.rtol = problem, problem.system, rtol
         self.max_rank, self.gaussians = max_rank, gaussians
         self.best = self.certified(start)
+        self._judge = functools.cache(self._default_judge)
         self.unchecked: Step | None = None
+        self.has_least_norm = False  # set by a solver that stays off the kernel
         self.tolerated_error = max(_WORRYING_ERROR, 30 * rtol)
         self.wanted_error = min(self.tolerated_error, 1e3 * rtol)
 
-    @cached_property
+    @property
     def judge(self) -> Judge:
-        inverse = self.system.quick_inverse
-        return BoundingJudge(self.problem) if inverse is None else ExactJudge(self.problem, inverse)
+        return self._judge()
 
-    def judge_by(self, inverse: Inverse) -> None:
-        """Use an exact inverse that a solver has paid for."""
-        self.judge = ExactJudge(self.problem, inverse)
-        self.best = self.certified(self.best.x)
+    def judge_by(self, judge: Callable[[], Judge]) -> None:
+        """A solver may have paid for a better judge, or know a cheaper one."""
+        self._judge = functools.cache(judge)
+        self.best.reopen()
+
+    def _default_judge(self) -> Judge:
+        system = self.system
+        if system.quick_inverse is not None:
+            return ExactJudge(self.problem, system.quick_inverse)
+        return BoundingJudge(self.problem, system.frame, system.gains)
 
     @property
     def cap_binds(self) -> bool:
@@ -103,6 +111,10 @@ class Task:
         self.unchecked = None
         return candidate
 
+    def check_last_step(self) -> None:
+        if self.unchecked is not None:
+            self.offer(self.unchecked.solution())
+
     @property
     def is_converged(self) -> bool:
         allowed = self.rtol * math.hypot(self.problem.rhs.norm, self.problem.outside)
@@ -118,7 +130,9 @@ class Task:
         judge = self.judge
         # Single precision cannot tell a kernel from singular values that the data still hold.
         is_coarse = judge.has_kernel and not judge.is_onto and self.problem.place.is_single
-        return self.best.error > self.tolerated_error or (is_coarse and self.best.x is not None)
+        is_arbitrary = not (judge.sees_kernel or self.has_least_norm)
+        is_unsure = (is_coarse or is_arbitrary) and self.best.x is not None
+        return is_unsure or self.best.error > self.tolerated_error
 
     def shortfall(self, certificate: Certificate) -> float:
         """By what factor a solution misses the aim."""

@@ -14,12 +14,13 @@ from .._backend.arrays import (
 from .._backend.linalg import qr
 from .._backend.place import Place
 from .._backend.random import Gaussians
-from .cores import Cores, full_ranks, shape_of
+from .cores import Cores
 from .sums import (
     Blocks,
     Sum,
     bond_sizes,
     compress_exactly,
+    possible_ranks,
     product_of,
     projected,
     require_room,
@@ -30,10 +31,6 @@ from .truncation import Accuracy, leading_basis, trimmed
 _PROBES = 6  # sketch columns held back to estimate the error of the others
 _MARGIN = 4  # on that estimate of the squared error, which may be low
 _COARSE = 1e6  # times eps: squared errors above this leave room for Gram matrices in place of QR
-
-
-def possible_ranks(summands: Sum) -> list[int]:
-    return list(map(min, bond_sizes(summands), full_ranks(shape_of(summands[0]))))
 
 
 def round_by_qr(summands: Sum, accuracy: Accuracy) -> Cores:

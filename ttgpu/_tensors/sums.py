@@ -18,13 +18,16 @@ from .._backend.arrays import (
     conj,
     namespace,
     permute,
+    real,
     reshape,
     squared_norm,
     stack,
 )
 from .._backend.linalg import qr, triangle
 from .._backend.place import Place
-from .cores import Cores, ranks_of, tall
+from .cores import Cores, full_ranks, ranks_of, shape_of, tall
+
+_CHEAP_RANK = 48  # up to which orthogonalising costs no more than a Gram contraction
 
 Stack: TypeAlias = list[Array]
 Sum: TypeAlias = list[Stack]
@@ -182,3 +185,34 @@ def _split(matrix: Array, heights: Iterable[int]) -> Iterator[Array]:
 
 def _ends(summands: Sum) -> Array:
     return Place.of(summands[0][0]).ones(sum(cores[0].shape[0] for cores in summands), 1)
+
+
+def norm_of_stack(image: Stack) -> float:
+    """The norm of a sum, from inner products where they are faster and little cancels."""
+    if max(bond_sizes([image])) > _CHEAP_RANK:
+        square, peak = _square_by_gram(image)
+        if square > 1e6 * Place.of(image[0]).eps * peak:
+            return math.sqrt(square)
+    require_room([image], possible_ranks([image]))
+    return float(norm_of_sum([image]))
+
+
+def _square_by_gram(trains: Stack) -> tuple[float, float]:
+    """The squared norm of a sum from inner products, and the size of what may have cancelled."""
+    place, count = Place.of(trains[0]), trains[0].shape[0]
+    xp = place.xp
+    square = peak = place.as_real().zeros()
+    for i in range(count):
+        products, traces = place.ones(count - i, 1, 1), []  # of train i with itself and those after
+        for core in reversed(trains):
+            rank = core.shape[1]
+            half = reshape(reshape(core[i, ...], -1, core.shape[3]) @ products, count - i, rank, -1)
+            products = half @ adjoint(reshape(core[i:, ...], count - i, rank, -1))
+            traces.append(real(xp.sum(xp.linalg.diagonal(products[0, ...]))))
+        square = square + 2 * real(xp.sum(products)) - traces[-1]
+        peak = peak + xp.max(xp.stack(traces))
+    return float(square), float(peak)
+
+
+def possible_ranks(summands: Sum) -> list[int]:
+    return list(map(min, bond_sizes(summands), full_ranks(shape_of(summands[0]))))

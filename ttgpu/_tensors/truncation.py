@@ -1,10 +1,16 @@
 """Cutting a matrix, a dense tensor or an orthogonal train down to a tolerance."""
 
+import math
 from dataclasses import dataclass
 
 from .._backend.arrays import Array, adjoint, epsilon, namespace, reshape, squared_norm
 from .._backend.linalg import count, eigh, svd, triangle
+from .._backend.place import Place
+from .._backend.random import fixed_noise
 from .cores import Cores, absorb_right, wide
+
+_LOW_RANK, _FIRST_SAMPLE = 96, 64
+_ROUNDOFF = 8  # times eps
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,35 @@ def decomposed(dense: Array, accuracy: Accuracy) -> Cores:
     for size in dense.shape[:-1]:
         matrix = reshape(rest, rest.shape[0] * size, -1)
         basis = leading_basis(matrix, share, accuracy.max_rank)
+        cores.append(reshape(basis, -1, size, basis.shape[1]))
+        rest = adjoint(basis) @ matrix
+    return [*cores, reshape(rest, rest.shape[0], -1, 1)]
+
+
+def range_of(matrix: Array, max_rank: float = math.inf) -> Array | None:
+    """Orthonormal columns that span a matrix to roundoff, or None if over `max_rank` are needed.
+
+    Random combinations of the columns stand in for all of them, so no large SVD is taken.
+    """
+    place, width = Place.of(matrix), _FIRST_SAMPLE
+    while True:
+        is_whole = 2 * width >= min(matrix.shape)
+        sample = matrix if is_whole else matrix @ fixed_noise(place, matrix.shape[1], width)
+        basis = leading_basis(sample, (_ROUNDOFF * place.eps) ** 2, None)
+        if basis.shape[1] > max_rank:
+            return None
+        if is_whole or 4 * basis.shape[1] <= 3 * width:
+            return basis
+        width *= 2
+
+
+def of_low_rank(dense: Array) -> Cores | None:
+    """The same tensor as a train, or None if its ranks are high."""
+    cores, rest = [], reshape(dense, 1, -1)
+    for size in dense.shape[:-1]:
+        matrix = reshape(rest, rest.shape[0] * size, -1)
+        if (basis := range_of(matrix, _LOW_RANK)) is None:
+            return None
         cores.append(reshape(basis, -1, size, basis.shape[1]))
         rest = adjoint(basis) @ matrix
     return [*cores, reshape(rest, rest.shape[0], -1, 1)]

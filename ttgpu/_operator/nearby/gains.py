@@ -28,6 +28,10 @@ class Gains:
     least: float  # the least singular value outside the kernel
     has_kernel: bool
 
+    def make_onto(self, operator: Operator) -> bool:
+        """Whether an operator with these gains fits every F exactly."""
+        return math.prod(operator.rows) <= math.prod(operator.columns) and not self.has_kernel
+
 
 def gains_of(operator: Operator) -> Gains:
     modes = [_on_host(mode) for mode in operator.modes]

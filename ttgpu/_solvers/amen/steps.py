@@ -47,6 +47,7 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     floor = 20 * task.problem.place.eps * size
     goal, patience = max(task.rtol * size, floor), Patience(task)
 
+    task.has_least_norm = False
     sweeps: list[Sweep] = []
     steps, is_closing = 4, False
     while True:
@@ -71,7 +72,7 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
         if is_claimed or is_too_slow or _is_idle(sweeps):
             shortfall = task.shortfall(task.offer(solution()))
             if task.is_done:
-                if len(sweeps) > _QUICK_SWEEPS:
+                if task.wants_least_rank and len(sweeps) > _QUICK_SWEEPS:
                     _shed_spurious_rank(task, frame, sweeper.cores)
                 return Status.CONVERGED
             if is_too_slow and _is_out_of_reach(sweeps, task, max_rank, shortfall):

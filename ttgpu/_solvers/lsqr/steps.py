@@ -29,6 +29,7 @@ def lsqr_steps(task: Task, options: LSQR, *, by_gram: bool = False) -> Steps:
     else:
         encoding = truncated_encoding(task, options)
     x0 = None if task.best.tensor is None else encoding.vector(task.best.tensor)
+    task.has_least_norm = encoding.frame.is_trivial and (x0 is None or task.has_least_norm)
     first_normal, goal = _first_normal(task), task.rtol
     patience, forecast = Patience(task), _Forecast(task)
     next_check, last_residual = _FIRST_CHECK, task.best.residual

@@ -1,0 +1,1 @@
+"""Large sparse modes, projected on small bases that grow by sparse solves."""
