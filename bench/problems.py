@@ -74,3 +74,13 @@ def poisson(n: int, d: int) -> tuple:
     eye = scipy.sparse.eye_array(n, format="csr")
     terms = [[A * (n + 1) ** 2 if i == j else eye for j in range(d)] for i in range(d)]
     return terms, TensorTrain.rank_one([np.ones(n)] * d)
+
+
+def kronecker_sum_residual(A, x: TensorTrain, F: TensorTrain) -> float:
+    """‖F − Σⱼ X ×ⱼ A‖ / ‖F‖, from the cores [[G, AG], [0, G]] of that sum."""
+    cores = []
+    for G in x.cores:
+        image = np.stack([A @ matrix for matrix in G])
+        cores.append(np.concatenate([np.dstack([G, image]), np.dstack([0 * G, G])]))
+    cores[0], cores[-1] = cores[0][:1], cores[-1][..., 1:]
+    return relative_error(TensorTrain(cores), F)

@@ -23,6 +23,13 @@ def backend(request):
     return BACKENDS[request.param]()
 
 
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request):
+    """For input that stays on the host, such as SciPy's sparse matrices."""
+    BACKENDS["numpy" if request.param == "cpu" else "cuda"]()
+    return request.param
+
+
 @pytest.fixture(params=DTYPES)
 def dtype(request):
     return np.dtype(request.param)

@@ -183,7 +183,7 @@ class Patience:
 
     def __init__(self, task: Task) -> None:
         self._task, self._idle = task, 0
-        self._residual, self._shortfall = task.best.residual, math.inf
+        self._residual, self._shortfall = task.problem.rhs.norm, math.inf
 
     def has_run_out(self, promised: float = math.inf) -> bool:
         """Call after each check. A fall of the residual as `promised` counts, however slow."""

@@ -11,14 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend.arrays import Matrix, is_sparse, to_host
+from ..._backend.linalg import triangle
 from ..._backend.scaling import exp2, log2
 from ..._backend.sparse import least_eigenvector
 from ..._tensors.sums import norm_of_sum
 from ..modes import Mode
 from ..operator import Operator
-from .whitening import partial_trace, weights_in_turn
+from .whitening import partial_trace, weighted_stack, weights_in_turn
 
 _MOST_SWEEPS = 6
+_RESOLVED = 1e-13  # eigenvalues of a Gram matrix, beside the largest
 _SETTLED = 0.5  # A sweep that leaves more of the gain than this is the last.
 
 
@@ -72,7 +74,11 @@ def _least_pair(
     if is_sparse(factors[0]):
         return least_eigenvector(factors, weights)
     energies, vectors = np.linalg.eigh(partial_trace(factors, weights))
-    return energies, vectors[:, 0]
+    if energies[0] > _RESOLVED * energies[-1]:
+        return energies, vectors[:, 0]
+    stacked = weighted_stack(factors, weights)
+    _, values, rows = np.linalg.svd(triangle(stacked), full_matrices=len(stacked) < len(energies))
+    return np.pad(values, (0, len(rows) - len(values)))[::-1] ** 2, rows[-1].conj()
 
 
 def _root_of_total(tables: list[np.ndarray]) -> float:

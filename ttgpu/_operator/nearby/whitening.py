@@ -63,6 +63,13 @@ def partial_trace(factors: Array, weights: Array) -> Array:
     return adjoint(reshape(factors, -1, factors.shape[2])) @ reshape(mixed, -1, factors.shape[2])
 
 
+def weighted_stack(factors: Array, weights: Array) -> Array:
+    """Combinations of the factors above each other, whose Gram matrix is the partial trace."""
+    energies, vectors = eigh(weights)
+    root = adjoint(vectors * namespace(energies).sqrt(abs(energies)))
+    return reshape(root @ reshape(factors, root.shape[0], -1), -1, factors.shape[2])
+
+
 def whitening(factors: Array, weights: Array) -> Change:
     """The change that makes the partial trace a multiple of the identity, of the same size."""
     xp, gram = namespace(factors), partial_trace(factors, weights)
@@ -70,12 +77,9 @@ def whitening(factors: Array, weights: Array) -> Change:
     mean = xp.mean(squares)
     units = xp.sqrt(xp.where(squares > 0, quotient(squares, mean), xp.ones_like(squares)))
 
-    def stacked() -> Array:
-        energies, vectors = eigh(weights)
-        root = adjoint(vectors * xp.sqrt(xp.abs(energies)))
-        return reshape(root @ reshape(factors, root.shape[0], -1), -1, units.shape[0]) / units
-
-    values, vectors, condition = singular_pairs(gram / units / units[:, None], stacked)
+    values, vectors, condition = singular_pairs(
+        gram / units / units[:, None], lambda: weighted_stack(factors, weights) / units
+    )
     values = xp.where(values > 0, quotient(values, xp.sqrt(mean)), xp.ones_like(values))
     undo = adjoint(vectors * values * units[:, None])
     if undo.shape[0] < undo.shape[1]:

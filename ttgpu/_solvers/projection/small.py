@@ -14,7 +14,7 @@ from ..._tensors.truncation import Accuracy, trimmed
 from ..amen.options import AMEn
 from ..amen.steps import amen_steps
 from ..gcr import gcr_steps
-from ..task import Steps, Task
+from ..task import Task
 
 _DENSE_UNKNOWNS = 2**18  # with three modes
 _MOST_STEPS, _MOST_SWEEPS = 200, 6
@@ -45,20 +45,15 @@ def solved(
     problem = Problem(system, contracted(small.rhs.tensor) if is_dense else small.rhs.tensor)
     rtol = allowed / small.rhs.norm
     task = _ResidualTask(problem, problem.from_user(start), rtol, outer.max_rank, outer.gaussians)
-    if is_dense and system.triangular is not None:
-        _run(task, gcr_steps(task), _MOST_STEPS)
-    if not is_dense or task.cap_binds or system.triangular is None:
-        _run(task, amen_steps(task, AMEn(), on_system=system.is_onto), _MOST_SWEEPS)
-    return problem.train_for_user(task.best.tensor).cores, problem.residual_in_user_units(
-        task.best.residual
-    )
-
-
-def _run(task: Task, steps: Steps, limit: int) -> None:
-    if not task.is_done:
-        for task.unchecked in itertools.islice(steps, limit):
-            pass
-        task.check_last_step()
+    if is_dense and system.triangular is not None and not task.cap_binds:
+        steps = itertools.islice(gcr_steps(task), _MOST_STEPS)
+    else:
+        steps = itertools.islice(amen_steps(task, AMEn(), on_system=system.is_onto), _MOST_SWEEPS)
+    for step in steps:
+        task.unchecked = step
+    task.check_last_step()
+    best = task.best
+    return problem.train_for_user(best.tensor).cores, problem.residual_in_user_units(best.residual)
 
 
 def least_rank(small: Equation, cores: Cores, allowed: float) -> Cores:

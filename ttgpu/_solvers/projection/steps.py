@@ -97,7 +97,7 @@ def _judge(task: Task, form: Form, small: Operator) -> BoundingJudge:
 
 
 def _allowed_inside(history: list[_Record]) -> float:
-    """An error inside the bases shows outside too, several times as large, and holds up the rest."""
+    """An error inside the bases shows outside too, several times as large, and stalls all."""
     before, last = history[max(len(history) - 2, 0)], history[-1]
     rate = last.residual / before.residual if before.residual else 1.0
     allowed = _INNER_SHARE * min(max(rate, 0.03), 0.5) * min(last.residual, history[0].residual)

@@ -90,7 +90,10 @@ class Subspace:
         top = max(sizes[0] for directions in found.values() for sizes, _ in directions.values())
         floor = min(max(_KEPT * top, negligible), top / 2)
         for basis, directions in found.items():
-            counts = {shift: int(np.sum(sizes > floor)) for shift, (sizes, _) in directions.items()}
+            least = 0 if basis.demand else 1  # Each basis must meet a sparse solve, for its probe.
+            counts = {
+                k: max(int(np.sum(sizes > floor)), least) for k, (sizes, _) in directions.items()
+            }
             blocks = [basis.solved(k, directions[k][1][:, :n]) for k, n in counts.items() if n]
             basis.demand |= counts
             if not blocks:
