@@ -1,20 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python -m
+PARALLEL = --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-gpu lint bench bench-devices paper plots
+.PHONY: demo test test-gpu test-emulated lint bench bench-devices paper plots
 
 demo: $(VENV)/.core
 	$(RUN) ttgpu demo
 
 test: $(VENV)/.test
-	$(RUN) pytest -q --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(RUN) pytest -q $(PARALLEL)
 
-# CUDA=12 for a driver older than CUDA 13.
+# CUDA=12 for a driver older than CUDA 13, or a GPU older than Turing.
 CUDA ?= 13
 test-gpu: $(VENV)/.test $(VENV)/.cuda$(CUDA)
 	$(RUN) ttgpu info
 	TTGPU_REQUIRE_GPU=1 $(RUN) pytest -q -m gpu
+
+# The same tests on real CuPy, over devices that tests/hostcuda emulates on the CPU.
+ifeq ($(shell uname -sm),Linux x86_64)
+test-emulated: $(VENV)/.test $(VENV)/.emulated
+	TTGPU_REQUIRE_GPU=1 tests/hostcuda/run $(RUN) pytest -q -m gpu $(PARALLEL) $(ARGS)
+else
+test-emulated:
+	@echo "Skipped: the emulated GPU needs x86-64 Linux."
+endif
 
 lint: $(VENV)/.lint
 	$(RUN) ruff check .

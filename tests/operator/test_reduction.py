@@ -16,6 +16,7 @@ from tests.oracles import (
     residual_norms,
 )
 from ttgpu import LSQR, KroneckerSum, TensorTrain
+from ttgpu._operator import bases
 
 
 @pytest.mark.parametrize("gap", [0, 1e-10, 1e-5, 1])
@@ -80,3 +81,20 @@ def test_the_cranfield_query_gives_the_authors_solution(format, tolerance):
     result = ttgpu.solve(paper_terms("Cranfield", 36), F, method=method, rtol=0, maxiter=10, seed=0)
     assert error(result.x.full(), np.load(data_file("cranfield_reference_x.npy"))) < tolerance
     assert result.residual_norm == pytest.approx(0.9999946209710, abs=1e-9)
+
+
+def test_a_reduction_that_has_gone_wrong_is_noticed(backend, rng, monkeypatch):
+    def with_a_block_of_zeros(a, b):
+        gram = backend.get(a @ b).copy()
+        gram[:3, 3:] = gram[3:, :3] = 0
+        return backend.put(gram)
+
+    terms, F = random_terms(rng, (30, 20), (3, 3)), normal(rng, (30, 20))
+    monkeypatch.setattr(bases, "sparse_product", with_a_block_of_zeros)
+    x = backend.full(ttgpu.solve(backend.terms(terms), F).x)
+    assert error(x, least_squares(terms, F)) < 1e-10
+
+    qr = bases.qr
+    monkeypatch.setattr(bases, "qr", lambda matrix: qr(2 * matrix))
+    with pytest.raises(RuntimeError, match="came out wrong"):
+        ttgpu.solve(backend.terms(terms), F)

@@ -75,6 +75,20 @@ def to_host(array: Matrix) -> Any:
     return np.from_dlpack(array, device="cpu")
 
 
+def as_scalar(value: Any) -> Any:
+    """An array without axes, as CuPy's reductions return, as a Python number. Others unchanged."""
+    if isinstance(value, np.generic) or getattr(value, "shape", None) != ():
+        return value
+    return to_host(as_array(value, "A scalar")).item()
+
+
+def sparse_product(a: Matrix, b: Matrix) -> Matrix:
+    """On the host: from about 10⁹ products cuSPARSE fails, and later returns zeros."""
+    if not cuda.owns_sparse(a):
+        return a @ b
+    return cuda.sparse_module().csr_matrix((to_host(a) @ to_host(b)).tocsr())
+
+
 def copied(array: Matrix) -> Matrix:
     if is_out_of_core(array):
         return array
@@ -128,6 +142,8 @@ def stack(arrays: list[Array]) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """The sum of conj(a) * b over all entries, left on the device."""
+    if cuda.owns(a) and a.shape == b.shape and a.dtype == b.dtype:
+        return cuda.inner(a, b)
     return namespace(a).vecdot(reshape(a, -1), reshape(b, -1))
 
 

@@ -4,17 +4,20 @@ import math
 import numbers
 from collections.abc import Sequence
 
+from .arrays import as_scalar
+
 
 def check_number(name: str, value: object, *, optional: bool = False) -> None:
     if value is None and optional:
         return
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+    if not isinstance(value := as_scalar(value), numbers.Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number, zero or more, not {value!r}.")
 
 
 def check_count(name: str, value: object, least: int, *, optional: bool = False) -> None:
     if value is None and optional:
         return
+    value = as_scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 

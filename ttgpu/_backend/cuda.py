@@ -11,7 +11,10 @@ import numpy as np
 
 _THREADS_PER_BLOCK = 256
 _MAX_BLOCKS = 4096  # The kernels stride over the grid, so more blocks add nothing.
-_INSTALL = "install ttgpu's cuda12 or cuda13 extra, whichever matches the driver (see nvidia-smi)"
+_INSTALL = (
+    "install ttgpu's cuda13 extra, or cuda12 if nvidia-smi shows an older CUDA or the GPU is older "
+    "than Turing, as a V100 is"
+)
 
 
 def owns(array: object) -> bool:
@@ -102,6 +105,31 @@ def free_bytes(device: Any) -> int:
 def to_host(array: Any) -> Any:
     """A dense or sparse CuPy array as its NumPy or SciPy counterpart."""
     return array.get()
+
+
+def triangle(matrix: Any) -> Any:
+    """The R of a QR decomposition, without Q. The copy frees the work array that R is cut from."""
+    import cupy
+
+    return cupy.linalg.qr(matrix, mode="r").copy()
+
+
+def inner(a: Any, b: Any) -> Any:
+    """The sum of conj(a) * b in one reduction, with no temporary whatever the strides."""
+    return _inner_kernel()(a, b)
+
+
+@functools.cache
+def _inner_kernel() -> Any:
+    import cupy
+
+    preamble = """
+    template <typename T> __device__ T conjugate(T x) { return x; }
+    template <typename T> __device__ complex<T> conjugate(complex<T> x) { return conj(x); }
+    """
+    return cupy.ReductionKernel(
+        "T x, T y", "T z", "conjugate(x) * y", "a + b", "z = a", "0", "inner", preamble=preamble
+    )
 
 
 def kernel_source() -> str:

@@ -38,3 +38,10 @@ def careful_svd(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
     import scipy.linalg
 
     return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def careful_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvectors by QR iteration, for the same reason."""
+    import scipy.linalg
+
+    return scipy.linalg.eigh(matrix, driver="ev")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from . import lapack
+from . import cuda, lapack
 from .arrays import Array, adjoint, epsilon, namespace, quotient, to_host
 from .place import Place
 from .scaling import norm
@@ -32,7 +32,7 @@ def triangle(matrix: Array) -> Array:
         return lapack.tall_triangle(matrix)
     if isinstance(matrix, np.ndarray):
         return np.linalg.qr(matrix, mode="r")
-    return qr(matrix)[1]
+    return cuda.triangle(matrix) if cuda.owns(matrix) else qr(matrix)[1]
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -54,8 +54,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, largest first, and eigenvectors of the Hermitian part of a matrix."""
-    xp = namespace(matrix)
-    values, vectors = xp.linalg.eigh((matrix + adjoint(matrix)) * 0.5)
+    xp, hermitian = namespace(matrix), (matrix + adjoint(matrix)) * 0.5
+    try:
+        values, vectors = xp.linalg.eigh(hermitian)
+    except _FAILURES:
+        values, vectors = map(Place.of(matrix).upload, lapack.careful_eigh(to_host(hermitian)))
     return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
 
 

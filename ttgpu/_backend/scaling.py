@@ -5,7 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .arrays import Matrix, entries_of, finfo, namespace, squared_norm
+from . import cuda
+from .arrays import Matrix, entries_of, finfo, is_sparse, namespace, squared_norm, to_host
+
+_FLUSHED = 90  # A single-precision array that must grow by more bits may hold subnormal entries.
 
 
 def log2(value: float) -> float:
@@ -26,6 +29,9 @@ def shifted(array: Matrix, exponent: int) -> Matrix:
     """`array` times 2**exponent, exactly, also where that factor itself is out of range."""
     if exponent == 0:
         return array
+    if exponent > _FLUSHED and _flushes(array):
+        on_host = shifted(to_host(array), exponent)
+        return type(array)(on_host) if is_sparse(array) else namespace(array).asarray(on_host)
     if abs(exponent) <= 100:
         return array * 2.0**exponent
     return shifted(shifted(array, exponent // 2), exponent - exponent // 2)
@@ -40,6 +46,8 @@ def log_norm(array: Matrix, name: str = "The tensor") -> float:
         exponent = log2(_sum_of_squares(array)) / 2
     if abs(exponent) < 1.5 * headroom(array):
         return exponent
+    if _flushes(array):
+        return log_norm(to_host(array), name)
     xp = namespace(array)
     largest = float(xp.max(xp.abs(array)))
     if not math.isfinite(largest):
@@ -58,6 +66,11 @@ def norm(array: Matrix, *, strict: bool = True) -> float:
         if strict:
             raise
         return math.inf
+
+
+def _flushes(array: Matrix) -> bool:
+    """Whether arithmetic reads this array's subnormal entries as zero, as CuPy's kernels do."""
+    return cuda.owns(entries_of(array)) and finfo(array).bits == 32
 
 
 def _sum_of_squares(array: Matrix) -> float:

@@ -99,6 +99,7 @@ def _summary(result: Result) -> dict[str, object]:
         "normal_residual_norm",
         "relative_residual",
         "relative_normal_residual",
+        "error_estimate",
     )
     return {
         "status": result.status.value,
@@ -108,7 +109,8 @@ def _summary(result: Result) -> dict[str, object]:
         },
         # JSON has no infinity.
         **{
-            name: value if math.isfinite(value := getattr(result, name)) else None for name in norms
+            name: value if math.isfinite((value := getattr(result, name)) or 0) else None
+            for name in norms
         },
         "shape": result.x.shape,
         "ranks": result.x.ranks,

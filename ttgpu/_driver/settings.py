@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from .._backend.arrays import as_scalar
 from .._backend.checks import check_count, check_number
 from .._backend.random import Gaussians
 from .._problem.problem import Problem
@@ -33,6 +34,8 @@ class Settings:
         check_count("maxiter", self.maxiter, 0, optional=True)
         check_count("max_rank", self.max_rank, 1, optional=True)
         check_number("damp", self.damp)
+        for name in ("rtol", "maxiter", "max_rank", "damp"):
+            object.__setattr__(self, name, as_scalar(getattr(self, name)))
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, not {self.callback!r}.")
 

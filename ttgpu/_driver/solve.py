@@ -46,10 +46,11 @@ def solve(
     method
         "auto", "lsqr", "amen", or an `LSQR` or `AMEn` object.
     rtol
-        Converged means ‖r‖ ≤ rtol‖F‖ or ‖Lᴴr‖ ≤ rtol‖LᴴF‖. By default 1e-8, or 1e-4 in single
-        precision. With 0, the solver runs `maxiter` iterations and warns of nothing.
+        Converged means that the fit is within about rtol‖F‖ of the best fit; under a named LSQR,
+        that ‖r‖ ≤ rtol‖F‖ or ‖Lᴴr‖ ≤ rtol‖LᴴF‖. By default 1e-8, or 1e-4 in single precision.
+        With 0, the solver runs `maxiter` iterations and warns of nothing. It does not regularise.
     maxiter
-        LSQR steps and AMEn sweeps in all. By default 10000 steps and 100 sweeps.
+        Steps and sweeps of all solvers together. By default 10000 steps and 100 sweeps.
     max_rank
         A cap on the ranks of X.
     damp
@@ -70,7 +71,7 @@ def solve(
     Warns
     -----
     ConvergenceWarning
-        If the solver stalls or runs out of iterations.
+        If the solver stalls or runs out of iterations, or X may be far from the minimiser.
     DeviceFallbackWarning
         If `device` names a GPU that cannot be used.
 
@@ -86,8 +87,8 @@ def solve(
         if srht is not None:
             task, status = sketch_and_solve(inputs, srht, settings, run, rng)
         else:
-            start = inputs.start(max_rank)
+            start = inputs.start(settings.max_rank)
             problem = Problem(inputs.prepared.system(float(damp)), inputs.tensor(0))
             task = settings.task(problem, start, Gaussians(inputs.place, rng))
-            status = run.iterate(task, solvers_for(task, method), maxiter)
+            status = run.iterate(task, solvers_for(task, method), settings.maxiter)
         return finished(task, status, run.history, settings)

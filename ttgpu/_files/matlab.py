@@ -74,6 +74,7 @@ def write_mat(path: Path, result: Result) -> None:
         "iterations": float(result.iterations),
         "residual_norm": result.residual_norm,
         "normal_residual_norm": result.normal_residual_norm,
+        "error_estimate": np.nan if result.error_estimate is None else result.error_estimate,
     }
     with writing(path) as file:
         scipy.io.savemat(file, arrays | facts)

@@ -1,1 +1,1 @@
-"""The Kronecker sum, and the exact and approximate ways to make it smaller."""
+"""The Kronecker sum, the ways to make it smaller, and the operators near it."""

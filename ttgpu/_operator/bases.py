@@ -7,10 +7,20 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import Array, Matrix, adjoint, concat, densified, real, squared_norm
+from .._backend.arrays import (
+    Array,
+    Matrix,
+    adjoint,
+    concat,
+    densified,
+    real,
+    reshape,
+    sparse_product,
+    squared_norm,
+)
 from .._backend.contract import mode_product
 from .._backend.linalg import count, eigh, qr
-from .._backend.scaling import headroom
+from .._backend.scaling import exp2, headroom
 from .modes import Mode
 
 Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to the energy they stand for.
@@ -32,7 +42,29 @@ class Basis(Protocol):
 
 
 def basis_of(mode: Mode) -> Basis:
-    return _GramBasis.if_safe(mode) or _HouseholderBasis(mode)
+    """Every later norm rests on R, so it is checked against the factors themselves."""
+    basis: Basis | None = _GramBasis.if_safe(mode)
+    if basis is None or not _preserves_norms(mode, basis.upper):
+        basis = _HouseholderBasis(mode)
+        if not _preserves_norms(mode, basis.upper):
+            raise RuntimeError(
+                f"The QR decomposition of a mode with {mode.rows:,} rows came out wrong on "
+                f"{mode.place.name}. Run `ttgpu info`, and try device='cpu'."
+            )
+    return basis
+
+
+def _preserves_norms(mode: Mode, upper: Array) -> bool:
+    """Whether ‖Av‖ = ‖Rv‖ for a random v in which every factor counts alike."""
+    if any(headroom(upper) < abs(size) < math.inf for size in mode.log_norms):
+        return True  # Their squares would be out of range.
+    scales = [exp2(-size) if size > -math.inf else 0.0 for size in mode.log_norms]
+    draws = np.random.default_rng(0).standard_normal((mode.terms, mode.columns))
+    v = mode.place.put(draws * np.array(scales)[:, None])
+    direct = squared_norm(_total(factor @ v[i, :] for i, factor in enumerate(mode.factors)))
+    return bool(
+        abs(direct - squared_norm(upper @ reshape(v, -1))) <= mode.place.eps**0.4 * mode.terms
+    )
 
 
 class _GramBasis:
@@ -49,7 +81,9 @@ class _GramBasis:
         magnitudes = [abs(value) for value in mode.log_norms if value > -math.inf]
         if not magnitudes or max(magnitudes) > headroom(mode.factors[0]):
             return None
-        gram = _total(densified(adjoint(block) @ block) for _, block in _blocks(mode))
+        gram = _total(
+            densified(sparse_product(adjoint(block), block)) for _, block in _blocks(mode)
+        )
         lengths = xp.sqrt(real(xp.linalg.diagonal(gram)))
         lengths = xp.where(lengths > 0, lengths, xp.ones_like(lengths))
         energies, vectors = eigh(gram / lengths / lengths[:, None])

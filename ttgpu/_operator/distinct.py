@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, Matrix, reshape, stack, to_host
 from .._backend.place import Place

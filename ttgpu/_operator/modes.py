@@ -16,6 +16,7 @@ from .._backend.arrays import (
     permute,
     reshape,
     sparse_module,
+    sparse_product,
     stack,
     to_host,
 )
@@ -115,7 +116,7 @@ class Mode:
         if left is None and right is None:
             return self
         if is_sparse(right):
-            return Mode([factor @ right for factor in self.factors])
+            return Mode([sparse_product(factor, right) for factor in self.factors])
         factors = self.dense().array
         if right is not None:
             factors = reshape(reshape(factors, -1, self.columns) @ right, self.terms, self.rows, -1)
@@ -164,7 +165,7 @@ class Mode:
 
     def gram(self) -> "Mode":
         """The blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾, with i the slower index."""
-        return packed([a @ b for a in self.H.factors for b in self.factors])
+        return packed([sparse_product(a, b) for a in self.H.factors for b in self.factors])
 
     @property
     def block_rows(self) -> int:

@@ -5,6 +5,8 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._backend.arrays import Array, concat, conj, permute, reshape
 from .._backend.contract import contract, kronecker
 from .._backend.place import Place
@@ -34,6 +36,12 @@ class Operator:
     @property
     def has_large_mode(self) -> bool:
         return any(mode.is_large for mode in self.modes)
+
+    @property
+    def is_near_underflow(self) -> bool:
+        """Whether a factor is so small that its entries may be subnormal."""
+        least = math.log2(np.finfo(self.place.precision).smallest_normal / self.place.eps**1.5)
+        return any(-math.inf < size < least for mode in self.modes for size in mode.log_norms)
 
     @property
     def typical_gain(self) -> float:

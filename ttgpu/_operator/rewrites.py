@@ -2,7 +2,7 @@
 
 import math
 
-from .._backend.arrays import Array, Matrix, concat, is_sparse, sparse_module
+from .._backend.arrays import Array, Matrix, concat, is_sparse, sparse_module, sparse_product
 from .._backend.place import Place
 from .._backend.scaling import whole_steps
 from .._tensors.forms import Tensor
@@ -66,5 +66,5 @@ def _eye(like: Matrix, rows: int, columns: int, offset: int) -> Matrix:
 
 def _extended(factor: Matrix, rows: int) -> Matrix:
     if is_sparse(factor):
-        return _eye(factor, rows, factor.shape[0], 0) @ factor
+        return sparse_product(_eye(factor, rows, factor.shape[0], 0), factor)
     return _padded(factor, 0, rows)

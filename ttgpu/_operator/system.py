@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+from .._backend.scaling import exp2, log2
 from .nearby.assembled import assembled_inverse
 from .nearby.balancing import balanced_frame
 from .nearby.diagonal import Diagonal
@@ -28,10 +29,15 @@ class System:
 
     def __init__(self, operator: Operator, damp: float, *, reduce: bool = True) -> None:
         self.damp, self.is_square = damp, operator.rows == operator.columns and not damp
+        exponent = 0
+        if operator.is_near_underflow:
+            operator, exponent = normalised(operator)
+            damp = exp2(log2(damp) - exponent)
         self.reduction = Reduction(operator, skip=not reduce)
         modes = self.reduction.operator.modes
         reduced = Operator([m.dense() if m.is_small and not m.is_large else m for m in modes])
         self.operator, self.exponent = normalised(damped(reduced, damp) if damp else reduced)
+        self.exponent += exponent
         self.unknowns = math.prod(operator.columns)
 
     @property

@@ -1,1 +1,1 @@
-"""LSQR and AMEn. They see a problem of unit size without damping, and yield its iterates."""
+"""The solvers. Each sees an undamped problem of unit size, and yields its iterates."""

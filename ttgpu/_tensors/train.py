@@ -6,7 +6,7 @@ import operator
 from collections.abc import Iterable
 from typing import Any
 
-from .._backend.arrays import Array, as_array, copied, densified, is_out_of_core, reshape
+from .._backend.arrays import Array, as_array, as_scalar, copied, densified, is_out_of_core, reshape
 from .._backend.checks import check_choice, check_count, check_number
 from .._backend.place import Place
 from .._backend.random import Gaussians, Seed
@@ -121,7 +121,7 @@ class TensorTrain:
         return round_sum([self], tol, max_rank, method, seed)
 
     def __getitem__(self, index: int | tuple[int, ...]) -> float | complex:
-        indices = index if isinstance(index, tuple) else (index,)
+        indices = [as_scalar(i) for i in (index if isinstance(index, tuple) else (index,))]
         if len(indices) != len(self._cores) or not all(hasattr(i, "__index__") for i in indices):
             raise IndexError(f"A train of shape {self.shape} takes one integer for each mode.")
         slices = []
@@ -156,7 +156,7 @@ class TensorTrain:
             place, pair = _together(self, other)
             with place.scope():
                 return TensorTrain(map(_entrywise, *pair), copy=False)
-        if not isinstance(other, numbers.Complex):
+        if not isinstance(other := as_scalar(other), numbers.Complex):
             return NotImplemented
         place, (cores,) = _together(self)
         with place.scope():
@@ -168,7 +168,8 @@ class TensorTrain:
     __rmul__ = __mul__
 
     def __truediv__(self, scalar: complex) -> "TensorTrain":
-        return self * (1 / scalar) if isinstance(scalar, numbers.Complex) else NotImplemented
+        is_number = isinstance(scalar := as_scalar(scalar), numbers.Complex)
+        return self * (1 / scalar) if is_number else NotImplemented
 
     def __repr__(self) -> str:
         place = Place.of(self._cores[0])

@@ -8,7 +8,7 @@ precision, since no array library but SciPy has a Schur form.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+import scipy  # Its parts load at first use.
 
 from ..._backend.arrays import to_host
 from ..._backend.threads import threads_for

@@ -13,7 +13,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg
+import scipy  # Its parts load at first use.
 
 from ..._backend.arrays import Array, concat, is_complex, real, reshape
 from ..._backend.contract import multilinear_product

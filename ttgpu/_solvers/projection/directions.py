@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+import scipy  # Its parts load at first use.
 
 from ..._backend.arrays import Array, adjoint, concat, conj, reshape, to_host
 from ..._backend.contract import contract, unfold

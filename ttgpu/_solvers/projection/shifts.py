@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import psutil
-import scipy.sparse
+import scipy  # Its parts load at first use.
 
 from ..._backend.sparse import factorised
 from ..._backend.threads import blas_threads

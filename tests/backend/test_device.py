@@ -1,0 +1,203 @@
+"""What is particular to CuPy, on a GPU or on the emulated ones of tests/hostcuda."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.datasets import load_digits
+
+import ttgpu
+from tests.backends import BACKENDS
+from tests.oracles import eps, error, least_squares, normal, random_cores, random_terms
+from ttgpu import LSQR, KroneckerSum, TensorTrain
+from ttgpu._backend import cosine, cuda, linalg, place
+from ttgpu._backend.scaling import norm
+from ttgpu._cli.main import main
+
+pytestmark = pytest.mark.gpu
+
+
+@pytest.fixture(autouse=True)
+def cupy():
+    BACKENDS["cuda"]()
+    return pytest.importorskip("cupy")
+
+
+@pytest.fixture
+def last(cupy):
+    """Not the current device, if there are several."""
+    return f"cuda:{cupy.cuda.runtime.getDeviceCount() - 1}"
+
+
+@pytest.fixture
+def problem(rng):
+    return random_terms(rng, (53, 40, 4), (2, 3, 2)), TensorTrain(random_cores(rng, (53, 40, 4), 2))
+
+
+@pytest.fixture
+def peak_bytes(cupy):
+    """Of the work of a function, in a pool of its own."""
+
+    def measure(function):
+        pool = cupy.cuda.MemoryPool()
+        with cupy.cuda.using_allocator(pool.malloc):
+            kept = function()
+        return pool.total_bytes(), pool.used_bytes(), kept
+
+    return measure
+
+
+def assert_as_on_the_cpu(terms, F, device="cuda:0", tolerance=1e-7, **options):
+    result, expected = (ttgpu.solve(terms, F, device=d, seed=0, **options) for d in (device, "cpu"))
+    assert result.device == f"cuda:{result.x.full().device.id}" == device
+    assert error(result.x.to("cpu").full(), expected.x.full()) < tolerance
+    return result
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["auto", "amen", LSQR("tt", rounding="randomized"), LSQR("tucker", preconditioner="qr")],
+    ids=str,
+)
+def test_a_solve_stays_on_the_gpu_named(cupy, last, problem, method, tmp_path):
+    result = assert_as_on_the_cpu(*problem, last, method=method)
+    assert cupy.cuda.Device().id == 0
+    ttgpu.save(tmp_path / "x.npz", result)
+    assert ttgpu.load(tmp_path / "x.npz").x.norm() == pytest.approx(result.x.norm())
+
+
+def test_tensors_on_another_gpu_work_outside_a_solve(last, problem):
+    terms, F = problem
+    there, adjoint = F.to(last), KroneckerSum(terms).H
+    assert (2j * there - there * there).round(1e-9).norm() == pytest.approx((2j * F - F * F).norm())
+    assert (there.dot(there), there[1, 2, 3]) == pytest.approx((F.dot(F), F[1, 2, 3]))
+    assert (adjoint @ there).norm() == pytest.approx((adjoint @ F).norm())
+    assert ttgpu.solve(terms, there).device == last
+    if last != "cuda:0":
+        with pytest.raises(ValueError, match=f"on {last} and cuda:0"):
+            there + F.to("cuda")
+
+
+def test_the_sketch_runs_the_fused_kernels(rng, dtype, monkeypatch):
+    launched, launch = set(), cuda.launch
+    monkeypatch.setattr(cuda, "launch", lambda name, *a: launched.add(name) or launch(name, *a))
+    terms, F = random_terms(rng, (53, 45), (2, 3), 2, dtype), normal(rng, (53, 45), dtype)
+    assert_as_on_the_cpu(terms, F, tolerance=10 * eps(dtype) ** 0.5, sketch="srht")
+    assert launched == {"scramble", "sample"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [("- position) - 1", "- position) - 2", "wrong result"), ("Index rows,", "Index", "be built")],
+)
+def test_broken_kernels_give_way_to_the_portable_sketch(
+    monkeypatch, request, problem, old, new, cause
+):
+    source = cuda.kernel_source().replace(old, new)
+    monkeypatch.setattr(cuda, "kernel_source", lambda: source)
+    for cache in (cuda._module, cosine._kernels_work):
+        cache.cache_clear()
+        request.addfinalizer(cache.cache_clear)
+    with pytest.warns(RuntimeWarning, match=cause) as caught:
+        assert_as_on_the_cpu(*problem, sketch="srht")
+    assert sum(warning.category is RuntimeWarning for warning in caught) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"damp": 1}, {"sketch": "srht"}], ids=str)
+def test_sparse_factors_never_meet_in_cusparse(rng, monkeypatch, options):
+    """Its products of two sparse matrices come out as zeros when they are large."""
+    kind = cuda.sparse_module().csr_matrix
+    multiply = kind.__matmul__
+
+    def checked(a, b):
+        assert not cuda.owns_sparse(b)
+        return multiply(a, b)
+
+    monkeypatch.setattr(kind, "__matmul__", checked)
+    monkeypatch.setattr(place, "_DENSE_ON_GPU", 0)
+    dense = random_terms(rng, (60, 3), (2, 3), 2, complex)
+    terms = [list(map(scipy.sparse.coo_array, term)) for term in dense]
+    assert_as_on_the_cpu(terms, normal(rng, (60, 3)), **options)
+
+
+def test_cupys_own_sparse_matrices_are_taken_where_they_are(cupy, problem):
+    terms, F = problem
+    sparse = [[cuda.sparse_module().csr_matrix(cupy.asarray(a)) for a in term] for term in terms]
+    assert ttgpu.solve(sparse, F).device == "cuda:0"
+    assert_as_on_the_cpu(sparse, F)
+
+
+def test_the_classifier(cupy, last):
+    x, y = load_digits(n_class=3, return_X_y=True)
+    there, here = (
+        ttgpu.TensorLSClassifier(2, 6, sketch=ttgpu.SRHT(refine=1), seed=0, device=device)
+        .fit(x, y)
+        .decision_function(cupy.asarray(x[:5]))
+        for device in (last, "cpu")
+    )
+    assert there == pytest.approx(here)
+
+
+@pytest.mark.filterwarnings("ignore:.*singular")
+@pytest.mark.parametrize("rows", [(9, 8), (2, 8)])
+def test_complex_amen_divides_by_no_zero(rng, rows):
+    terms, F = random_terms(rng, rows, (3, 3), 2, complex), normal(rng, rows, complex)
+    for term in terms:
+        term[1][:, 2] = term[1][:, 0]
+    result = ttgpu.solve(terms, F, method="amen", device="cuda", seed=0)
+    best = KroneckerSum(terms) @ least_squares(terms, F)
+    assert error(KroneckerSum(terms) @ result.x.to("cpu").full(), best) < 1e-6
+
+
+@pytest.mark.parametrize(("of_factor", "of_f"), [(1, 1e-39), (1e-39, 1e-39), (1e-39, 1e-30)])
+def test_subnormal_input_is_not_taken_for_zero(rng, of_factor, of_f):
+    terms, F = random_terms(rng, (9, 8), (3, 2), 2, "f4"), normal(rng, (9, 8), "f4")
+    terms, F = [[a * np.float32(of_factor), b] for a, b in terms], F * np.float32(of_f)
+    cores = ttgpu.solve(terms, F, device="cuda").x.to("cpu").cores
+    x = TensorTrain(core.astype(float) for core in cores).full()
+    assert error(x, least_squares(terms, F)) < 1e-4
+
+
+def test_arrays_without_axes_are_scalars(cupy, problem):
+    terms, F = problem
+    x, two = F.to("cuda"), cupy.ones(2).sum()
+    assert (x / x.full().max()).full().max().item() == pytest.approx(1)
+    assert (two * x * two).round(two * 1e-9).norm() == pytest.approx(4 * F.norm())
+    assert x[cupy.arange(3).argmax(), 0, 1] == pytest.approx(F[2, 0, 1])
+    damped = ttgpu.solve(terms, x, damp=two, maxiter=cupy.asarray(9)).x.to("cpu").full()
+    assert error(damped, least_squares(terms, F.full(), 2)) < 1e-7
+
+
+@pytest.mark.parametrize("name", ["svd", "eigh"])
+def test_a_cusolver_failure_is_retried_on_the_host(problem, monkeypatch, name):
+    def fail(*_, **__):
+        raise np.linalg.LinAlgError("did not converge")
+
+    monkeypatch.setattr(place.Place.common([], "cuda").xp.linalg, name, fail)
+    assert_as_on_the_cpu(*problem, method="amen")
+
+
+def test_a_norm_makes_no_temporary(cupy, peak_bytes, dtype):
+    array = cupy.ones((300, 400), dtype)[:, ::2].T
+    peak, _, found = peak_bytes(lambda: norm(array))
+    assert found == pytest.approx(60000**0.5)
+    assert peak < array.nbytes / 20
+
+
+def test_a_triangle_builds_no_q_and_keeps_no_work_array(cupy, peak_bytes, rng):
+    matrix = cupy.asarray(normal(rng, (4000, 20)))
+    peak, kept, upper = peak_bytes(lambda: linalg.triangle(matrix))
+    assert error((upper.T @ upper).get(), (matrix.T @ matrix).get()) < 1e-14
+    assert peak < 1.5 * matrix.nbytes
+    assert kept < matrix.nbytes / 20
+
+
+def test_running_out_of_memory_names_what_to_lower(cupy, problem):
+    with pytest.raises(MemoryError, match=r"cuda:0 has .* GB free"):
+        TensorTrain.rank_one([np.ones(10_000)] * 3).to("cuda").full()
+    with pytest.raises(MemoryError, match=r"GPU 0 ran out of memory.*Lower max_rank"):
+        ttgpu.solve(*problem, device="cuda", callback=lambda _: cupy.empty(2**42))
+
+
+def test_info_checks_each_gpu_against_the_cpu(cupy, capsys):
+    assert main(["info"]) == 0
+    assert capsys.readouterr().out.count(" ok, ") == 4 * cupy.cuda.runtime.getDeviceCount()
