@@ -26,6 +26,7 @@ TARGETS = [
     Target("Satellite", "ttgpu", "CG with FFT", 1 / 1.5),
     Target("Satellite", "ttgpu", "SciPy lsqr", 5),
     Target("One term*", "ttgpu", "pinv", 1 / 4),
+    Target("Release*", "today", "release", 1),
     Target("Rail", "ttgpu", "pyMOR", 2),
     Target("Lyapunov*", "ttgpu", "pyMOR", None),
     Target("Bilinear*", "ttgpu", "dense CG", 1),

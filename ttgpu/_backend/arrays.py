@@ -1,5 +1,6 @@
 """What kind of array is this, and the elementary operations that differ by kind."""
 
+import math
 import sys
 from typing import Any, TypeAlias
 
@@ -154,9 +155,11 @@ def squared_norm(array: Array) -> Array:
 def quotient(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or zero where the denominator is zero. Branches without reading the device."""
     xp = namespace(denominator)
-    is_zero = denominator == 0  # Not replaced by infinity: CuPy's complex division gives NaN.
-    ratio = numerator / xp.where(is_zero, 1.0, denominator)
-    return xp.where(is_zero, 0.0, ratio)
+    is_zero = denominator == 0
+    if is_complex(denominator) or (hasattr(numerator, "dtype") and is_complex(numerator)):
+        # CuPy's complex division by infinity gives NaN.
+        return xp.where(is_zero, 0.0, numerator / xp.where(is_zero, 1.0, denominator))
+    return numerator / xp.where(is_zero, math.inf, denominator)
 
 
 def finfo(array: Matrix) -> Any:

@@ -26,6 +26,7 @@ from .modes import Mode
 Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to the energy they stand for.
 
 _PROBES = 4
+_QUICK_QR = 2**22  # multiplications
 _ROUGH = 1e3  # a squared condition number
 _SLAB_ENTRIES = 2**20
 _STORED_ENTRIES = 2**21
@@ -97,6 +98,8 @@ class _GramBasis:
         values, vectors = xp.sqrt(energies[:rank]), vectors[:, :rank]
         upper = adjoint(vectors * values * lengths[:, None])
         is_rough = bool(energies[0] > _ROUGH * energies[rank - 1])
+        if is_rough and mode.rows * gram.shape[0] ** 2 <= _QUICK_QR:
+            return None
         return cls(mode, upper, vectors / values / lengths[:, None], is_rough)
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:

@@ -95,8 +95,10 @@ class System:
             return None
         if self._pencils is not None and all(pencil.is_exact for pencil in self._pencils):
             candidate = self.triangular
-        else:
+        elif self.operator.terms <= 2 or self.damp:
             candidate = Diagonal(self.whitened)
+        else:
+            return None
         return candidate if candidate is not None and candidate.is_exact else None
 
     @cached_property

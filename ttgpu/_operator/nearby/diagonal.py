@@ -1,4 +1,4 @@
-"""The diagonal of LᴴL in a whitened frame: all of it for one damped term, or commuting terms."""
+"""The diagonal of LᴴL in a whitened frame: all of it for a damped term, or terms that commute."""
 
 import functools
 

@@ -10,31 +10,48 @@ from collections.abc import Iterator
 from ..._backend.arrays import Array, adjoint, namespace, quotient, real, reshape, squared_norm
 from ..._backend.linalg import eigh, right_inverse, singular_pairs
 from ..._backend.place import Place
+from ..._backend.scaling import norm
 from ..modes import DenseMode, Mode
 from ..operator import Operator
 from .frame import Change, Frame
 
 _ROUNDS = 2
+_MILD = 3  # After changes that distort less, the weights of the terms have hardly moved.
 
 
 def whitened(operator: Operator) -> Frame:
     modes = [mode if mode.is_large else mode.dense() for mode in operator.modes]
     changes, traces = [Change()] * len(modes), [mode.traces() for mode in modes]
-    rounds = _ROUNDS if operator.terms > 1 else 1
-    sizes = [sum(logs) for logs in zip(*(mode.log_norms for mode in operator.modes))]
-    heaviest = sizes.index(max(sizes))
-    for number in range(1, rounds + 1):
+
+    def apply(j: int, step: Change) -> None:
+        modes[j], changes[j] = modes[j].between(None, step.right), composed(changes[j], step)
+
+    for _ in range(_ROUNDS if operator.terms > 1 else 1):
         for j, weights in enumerate(weights_in_turn(traces)):
             mode, weights = modes[j], floored(weights, traces[j])
-            if isinstance(mode, DenseMode):
-                step = whitening(mode.array, weights)
-                if number == rounds > 1:
-                    step = _rotated(step, mode.array[heaviest, ...])
-            else:
-                step = _unit_columns(mode, weights)
-            modes[j], changes[j] = mode.between(None, step.right), composed(changes[j], step)
+            is_dense = isinstance(mode, DenseMode)
+            apply(
+                j,
+                whitening(mode.dense().array, weights)
+                if is_dense
+                else _unit_columns(mode, weights),
+            )
             traces[j] = modes[j].traces()
+        if all(_spread(change) < _MILD for change in changes):
+            break
+    sizes = [sum(logs) for logs in zip(*(mode.log_norms for mode in operator.modes))]
+    for j, mode in enumerate(modes):
+        if isinstance(mode, DenseMode) and operator.terms > 1:
+            heaviest = mode.array[sizes.index(max(sizes)), ...]
+            _, vectors = eigh(adjoint(heaviest) @ heaviest)
+            changes[j] = composed(changes[j], Change(vectors, adjoint(vectors)))
     return Frame(operator, changes)
+
+
+def _spread(change: Change) -> float:
+    """One for a multiple of a rotation, and larger the more the change distorts."""
+    assert change.undo is not None
+    return norm(change.right) * norm(change.undo) / change.undo.shape[0]
 
 
 def weights_in_turn(traces: list[Array]) -> Iterator[Array]:
@@ -85,13 +102,6 @@ def whitening(factors: Array, weights: Array) -> Change:
     if undo.shape[0] < undo.shape[1]:
         return Change(right_inverse(undo), undo, condition=condition)  # Keeps X off the kernel.
     return Change(vectors / values / units[:, None], undo, condition=condition)
-
-
-def _rotated(change: Change, factor: Array) -> Change:
-    """`change`, followed by the rotation that gives `factor` orthogonal columns."""
-    changed = factor @ change.right
-    _, vectors = eigh(adjoint(changed) @ changed)
-    return composed(change, Change(vectors, adjoint(vectors)))
 
 
 def composed(first: Change, second: Change) -> Change:

@@ -47,7 +47,41 @@ def closed(partial: Array, right: Array) -> Array:
     return reshape(partial, -1, partial.shape[2]).mT @ reshape(right, -1, right.shape[2])
 
 
-class Diagonalised:
+class Jacobi:
+    """A local operator, preconditioned by its diagonal."""
+
+    def __init__(self, operator: LocalOperator) -> None:
+        self._operator = operator
+        stacks = (operator.left, operator.blocks, operator.right)
+        a, b, c = map(namespace(operator.left).linalg.diagonal, stacks)
+        self._diagonal = reshape(a[:, :, None] * b[:, None, :], a.shape[0], -1).mT @ c
+
+    def solve(
+        self, residual: Array, steps: int, *, is_hermitian: bool, is_singular: bool
+    ) -> tuple[Array, Array]:
+        """A correction for a (rank * size, next rank) residual, and the squared norm it leaves."""
+        xp, diagonal = namespace(residual), reshape(self._diagonal, -1)
+        # Directions in the kernel get no correction, so a singular system stays bounded.
+        is_resolved = xp.abs(diagonal) > epsilon(residual) ** 0.85 * xp.max(xp.abs(diagonal))
+        inverse = quotient(1.0, xp.where(is_resolved, diagonal, xp.zeros_like(diagonal)))
+        krylov = _conjugate_gradients if is_hermitian else _conjugate_residuals
+        # Without a shift, roundoff in the residual would drive X far along a kernel.
+        shift = epsilon(residual) ** 0.7 * xp.max(xp.abs(diagonal)) if is_singular else None
+
+        def apply(vector: Array) -> Array:
+            image = reshape(self._operator(vector), -1)
+            return image if shift is None else image + shift * vector
+
+        x, left_over = krylov(apply, inverse, reshape(residual, -1), steps)
+        return reshape(x, *residual.shape), real(xp.vecdot(left_over, left_over))
+
+    def gains(self, left: Array, right: Array) -> Array:
+        """The squared norm of the operator's image of each left[:, i] ⊗ right[i, :], roughly."""
+        weighted = abs(left.mT) ** 2 @ abs(self._diagonal) ** 2
+        return namespace(left).vecdot(weighted, abs(right) ** 2)
+
+
+class Diagonalised(Jacobi):
     """A local operator in orthonormal bases in which it is nearly diagonal.
 
     Each basis diagonalises the operator's partial trace over the other two indices. The result
@@ -70,34 +104,18 @@ class Diagonalised:
         self._into = LocalOperator(*(w[None, ...] for w in bases))
         self._out_of = LocalOperator(*(adjoint(w)[None, ...] for w in bases))
         rotated = [adjoint(w) @ stack @ w for w, stack in zip(bases, stacks)]
-        self._operator = LocalOperator(*rotated)
-        a, b, c = map(xp.linalg.diagonal, rotated)
-        self._diagonal = reshape(a[:, :, None] * b[:, None, :], a.shape[0], -1).mT @ c
+        super().__init__(LocalOperator(*rotated))
 
     def solve(
         self, residual: Array, steps: int, *, is_hermitian: bool, is_singular: bool
     ) -> tuple[Array, Array]:
-        """A correction for a (rank * size, next rank) residual, and the squared norm it leaves."""
-        xp, diagonal = namespace(residual), reshape(self._diagonal, -1)
-        # Directions in the kernel get no correction, so a singular system stays bounded.
-        is_resolved = xp.abs(diagonal) > epsilon(residual) ** 0.85 * xp.max(xp.abs(diagonal))
-        inverse = quotient(1.0, xp.where(is_resolved, diagonal, xp.zeros_like(diagonal)))
-        krylov = _conjugate_gradients if is_hermitian else _conjugate_residuals
-        # Without a shift, roundoff in the residual would drive X far along a kernel.
-        shift = epsilon(residual) ** 0.7 * xp.max(xp.abs(diagonal)) if is_singular else None
-
-        def apply(vector: Array) -> Array:
-            image = reshape(self._operator(vector), -1)
-            return image if shift is None else image + shift * vector
-
-        x, left_over = krylov(apply, inverse, reshape(self._into(residual), -1), steps)
-        return self._out_of(x), real(xp.vecdot(left_over, left_over))
+        x, left_over = super().solve(
+            self._into(residual), steps, is_hermitian=is_hermitian, is_singular=is_singular
+        )
+        return self._out_of(x), left_over
 
     def gains(self, left: Array, right: Array) -> Array:
-        """The squared norm of the operator's image of each left[:, i] ⊗ right[i, :], roughly."""
-        lefts = abs(self._into.partial(left)[0, ...]) ** 2
-        rights = abs(right @ self._into.right[0, ...]) ** 2
-        return namespace(left).vecdot(lefts @ abs(self._diagonal) ** 2, rights)
+        return super().gains(self._into.partial(left)[0, ...].mT, right @ self._into.right[0, ...])
 
 
 def solved_directly(operator: LocalOperator, residual: Array, shift: float) -> Array:

@@ -23,6 +23,7 @@ _TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may b
 _MOST_LOCAL_STEPS = 60
 _CHECK_WITHIN = 3  # times the goal. A check costs a few sweeps, so it waits until it may pass.
 _QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather spurious rank.
+_LEAST_MARGIN = 0.1
 _DIVERGED = 1e4  # times the right-hand side
 _STARVED = 0.1  # A closing sweep that leaves more of the residual was short of rank.
 _IDLE_SWEEPS, _IDLE_DROP = 3, 0.7  # Estimates that fall less in so many sweeps raise suspicion.
@@ -45,7 +46,10 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     )
     size = equation.rhs.norm if on_system else norm(rough[0]) or equation.zero.normal
     floor = 20 * task.problem.place.eps * size
-    goal, patience = max(task.rtol * size, floor), Patience(task)
+    # A normal residual understates the gap, by up to the condition number.
+    gains = task.system.gains
+    margin = 1.0 if on_system else max(math.sqrt(gains.least / gains.typical), _LEAST_MARGIN)
+    goal, patience = max(margin * task.rtol * size, floor), Patience(task)
 
     task.has_least_norm = False
     sweeps: list[Sweep] = []
@@ -67,7 +71,7 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
         elif not sweep.residual < _DIVERGED * size:
             task.offer(most_promising())
             return Status.STALLED
-        is_claimed = is_closing and sweep.residual < _CHECK_WITHIN * goal
+        is_claimed = is_closing and sweep.residual < (_CHECK_WITHIN if on_system else 1) * goal
         is_too_slow = _is_out_of_reach(sweeps, task, max_rank, sweep.residual / goal)
         if is_claimed or is_too_slow or _is_idle(sweeps):
             shortfall = task.shortfall(task.offer(solution()))

@@ -13,13 +13,13 @@ from ..._backend.random import Gaussians
 from ..._tensors.cores import Cores, absorb_left, mirrored, tall
 from ..._tensors.truncation import rank_for
 from .equations import Site
-from .local import Diagonalised, LocalOperator, closed, solved_directly
+from .local import Diagonalised, Jacobi, LocalOperator, closed, solved_directly
 
 # A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local
 # solves struggle, most of what lies below the larger fraction is their error, and no rank of X.
 _DROPPED, _DROPPED_IF_STRUGGLING = 0.02, 0.3
 LOCAL_DROP = 0.03  # asked of the local solves; more is wasted while the other cores are wrong
-_STRUGGLING = 12  # steps of a local solve
+_FEW_STEPS, _STRUGGLING = 8, 12  # steps of a local solve
 _LARGEST_DIRECT = 1200  # unknowns of a local system
 
 
@@ -58,6 +58,7 @@ class Sweeper:
         self._cores, self._is_mirrored = list(cores), False
         self._is_hermitian, self._max_rank = is_hermitian, max_rank
         self._is_singular, self._enrichment = is_singular, enrichment
+        self._needs_bases = not is_hermitian
         edges = 1 if sites[0].bonds else sites[0].blocks.shape[0]
         end = _Bond(place.ones(edges, 1, 2), place.ones(sites[0].rhs.shape[0], 1, 2))
         self._bonds = [end] * (len(sites) + 1)
@@ -95,7 +96,7 @@ class Sweeper:
         self, k: int, steps: int, cut: float, is_closing: bool
     ) -> tuple[Array, Array, Array, Array, int]:
         operator, rhs = self._local(k)
-        core, site = self._cores[k], self._sites[k]
+        core = self._cores[k]
         rank, size, following = core.shape
         self._place.require(
             8 * operator.blocks.shape[0] * rank * size * following,
@@ -109,8 +110,7 @@ class Sweeper:
         tested = LocalOperator(
             operator.left[..., :rank], operator.blocks, operator.right[..., :following]
         )
-        local = Diagonalised(tested, site.basis)
-        site.basis = self._other_sites[-1 - k].basis = local.block_basis
+        local = self._preconditioned(k, tested, steps)
         if steps >= _STRUGGLING and rows * following <= _LARGEST_DIRECT:
             shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
             correction = solved_directly(tested, residual[:rows, :following], shift)
@@ -145,6 +145,15 @@ class Sweeper:
         follower = follower[:, : min(width, follower.shape[1])]
         self._advance(k, operator, rhs, left, carry, follower)
         return squared_norm(residual), asked, left_over, None, kept
+
+    def _preconditioned(self, k: int, operator: LocalOperator, steps: int) -> Jacobi:
+        """Normal equations come whitened, so new bases pay only once the steps have become many."""
+        self._needs_bases = self._needs_bases or steps > _FEW_STEPS
+        if not self._needs_bases:
+            return Jacobi(operator)
+        local = Diagonalised(operator, self._sites[k].basis)
+        self._sites[k].basis = self._other_sites[-1 - k].basis = local.block_basis
+        return local
 
     def _local(self, k: int) -> tuple[LocalOperator, Array]:
         """The operator at core k, and the right-hand side with its right bond still open."""
