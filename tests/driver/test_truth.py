@@ -13,6 +13,7 @@ from bench.corpora import data_file
 from bench.problems import correlated_terms, random_train, relative_error
 from tests.oracles import error, least_squares, matrix, normal, random_terms
 from ttgpu import ConvergenceWarning, KroneckerSum
+from ttgpu._operator import system
 
 
 def laplacian(n):
@@ -44,6 +45,14 @@ def test_no_other_method_is_silently_wrong(method, count):
     outcomes = [sweep.outcome(sweep.case(seed), method, maxiter=200) for seed in range(count)]
     assert not [o.case.label for o in outcomes if o.is_silently_wrong]
     assert sum(not o.has_warned for o in outcomes) > count / 4
+
+
+@pytest.mark.parametrize("method", ["auto", "amen"])
+def test_cancelling_terms_are_noticed_without_an_exact_inverse(monkeypatch, method):
+    monkeypatch.setattr(system, "_QUICK_STRUCTURED", 0)
+    monkeypatch.setattr(system, "_LARGEST_ASSEMBLED", 0)
+    cases = [sweep.case(seed) for seed in range(1, 210, 2) if seed % 7 >= 5]
+    assert not [c.label for c in cases if sweep.outcome(c, method).is_silently_wrong]
 
 
 def test_ill_conditioned_problems_on_every_backend(backend):

@@ -36,6 +36,7 @@ class Basis(Protocol):
     """An orthonormal basis Q of the range of a mode's factors."""
 
     upper: Array  # R: the factors side by side, in this basis
+    has_full_rank: bool  # by a wide margin
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
         """Qᴴ applied to (a, rows, b) fibres, and the energy of what lies outside Q."""
@@ -62,7 +63,10 @@ def _preserves_norms(mode: Mode, upper: Array) -> bool:
     scales = [exp2(-size) if size > -math.inf else 0.0 for size in mode.log_norms]
     draws = np.random.default_rng(0).standard_normal((mode.terms, mode.columns))
     v = mode.place.put(draws * np.array(scales)[:, None])
-    direct = squared_norm(_total(factor @ v[i, :] for i, factor in enumerate(mode.factors)))
+    if mode.is_sparse:
+        direct = _total(squared_norm(block @ reshape(v, -1)) for _, block in _blocks(mode))
+    else:  # Blocks would be copies.
+        direct = squared_norm(_total(factor @ v[i, :] for i, factor in enumerate(mode.factors)))
     return bool(
         abs(direct - squared_norm(upper @ reshape(v, -1))) <= mode.place.eps**0.4 * mode.terms
     )
@@ -73,6 +77,7 @@ class _GramBasis:
 
     def __init__(self, mode: Mode, upper: Array, inverse: Array, is_rough: bool) -> None:
         self._mode, self.upper, self._inverse = mode, upper, inverse
+        self.has_full_rank = upper.shape[0] == upper.shape[1]
         self._is_rough = is_rough  # Then Q is so far from orthonormal that coordinates are refined.
 
     @classmethod
@@ -161,6 +166,8 @@ class _GramBasis:
 
 class _HouseholderBasis:
     """QR of one block of non-zero rows after another, under the R of those before."""
+
+    has_full_rank = False
 
     def __init__(self, mode: Mode) -> None:
         self._mode = mode

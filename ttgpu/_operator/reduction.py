@@ -39,6 +39,11 @@ class Reduction:
             ]
         )
 
+    @property
+    def has_independent_terms(self) -> bool:
+        """Whether the factors of some mode have ranges well apart, so that terms cannot cancel."""
+        return any(basis is not None and basis.has_full_rank for basis in self._bases)
+
     def reduced(self, rhs: Tensor) -> tuple[Tensor, int, float]:
         """F in the bases, as a tensor of moderate size times 2**exponent; that exponent; and the
         log2 of the norm of the rest of F, which no X can reach."""

@@ -7,6 +7,7 @@ from functools import cached_property
 from .._backend.scaling import exp2, log2
 from .nearby.assembled import assembled_inverse
 from .nearby.balancing import balanced_frame
+from .nearby.cancellation import with_cancellation
 from .nearby.diagonal import Diagonal
 from .nearby.frame import Frame
 from .nearby.gains import Gains, gains_of
@@ -19,6 +20,7 @@ from .reduction import Reduction
 from .rewrites import damped, normalised
 
 _DENSE_ENTRIES = 2**26  # that the work on a dense X may take
+_FIRM_DAMPING = 1e-3  # beside an operator of unit size: what cancellation cannot go below
 _LARGEST_ASSEMBLED = 4096  # unknowns
 # Up to these sizes, an exact inverse takes no longer than an iteration would.
 _QUICK_STRUCTURED, _QUICK_MODE, _QUICK_ASSEMBLED, _QUICK_TALL = 2**17, 400, 1500, 400
@@ -38,6 +40,7 @@ class System:
         reduced = Operator([m.dense() if m.is_small and not m.is_large else m for m in modes])
         self.operator, self.exponent = normalised(damped(reduced, damp) if damp else reduced)
         self.exponent += exponent
+        self.may_cancel = operator.terms > 1 and not self.reduction.has_independent_terms
         self.unknowns = math.prod(operator.columns)
 
     @property
@@ -93,7 +96,7 @@ class System:
         """An exact inverse that works mode by mode, if there is one."""
         if not self.fits_densely or not self._may_densify:
             return None
-        if self._pencils is not None and all(pencil.is_exact for pencil in self._pencils):
+        if self._is_pencil:
             candidate = self.triangular
         elif self.operator.terms <= 2 or self.damp:
             candidate = Diagonal(self.whitened)
@@ -116,7 +119,7 @@ class System:
             return self.structured
         if self.unknowns > _QUICK_ASSEMBLED:
             return None
-        # With far more rows than unknowns terms hardly cancel, so the gains can be trusted.
+        # With far more rows than unknowns, and no weak direction, a few steps will do.
         is_tall = math.prod(self.operator.rows) >= 8 * self.unknowns > 8 * _QUICK_TALL
         if is_tall and not self.gains.has_kernel and self.gains.least > self.gains.typical / 30:
             return None
@@ -135,11 +138,25 @@ class System:
     @cached_property
     def _frame_and_gains(self) -> tuple[Frame, Gains]:
         if self.balanced is not None:
-            gains = gains_of(self.balanced.operator)
+            gains = self._gains_in(self.balanced)
             if not gains.has_kernel:
                 return self.balanced, gains
-        operator = self.whitened.operator
-        return self.whitened, gains_of(operator.H if operator.is_wide else operator)
+        return self.whitened, self._gains_in(self.whitened)
+
+    def _gains_in(self, frame: Frame) -> Gains:
+        operator = frame.operator
+        gains = gains_of(operator.H if operator.is_wide else operator)
+        is_damped = exp2(log2(self.damp) - self.exponent) > _FIRM_DAMPING
+        if self.may_cancel and not is_damped and self.fits_densely:
+            gains = with_cancellation(gains, frame)
+        # A pencil that is all of L, and still cannot be inverted, is singular.
+        if vars(self).get("triangular") and self._is_pencil and self.structured is None:
+            return replace(gains, has_kernel=True)
+        return gains
+
+    @property
+    def _is_pencil(self) -> bool:
+        return self._pencils is not None and all(pencil.is_exact for pencil in self._pencils)
 
 
 class UnreducedSystem(System):
