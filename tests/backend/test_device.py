@@ -201,3 +201,22 @@ def test_running_out_of_memory_names_what_to_lower(cupy, problem):
 def test_info_checks_each_gpu_against_the_cpu(cupy, capsys):
     assert main(["info"]) == 0
     assert capsys.readouterr().out.count(" ok, ") == 4 * cupy.cuda.runtime.getDeviceCount()
+
+
+def counted(terms, F):
+    hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
+    with hostcuda.counting() as counts:
+        assert ttgpu.solve(terms, F, device="cuda", seed=0).converged
+    return counts
+
+
+def test_a_kronecker_sum_takes_few_operations():
+    counts = counted(*ttgpu.gallery.convection_diffusion(50))
+    assert 0 < counts.launches.total() + counts.calls.total() < 1000
+
+
+def test_tall_factors_are_uploaded_once_and_reduced_in_few_blocks(rng):
+    terms, F = normal(rng, (6, 3, 30_000, 4)), TensorTrain.rank_one(normal(rng, (3, 30_000)))
+    counts = counted(terms, F)
+    assert terms.nbytes < counts.bytes["host to device"] < 1.1 * terms.nbytes
+    assert counts.launches.total() + counts.calls.total() < 1300

@@ -25,7 +25,8 @@ from .._backend.linalg import trace
 from .._backend.place import Place
 from .._backend.scaling import log_norm, shifted
 
-_BLOCK_ENTRIES = 2**19
+_BLOCK_ENTRIES = 2**19  # for a CPU's cache
+_BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
 _SMALL_FACTOR = 2**22  # entries
 _LARGE_SPARSE = 400  # columns
 
@@ -170,7 +171,8 @@ class Mode:
     @property
     def block_rows(self) -> int:
         width = self.terms * self.columns
-        return max(_BLOCK_ENTRIES // width, 4 * width)
+        entries = _BLOCK_ENTRIES_ON_GPU if self.place.is_cuda else _BLOCK_ENTRIES
+        return max(entries // width, 4 * width)
 
     def row_slices(self, step: int) -> Iterator[slice]:
         return (slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step))

@@ -3,8 +3,8 @@
 import functools
 import math
 
-from .._backend.arrays import Array, adjoint, quotient, reshape
-from .._backend.linalg import svd
+from .._backend.arrays import Array, adjoint, reshape
+from .._backend.linalg import numerical_rank, svd
 from .._backend.scaling import norm
 from .._operator.nearby.frame import Frame
 from .._problem.judges import ExactJudge
@@ -49,7 +49,8 @@ def one_term_steps(task: Task) -> Steps:
     frame, inverses = task.system.frame, []
     for mode, change in zip(frame.operator.modes, frame.changes):
         left, values, right = svd(mode.dense().array[0, ...])
-        inverse = adjoint(right) @ adjoint(left * quotient(1.0, values))
+        rank, _ = numerical_rank(values, mode.columns)
+        inverse = adjoint(right[:rank, :]) @ adjoint(left[:, :rank] / values[:rank])
         inverses.append(inverse if change.left is None else inverse @ change.left)
     y = transformed(task.problem.rhs.tensor, inverses)
     if not isinstance(y, list):
