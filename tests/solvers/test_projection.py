@@ -112,6 +112,13 @@ def test_single_precision_stays_single(small_is_large, device):
     assert error(result.x.to("cpu").full(), by_sparse_lu(terms, F)) < 1e-3
 
 
+def test_a_dense_f_of_full_rank_beside_a_small_mode(rng):
+    A, shifts, F = problems.grid_operator(46), np.arange(100.0), normal(rng, (46**2, 100))
+    result = ttgpu.solve([[A, np.eye(100)], [sp.eye_array(46**2), np.diag(shifts)]], F, seed=0)
+    assert result.method == "projection-square"
+    assert error(A @ result.x.full() + result.x.full() * shifts, F) < 1e-8
+
+
 def test_ctrl_c_keeps_the_work_and_a_start_resumes_it():
     terms, F = gallery.heat_gramian(30)
     whole = ttgpu.solve(terms, F, seed=0)

@@ -133,6 +133,11 @@ def _amen_under_cap(task: Task) -> Iterator[Solver]:
         yield from _amen(task)
 
 
+def _amen_if_many_modes(task: Task) -> Iterator[Solver]:
+    if len(task.problem.operator.modes) > 2:
+        yield from _amen(task)
+
+
 def _truncated_lsqr(task: Task) -> Iterator[Solver]:
     if task.cap_binds or not task.system.fits_densely:
         task.max_rank = task.max_rank or DEFAULT_MAX_RANK
@@ -177,6 +182,6 @@ RULES: list[tuple[Callable[[Task], bool], list[Callable[[Task], Iterator[Solver]
     (is_quick_to_invert, [_direct, _amen_under_cap]),
     (has_structure_and_no_low_rank_to_gain, [_direct, _amen_under_cap]),
     (has_huge_sparse_mode, [_dense, _truncated_lsqr]),
-    (has_cheap_dense_steps, [_dense, _direct]),
+    (has_cheap_dense_steps, [_dense, _direct, _amen_if_many_modes]),
     (may_have_low_rank, [_amen, _direct, _dense]),
 ]

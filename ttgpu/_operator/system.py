@@ -94,7 +94,7 @@ class System:
     @cached_property
     def structured(self) -> Inverse | None:
         """An exact inverse that works mode by mode, if there is one."""
-        if not self.fits_densely or not self._may_densify:
+        if not self.fits_densely or not self.may_densify:
             return None
         if self._is_pencil:
             candidate = self.triangular
@@ -127,12 +127,12 @@ class System:
 
     @cached_property
     def _pencils(self) -> list[Pencil] | None:
-        if not self._may_densify or self.balanced is None:
+        if not self.may_densify or self.balanced is None:
             return None
         return pencils_of(self.balanced.operator)
 
     @property
-    def _may_densify(self) -> bool:
+    def may_densify(self) -> bool:
         return all(mode.is_small or not mode.is_sparse for mode in self.operator.modes)
 
     @cached_property

@@ -18,6 +18,10 @@ from .._tensors.tucker import Tucker
 
 Solution: TypeAlias = Tensor | Tucker
 
+# A dense F up to this rank becomes a train, so that large sparse modes can be projected. The second
+# holds where their factors are too large for a direct solver.
+_LOW_RANK, _HIGHEST_PROJECTED_RANK = 96, 384
+
 
 class Problem:
     """Undamped, and of unit size. Each step from the original is exact, so norms carry over."""
@@ -26,7 +30,8 @@ class Problem:
         self.system, self.operator, self.place = system, system.operator, system.operator.place
         tensor, exponent, self._log_outside = system.reduction.reduced(rhs)
         if self.operator.has_large_mode and not isinstance(tensor, list):
-            tensor = of_low_rank(tensor) or tensor
+            limit = _LOW_RANK if system.may_densify else _HIGHEST_PROJECTED_RANK
+            tensor = of_low_rank(tensor, limit) or tensor
         self.rhs, shift = _of_unit_size(zero_padded(tensor, self.operator.rows))
         self.equation = Equation(self.operator, self.rhs)
         self._equations: dict[Frame, Equation] = {}

@@ -127,6 +127,8 @@ class Task:
     @property
     def is_doubtful(self) -> bool:
         """Whether the best X may be far from the minimiser."""
+        if self.problem.is_trivial:
+            return False
         judge = self.judge
         # Single precision cannot tell a kernel from singular values that the data still hold.
         is_coarse = judge.has_kernel and not judge.is_onto and self.problem.place.is_single

@@ -9,7 +9,7 @@ from .._backend.place import Place
 from .._backend.random import fixed_noise
 from .cores import Cores, absorb_right, wide
 
-_LOW_RANK, _FIRST_SAMPLE = 96, 64
+_FIRST_SAMPLE = 64
 _ROUNDOFF = 8  # times eps
 
 
@@ -69,12 +69,12 @@ def range_of(matrix: Array, max_rank: float = math.inf) -> Array | None:
         width *= 2
 
 
-def of_low_rank(dense: Array) -> Cores | None:
-    """The same tensor as a train, or None if its ranks are high."""
+def of_low_rank(dense: Array, max_rank: int) -> Cores | None:
+    """The same tensor as a train, or None if its ranks exceed `max_rank`."""
     cores, rest = [], reshape(dense, 1, -1)
     for size in dense.shape[:-1]:
         matrix = reshape(rest, rest.shape[0] * size, -1)
-        if (basis := range_of(matrix, _LOW_RANK)) is None:
+        if (basis := range_of(matrix, max_rank)) is None:
             return None
         cores.append(reshape(basis, -1, size, basis.shape[1]))
         rest = adjoint(basis) @ matrix
