@@ -320,3 +320,22 @@ def test_a_bad_option_is_named(options):
 def test_a_list_of_vectors_for_f_points_to_rank_one():
     with pytest.raises(ValueError, match=r"F has shape \(3, 4\).*rank_one"):
         ttgpu.solve([[np.eye(4)] * 3], [np.ones(4)] * 3)
+
+
+@pytest.mark.parametrize("method", ["auto", "amen"])
+@pytest.mark.parametrize("n", [4, 42])
+def test_terms_that_cancel_exactly_end_in_a_warning(rng, method, n):
+    A, B, F = normal(rng, (3, n, n))
+    with pytest.warns(ttgpu.ConvergenceWarning, match="singular"):
+        result = ttgpu.solve([[A, B], [-A, B]], F, method=method, maxiter=50, seed=0)
+    assert result.relative_residual > 0.99
+
+
+@pytest.mark.parametrize("n", [50, 500])
+def test_a_nilpotent_system_gets_the_least_norm_solution(recwarn, n):
+    shift, eye = scipy.sparse.eye_array(n, k=1), scipy.sparse.eye_array(n)
+    F, expected = TensorTrain.rank_one([np.eye(n)[0]] * 2), np.zeros((n, n))
+    expected[0, 1] = expected[1, 0] = 0.5
+    result = ttgpu.solve([[shift, eye], [eye, shift]], F, seed=0)
+    assert error(result.x.full(), expected) < 1e-8
+    assert all(warning.category is ttgpu.ConvergenceWarning for warning in recwarn)

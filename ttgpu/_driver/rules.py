@@ -76,33 +76,38 @@ def _is_dense_anyway(task: Task) -> bool:
     return task.problem.rhs.is_dense or len(task.problem.operator.modes) <= 2
 
 
-def _projection(task: Task) -> Iterator[Solver]:
-    def solver(name: str, pose: Callable[[Task], Form]) -> Solver:
-        return Solver(name, functools.partial(projection_steps, pose=pose), _MOST_SWEEPS)
+def _projection(name: str, pose: Callable[[Task], Form]) -> Solver:
+    return Solver(name, functools.partial(projection_steps, pose=pose), _MOST_SWEEPS)
 
+
+def _project_system(task: Task) -> Iterator[Solver]:
     operator = task.problem.operator
     if task.system.is_square:
-        yield solver("projection-square", the_system)
+        yield _projection("projection-square", the_system)
+        yield from _direct(task)
     elif operator.is_wide and _has_sparse_gram(operator.H):
-        yield solver("projection", least_norm_equations)
+        yield _projection("projection", least_norm_equations)
+
+
+def _project_least_squares(task: Task) -> Iterator[Solver]:
     # What roundoff or a rank cap has stopped, squaring the condition number cannot help.
     is_near = task.best.residual < task.rtol**0.5 * task.problem.rhs.norm
     if task.system.is_square and task.best.x is not None and (is_near or task.cap_binds):
         return
-    if _has_sparse_gram(operator):
-        yield solver("projection", normal_equations)
-    else:
+    operator = task.problem.operator
+    is_sparse = _has_sparse_gram(operator)
+    if is_sparse:
+        yield _projection("projection", normal_equations)
+    if not task.system.is_square:
+        yield from _direct(task)
+    if not is_sparse or operator.round_trip_work <= _CHEAP_STEP:
         yield from _dense(task)
+    if not is_sparse:
         yield from _truncated_lsqr(task)
 
 
 def _has_sparse_gram(operator: Operator) -> bool:
     return all(m.gram_entries <= max(_MOST_FILL * m.entries, _SMALL_GRAM) for m in operator.modes)
-
-
-def _dense_if_modest(task: Task) -> Iterator[Solver]:
-    if task.problem.operator.round_trip_work <= _CHEAP_STEP:
-        yield from _dense(task)
 
 
 def _one_term(task: Task) -> Iterator[Solver]:
@@ -177,7 +182,7 @@ def _lsqr(task: Task, options: LSQR) -> Iterator[Solver]:
 
 # The first rule that applies decides.
 RULES: list[tuple[Callable[[Task], bool], list[Callable[[Task], Iterator[Solver]]]]] = [
-    (has_large_sparse_mode_and_low_rank_f, [_projection, _direct, _dense_if_modest]),
+    (has_large_sparse_mode_and_low_rank_f, [_project_system, _project_least_squares]),
     (has_one_term, [_one_term, _amen_under_cap]),
     (is_quick_to_invert, [_direct, _amen_under_cap]),
     (has_structure_and_no_low_rank_to_gain, [_direct, _amen_under_cap]),

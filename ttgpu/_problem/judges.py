@@ -120,8 +120,8 @@ class ExactJudge(Judge):
         if distance < 100 * noise_in_x and _has_low_rank(x):
             # The correction is mostly roundoff, which a train of this rank has no room for.
             in_cores = (norm(correction) + noise_in_y) * frame.amplification(frame.to_y(x))
-            return min(in_cores, distance + noise_in_x) / norm(dense)
-        return (distance + noise_in_x) / min(norm(dense), norm(inverse.in_x(best)) or math.inf)
+            return _relative(min(in_cores, distance + noise_in_x), norm(dense))
+        return _relative(distance + noise_in_x, min(norm(dense), norm(inverse.in_x(best))))
 
     def _roundoff(self, y: Array) -> tuple[float, float]:
         """What rounding the data does to Y and to X. No refinement can see or remove that."""
@@ -196,9 +196,12 @@ class BoundingJudge(Judge):
         in_y = seen.norm / gains.least
         if not self.is_onto and seen.norm > self.problem.place.eps**0.5 * self.problem.rhs.norm:
             in_y = min(in_y, seen.normal / gains.least**2)
-        return (
-            in_y * frame.amplification(frame.to_y(x) if isinstance(x, list) else None) / norm_of(x)
-        )
+        y = frame.to_y(x) if isinstance(x, list) else None
+        return _relative(in_y * frame.amplification(y), norm_of(x))
+
+
+def _relative(distance: float, size: float) -> float:
+    return distance / size if size else math.inf if distance else 0.0
 
 
 def _has_low_rank(x: Tensor) -> bool:

@@ -38,7 +38,7 @@ class Gains:
 def gains_of(operator: Operator) -> Gains:
     modes = [_on_host(mode) for mode in operator.modes]
     tables = [to_host(mode.traces()) / mode.columns for mode in operator.modes]
-    typical = least = _root_of_total(tables)
+    typical = least = _root_of_total(tables) or operator.place.eps  # The terms may cancel exactly.
     images: list[np.ndarray] = [np.empty(0)] * len(modes)
     energies = np.empty(0)
     for _ in range(_MOST_SWEEPS if operator.terms > 1 < len(modes) else 1):

@@ -56,7 +56,7 @@ class Triangular(Inverse):
 
     def preimage(self, coordinates: Array) -> Array:
         tensor = reshape(coordinates, -1, *self.frame.operator.rows)
-        with np.errstate(over="ignore", invalid="ignore"):  # The caller checks what comes of it.
+        with np.errstate(all="ignore"):  # The caller checks what comes of it.
             tensor = self._solve(multilinear_product(tensor, [None, *self._lefts]))
             return reshape(multilinear_product(tensor, [None, *self._rights]), *coordinates.shape)
 

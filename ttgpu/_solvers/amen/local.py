@@ -126,7 +126,9 @@ def solved_directly(operator: LocalOperator, residual: Array, shift: float) -> A
     matrix = reshape(pairs.mT @ reshape(operator.right, edges, -1), size, size, rank, rank)
     matrix = reshape(permute(matrix, 1, 3, 0, 2), size * rank, -1)  # (test, trial)
     diagonal = place.xp.abs(place.xp.linalg.diagonal(matrix))
-    matrix += place.eye(size * rank) * (shift * (diagonal + place.eps * place.xp.max(diagonal)))
+    matrix += place.eye(size * rank) * (
+        shift * (diagonal + place.eps * (place.xp.max(diagonal) + place.eps))
+    )
     return reshape(place.xp.linalg.solve(matrix, reshape(residual, -1, 1)), size, rank)
 
 

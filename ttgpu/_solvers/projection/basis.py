@@ -74,8 +74,9 @@ class Basis:
         is_real, matrices = np.isrealobj(self.probe), self.distinct.on_host
         powers = [self.shifts.solve(shift, np.hstack([to_host(block), self.probe]))]
         while len(matrices) == 2 and len(powers) < _POWERS:
-            scaled = powers[-1] / (np.linalg.norm(powers[-1]) or 1)
-            powers.append(self.shifts.solve(shift, matrices[self.shifts.lighter(shift)] @ scaled))
+            powers.append(
+                self.shifts.solve(shift, matrices[self.shifts.lighter(shift)] @ powers[-1])
+            )
         probe = powers[-1][:, -1:].real if is_real else powers[-1][:, -1:]
         self.probe = probe / np.linalg.norm(probe) if probe.any() else self.probe
         solution = np.hstack([power[:, :-1] for power in powers])

@@ -74,6 +74,7 @@ class Shifts:
         return int(np.argmin(abs(self._weights[number]) * self._sizes))
 
     def solve(self, number: int, block: np.ndarray) -> np.ndarray:
+        """The directions of the solutions: each column has a largest entry of one."""
         solver = self._solvers.get(number) or self._factorised(self._weights[number])
         if solver is None:
             return block
@@ -83,7 +84,9 @@ class Shifts:
         if self._is_real and np.isrealobj(self._weights[number]):
             block = block.real
         with blas_threads(1):  # SuperLU's blocks are too small to share.
-            return np.nan_to_num(solver.solve(block), copy=False, nan=0, posinf=0, neginf=0)
+            solution = np.nan_to_num(solver.solve(block), copy=False, nan=0, posinf=0, neginf=0)
+        largest = abs(solution).max(axis=0)  # Near a singular matrix, squares would overflow.
+        return solution / np.where(largest > 0, largest, 1)
 
     def _factorised(self, weights: np.ndarray) -> Any:
         dtype = self._matrices[0].dtype

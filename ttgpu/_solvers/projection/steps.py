@@ -80,7 +80,7 @@ def projection_steps(task: Task, pose: Callable[[Task], Form]) -> Steps:
             basis.shifts.narrow()
         if outside > inside / 2 or inside > allowed or not has_grown:
             least = max(min(record.residual for record in history), goal)
-            unused = _UNUSED * least / small.operator.typical_gain
+            unused = _UNUSED * least / (small.operator.typical_gain or math.inf)
             cores = subspace.renew(cores, residuals, norms, goal / 20, unused)
 
 
