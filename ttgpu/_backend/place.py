@@ -102,6 +102,8 @@ class Place:
             return self._put_sparse(array)
         source = Place.of(array)
         if (source.xp, source.name) != (self.xp, self.name) or is_out_of_core(array):
+            if _name_of(array.dtype) == "bfloat16":  # NumPy has no such type.
+                array = source.put(array)
             array = np.asarray(to_host(array), dtype=self.precision)
             return array if self.is_host else self.upload(array)
         with self.scope():
