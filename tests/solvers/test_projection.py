@@ -22,7 +22,7 @@ from ttgpu._operator import modes
 def small_is_large(monkeypatch):
     monkeypatch.setattr(place, "_DENSE_ON_HOST", 2000)
     monkeypatch.setattr(place, "_DENSE_ON_GPU", 2000)
-    monkeypatch.setattr(modes, "_LARGE_SPARSE", 45)
+    monkeypatch.setattr(modes, "LARGE_SPARSE", 45)
 
 
 def by_sparse_lu(terms, F):
@@ -135,10 +135,11 @@ def test_ctrl_c_keeps_the_work_and_a_start_resumes_it():
     assert ttgpu.solve(terms, F, x0=whole.x).iterations == 0
 
 
-def test_a_rank_cap_is_kept_and_reported():
+def test_a_rank_cap_is_kept_and_reported(device):
     with pytest.warns(ConvergenceWarning, match="max_rank=4"):
-        result = ttgpu.solve(*gallery.heat_gramian(25), max_rank=4, seed=0)
+        result = ttgpu.solve(*gallery.heat_gramian(25), max_rank=4, device=device, seed=0)
     assert (result.status, max(result.x.ranks)) == (Status.RANK_LIMIT, 4)
+    assert result.method.startswith("projection-square")
     assert result.relative_residual < 0.1
 
 

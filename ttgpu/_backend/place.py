@@ -20,6 +20,7 @@ from .arrays import Array, Matrix, is_out_of_core, is_sparse, namespace, to_host
 _ALWAYS_FITS = 2**26  # bytes; asking the system costs more than so small an allocation
 _DENSE_ON_HOST = 2**15  # entries up to which a sparse factor multiplies faster as a dense one
 _DENSE_ON_GPU = 2**22
+LARGE_SPARSE = 400  # columns, above which a sparse factor is worth a sparse method
 
 
 class DeviceFallbackWarning(UserWarning):
@@ -117,9 +118,8 @@ class Place:
             return self.xp.asarray(np.ascontiguousarray(array), device=self.device, copy=True)
 
     def _put_sparse(self, matrix: Matrix) -> Matrix:
-        dense_limit = (
-            _DENSE_ON_HOST if self.is_host else _DENSE_ON_GPU if self.is_cuda else math.inf
-        )
+        on_gpu = _DENSE_ON_HOST if matrix.shape[1] > LARGE_SPARSE else _DENSE_ON_GPU
+        dense_limit = _DENSE_ON_HOST if self.is_host else on_gpu if self.is_cuda else math.inf
         entries = math.prod(matrix.shape)
         is_here = cuda.owns_sparse(matrix) and Place.of(matrix).name == self.name
         matrix = matrix if is_here else to_host(matrix)

@@ -22,13 +22,12 @@ from .._backend.arrays import (
 )
 from .._backend.contract import contract, mode_product
 from .._backend.linalg import trace
-from .._backend.place import Place
+from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import log_norm, shifted
 
 _BLOCK_ENTRIES = 2**19  # for a CPU's cache
 _BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
 _SMALL_FACTOR = 2**22  # entries
-_LARGE_SPARSE = 400  # columns
 
 
 class Mode:
@@ -55,7 +54,7 @@ class Mode:
     @functools.cached_property
     def is_large(self) -> bool:
         """Whether the factors are sparse, and their size makes it pay to keep them so."""
-        return self.is_sparse and self.columns > _LARGE_SPARSE
+        return self.is_sparse and self.columns > LARGE_SPARSE
 
     @functools.cached_property
     def has_identity(self) -> bool:
