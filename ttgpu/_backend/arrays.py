@@ -162,6 +162,11 @@ def quotient(numerator: Array | float, denominator: Array) -> Array:
     return numerator / xp.where(is_zero, math.inf, denominator)
 
 
+def or_one(values: Array) -> Array:
+    """Real values with ones in place of those that are not positive, so that they can divide."""
+    return namespace(values).where(values > 0, values, 1.0)
+
+
 def finfo(array: Matrix) -> Any:
     return namespace(entries_of(array)).finfo(array.dtype)
 

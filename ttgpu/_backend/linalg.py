@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from . import cuda, lapack
-from .arrays import Array, adjoint, epsilon, namespace, quotient, to_host
+from .arrays import Array, adjoint, epsilon, namespace, or_one, quotient, to_host
 from .place import Place
 from .scaling import norm
 
@@ -137,7 +137,6 @@ def equilibration(energies: Array) -> tuple[Array, Array]:
     for _ in range(_EQUILIBRATION_STEPS):
         sums = rows * (energies @ columns), columns * (rows @ energies)
         rows, columns = (
-            scale / xp.sqrt(xp.where(total > 0, total, 1.0))
-            for scale, total in zip((rows, columns), sums)
+            scale / xp.sqrt(or_one(total)) for scale, total in zip((rows, columns), sums)
         )
     return 2.0 ** xp.round(xp.log2(rows) / 2), 2.0 ** xp.round(xp.log2(columns) / 2)

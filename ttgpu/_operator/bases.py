@@ -13,6 +13,7 @@ from .._backend.arrays import (
     adjoint,
     concat,
     densified,
+    or_one,
     real,
     reshape,
     sparse_product,
@@ -91,7 +92,7 @@ class _GramBasis:
             densified(sparse_product(adjoint(block), block)) for _, block in _blocks(mode)
         )
         lengths = xp.sqrt(real(xp.linalg.diagonal(gram)))
-        lengths = xp.where(lengths > 0, lengths, xp.ones_like(lengths))
+        lengths = or_one(lengths)
         energies, vectors = eigh(gram / lengths / lengths[:, None])
         rank = count(energies > eps**0.4 * energies[0])
         if rank < energies.shape[0]:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .._backend.arrays import Array, adjoint, epsilon, namespace, reshape, squared_norm
+from .._backend.arrays import Array, adjoint, epsilon, namespace, or_one, reshape, squared_norm
 from .._backend.linalg import count, eigh, svd, triangle
 from .._backend.place import Place
 from .._backend.random import fixed_noise
@@ -107,5 +107,5 @@ def _split_by_gram(matrix: Array, budget: Array, max_rank: int | None) -> tuple[
     energies, left = eigh(matrix @ adjoint(matrix))
     rank = rank_for(energies, budget, max_rank)
     kept = energies[:rank]
-    values = xp.sqrt(xp.where(kept > 0, kept, xp.ones_like(kept)))
+    values = xp.sqrt(or_one(kept))
     return left[:, :rank] * values, adjoint(left[:, :rank] / values) @ matrix

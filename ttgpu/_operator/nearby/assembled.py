@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..._backend.arrays import Array, adjoint, conj, namespace, real
+from ..._backend.arrays import Array, adjoint, conj, namespace, or_one, real
 from ..._backend.linalg import (
     cholesky,
     equilibration,
@@ -57,7 +57,7 @@ def assembled_inverse(frame: Frame) -> Inverse | None:
 
 def _by_cholesky(frame: Frame) -> Assembled | None:
     gram = frame.operator.gram.transposed_matrix.mT
-    units = _nonzero(namespace(gram).sqrt(abs(real(namespace(gram).linalg.diagonal(gram)))))
+    units = or_one(namespace(gram).sqrt(abs(real(namespace(gram).linalg.diagonal(gram)))))
     lower = cholesky(gram / units / units[:, None])
     root = None if lower is None else inverse_or_none(lower)
     if root is None or not (condition := norm(root)) ** 2 * frame.original.place.eps < _SAFE**2:
@@ -68,7 +68,7 @@ def _by_cholesky(frame: Frame) -> Assembled | None:
 
 def _by_qr(frame: Frame) -> Assembled | None:
     matrix = frame.operator.transposed_matrix.mT
-    units = _nonzero(namespace(matrix).linalg.vector_norm(matrix, axis=0))
+    units = or_one(namespace(matrix).linalg.vector_norm(matrix, axis=0))
     basis, upper = sorted_qr(matrix / units)
     root = inverse_or_none(upper)
     if root is None or not (condition := norm(root)) * frame.roundoff < _SAFE:
@@ -92,7 +92,7 @@ def _by_svd(operator: Operator) -> Assembled:
     left, values, right = svd(matrix * columns * rows[:, None])
     rank, condition = numerical_rank(values, max(matrix.shape))
     # matrix = image @ preimages, and both have full rank.
-    image = left[:, :rank] * _nonzero(values[:rank]) / rows[:, None]
+    image = left[:, :rank] * or_one(values[:rank]) / rows[:, None]
     out_of = right_inverse(right[:rank, :] / columns).mT
     is_onto, has_kernel = rank == matrix.shape[0], rank < matrix.shape[1]
     if is_onto:
@@ -101,7 +101,3 @@ def _by_svd(operator: Operator) -> Assembled:
         basis, upper = sorted_qr(image)
         into, inverse = conj(basis), namespace(upper).linalg.inv(upper)
     return Assembled(Frame(operator), into, inverse.mT @ out_of, condition, is_onto, has_kernel)
-
-
-def _nonzero(values: Array) -> Array:
-    return namespace(values).where(values > 0, values, namespace(values).ones_like(values))

@@ -7,7 +7,16 @@ two together for a damped term, and neither depends on the units of the columns.
 
 from collections.abc import Iterator
 
-from ..._backend.arrays import Array, adjoint, namespace, quotient, real, reshape, squared_norm
+from ..._backend.arrays import (
+    Array,
+    adjoint,
+    namespace,
+    or_one,
+    quotient,
+    real,
+    reshape,
+    squared_norm,
+)
 from ..._backend.linalg import eigh, right_inverse, singular_pairs
 from ..._backend.place import Place
 from ..._backend.scaling import norm
@@ -92,12 +101,12 @@ def whitening(factors: Array, weights: Array) -> Change:
     xp, gram = namespace(factors), partial_trace(factors, weights)
     squares = real(xp.linalg.diagonal(gram))
     mean = xp.mean(squares)
-    units = xp.sqrt(xp.where(squares > 0, quotient(squares, mean), xp.ones_like(squares)))
+    units = xp.sqrt(or_one(quotient(squares, mean)))
 
     values, vectors, condition = singular_pairs(
         gram / units / units[:, None], lambda: weighted_stack(factors, weights) / units
     )
-    values = xp.where(values > 0, quotient(values, xp.sqrt(mean)), xp.ones_like(values))
+    values = or_one(quotient(values, xp.sqrt(mean)))
     undo = adjoint(vectors * values * units[:, None])
     if undo.shape[0] < undo.shape[1]:
         return Change(right_inverse(undo), undo, condition=condition)  # Keeps X off the kernel.
@@ -120,9 +129,7 @@ def composed(first: Change, second: Change) -> Change:
 def _unit_columns(mode: Mode, weights: Array) -> Change:
     xp = namespace(weights)
     squares = real(reshape(weights, -1) @ mode.column_products())
-    units = xp.sqrt(
-        xp.where(squares > 0, quotient(squares, xp.mean(squares)), xp.ones_like(squares))
-    )
+    units = xp.sqrt(or_one(quotient(squares, xp.mean(squares))))
     return Change(mode.diagonal_matrix(1 / units), mode.diagonal_matrix(units))
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend.arrays import Array, concat, reshape
+from ..._backend.arrays import Array, concat, or_one, reshape
 from ..._operator.merging import merged_cores, merged_operator, split_cores
 from ..._operator.nearby.frame import Frame
 from ..._operator.nearby.paper import best_triangles
@@ -51,7 +51,7 @@ def dense_encoding(tasks: list[Task], options: LSQR, *, by_gram: bool) -> Encodi
 
     def vector(x: Tensor) -> Array:
         y = as_row(frame.to_y(x))
-        return y if scales is None else y / place.xp.where(scales > 0, scales, 1.0)
+        return y if scales is None else y / or_one(scales)
 
     def dense(row: Array) -> Array:
         return reshape(row if scales is None else row * scales, *operator.columns)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._backend.arrays import Array, adjoint, concat, to_host
+from ..._backend.arrays import Array, adjoint, concat, or_one, to_host
 from ..._backend.linalg import count, eigh, svd, triangle
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
@@ -51,6 +51,9 @@ class Basis:
             self.projected[p] = concat([top, bottom])
         self.columns = concat([self.columns, new], axis=1)
 
+    def outside(self, block: Array) -> Array:
+        return block - self.columns @ (adjoint(self.columns) @ block)
+
     def image(self, coefficients: Array) -> Array:
         """Σₚ matrices[p] @ columns @ coefficients[p]."""
         matrices = self.distinct.matrices
@@ -93,9 +96,9 @@ class Basis:
         """By Gram matrices, twice over. The first pass may be far from orthonormal."""
         xp, eps = self._place.xp, self._place.eps
         lengths = xp.linalg.vector_norm(block, axis=0)
-        block = block / xp.where(lengths > 0, lengths, 1.0)
+        block = block / or_one(lengths)
         for floor in ((30 * eps) ** 2, 0.25, 0.25):
-            block = block - self.columns @ (adjoint(self.columns) @ block)
+            block = self.outside(block)
             energies, vectors = eigh(adjoint(block) @ block)
             kept = count((energies > floor) & (energies > 10 * eps * energies[0]))
             block = block @ (vectors[:, :kept] / xp.sqrt(energies[:kept]))

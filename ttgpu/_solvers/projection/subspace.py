@@ -68,7 +68,7 @@ class Subspace:
     def norms_outside(self, residuals: list[LocalResidual]) -> list[float]:
         """Estimates of the parts of the residuals that only other bases can remove."""
         samples = (self._sampled(r, r.small_form(), _ESTIMATE_SAMPLES) for r in residuals)
-        return [norm(_outside(r.basis, sample)) for r, sample in zip(residuals, samples)]
+        return [norm(r.basis.outside(sample)) for r, sample in zip(residuals, samples)]
 
     def renew(
         self,
@@ -127,7 +127,7 @@ class Subspace:
         for shift, pairs in parts.items():
             width = (_SPARE_SAMPLES + 3 * basis.demand.get(shift, basis.size) // 2) // len(pairs)
             samples = [self._sampled(r, columns, width + 1) for r, columns in pairs]
-            block = _outside(basis, concat(samples, axis=1))
+            block = basis.outside(concat(samples, axis=1))
             energies, vectors = eigh(adjoint(block) @ block)
             sizes = np.sqrt(abs(to_host(energies)))
             directions[shift] = sizes, block @ vectors[:, : int(np.sum(sizes >= _KEPT * sizes[0]))]
@@ -145,10 +145,6 @@ class Subspace:
                 return basis, shared
         self.bases.append(Basis(distinct, self._operator.place))
         return self.bases[-1], distinct
-
-
-def _outside(basis: Basis, block: Array) -> Array:
-    return block - basis.columns @ (adjoint(basis.columns) @ block)
 
 
 def _is_worth_projecting(mode: Mode) -> bool:
