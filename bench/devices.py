@@ -1,7 +1,9 @@
-"""Solve, sketch and rounding on the CPU and on a GPU, over sizes and precisions."""
+"""Real and synthetic solves on the CPU and on a GPU, beside what the cost model expects."""
 
 import argparse
-import itertools
+import contextlib
+import math
+import sys
 import time
 from pathlib import Path
 
@@ -9,109 +11,102 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import ttgpu
-from ttgpu import TensorTrain
-from ttgpu._backend import cuda
-from ttgpu._backend.place import Place
-from ttgpu._operator.sketch import draw
+from ttgpu import gallery
+from ttgpu._backend import costs, cuda
+from ttgpu._backend.place import HOST, Place
+from ttgpu._driver.inputs import Inputs
+from ttgpu._driver.placement import iteration_work, reduction_work
+from ttgpu._operator.modes import Mode
 
-from .problems import correlated_terms, dominated_sum, random_train
+from . import problems, real
+from .cards import CARDS
+from .corpora import MissingData
 from .tables import markdown, processor
 
+_LONG = 2  # seconds, from which one run is enough
 
-def solve(rows, rng):
-    """Each workload gives its arrays, and the work on their copies on a device."""
-    factors = [a for term in correlated_terms(3, 6, rows, 24, rng) for a in term]
-
-    def work(arrays):
-        terms, F = (
-            [arrays[k : k + 3] for k in range(0, 18, 3)],
-            TensorTrain(arrays[18:], copy=False),
-        )
-        return ttgpu.solve(terms, F, method="lsqr", rtol=0, maxiter=20)
-
-    return [*factors, *random_train([rows] * 3, 1, rng).cores], work
-
-
-def sketch(rows, rng):
-    return [rng.standard_normal((rows, 128))], lambda a: draw(rows, 768, rng, Place.of(a[0])) @ a[0]
-
-
-def rounding(rank, rng):
-    def work(arrays):
-        trains = [TensorTrain(arrays[k : k + 10], copy=False) for k in range(0, 80, 10)]
-        return ttgpu.round_sum(trains, 1e-3, seed=0)
-
-    return [core for train in dominated_sum(8, rank=rank) for core in train.cores], work
-
-
-WORKLOADS = {
-    solve: ("rows", (2_000, 50_000, 500_000)),
-    sketch: ("rows", (10_000, 100_000, 2_000_000)),
-    rounding: ("rank", (10, 50, 150)),
+WORKLOADS = {  # the problem, and the options of its solve
+    "Eight modes": (problems.eight_modes, {}),
+    "Convection-diffusion, 50³": (lambda: gallery.convection_diffusion(50), {}),
+    "Tall, 10⁵ x 10": (lambda: problems.tall_factors(10**5), {}),
+    "Tall, 10⁶ x 10": (lambda: problems.tall_factors(10**6), {}),
+    "Tall, 10⁵ x 10, sketched": (lambda: problems.tall_factors(10**5), {"sketch": "srht"}),
+    "Planted, rank 16": (lambda: problems.planted(6, 4, 4000, 48, 16)[:2], {}),
+    "ISS": (lambda: real.slicot("iss"), {}),
+    "Satellite": (real.satellite, {"damp": 0.03}),
+    "Sugar": (real.sugar, {}),
+    "Rail": (lambda: real.rail_lyapunov(5177), {}),
+    "Stochastic diffusion": (lambda: real.sgfem(5, 32), {}),
+    "Cascade": (real.cascade, {}),
 }
-PRECISIONS = ("float32", "float64")
 
 
-def seconds(function, place):
-    """The best of three runs after a warm-up, each waiting for the device to finish."""
-    times = []
-    for _ in range(4):
+def predicted_work(terms, F) -> costs.Work:
+    inputs = Inputs.checked(terms, {"F": F}, None, "cpu")
+    modes = [Mode(list(factors)) for factors in zip(*inputs.kronecker.terms)]
+    upload = costs.Work(bytes_moved=8 * sum(mode.entries for mode in modes))
+    return reduction_work(modes, inputs.rhs) + iteration_work(modes, inputs.rhs, None) + upload
+
+
+def timed(terms, F, device, options):
+    """The best of up to three solves, transfers included, and the last result."""
+    best = math.inf
+    for _ in range(3):
         start = time.perf_counter()
-        with place.scope():
-            function()
-        if place.is_cuda:
-            place.device.synchronize()
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+        result = ttgpu.solve(terms, F, device=device, rtol=1e-6, seed=0, **options)
+        result.x.to("cpu")  # Waits for the device.
+        if (best := min(best, time.perf_counter() - start)) > _LONG:
+            break
+    return best, result
 
 
-def measure(arrays, work, device):
-    """Seconds for the transfer, and for the work once the arrays are there."""
-    place = Place.common(arrays, device)
-    moved = [place.put(array) for array in arrays]
-    return seconds(lambda: [place.put(a) for a in arrays], place), seconds(
-        lambda: work(moved), place
-    )
+def counts(terms, F, options) -> str:
+    with sys.modules["hostcuda"].counting() as counted:
+        ttgpu.solve(terms, F, device="cuda", rtol=1e-6, seed=0, **options)
+    return f"{counted.launches.total() + counted.calls.total()}, {counted.syncs.total()}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only the smallest sizes")
+    parser.add_argument("--quick", action="store_true", help="only the first three workloads")
     parser.add_argument("--plot", type=Path, default=Path("out/devices.png"))
     arguments = parser.parse_args()
-    obstacle = cuda.obstacle()
-    print(
-        f"CPU: {processor()}\nGPU: {f'missing: {obstacle}' if obstacle else cuda.describe()[0]}\n"
-    )
+    obstacle, is_emulated = cuda.obstacle(), "hostcuda" in sys.modules
+    has_gpu = not obstacle and not is_emulated
+    cards = {f"{name} card, assumed": rates for name, rates in CARDS.items()}
+    if has_gpu:
+        cards = {"GPU": costs.measured(Place.common([], "cuda"))}
+    gpu = "emulated, so counted and not timed" if is_emulated else f"missing: {obstacle}"
+    print(f"CPU: {processor()}\nGPU: {cuda.describe()[0] if has_gpu else gpu}\n")
 
-    rows = []
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
-    for (axis, (build, (unit, sizes))), precision in itertools.product(
-        zip(axes, WORKLOADS.items()), PRECISIONS
-    ):
-        sizes, cpu, gpu = sizes[:1] if arguments.quick else sizes, [], []
-        for size in sizes:
-            arrays, work = build(size, np.random.default_rng(0))
-            arrays = [array.astype(precision, copy=False) for array in arrays]
-            cpu.append(measure(arrays, work, "cpu")[1])
-            cells = ["missing"] * 3
-            if not obstacle:
-                transfer, compute = measure(arrays, work, "cuda")
-                gpu.append(compute)
-                cells = [f"{compute:.3g}", f"{transfer:.3g}", f"{cpu[-1] / compute:.1f}x"]
-            rows.append([build.__name__, f"{unit} {size}", precision, f"{cpu[-1]:.3g}", *cells])
-        (line,) = axis.loglog(sizes, cpu, "o-", label=f"CPU, {precision}")
-        if gpu:
-            axis.loglog(sizes, gpu, "s--", color=line.get_color(), label=f"GPU, {precision}")
-        axis.set(title=build.__name__, xlabel=unit, ylabel="seconds")
-    axes[0].legend(title="GPU missing" if obstacle else None)
-    arguments.plot.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(arguments.plot, dpi=110)
-    print(
-        markdown(
-            ["Workload", "Size", "Precision", "CPU, s", "GPU, s", "Transfer, s", "Speed-up"], rows
-        )
-    )
+    rows, times = [], {"cpu": {}, "cuda": {}, "auto": {}}
+    for name, (build, options) in list(WORKLOADS.items())[: 3 if arguments.quick else None]:
+        with contextlib.suppress(MissingData):
+            terms, F = build()
+            work = predicted_work(terms, F)
+            for device in times if has_gpu else ["cpu"]:
+                times[device][name], result = timed(terms, F, device, options)
+            row = [name, f"{times['cpu'][name]:.3g}", f"{costs.measured(HOST).seconds(work):.2g}"]
+            row += [f"{rates.seconds(work):.2g}" for rates in cards.values()]
+            row += [f"{work.operations:.0f}"]
+            if has_gpu:
+                row += [f"{times[device][name]:.3g}" for device in ("cuda", "auto")]
+                row += [", ".join(phase for phase, at in result.placement.items() if at != "cpu")]
+            rows.append(row + ([counts(terms, F, options)] if is_emulated else []))
+    header = ["Workload", "CPU, s", "Model: CPU, s", *(f"Model: {name}, s" for name in cards)]
+    header += ["Model: operations"] + ["GPU, s", "auto, s", "auto on the GPU"] * has_gpu
+    print(markdown(header + ["Counted: operations, waits"] * is_emulated, rows))
+    draw({device: found for device, found in times.items() if found}, arguments.plot)
+
+
+def draw(times: dict[str, dict[str, float]], path: Path) -> None:
+    figure, axis = plt.subplots(figsize=(7, 4), layout="constrained")
+    for device, found in times.items():
+        axis.semilogx(list(found.values()), np.array(list(found)), "o", label=device)
+    axis.set(xlabel="seconds")
+    axis.legend()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":

@@ -30,6 +30,21 @@ def planted(d: int, terms: int, n: int, m: int, rank: int, seed: int = 0) -> tup
     return factors, ttgpu.KroneckerSum(factors) @ x, x
 
 
+def eight_modes() -> tuple:
+    """200⁸ equations in 16⁸ unknowns, with a solution of rank 5."""
+    rng = np.random.default_rng(0)
+    terms = rng.standard_normal((3, 8, 200, 16))
+    x = TensorTrain(map(rng.standard_normal, [(1, 16, 5), *[(5, 16, 5)] * 6, (5, 16, 1)]))
+    return terms, ttgpu.KroneckerSum(terms) @ x
+
+
+def tall_factors(rows: int, columns: int = 10) -> tuple:
+    """Six terms in three modes."""
+    rng = np.random.default_rng(0)
+    terms = rng.standard_normal((6, 3, rows, columns))
+    return terms, TensorTrain.rank_one(rng.standard_normal((3, rows)))
+
+
 def dominated_sum(count=16, d=10, n=100, rank=20, seed=0) -> list[TensorTrain]:
     """One train of norm one, and the others of norm 1e-6."""
     rng = np.random.default_rng(seed)

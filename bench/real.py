@@ -132,3 +132,19 @@ def satellite(radius=7, noise=0.01):
     F = sum(a @ X @ b.T for a, b in terms)
     e = np.random.default_rng(0).standard_normal(F.shape)
     return terms, F + noise * np.linalg.norm(F) / np.linalg.norm(e) * e
+
+
+def cascade(d=20, step=10):
+    """One implicit Euler step (I − step·A) p = e₀ of the signalling cascade's master equation."""
+    k, eye = np.arange(64.0), np.eye(64)
+    birth = np.eye(64, k=-1) - eye
+    birth[-1, -1] = 0
+    death, rate = 0.07 * (np.eye(64, k=1) - eye) * k, np.diag(k / (5 + k))
+
+    def term(factors):
+        return [factors.get(j, eye) for j in range(d)]
+
+    terms = [term({0: eye - step * (0.7 * birth + death)})]
+    for j in range(1, d):
+        terms += [term({j: -step * death}), term({j - 1: rate, j: -step * birth})]
+    return terms, TensorTrain.rank_one([eye[0]] * d)

@@ -2,25 +2,7 @@
 // from one FFT of the reordered input (Makhoul, 1980).
 //
 // Arrays are C-contiguous. Signals are rows of the FFT's input and output, which is the layout
-// cuFFT takes without a copy. The loops stride over the grid, so any launch shape is right.
-
-typedef long long Index;
-
-// CuPy's complex header needs private include paths, and two fields are all that is used here.
-template <typename Real>
-struct alignas(2 * sizeof(Real)) Complex {
-    Real re, im;
-};
-
-template <typename Real>
-__device__ Real scaled(Real value, Real factor) {
-    return value * factor;
-}
-
-template <typename Real>
-__device__ Complex<Real> scaled(Complex<Real> value, Real factor) {
-    return {value.re * factor, value.im * factor};
-}
+// cuFFT takes without a copy.
 
 // A real signal: only half of the spectrum is stored, and the rest is its conjugate.
 template <typename Real>
@@ -41,10 +23,6 @@ __device__ void coefficient(Complex<Real>& out, const Complex<Real>* spectra, In
     out.im = (twiddle.re * (v.im + w.im) + twiddle.im * (v.re - w.re)) / 2;
 }
 
-#define FOR_EACH(i, count)                                                   \
-    for (Index i = (Index)blockIdx.x * blockDim.x + threadIdx.x; i < (count); \
-         i += (Index)gridDim.x * blockDim.x)
-
 // Signs, zero padding and reordering: columns of block (rows, width) to signals (width, length).
 // Even rows come first, then odd rows backwards. signs is in the order of the signal.
 template <typename Value, typename Real>
@@ -53,7 +31,7 @@ __device__ void scramble(Value* signals, const Value* block, const Real* signs, 
     FOR_EACH(i, width * length) {
         const Index column = i / length, position = i % length;
         const Index row = 2 * position < length ? 2 * position : 2 * (length - position) - 1;
-        signals[i] = row < rows ? scaled(block[row * width + column], signs[position]) : Value{};
+        signals[i] = row < rows ? block[row * width + column] * signs[position] : Value{};
     }
 }
 
@@ -68,7 +46,7 @@ __device__ void sample(Value* sketch, const Complex<Real>* spectra, const Index*
     }
 }
 
-#define INSTANTIATE(dtype, Value, Real)                                                         \
+#define SKETCH_KERNELS(dtype, Value, Real)                                                       \
     extern "C" __global__ void scramble_##dtype(Value* signals, const Value* block,             \
                                                 const Real* signs, Index rows, Index width,     \
                                                 Index length) {                                 \
@@ -81,7 +59,4 @@ __device__ void sample(Value* sketch, const Complex<Real>* spectra, const Index*
         sample(sketch, spectra, sampled, twiddles, size, width, length);                        \
     }
 
-INSTANTIATE(float32, float, float)
-INSTANTIATE(float64, double, double)
-INSTANTIATE(complex64, Complex<float>, float)
-INSTANTIATE(complex128, Complex<double>, double)
+FOR_EACH_TYPE(SKETCH_KERNELS)

@@ -12,12 +12,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ttgpu._backend import cuda
+from ttgpu._backend import cuda_kernels
 
-# The kernels have no barriers, so running their threads in sequence is faithful.
+# Threads run in sequence, which is faithful without barriers, or with one thread in a block.
 PRELUDE = """
 #define __device__
 #define __global__
+#define __shared__
+#define __syncthreads()
 static struct { unsigned x; } gridDim, blockDim, blockIdx, threadIdx;
 extern "C" void set_thread(unsigned blocks, unsigned threads, unsigned block, unsigned thread) {
     gridDim.x = blocks; blockDim.x = threads; blockIdx.x = block; threadIdx.x = thread;
@@ -64,7 +66,7 @@ def build(source):
 def launch(name, blocks, threads, arguments, source=None):
     """Checks what a raw launch does not: the count, type and layout of the arguments, and that
     nothing is written outside the output. NaN around each input exposes reads outside it."""
-    library, signatures = build(source or cuda.kernel_source())
+    library, signatures = build(source or cuda_kernels.source())
     fenced, packed = [], []
     for (dtype, is_pointer), argument in zip(signatures[name], arguments, strict=True):
         assert argument.dtype == dtype

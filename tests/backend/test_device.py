@@ -1,15 +1,20 @@
 """What is particular to CuPy, on a GPU or on the emulated ones of tests/hostcuda."""
 
+import itertools
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.datasets import load_digits
 
 import ttgpu
+from bench.problems import dominated_sum
 from tests.backends import BACKENDS
 from tests.oracles import eps, error, least_squares, normal, random_cores, random_terms
 from ttgpu import LSQR, KroneckerSum, TensorTrain
-from ttgpu._backend import cosine, cuda, linalg, place
+from ttgpu._backend import cuda, cuda_kernels, cuda_products, linalg, place
+from ttgpu._backend.arrays import inner, matmul
 from ttgpu._backend.scaling import norm
 from ttgpu._cli.main import main
 
@@ -38,10 +43,16 @@ def peak_bytes(cupy):
     """Of the work of a function, in a pool of its own."""
 
     def measure(function):
-        pool = cupy.cuda.MemoryPool()
-        with cupy.cuda.using_allocator(pool.malloc):
+        pool, used = cupy.cuda.MemoryPool(), []
+
+        def allocate(size):
+            memory = pool.malloc(size)
+            used.append(pool.used_bytes())
+            return memory
+
+        with cupy.cuda.using_allocator(allocate):
             kept = function()
-        return pool.total_bytes(), pool.used_bytes(), kept
+        return max(used), pool.used_bytes(), kept
 
     return measure
 
@@ -78,28 +89,105 @@ def test_tensors_on_another_gpu_work_outside_a_solve(last, problem):
 
 
 def test_the_sketch_runs_the_fused_kernels(rng, dtype, monkeypatch):
-    launched, launch = set(), cuda.launch
-    monkeypatch.setattr(cuda, "launch", lambda name, *a: launched.add(name) or launch(name, *a))
+    launched, launch = set(), cuda_kernels.launch
+    monkeypatch.setattr(
+        cuda_kernels, "launch", lambda name, *a: launched.add(name) or launch(name, *a)
+    )
     terms, F = random_terms(rng, (53, 45), (2, 3), 2, dtype), normal(rng, (53, 45), dtype)
     assert_as_on_the_cpu(terms, F, tolerance=10 * eps(dtype) ** 0.5, sketch="srht")
-    assert launched == {"scramble", "sample"}
+    assert launched >= {"scramble", "sample"}
 
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
-    [("- position) - 1", "- position) - 2", "wrong result"), ("Index rows,", "Index", "be built")],
+    [
+        ("- position) - 1", "- position) - 2", "sketch kernels gave a wrong result"),
+        ("- image[i]", "+ image[i]", "vector kernels gave a wrong result"),
+        ("half > 0", "half > 1", "inner products gave a wrong result"),
+        ("Index rows,", "Index", "could not be built"),
+    ],
 )
-def test_broken_kernels_give_way_to_the_portable_sketch(
-    monkeypatch, request, problem, old, new, cause
-):
-    source = cuda.kernel_source().replace(old, new)
-    monkeypatch.setattr(cuda, "kernel_source", lambda: source)
-    for cache in (cuda._module, cosine._kernels_work):
-        cache.cache_clear()
-        request.addfinalizer(cache.cache_clear)
+def test_broken_kernels_give_way_to_portable_code(monkeypatch, request, rng, old, new, cause):
+    source = cuda_kernels.source().replace(old, new)
+    monkeypatch.setattr(cuda_kernels, "source", lambda: source)
+    monkeypatch.setattr(cuda_kernels, "verdicts", {})
+    cuda_kernels._module.cache_clear()
+    request.addfinalizer(cuda_kernels._module.cache_clear)
+    terms, F = random_terms(rng, (80, 40), (2, 3)), normal(rng, (80, 40))
     with pytest.warns(RuntimeWarning, match=cause) as caught:
-        assert_as_on_the_cpu(*problem, sketch="srht")
-    assert sum(warning.category is RuntimeWarning for warning in caught) == 1
+        assert_as_on_the_cpu(terms, F, sketch="srht", method="lsqr")
+    messages = [str(warning.message) for warning in caught if "GPU" in str(warning.message)]
+    assert len(messages) == len(set(messages))
+
+
+def test_strided_products_that_go_wrong_give_way_to_cupys(monkeypatch, problem):
+    layout = cuda_products._layout
+    monkeypatch.setattr(cuda_products, "_layout", lambda m: (*layout(m)[:2], 0))
+    monkeypatch.setattr(cuda_kernels, "verdicts", {})
+    with pytest.warns(RuntimeWarning, match="strided products gave a wrong result"):
+        assert_as_on_the_cpu(*problem, method="amen")
+
+
+VIEWS = [
+    lambda a: a,
+    lambda a: a.swapaxes(-1, -2),
+    lambda a: a[::-1],
+    lambda a: a[..., ::-1],
+    lambda a: a[0],
+    lambda a: a[:1],
+    lambda a: a.transpose(2, 0, 1),
+]
+
+
+def test_products_and_inner_products_read_any_strides(cupy, rng, dtype):
+    big = normal(rng, (2, 6, 7, 9), dtype)
+    (a, b), (p, q) = big[:, 1:, 2:, 3:8], cupy.asarray(big)[:, 1:, 2:, 3:8]
+    for f, g in itertools.product(VIEWS, VIEWS):
+        assert error(matmul(f(p), g(q)).get(), f(a) @ g(b)) < 10 * eps(dtype)
+        if f(a).shape == g(b).shape:
+            expected = pytest.approx(np.vdot(f(a), g(b)), abs=500 * eps(dtype))
+            assert inner(f(p), g(q)).item() == expected
+    assert norm(cupy.asarray(big)[:, 1:, 1:, 1:]) == pytest.approx(
+        np.linalg.norm(big[:, 1:, 1:, 1:]), rel=1e-5
+    )
+
+
+def test_cusparse_never_gets_a_very_large_dense_operand(cupy, rng, monkeypatch):
+    kind = cuda.sparse_module().csr_matrix
+    multiply = kind.__matmul__
+    monkeypatch.setattr(kind, "__matmul__", lambda a, b: multiply(a, b) * (b.size <= 6000))
+    monkeypatch.setattr(cuda_products, "_SPARSE_OPERAND_ENTRIES", 6000)
+    A = scipy.sparse.random_array((500, 500), density=0.01, rng=rng)
+    x = np.asfortranarray(normal(rng, (500, 40)))
+    assert error((KroneckerSum([[A, np.eye(40)]]) @ cupy.asarray(x)).get(), A @ x) < 1e-14
+
+
+def test_a_decomposition_that_fails_unnoticed_in_a_sweep_is_made_again(cupy, problem, monkeypatch):
+    import cupyx
+
+    linalg, failures = place.Place.common([], "cuda").xp.linalg, []
+    svd = linalg.svd
+
+    def fail(matrix, **options):
+        if cupyx.geterr()["linalg"] == "raise":
+            return svd(matrix, **options)
+        failures.append(matrix.shape)
+        return [part * np.nan for part in svd(matrix, **options)]
+
+    monkeypatch.setattr(linalg, "svd", fail)
+    assert_as_on_the_cpu(*problem, method="amen")
+    assert failures
+
+
+def test_qr_rounding_takes_little_more_memory_than_on_the_host(peak_bytes):
+    trains = dominated_sum(8, d=6, n=60, rank=10)
+    moved = [train.to("cuda") for train in trains]
+    ttgpu.round_sum(trains, 1e-3, method="qr")  # Imports take memory too.
+    tracemalloc.start()
+    ttgpu.round_sum(trains, 1e-3, method="qr")
+    on_host = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes(lambda: ttgpu.round_sum(moved, 1e-3, method="qr"))[0] < 1.5 * on_host
 
 
 @pytest.mark.parametrize("options", [{}, {"damp": 1}, {"sketch": "srht"}], ids=str)
@@ -201,22 +289,3 @@ def test_running_out_of_memory_names_what_to_lower(cupy, problem):
 def test_info_checks_each_gpu_against_the_cpu(cupy, capsys):
     assert main(["info"]) == 0
     assert capsys.readouterr().out.count(" ok, ") == 4 * cupy.cuda.runtime.getDeviceCount()
-
-
-def counted(terms, F):
-    hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
-    with hostcuda.counting() as counts:
-        assert ttgpu.solve(terms, F, device="cuda", seed=0).converged
-    return counts
-
-
-def test_a_kronecker_sum_takes_few_operations():
-    counts = counted(*ttgpu.gallery.convection_diffusion(50))
-    assert 0 < counts.launches.total() + counts.calls.total() < 1000
-
-
-def test_tall_factors_are_uploaded_once_and_reduced_in_few_blocks(rng):
-    terms, F = normal(rng, (6, 3, 30_000, 4)), TensorTrain.rank_one(normal(rng, (3, 30_000)))
-    counts = counted(terms, F)
-    assert terms.nbytes < counts.bytes["host to device"] < 1.1 * terms.nbytes
-    assert counts.launches.total() + counts.calls.total() < 1300

@@ -14,10 +14,10 @@ from ttgpu._backend import cuda
 PROBLEM = [[np.eye(2)]], np.ones(2)
 
 
-def test_only_the_cuda_module_imports_cupy():
+def test_only_the_cuda_modules_import_cupy():
     sources = Path(ttgpu.__file__).parent.rglob("*.py")
     importers = [p.name for p in sources if re.search(r"(import|from) cupy", p.read_text("utf-8"))]
-    assert importers == ["cuda.py"]
+    assert sorted(importers) == ["cuda.py", "cuda_kernels.py", "cuda_products.py"]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Kinds of input that have broken other tensor-train libraries and other LSQRs."""
 
 import copy
+import dataclasses
 import subprocess
 import sys
 
@@ -30,6 +31,20 @@ METHODS = [
     LSQR("matrix"),
 ]
 methods = pytest.mark.parametrize("method", METHODS, ids=lambda m: getattr(m, "format", m))
+
+
+@pytest.fixture(autouse=True)
+def on_each_device(monkeypatch, device):
+    """Every solve here runs on the device, and its solution is looked at on the host."""
+    solve = ttgpu.solve
+
+    def there(*problem, **options):
+        result = solve(*problem, **{"device": device} | options)
+        assert result.device.startswith(options.get("device", device))
+        return dataclasses.replace(result, x=result.x.to("cpu"))
+
+    if device != "cpu":
+        monkeypatch.setattr(ttgpu, "solve", there)
 
 
 @methods
@@ -277,7 +292,7 @@ assert not {"sklearn", "matplotlib", "dask", "cupy", "h5py"} & set(sys.modules)
 @pytest.mark.parametrize("format", ["dense", "tucker", "matrix"])
 def test_a_format_that_would_not_fit_is_refused_at_once(rng, format):
     terms, F = random_terms(rng, [12] * 40, [10] * 40), TensorTrain(random_cores(rng, [12] * 40, 2))
-    with pytest.raises(MemoryError, match=r"needs .* but cpu has .* free"):
+    with pytest.raises(MemoryError, match=r"needs .* but (cpu|cuda:0) has .* free"):
         ttgpu.solve(terms, F, method=LSQR(format))
 
 

@@ -65,6 +65,13 @@ def test_files_of_version_2_still_open():
     result = ttgpu.load(SAMPLES.with_name("version2") / "result.npz")
     assert result.x.full() == pytest.approx(np.array([[1, 2], [1.5, 2]]))
     assert 0 < result.error_estimate < 1e-14
+    assert result.placement == {}
+
+
+def test_files_of_version_3_still_open():
+    result = ttgpu.load(SAMPLES.with_name("version3") / "result.npz")
+    assert result.x.full() == pytest.approx(np.array([[1, 2], [1.5, 2]]))
+    assert result.placement == {"reduction": "cpu", "iteration": "cpu"}
 
 
 def test_every_truncation_is_refused(saved):
@@ -77,7 +84,7 @@ def test_every_truncation_is_refused(saved):
 
 def test_a_newer_version_a_foreign_archive_and_pickles_are_refused(saved):
     for arrays, message in [
-        ({"ttgpu": np.bytes_(json.dumps({"version": 3}))}, "version 3.*Upgrade"),
+        ({"ttgpu": np.bytes_(json.dumps({"version": 4}))}, "version 4.*Upgrade"),
         ({"a": np.ones(2)}, "did not write it"),
         ({"ttgpu": np.array([{}])}, "pickled"),
     ]:

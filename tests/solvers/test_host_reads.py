@@ -12,12 +12,12 @@ from tests.backends import strict
 from ttgpu import LSQR
 
 D = 5
-BUDGETS = {  # scalars an iteration; LSQR rounds four times, and a sketch reads its error estimate
+BUDGETS = {  # reads an iteration; LSQR rounds four times, and a sketch reads its error estimate
     "dense": (LSQR("dense"), 3),
     "tt-qr": (LSQR("tt", rounding="qr"), 4 * (D - 1) + 3),
-    "tt-randomized": (LSQR("tt", rounding="randomized"), 4 * (D - 1) + 3 + 8),
+    "tt-randomized": (LSQR("tt", rounding="randomized"), 4 * (D - 1) + 3 + 12),
     "tucker": (LSQR("tucker"), 4 * D + 3),
-    "amen": ("amen", (D - 1) + 3),
+    "amen": ("amen", D),
 }
 
 
@@ -38,7 +38,8 @@ def traffic(monkeypatch):
     for name in ("__float__", "__int__", "__bool__", "__complex__", "__index__"):
         count(array, name, "scalars")
     for name in ("__dlpack__", "to_device"):
-        count(array, name, "downloads")
+        count(array, name, "scalars", lambda a, *_: a.ndim == 1)  # such as singular values
+        count(array, name, "downloads", lambda a, *_: a.ndim > 1 or a.size > 100)
     count(array_api_strict, "asarray", "uploads", lambda value: isinstance(value, np.ndarray))
     return counts
 

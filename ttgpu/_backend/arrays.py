@@ -2,12 +2,13 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import array_api_compat
 import numpy as np
 
-from . import cuda
+from . import cuda, cuda_kernels, cuda_products, pytorch
 
 Array: TypeAlias = Any  # A dense array of any array API library.
 Matrix: TypeAlias = Any  # A two-dimensional Array, or a SciPy or CuPy sparse matrix.
@@ -55,7 +56,7 @@ def as_array(value: Any, name: str) -> Matrix:
     if is_sparse(value) or is_out_of_core(value):
         return value
     if array_api_compat.is_array_api_obj(value) and not array_api_compat.is_numpy_array(value):
-        return value.detach().resolve_conj() if array_api_compat.is_torch_array(value) else value
+        return value.detach().resolve_conj() if pytorch.owns(value) else value
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -73,7 +74,16 @@ def to_host(array: Matrix) -> Any:
         return array
     if isinstance(array, np.ndarray | np.generic) or is_out_of_core(array):
         return np.asarray(array)
+    if pytorch.owns(array):
+        return array.numpy(force=True)
     return np.from_dlpack(array, device="cpu")
+
+
+def read(scalars: Sequence[Array]) -> list[float]:
+    """Real scalars of one device, for one wait."""
+    if len(scalars) < 2 or any(isinstance(scalar, np.generic) for scalar in scalars):
+        return list(map(float, scalars))
+    return to_host(namespace(scalars[0]).stack(list(scalars))).tolist()
 
 
 def as_scalar(value: Any) -> Any:
@@ -81,6 +91,18 @@ def as_scalar(value: Any) -> Any:
     if isinstance(value, np.generic) or getattr(value, "shape", None) != ():
         return value
     return to_host(as_array(value, "A scalar")).item()
+
+
+def matmul(a: Matrix, b: Array, out: Array | None = None) -> Array:
+    """a @ b, for a sparse `a`, for stacks, or into a slice, where a GPU needs more care."""
+    if type(a) is np.ndarray:
+        return np.matmul(a, b, out=out)
+    if cuda.owns(a) and cuda_products.can_stride(a, b):
+        return cuda_products.strided_product(a, b, out)
+    product = cuda_products.sparse_times_dense(a, b) if cuda.owns_sparse(a) else a @ b
+    if out is not None:
+        out[...] = product
+    return product if out is None else out
 
 
 def sparse_product(a: Matrix, b: Matrix) -> Matrix:
@@ -129,6 +151,10 @@ def reshape(array: Array, *shape: int) -> Array:
     return namespace(array).reshape(array, shape)
 
 
+def contiguous(array: Array) -> Array:
+    return reshape(reshape(array, -1), *array.shape)
+
+
 def permute(array: Array, *axes: int) -> Array:
     return namespace(array).permute_dims(array, axes)
 
@@ -143,19 +169,39 @@ def stack(arrays: list[Array]) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """The sum of conj(a) * b over all entries, left on the device."""
-    if cuda.owns(a) and a.shape == b.shape and a.dtype == b.dtype:
-        return cuda.inner(a, b)
+    if type(a) is np.ndarray:
+        return np.vdot(a, b)
+    is_alike = a.shape == b.shape and a.dtype == b.dtype
+    if is_alike and cuda_kernels.is_trusted("inner products", a, _compare_inner):
+        return cuda_kernels.inner(a, b)
     return namespace(a).vecdot(reshape(a, -1), reshape(b, -1))
+
+
+def _compare_inner(like: Array) -> tuple[Array, Array]:
+    a = cuda_kernels.test_input(like, 9, 50, 80)[1:, ::-1, 3:]
+    b = permute(copied(permute(a, 2, 0, 1)), 1, 2, 0) + 1
+    return cuda_kernels.inner(a, b), np.vdot(to_host(a), to_host(b))
 
 
 def squared_norm(array: Array) -> Array:
     return real(inner(array, array))
 
 
-def quotient(numerator: Array | float, denominator: Array) -> Array:
-    """The quotient, or zero where the denominator is zero. Branches without reading the device."""
+def squares(array: Array) -> Array:
+    """The squared moduli."""
+    return abs(array) ** 2 if is_complex(array) else array * array
+
+
+def quotient(numerator: Array | float, denominator: Array, floor: Array | None = None) -> Array:
+    """The quotient, or zero where |denominator| is zero or within `floor`. Reads nothing."""
+    if (
+        cuda.owns(denominator)
+        and getattr(numerator, "dtype", denominator.dtype) == denominator.dtype
+    ):
+        kernel = cuda_kernels.quotient(denominator.dtype)
+        return kernel(numerator, denominator, 0.0 if floor is None else floor)
     xp = namespace(denominator)
-    is_zero = denominator == 0
+    is_zero = denominator == 0 if floor is None else abs(denominator) <= floor
     if is_complex(denominator) or (hasattr(numerator, "dtype") and is_complex(numerator)):
         # CuPy's complex division by infinity gives NaN.
         return xp.where(is_zero, 0.0, numerator / xp.where(is_zero, 1.0, denominator))
@@ -164,6 +210,8 @@ def quotient(numerator: Array | float, denominator: Array) -> Array:
 
 def or_one(values: Array) -> Array:
     """Real values with ones in place of those that are not positive, so that they can divide."""
+    if cuda.owns(values):
+        return cuda_kernels.or_one()(values)
     return namespace(values).where(values > 0, values, 1.0)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import opt_einsum
 
-from . import einsum
-from .arrays import Array, Matrix, is_sparse, permute, reshape
+from . import cuda, einsum
+from .arrays import Array, Matrix, is_sparse, matmul, permute, reshape
 
 _WIDE = 16  # trailing size from which a batched product beats a transposed copy
 
@@ -47,11 +47,11 @@ def fold(matrix: Array, before: int) -> Array:
 def mode_product(matrix: Matrix, fibres: Array) -> Array:
     """A (p, n) matrix applied to the middle index of (a, n, b)."""
     if is_sparse(matrix):
-        return fold(matrix @ unfold(fibres), fibres.shape[0])
+        return fold(matmul(matrix, unfold(fibres)), fibres.shape[0])
     if fibres.shape[2] == 1:
         return (fibres[:, :, 0] @ matrix.mT)[:, :, None]
-    if fibres.shape[0] == 1 or fibres.shape[2] >= _WIDE:
-        return matrix @ fibres
+    if fibres.shape[0] == 1 or fibres.shape[2] >= _WIDE or cuda.owns(fibres):
+        return matmul(matrix, fibres)
     return contract("pn,anb->apb", matrix, fibres)
 
 

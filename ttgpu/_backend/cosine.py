@@ -4,14 +4,13 @@ The DCT of x is the real part of a twiddle times the FFT of x reordered: even en
 odd entries backwards. Only the sampled rows are twiddled.
 """
 
-import functools
 import math
 
 import numpy as np
 
-from . import cuda
-from .arrays import Array, Matrix, concat, densified, is_complex, is_sparse, squared_norm
-from .place import Place, warn
+from . import cuda_kernels
+from .arrays import Array, Matrix, concat, densified, is_complex, is_sparse
+from .place import Place
 from .threads import parallel_map
 
 _HOST_BLOCK = 16  # columns: whole cache lines of each row, and little memory
@@ -40,7 +39,8 @@ class SampledCosine:
     def __matmul__(self, matrix: Matrix) -> Array:
         place, columns = self._place, matrix.shape[1]
         width = _HOST_BLOCK if place.is_host else max(_DEVICE_BLOCK_ENTRIES // self._length, 1)
-        transform = self.fused if place.is_cuda and _kernels_work(place) else self.portable
+        is_fused = cuda_kernels.is_trusted("sketch kernels", place.zeros(0), _compare)
+        transform = self.fused if is_fused else self.portable
         matrix = matrix.tocsc() if is_sparse(matrix) else matrix
 
         def block(start: int) -> Array:
@@ -69,9 +69,11 @@ class SampledCosine:
     def fused(self, block: Array) -> Array:
         place, width, size = self._place, block.shape[1], self._sampled.shape[0]
         signals, sketch = place.zeros(width, self._length), place.zeros(size, width)
-        cuda.launch("scramble", signals, block, self._signs, self._rows, width, self._length)
+        cuda_kernels.launch(
+            "scramble", signals, block, self._signs, self._rows, width, self._length
+        )
         spectra = self._spectra(signals, 1)
-        cuda.launch(
+        cuda_kernels.launch(
             "sample", sketch, spectra, self._sampled, self._twiddles, size, width, self._length
         )
         return sketch
@@ -83,20 +85,8 @@ class SampledCosine:
         return (fft.fft if is_complex(signals) else fft.rfft)(signals, axis=axis)
 
 
-@functools.cache
-def _kernels_work(place: Place) -> bool:
-    """Check the kernels against the portable transform, once for each device and precision."""
-    rng = np.random.default_rng(0)
-    transform = SampledCosine(rng.choice([-1.0, 1.0], 13), np.array([0, 3, 7, 8, 14]), 15, place)
-    values = rng.standard_normal((13, 3, 2)) @ [1, 1j if place == place.as_complex() else 0]
-    block = place.put(values)
-    expected = transform.portable(block)
-    try:
-        error = squared_norm(transform.fused(block) - expected)
-        if bool(error <= (100 * place.eps) ** 2 * squared_norm(expected)):
-            return True
-        cause = "gave a wrong result on a test input"
-    except Exception as failure:  # NVRTC, the driver and CuPy each raise types of their own.
-        cause = f"could not be built or launched ({failure})"
-    warn(f"The fused sketch kernels {cause}. Using the slower portable sketch.", RuntimeWarning)
-    return False
+def _compare(like: Array) -> tuple[Array, Array]:
+    signs, sampled = np.random.default_rng(0).choice([-1.0, 1.0], 13), np.array([0, 3, 7, 8, 14])
+    transform = SampledCosine(signs, sampled, 15, Place.of(like))
+    block = cuda_kernels.test_input(like, 13, 3)
+    return transform.fused(block), transform.portable(block)

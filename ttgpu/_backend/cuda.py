@@ -1,16 +1,11 @@
-"""Everything that is specific to CuPy. No other module imports it."""
+"""CuPy's devices and arrays. Only the modules named cuda* import CuPy."""
 
 import contextlib
 import functools
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-_THREADS_PER_BLOCK = 256
-_MAX_BLOCKS = 4096  # The kernels stride over the grid, so more blocks add nothing.
 _INSTALL = (
     "install ttgpu's cuda13 extra, or cuda12 if nvidia-smi shows an older CUDA or the GPU is older "
     "than Turing, as a V100 is"
@@ -95,6 +90,18 @@ def scope(device: Any) -> Iterator[None]:
         ) from error
 
 
+def unchecked(like: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which cuSOLVER's status is not read, since each reading waits for the device.
+
+    It is for decompositions that cannot fail, such as QR, or whose result is checked anyway.
+    """
+    if not owns(like):
+        return contextlib.nullcontext()
+    import cupyx
+
+    return cupyx.errstate(linalg="ignore")
+
+
 def free_bytes(device: Any) -> int:
     import cupy
 
@@ -111,47 +118,5 @@ def triangle(matrix: Any) -> Any:
     """The R of a QR decomposition, without Q. The copy frees the work array that R is cut from."""
     import cupy
 
-    return cupy.linalg.qr(matrix, mode="r").copy()
-
-
-def inner(a: Any, b: Any) -> Any:
-    """The sum of conj(a) * b in one reduction, with no temporary whatever the strides."""
-    return _inner_kernel()(a, b)
-
-
-@functools.cache
-def _inner_kernel() -> Any:
-    import cupy
-
-    preamble = """
-    template <typename T> __device__ T conjugate(T x) { return x; }
-    template <typename T> __device__ complex<T> conjugate(complex<T> x) { return conj(x); }
-    """
-    return cupy.ReductionKernel(
-        "T x, T y", "T z", "conjugate(x) * y", "a + b", "z = a", "0", "inner", preamble=preamble
-    )
-
-
-def kernel_source() -> str:
-    here = Path(__file__).parent
-    # A wheel holds the kernels beside this file, and a checkout at its top level.
-    folder = here / "kernels" if (here / "kernels").is_dir() else here.parents[1] / "kernels"
-    return (folder / "srht.cu").read_text(encoding="utf-8")
-
-
-@functools.cache
-def _module() -> Any:
-    import cupy
-
-    return cupy.RawModule(code=kernel_source(), options=("--std=c++17",))
-
-
-def launch(name: str, output: Any, *arguments: Any) -> None:
-    """Fill `output` with the kernel `name`, in the precision of `output`."""
-    import cupy
-
-    # Raw kernels ignore strides and check no types.
-    packed = [cupy.ascontiguousarray(a) if owns(a) else np.int64(a) for a in arguments]
-    kernel = _module().get_function(f"{name}_{str(output.dtype).rpartition('.')[2]}")
-    blocks = min(-(-output.size // _THREADS_PER_BLOCK), _MAX_BLOCKS)
-    kernel((blocks,), (_THREADS_PER_BLOCK,), (output, *packed))
+    with unchecked(matrix):
+        return cupy.linalg.qr(matrix, mode="r").copy()

@@ -4,7 +4,7 @@ import functools
 import math
 from typing import Any
 
-from .arrays import Array, namespace
+from .arrays import Array, matmul, namespace
 
 
 def transpose(array: Array, axes: tuple[int, ...]) -> Array:
@@ -21,7 +21,7 @@ def einsum(subscripts: str, a: Array, b: Array) -> Array:
     a_axes, a_shape, b_axes, b_shape, shape, axes = _plan(subscripts, a.shape, b.shape)
     a = xp.reshape(xp.permute_dims(a, a_axes), a_shape)
     b = xp.reshape(xp.permute_dims(b, b_axes), b_shape)
-    return xp.permute_dims(xp.reshape(a @ b, shape), axes)
+    return xp.permute_dims(xp.reshape(matmul(a, b), shape), axes)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from . import cuda, lapack
-from .arrays import Array, adjoint, epsilon, namespace, or_one, quotient, to_host
+from .arrays import Array, adjoint, epsilon, namespace, or_one, to_host
 from .place import Place
 from .scaling import norm
 
@@ -22,7 +22,8 @@ def _is_large_and_tall_on_host(matrix: Array) -> bool:
 def qr(matrix: Array) -> tuple[Array, Array]:
     if _is_large_and_tall_on_host(matrix):
         return lapack.tall_qr(matrix)
-    basis, upper = namespace(matrix).linalg.qr(matrix)
+    with cuda.unchecked(matrix):
+        basis, upper = namespace(matrix).linalg.qr(matrix)
     return basis, upper
 
 
@@ -52,13 +53,17 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues, largest first, and eigenvectors of the Hermitian part of a matrix."""
-    xp, hermitian = namespace(matrix), (matrix + adjoint(matrix)) * 0.5
+def hermitian_part(matrix: Array) -> Array:
+    return (matrix + adjoint(matrix)) * 0.5
+
+
+def eigh(hermitian: Array) -> tuple[Array, Array]:
+    """Eigenvalues, largest first, and eigenvectors of a Hermitian matrix."""
+    xp = namespace(hermitian)
     try:
         values, vectors = xp.linalg.eigh(hermitian)
     except _FAILURES:
-        values, vectors = map(Place.of(matrix).upload, lapack.careful_eigh(to_host(hermitian)))
+        values, vectors = map(Place.of(hermitian).upload, lapack.careful_eigh(to_host(hermitian)))
     return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
 
 
@@ -74,7 +79,7 @@ def trace(matrices: Array) -> Array:
 
 def eigenvalue_range(matrix: Array) -> tuple[float, float]:
     """The least and the largest eigenvalue of a Hermitian matrix."""
-    values = namespace(matrix).linalg.eigvalsh(matrix)
+    values = to_host(namespace(matrix).linalg.eigvalsh(matrix))
     return float(values[0]), float(values[-1])
 
 
@@ -91,7 +96,8 @@ def singular_pairs(gram: Array, matrix: Callable[[], Array]) -> tuple[Array, Arr
     They come from its Gram matrix where that is accurate, and only otherwise from `matrix()`.
     """
     energies, vectors = eigh(gram)
-    ratio = float(quotient(energies[-1], energies[0]))
+    largest, least = map(float, to_host(energies)[[0, -1]])
+    ratio = least / largest if largest else 0.0
     if ratio > epsilon(gram) ** 0.5:
         return namespace(gram).sqrt(energies), vectors, ratio**-0.5
     _, values, right = svd(triangle(matrix()))

@@ -5,8 +5,6 @@ import functools
 import math
 import os
 import re
-import sys
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,8 +12,9 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from . import cuda
+from . import cuda, pytorch
 from .arrays import Array, Matrix, is_out_of_core, is_sparse, namespace, to_host
+from .warning import warn
 
 _ALWAYS_FITS = 2**26  # bytes; asking the system costs more than so small an allocation
 _DENSE_ON_HOST = 2**15  # entries up to which a sparse factor multiplies faster as a dense one
@@ -51,9 +50,9 @@ class Place:
         """The place for work on `arrays`: on `device`, or else on the one device they name."""
         arrays = list(arrays)
         precision = _precision(arrays)
-        if device is not None:
-            return replace(_requested(device), precision=precision)
         places = [cls.of(array) for array in arrays if not isinstance(array, np.ndarray)]
+        if device is not None:
+            return replace(_requested(device, places), precision=precision)
         foreign = {(place.xp, place.name): place for place in places if not place.is_host}
         if len(foreign) > 1:
             names = " and ".join(name for _, name in foreign)
@@ -78,7 +77,16 @@ class Place:
 
     @property
     def is_cuda(self) -> bool:
+        """Whether the arrays are CuPy's."""
         return cuda.is_device(self.device)
+
+    @property
+    def is_gpu(self) -> bool:
+        return self.is_cuda or pytorch.is_gpu(self.device)
+
+    @property
+    def itemsize(self) -> int:
+        return np.dtype(self.precision).itemsize
 
     @property
     def name(self) -> str:
@@ -141,6 +149,9 @@ class Place:
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
 
+    def empty(self, *shape: int) -> Array:
+        return self.xp.empty(shape, dtype=self.dtype, device=self.device)
+
     def ones(self, *shape: int) -> Array:
         return self.xp.ones(shape, dtype=self.dtype, device=self.device)
 
@@ -150,17 +161,21 @@ class Place:
 
     def require(self, entries: int, what: str, remedy: str) -> None:
         """Refuse at once an allocation that would not fit."""
-        needed = entries * np.dtype(self.precision).itemsize
+        needed = entries * self.itemsize
         if needed <= _ALWAYS_FITS:
             return
-        import psutil
-
-        free = cuda.free_bytes(self.device) if self.is_cuda else psutil.virtual_memory().available
-        if needed > free:
+        if needed > (free := self._free_bytes()):
             raise MemoryError(
                 f"{what} needs {_in_bytes(needed)}, but {self.name} has {_in_bytes(free)} free. "
                 f"{remedy}."
             )
+
+    def _free_bytes(self) -> int:
+        if self.is_gpu:
+            return (cuda if self.is_cuda else pytorch).free_bytes(self.device)
+        import psutil
+
+        return psutil.virtual_memory().available
 
 
 HOST = Place(np, "cpu", "float64")
@@ -190,13 +205,16 @@ def _narrowest(names: frozenset[str]) -> str:
     return "float32" if single else "float64"
 
 
-def _requested(device: str) -> Place:
+def _requested(device: str, inputs: list[Place]) -> Place:
     match = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", device) if isinstance(device, str) else None
     if match is None:
         raise ValueError(f"device must be None, 'cpu', 'auto', 'cuda' or 'cuda:N', not {device!r}.")
     if device == "cpu":
         return HOST
     index = int(match[1] or 0)
+    for place in inputs:
+        if pytorch.is_gpu(place.device):
+            return replace(place, device=pytorch.gpu(index)) if match[1] else place
     obstacle = cuda.obstacle(index)
     if obstacle is None:
         return Place.of(cuda.empty_array(index))
@@ -205,12 +223,3 @@ def _requested(device: str) -> Place:
             raise RuntimeError(f"TTGPU_REQUIRE_GPU is set, but {obstacle}.")
         warn(f"device={device!r} is running on the CPU: {obstacle}.", DeviceFallbackWarning)
     return HOST
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the caller's line, however deep in the package the cause was found."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

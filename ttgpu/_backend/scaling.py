@@ -1,12 +1,23 @@
 """Magnitudes as powers of two, so that no size of input overflows a square."""
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from . import cuda
-from .arrays import Matrix, entries_of, finfo, is_sparse, namespace, squared_norm, to_host
+from .arrays import (
+    Array,
+    Matrix,
+    entries_of,
+    finfo,
+    is_sparse,
+    namespace,
+    read,
+    squared_norm,
+    to_host,
+)
 
 _FLUSHED = 90  # A single-precision array that must grow by more bits may hold subnormal entries.
 
@@ -39,11 +50,23 @@ def shifted(array: Matrix, exponent: int) -> Matrix:
 
 def log_norm(array: Matrix, name: str = "The tensor") -> float:
     """The log2 of the Frobenius norm. Refuses NaN and infinity."""
-    array = entries_of(array)
+    return log_norms([array], [name])[0]
+
+
+def log_norms(arrays: Sequence[Matrix], names: Iterable[str] = ()) -> list[float]:
+    """`log_norm` of arrays in one place, for one wait."""
+    arrays = list(map(entries_of, arrays))
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        sums = read([_sum_of_squares(array) for array in arrays])
+    return list(
+        map(_log_norm, arrays, sums, itertools.chain(names, itertools.repeat("The tensor")))
+    )
+
+
+def _log_norm(array: Matrix, sum_of_squares: float, name: str) -> float:
     if 0 in array.shape:
         return -math.inf
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        exponent = log2(_sum_of_squares(array)) / 2
+    exponent = log2(sum_of_squares) / 2
     if abs(exponent) < 1.5 * headroom(array):
         return exponent
     if _flushes(array):
@@ -55,7 +78,7 @@ def log_norm(array: Matrix, name: str = "The tensor") -> float:
     if largest == 0:
         return -math.inf
     shift = round(math.log2(largest))
-    return log2(_sum_of_squares(shifted(array, -shift))) / 2 + shift
+    return log2(float(_sum_of_squares(shifted(array, -shift)))) / 2 + shift
 
 
 def norm(array: Matrix, *, strict: bool = True) -> float:
@@ -73,13 +96,15 @@ def _flushes(array: Matrix) -> bool:
     return cuda.owns(entries_of(array)) and finfo(array).bits == 32
 
 
-def _sum_of_squares(array: Matrix) -> float:
+def _sum_of_squares(array: Matrix) -> Array:
     if not isinstance(array, np.ndarray):
-        return float(squared_norm(array))
+        return squared_norm(array)
+    if array.flags.c_contiguous:
+        return squared_norm(array)
     # In memory order, a transposed array is not copied. A sliced one is, so it goes in parts.
     array = array.transpose(sorted(range(array.ndim), key=lambda axis: -array.strides[axis]))
     parts = [array] if array.flags.c_contiguous else np.array_split(array, 1 + array.size // 2**20)
-    return sum(float(squared_norm(part)) for part in parts)
+    return sum(squared_norm(part) for part in parts)
 
 
 def whole_steps(exponents: Iterable[float]) -> list[int]:

@@ -10,8 +10,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from tqdm.auto import tqdm
 
 from .._backend import cuda
-from .._backend.arrays import Matrix
+from .._backend.arrays import Matrix, entries_of
 from .._backend.checks import check_choice, check_count, check_number
+from .._backend.costs import cheaper
 from .._backend.place import Place
 from .._backend.random import Seed, generator
 from .._backend.threads import parallel_map
@@ -120,8 +121,8 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
             sketch=checked_sketch(self.sketch),
             seed=int(generator(self.seed).integers(2**63)) if self.sketch is not None else 0,
         )
-        self._model: Model | None = None
-        self._prepared()
+        self._models: dict[Place, Model] = {}
+        self._prepared(X[:1])
         return self
 
     def decision_function(self, X: Any) -> Any:
@@ -147,7 +148,7 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
         ]
 
     def _scores(self, queries: Matrix) -> np.ndarray:
-        model, count = self._prepared(), queries.shape[0]
+        model, count = self._prepared(queries), queries.shape[0]
         with tqdm(total=count, desc="ttgpu", unit="query", disable=not self.progress) as bar:
 
             def score(start: int) -> np.ndarray:
@@ -160,10 +161,17 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
                 parallel_map(score, starts) if model.is_on_host else [*map(score, starts)]
             )
 
-    def _prepared(self) -> Model:
-        if self._model is None:
-            self._model = Model(self._recipe, Place.common([self._recipe.columns], self.device))
-        return self._model
+    def _prepared(self, queries: Matrix) -> Model:
+        """The model in the place where these queries are to be scored."""
+        if not self._models:
+            self._home = Place.common([self._recipe.columns], self.device)
+        place = self._home
+        if self.device == "auto" and place.is_cuda:
+            held = {place.host(): entries_of(queries).nbytes}
+            place = cheaper(place, self._recipe.work(queries), held)
+        if place not in self._models:
+            self._models[place] = Model(self._recipe, place)
+        return self._models[place]
 
     def _check_parameters(self) -> None:
         for name, least in (
@@ -179,8 +187,8 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
-        if "_model" in state:
-            state["_model"] = None  # Device memory does not travel. It is prepared again on use.
+        if state.pop("_home", None):
+            state["_models"] = {}  # Device memory does not travel. It is prepared again on use.
         return state
 
     def __sklearn_tags__(self) -> Any:

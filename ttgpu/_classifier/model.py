@@ -10,14 +10,17 @@ from .._backend.arrays import (
     Array,
     Matrix,
     densified,
+    entries_of,
     epsilon,
     is_sparse,
+    matmul,
     namespace,
     permute,
     quotient,
     reshape,
     to_host,
 )
+from .._backend.costs import Work
 from .._backend.place import Place
 from .._backend.random import generator
 from .._operator.sketch import SRHT, draw
@@ -45,12 +48,31 @@ class Recipe:
     sketch: SRHT | None
     seed: int
 
+    @property
+    def together(self) -> int:
+        """The classes that share one problem."""
+        return self.classes if self.classes <= self.max_modes else 2
+
+    def work(self, queries: Matrix) -> Work:
+        """Of scoring these queries."""
+        width = self.columns.shape[1] // self.classes
+        products = math.prod(entries_of(queries).shape) * self.columns.shape[1]
+        on_device = 0 if is_sparse(self.columns) else products
+        steps = math.comb(self.classes, self.together) * (1 + (self.steps or 0))
+        steps *= self.criterion in TENSOR_CRITERIA
+        each = 4 * self.terms * width * (width // self.terms) ** self.together
+        batches = math.ceil(queries.shape[0] / (_DEVICE_BATCHES * _MOST_QUERIES))
+        return Work(
+            operations=batches * (20 + 60 * steps),
+            multiplications=on_device + queries.shape[0] * steps * each,
+        )
+
 
 class Model:
     def __init__(self, recipe: Recipe, place: Place) -> None:
         self._recipe, self._place = recipe, place
         self._width = recipe.columns.shape[1] // recipe.classes
-        together = recipe.classes if recipe.classes <= recipe.max_modes else 2
+        together = recipe.together
         self._groups = list(itertools.combinations(range(recipe.classes), together))
         self._shape = (self._width // recipe.terms,) * together
         unknowns = math.prod(self._shape) if recipe.criterion in TENSOR_CRITERIA else 1
@@ -109,7 +131,7 @@ class Model:
         """Aᵀf for all classes: (queries, classes * ℓ * m)."""
         if is_sparse(pass_.columns):
             return self._place.put(densified(queries @ pass_.columns))
-        return self._place.put(queries) @ pass_.columns
+        return matmul(self._place.put(queries), pass_.columns)
 
     def _linear_scores(self, products: Array, linear: Array) -> Array:
         shape = (products.shape[0], self._recipe.classes, -1)

@@ -7,11 +7,13 @@ from .._backend.arrays import is_complex
 from .._backend.place import Place
 from .._backend.scaling import log_norm
 from .._operator.kronecker import KroneckerSum, Terms, checked_tensor, factors_of, prepared
+from .._operator.modes import Mode
 from .._operator.out_of_core import in_core, is_streamed
-from .._operator.system import Prepared
+from .._operator.system import Prepared, System
 from .._tensors.cores import Cores
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
+from .placement import Placement
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Inputs:
     kronecker: KroneckerSum
     rhs: list[Tensor]
     x0: Tensor | None
-    place: Place
+    placement: Placement
 
     @classmethod
     def checked(
@@ -36,7 +38,7 @@ class Inputs:
             x0 = checked_tensor(x0, "x0", kronecker.input_shape, "columns")
             if any(map(is_complex, arrays_of(x0))):
                 place = place.as_complex()
-        return cls(kronecker, tensors, x0, place)
+        return cls(kronecker, tensors, x0, Placement.all_in(place))
 
     @property
     def is_streamed(self) -> bool:
@@ -46,21 +48,32 @@ class Inputs:
         """One right-hand side alone. Its out-of-core modes are read here, and made small."""
         kronecker, rhs = self.kronecker, self.rhs[number]
         if is_streamed(kronecker, rhs):
-            kronecker, rhs = in_core(kronecker, rhs, self.place.precision)
+            kronecker, rhs = in_core(kronecker, rhs, self.placement.home.precision)
         return replace(self, kronecker=kronecker, rhs=[rhs])
+
+    def placed(self, device: str | None, max_rank: int | None) -> "Inputs":
+        """With each phase in its cheapest place, where the choice is ours."""
+        home = self.placement.home
+        if device != "auto" or not home.is_cuda or not self.rhs:
+            return self
+        modes = [Mode(list(factors)) for factors in zip(*self.kronecker.terms)]
+        return replace(self, placement=Placement.cheapest(home, modes, self.rhs, max_rank))
 
     @property
     def prepared(self) -> Prepared:
-        return prepared(self.kronecker, self.place)
+        return prepared(self.kronecker, self.placement.reduction)
+
+    def system(self, damp: float) -> System:
+        return self.prepared.system(float(damp), self.placement.iteration)
 
     def tensor(self, number: int) -> Tensor:
-        return put_tensor(self.rhs[number], self.place)
+        return put_tensor(self.rhs[number], self.placement.reduction)
 
     def start(self, max_rank: int | None) -> Cores | None:
         """x0 as a train within the rank cap."""
         if self.x0 is None:
             return None
-        x0 = put_tensor(self.x0, self.place)
+        x0 = put_tensor(self.x0, self.placement.iteration)
         for array in arrays_of(x0):
             log_norm(array, "x0")
         train = TensorTrain(x0, copy=False) if isinstance(x0, list) else TensorTrain.from_dense(x0)

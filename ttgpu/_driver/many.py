@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from .._backend.random import Gaussians, Seed, generator
 from .._operator.kronecker import KroneckerSum, Terms
 from .._problem.problem import Problem
@@ -44,18 +46,22 @@ def solve_many(
     numbers = range(len(inputs.rhs))
     # Reading out-of-core factors ties them to one right-hand side.
     groups = (inputs.single(k) for k in numbers) if inputs.is_streamed else [inputs]
-    with inputs.place.scope():
-        gaussians = Gaussians(inputs.place, rng)
-        return [result for group in groups for result in _solve_group(group, settings, gaussians)]
+    with inputs.placement.home.scope():
+        placed = (group.placed(device, settings.max_rank) for group in groups)
+        return [result for group in placed for result in _solve_group(group, settings, rng)]
 
 
-def _solve_group(inputs: Inputs, settings: Settings, gaussians: Gaussians) -> Iterator[Result]:
-    system, count = inputs.prepared.system(float(settings.damp)), len(inputs.rhs)
+def _solve_group(inputs: Inputs, settings: Settings, rng: np.random.Generator) -> Iterator[Result]:
+    system, count, placement = inputs.system(settings.damp), len(inputs.rhs), inputs.placement
+    gaussians = Gaussians(placement.iteration, rng)
     size = max(_BATCH_ENTRIES // system.unknowns, 1)
     for first in range(0, count, size):
         numbers = range(first, min(first + size, count))
-        tasks = [settings.task(Problem(system, inputs.tensor(k)), None, gaussians) for k in numbers]
-        runs = {task: Run(settings) for task in tasks}
+        tasks = [
+            settings.task(Problem(system, inputs.tensor(k)), None, gaussians, placement.spare)
+            for k in numbers
+        ]
+        runs = {task: Run(settings, placement) for task in tasks}
         open_tasks = [task for task in tasks if not task.is_done]
         if open_tasks and settings.maxiter != 0:
             solver = next(solvers_for(open_tasks[0], settings.method))
@@ -66,4 +72,4 @@ def _solve_group(inputs: Inputs, settings: Settings, gaussians: Gaussians) -> It
         for task, run in runs.items():
             left = None if settings.maxiter is None else settings.maxiter - len(run.history)
             status = run.iterate(task, solvers_for(task, settings.method), left)
-            yield finished(task, status, run.history, settings)
+            yield finished(task, status, run, settings)

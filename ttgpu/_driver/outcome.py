@@ -2,20 +2,21 @@
 
 import itertools
 
-from .._backend.place import warn
+from .._backend.warning import warn
 from .._solvers.lsqr.options import LSQR
 from .._solvers.task import PaperTask, Status, Task
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import tucker_of
 from .messages import doubt, ending
-from .result import ConvergenceWarning, Interrupted, Progress, Result
+from .result import ConvergenceWarning, Interrupted, Result
+from .run import Run
 from .settings import Settings
 
 _FAILURES = (Status.MAXITER, Status.STALLED, Status.RANK_LIMIT)
 
 
-def finished(task: Task, status: Status, history: list[Progress], settings: Settings) -> Result:
-    result = _result_of(task, status, tuple(history), settings)
+def finished(task: Task, status: Status, run: Run, settings: Settings) -> Result:
+    result = _result_of(task, status, run, settings)
     if status is Status.INTERRUPTED:
         raise Interrupted(result)
     if task.rtol and status is not Status.STOPPED and (status in _FAILURES or task.is_doubtful):
@@ -24,11 +25,9 @@ def finished(task: Task, status: Status, history: list[Progress], settings: Sett
     return result
 
 
-def _result_of(
-    task: Task, status: Status, history: tuple[Progress, ...], settings: Settings
-) -> Result:
+def _result_of(task: Task, status: Status, run: Run, settings: Settings) -> Result:
     problem, best, method = task.problem, task.best, settings.method
-    x = problem.to_user(best.x)
+    x, history = problem.to_user(best.x), tuple(run.history)
     if isinstance(method, LSQR) and method.format == "tucker" and isinstance(x, TensorTrain):
         x = tucker_of(x.cores)  # No step improved on the start.
     if status is Status.STALLED and task.cap_binds and max(x.ranks) >= (task.max_rank or 0):
@@ -38,7 +37,7 @@ def _result_of(
     # A fixed number of the paper's steps asks for no verdict, and Ctrl-C for no more work.
     is_judged = status is not Status.INTERRUPTED and (task.rtol or not isinstance(task, PaperTask))
     return Result(
-        x=x,
+        x=run.placement.delivered(x),
         status=status,
         message=message + (doubt(task, status) if is_judged else ""),
         residual_norm=problem.residual_in_user_units(best.residual),
@@ -47,6 +46,7 @@ def _result_of(
         relative_normal_residual=problem.relative_normal(best.normal),
         history=history,
         method=" -> ".join(methods) or "none",
-        device=problem.place.name,
+        device=run.placement.home.name,
+        placement=task.places,
         error_estimate=best.error if is_judged else None,
     )

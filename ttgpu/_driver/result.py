@@ -54,7 +54,7 @@ class Result:
     Attributes
     ----------
     x
-        The solution, on the device that computed it.
+        The solution, on `device`.
     status, message
         Why the solve ended, and what to change if it did not converge.
     residual_norm, normal_residual_norm
@@ -66,7 +66,10 @@ class Result:
     method
         The solvers that ran, in order.
     device
-        "cpu", or "cuda:N".
+        Where `x` is: "cpu", or "cuda:N".
+    placement
+        The device of the "reduction" and of the "iteration", which differ only under "auto". There,
+        "sweeps" is where AMEn's last sweep ran. Empty in files before format version 3.
     error_estimate
         Of ‖x − x*‖ / ‖x*‖, for the minimiser x* of least norm. It is inf where roundoff hides x*.
         It is None after Ctrl-C, after a named LSQR with rtol=0, and in files of format version 1.
@@ -83,6 +86,7 @@ class Result:
     method: str
     device: str
     error_estimate: float | None = None
+    placement: dict[str, str] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -104,9 +108,12 @@ class Result:
 
     def __repr__(self) -> str:
         error = "none" if self.error_estimate is None else f"{self.error_estimate:.1g} (relative)"
+        where = self.device
+        if set(self.placement.values()) - {self.device}:
+            where = ", ".join(f"{name} ({phase})" for phase, name in self.placement.items())
         return (
             f"Result: {self.message}\n"
-            f"  method           {self.method}, {self.iterations} iterations on {self.device}\n"
+            f"  method           {self.method}, {self.iterations} iterations on {where}\n"
             f"  residual         {self.residual_norm:.6g} (relative {self.relative_residual:.3g})\n"
             f"  normal residual  {self.normal_residual_norm:.3g} "
             f"(relative {self.relative_normal_residual:.3g})\n"

@@ -6,6 +6,9 @@ from dataclasses import replace
 
 from .._problem.problem import Problem
 from .._solvers.task import PaperTask, Status, Step, Task
+from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker
+from .placement import Placement
 from .result import Progress
 from .rules import Solver
 from .settings import Settings
@@ -14,7 +17,8 @@ from .settings import Settings
 class Run:
     """Passes each step to the history, the progress bar and the callback."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, placement: Placement) -> None:
+        self.placement = placement
         self.history: list[Progress] = []
         self._callback = settings.callback
         self._bar = None
@@ -75,7 +79,11 @@ class Run:
             self._bar.update()
         if self._callback is None:
             return False
-        return bool(self._callback(replace(progress, _x=lambda: problem.to_user(step.solution()))))
+
+        def iterate() -> TensorTrain | Tucker:
+            return self.placement.delivered(problem.to_user(step.solution()))
+
+        return bool(self._callback(replace(progress, _x=iterate)))
 
 
 def _needs_no_step(task: Task) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._backend.arrays import as_scalar
 from .._backend.checks import check_count, check_number
+from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._problem.problem import Problem
 from .._solvers.amen.options import AMEn
@@ -39,8 +40,10 @@ class Settings:
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, not {self.callback!r}.")
 
-    def task(self, problem: Problem, x0: Cores | None, gaussians: Gaussians) -> Task:
+    def task(
+        self, problem: Problem, x0: Cores | None, gaussians: Gaussians, spare: Place | None = None
+    ) -> Task:
         default = 1e-4 if problem.place.is_single else 1e-8
         rtol = default if self.rtol is None else float(self.rtol)
         kind = PaperTask if self.method == "lsqr" or isinstance(self.method, LSQR) else Task
-        return kind(problem, problem.from_user(x0), rtol, self.max_rank, gaussians)
+        return kind(problem, problem.from_user(x0), rtol, self.max_rank, gaussians, spare)

@@ -26,17 +26,16 @@ def sketch_and_solve(
     for array in arrays_of(rhs):
         log_norm(array, "F")
     small_operator, small_rhs = sketched(operator, rhs, srht.size, rng)
-    small, gaussians = (
-        Problem(System(small_operator, damp), small_rhs),
-        Gaussians(inputs.place, rng),
-    )
+    place = inputs.placement.iteration
+    small = Problem(System(small_operator, damp, place=place), small_rhs)
+    gaussians = Gaussians(place, rng)
     task = settings.task(small, start, gaussians)
     status = run.iterate(task, solvers_for(task, settings.method), settings.maxiter, "sketched ")
 
     x = small.to_user(task.best.x)
     cores = train_of(x) if isinstance(x, Tucker) else x.cores
-    if srht.refine or not _is_cheaper_unreduced(operator, rhs, cores):
-        system = inputs.prepared.system(damp)
+    if srht.refine or place != operator.place or not _is_cheaper_unreduced(operator, rhs, cores):
+        system = inputs.system(damp)
     else:
         system = UnreducedSystem(operator, small.system)
     task = settings.task(Problem(system, rhs), cores, gaussians)

@@ -60,7 +60,8 @@ def solve(
     sketch
         "srht" or an `SRHT` object, to solve a randomly shortened problem.
     device
-        None stays where the inputs are; or "cpu", "cuda", "cuda:N", "auto".
+        None stays where the inputs are; or "cpu", "cuda", "cuda:N". "auto" gives a GPU, if
+        there is one, the phases that repay it.
     seed
         Fixes every random choice.
     callback
@@ -82,13 +83,14 @@ def solve(
     """
     settings = Settings(method, rtol, maxiter, max_rank, damp, callback, progress)
     srht, rng = checked_sketch(sketch), generator(seed)
-    inputs = Inputs.checked(terms, {"F": F}, x0, device).single(0)
-    with inputs.place.scope(), contextlib.closing(Run(settings)) as run:
+    inputs = Inputs.checked(terms, {"F": F}, x0, device).single(0).placed(device, settings.max_rank)
+    placement = inputs.placement
+    with placement.home.scope(), contextlib.closing(Run(settings, placement)) as run:
         if srht is not None:
             task, status = sketch_and_solve(inputs, srht, settings, run, rng)
         else:
             start = inputs.start(settings.max_rank)
-            problem = Problem(inputs.prepared.system(float(damp)), inputs.tensor(0))
-            task = settings.task(problem, start, Gaussians(inputs.place, rng))
+            problem = Problem(inputs.system(damp), inputs.tensor(0))
+            task = settings.task(problem, start, Gaussians(problem.place, rng), placement.spare)
             status = run.iterate(task, solvers_for(task, method), settings.maxiter)
-        return finished(task, status, run.history, settings)
+        return finished(task, status, run, settings)

@@ -15,7 +15,7 @@ from .._tensors.tucker import Tucker
 from .access import FileError, reading, writing
 from .npz import MAX_BYTES, read_npz
 
-_VERSION = 2
+_VERSION = 3
 # Spelled out, so that a new attribute cannot change the format unnoticed.
 _RESULT_FIELDS = (
     "message",
@@ -26,6 +26,7 @@ _RESULT_FIELDS = (
     "method",
     "device",
     "error_estimate",  # since version 2
+    "placement",  # since version 3
 )
 _PROGRESS_FIELDS = ("iteration", "method", "relative_residual", "relative_normal_residual", "rank")
 
@@ -83,7 +84,7 @@ def load(
             tensor = TensorTrain((arrays[f"core_{k}"] for k in modes), copy=False)
         if "result" not in header:
             return tensor
-        stored = {"error_estimate": None} | header["result"]
+        stored = {"error_estimate": None, "placement": {}} | header["result"]
         return Result(
             x=tensor,
             status=Status(stored["status"]),

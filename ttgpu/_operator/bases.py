@@ -13,14 +13,16 @@ from .._backend.arrays import (
     adjoint,
     concat,
     densified,
+    matmul,
     or_one,
     real,
     reshape,
     sparse_product,
     squared_norm,
+    to_host,
 )
 from .._backend.contract import mode_product
-from .._backend.linalg import count, eigh, qr
+from .._backend.linalg import eigh, qr
 from .._backend.scaling import exp2, headroom
 from .modes import Mode
 
@@ -64,13 +66,12 @@ def _preserves_norms(mode: Mode, upper: Array) -> bool:
     scales = [exp2(-size) if size > -math.inf else 0.0 for size in mode.log_norms]
     draws = np.random.default_rng(0).standard_normal((mode.terms, mode.columns))
     v = mode.place.put(draws * np.array(scales)[:, None])
-    if mode.is_sparse:
+    if mode.is_sparse or mode.rows <= mode.block_rows:
         direct = _total(squared_norm(block @ reshape(v, -1)) for _, block in _blocks(mode))
     else:  # Blocks would be copies.
         direct = squared_norm(_total(factor @ v[i, :] for i, factor in enumerate(mode.factors)))
-    return bool(
-        abs(direct - squared_norm(upper @ reshape(v, -1))) <= mode.place.eps**0.4 * mode.terms
-    )
+    difference = float(direct - squared_norm(upper @ reshape(v, -1)))
+    return abs(difference) <= mode.place.eps**0.4 * mode.terms
 
 
 class _GramBasis:
@@ -93,20 +94,22 @@ class _GramBasis:
         )
         lengths = xp.sqrt(real(xp.linalg.diagonal(gram)))
         lengths = or_one(lengths)
-        energies, vectors = eigh(gram / lengths / lengths[:, None])
-        rank = count(energies > eps**0.4 * energies[0])
+        energies, vectors = eigh(gram / (lengths * lengths[:, None]))
+        spectrum = to_host(energies)
+        rank = int(np.count_nonzero(spectrum > eps**0.4 * spectrum[0]))
         if rank < energies.shape[0]:
             # Duplicate columns are fine, but only A itself can tell them from near-duplicates.
             null = vectors[:, rank:] / lengths[:, None]
-            image = _total(squared_norm(block @ null) for _, block in _blocks(mode))
-            if bool(image > eps**1.7 * energies[0]):
+            image = _total(squared_norm(matmul(block, null)) for _, block in _blocks(mode))
+            if float(image) > eps**1.7 * spectrum[0]:
                 return None
         values, vectors = xp.sqrt(energies[:rank]), vectors[:, :rank]
-        upper = adjoint(vectors * values * lengths[:, None])
-        is_rough = bool(energies[0] > _ROUGH * energies[rank - 1])
+        scales = values * lengths[:, None]
+        upper = adjoint(vectors * scales)
+        is_rough = bool(spectrum[0] > _ROUGH * spectrum[rank - 1])
         if is_rough and mode.rows * gram.shape[0] ** 2 <= _QUICK_QR:
             return None
-        return cls(mode, upper, vectors / values / lengths[:, None], is_rough)
+        return cls(mode, upper, vectors / scales, is_rough)
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
         if self._is_rough:

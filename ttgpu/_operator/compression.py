@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
-from .._backend.arrays import adjoint, epsilon, reshape
+import numpy as np
+
+from .._backend.arrays import adjoint, epsilon, reshape, to_host
 from .._backend.contract import mode_product
-from .._backend.linalg import eigh, qr
+from .._backend.linalg import qr
 from .._tensors.cores import Cores, ranks_of
 from .._tensors.rounding import round_by_qr
 from .._tensors.truncation import Accuracy
@@ -34,5 +36,5 @@ def compressed(modes: Sequence[Mode]) -> Cores | None:
 
 def _are_independent(mode: DenseMode) -> bool:
     vectors = reshape(mode.array, mode.terms, -1)
-    energies, _ = eigh(vectors @ adjoint(vectors))
-    return bool(energies[-1] > 100 * epsilon(vectors) * energies[0])
+    energies = np.linalg.eigvalsh(to_host(vectors @ adjoint(vectors)))
+    return bool(energies[0] > 100 * epsilon(vectors) * energies[-1])

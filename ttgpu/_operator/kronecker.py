@@ -16,7 +16,7 @@ from .._backend.arrays import (
     sparse_module,
 )
 from .._backend.place import Place
-from .._backend.scaling import log_norm
+from .._backend.scaling import log_norms
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.sums import assembled
 from .._tensors.train import TensorTrain
@@ -86,11 +86,16 @@ class KroneckerSum:
         if place not in self._prepared:
             unique = {id(factor): factor for factor in factors_of(self)}
             moved = {key: place.put(factor) for key, factor in unique.items()}
+            names = {
+                id(factor): f"terms[{i}][{j}]"
+                for i, term in reversed(list(enumerate(self._terms)))
+                for j, factor in reversed(list(enumerate(term)))
+            }
+            sizes = dict(zip(moved, log_norms(list(moved.values()), map(names.__getitem__, moved))))
             modes = []
-            for j, factors in enumerate(zip(*self._terms)):
+            for factors in zip(*self._terms):
                 mode = Mode(_of_one_kind([moved[id(factor)] for factor in factors]))
-                names = (f"terms[{i}][{j}]" for i in range(mode.terms))
-                mode.log_norms = list(map(log_norm, mode.factors, names))
+                mode.log_norms = [sizes[id(factor)] for factor in factors]
                 modes.append(mode)
             self._prepared[place] = Prepared(Operator(modes))
         return self._prepared[place]

@@ -11,8 +11,10 @@ from .._backend.arrays import (
     adjoint,
     concat,
     conj,
+    contiguous,
     densified,
     is_sparse,
+    matmul,
     permute,
     reshape,
     sparse_module,
@@ -20,10 +22,10 @@ from .._backend.arrays import (
     stack,
     to_host,
 )
-from .._backend.contract import contract, mode_product
+from .._backend.contract import contract, mode_product, unfold
 from .._backend.linalg import trace
 from .._backend.place import LARGE_SPARSE, Place
-from .._backend.scaling import log_norm, shifted
+from .._backend.scaling import headroom, log_norms, shifted
 
 _BLOCK_ENTRIES = 2**19  # for a CPU's cache
 _BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
@@ -68,7 +70,7 @@ class Mode:
     def entries(self) -> int:
         """The numbers stored."""
         if self.is_sparse:
-            return sum(factor.nnz for factor in self.factors)
+            return sum(a.nnz if is_sparse(a) else self.rows * self.columns for a in self.factors)
         return self.terms * self.rows * self.columns
 
     @property
@@ -85,7 +87,7 @@ class Mode:
 
     @functools.cached_property
     def log_norms(self) -> list[float]:
-        return [log_norm(factor) for factor in self.factors]
+        return log_norms(self.factors)
 
     def dense(self) -> "DenseMode":
         return self._dense
@@ -101,6 +103,13 @@ class Mode:
         dense.log_norms = self.log_norms
         return dense
 
+    def moved(self, place: Place) -> "Mode":
+        if place == self.place:
+            return self
+        mode = packed([place.put(factor) for factor in self.factors])
+        mode.log_norms = self.log_norms
+        return mode
+
     def in_basis(self, upper: Array) -> "DenseMode":
         """The factors that stand side by side in the R of this mode. Their norms are the same."""
         reduced = DenseMode(permute(reshape(upper, upper.shape[0], self.terms, -1), 1, 0, 2))
@@ -109,6 +118,11 @@ class Mode:
 
     def shifted(self, exponents: list[int]) -> "Mode":
         """Each factor times its own power of two."""
+        mode = self._shifted(exponents)
+        mode.log_norms = [size + exponent for size, exponent in zip(self.log_norms, exponents)]
+        return mode
+
+    def _shifted(self, exponents: list[int]) -> "Mode":
         return packed(list(map(shifted, self.factors, exponents)))
 
     def between(self, left: Matrix | None, right: Matrix | None) -> "Mode":
@@ -120,7 +134,7 @@ class Mode:
         factors = self.dense().array
         if right is not None:
             factors = reshape(reshape(factors, -1, self.columns) @ right, self.terms, self.rows, -1)
-        return DenseMode(factors if left is None else left @ factors)
+        return DenseMode(factors if left is None else matmul(left, factors))
 
     def part(self, terms: slice, rows: slice) -> "Mode":
         return Mode([factor[rows, :] for factor in self.factors[terms]])
@@ -141,9 +155,8 @@ class Mode:
     def column_products(self) -> Array:
         """The diagonals of the blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾: (terms², columns)."""
         if not self.is_large:
-            columns = permute(self.dense().array, 2, 0, 1)
-            columns = reshape(reshape(columns, -1), *columns.shape)  # Contiguous, for BLAS.
-            return reshape(conj(columns) @ columns.mT, self.columns, -1).mT
+            columns = contiguous(permute(self.dense().array, 2, 0, 1))  # for BLAS
+            return reshape(matmul(conj(columns), columns.mT), self.columns, -1).mT
         ones = self.place.ones(self.rows)
         return stack([conj(a).multiply(b).T @ ones for a in self.factors for b in self.factors])
 
@@ -158,7 +171,7 @@ class Mode:
     def rotate(self, operand: Array) -> Array:
         """(1 or terms, columns, rest) to (terms, rest, rows): the mode's index moves last."""
         parts = [operand[i % operand.shape[0], ...] for i in range(self.terms)]
-        return stack([(factor @ part).mT for factor, part in zip(self.factors, parts)])
+        return stack([matmul(factor, part).mT for factor, part in zip(self.factors, parts)])
 
     def rotate_and_sum(self, operand: Array) -> Array:
         return self.place.xp.sum(self.rotate(operand), axis=0)
@@ -170,7 +183,7 @@ class Mode:
     @property
     def block_rows(self) -> int:
         width = self.terms * self.columns
-        entries = _BLOCK_ENTRIES_ON_GPU if self.place.is_cuda else _BLOCK_ENTRIES
+        entries = _BLOCK_ENTRIES_ON_GPU if self.place.is_gpu else _BLOCK_ENTRIES
         return max(entries // width, 4 * width)
 
     def row_slices(self, step: int) -> Iterator[slice]:
@@ -217,16 +230,25 @@ class DenseMode(Mode):
     def dense(self) -> "DenseMode":
         return self
 
+    def _shifted(self, exponents: list[int]) -> Mode:
+        if max(map(abs, exponents)) > headroom(self.array):
+            return super()._shifted(exponents)
+        scales = self.place.put(np.exp2(np.array(exponents, float))[:, None, None])
+        return DenseMode(self._contiguous * scales)
+
     def part(self, terms: slice, rows: slice) -> "DenseMode":
         return DenseMode(self.array[terms, rows, :])
 
     def times(self, fibres: Array) -> Array:
+        if self.place.is_cuda:  # One strided product, and a view of it.
+            product = matmul(reshape(self._contiguous, -1, self.columns), fibres)
+            return permute(reshape(product, fibres.shape[0], self.terms, self.rows, -1), 1, 0, 2, 3)
         if fibres.shape[2] >= 8:
             return self._contiguous[:, None, :, :] @ fibres
         return contract("tnm,amb->tanb", self.array, fibres)
 
     def rotate(self, operand: Array) -> Array:
-        return operand.mT @ reshape(self._above_each_other, self.terms, self.columns, -1)
+        return matmul(operand.mT, reshape(self._above_each_other, self.terms, self.columns, -1))
 
     def rotate_and_sum(self, operand: Array) -> Array:
         if operand.shape[0] != self.terms:
@@ -234,12 +256,15 @@ class DenseMode(Mode):
         return reshape(operand, self.terms * self.columns, -1).mT @ self._above_each_other
 
     def gram(self) -> "DenseMode":
-        blocks = self.H.array[:, None, :, :] @ self.array
-        return DenseMode(reshape(blocks, -1, self.columns, self.columns))
+        beside, m = unfold(self.array), self.columns
+        blocks = permute(
+            reshape(adjoint(beside) @ beside, self.terms, m, self.terms, m), 0, 2, 1, 3
+        )
+        return DenseMode(reshape(blocks, -1, m, m))
 
     @functools.cached_property
     def _contiguous(self) -> Array:
-        return reshape(reshape(self.array, -1), *self.array.shape)
+        return contiguous(self.array)
 
     @functools.cached_property
     def _above_each_other(self) -> Array:

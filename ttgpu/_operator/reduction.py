@@ -31,7 +31,10 @@ from .operator import Operator
 
 class Reduction:
     def __init__(self, operator: Operator, *, skip: bool = False) -> None:
-        self._bases = [None if skip or not _pays(m) else basis_of(m) for m in operator.modes]
+        self.place = operator.place
+        self._bases = [
+            None if skip or not pays_to_reduce(m) else basis_of(m) for m in operator.modes
+        ]
         self.operator = Operator(
             [
                 mode if basis is None else mode.in_basis(basis.upper)
@@ -53,7 +56,7 @@ class Reduction:
         return tensor, exponent, log_outside
 
 
-def _pays(mode: Mode) -> bool:
+def pays_to_reduce(mode: Mode) -> bool:
     width = mode.terms * mode.columns
     if mode.is_sparse and width > 1024 and width**2 > mode.entries:
         return False  # R is dense, and would outweigh the factors.

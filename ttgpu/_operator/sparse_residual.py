@@ -8,7 +8,7 @@ from operator import iadd
 
 import numpy as np
 
-from .._backend.arrays import Array, Matrix, adjoint, squared_norm, to_host
+from .._backend.arrays import Array, Matrix, adjoint, matmul, squared_norm, to_host
 from .._backend.contract import fold, mode_product, unfold
 from .._backend.linalg import qr, triangle
 from .._backend.place import Place
@@ -55,8 +55,8 @@ class MatrixResidual:
             blocks = [matrix[rows] for matrix in adjoints]
             support = np.unique(np.concatenate([block.indices for block in blocks]))
             residual = place.xp.take(p, place.upload(support), axis=0) @ q.mT
-            halves = (place.put(block[:, support]) @ residual for block in blocks)
-            parts = (factor @ half.mT for factor, half in zip(short.H.factors, halves))
+            halves = (matmul(place.put(block[:, support]), residual) for block in blocks)
+            parts = (matmul(factor, half.mT) for factor, half in zip(short.H.factors, halves))
             return float(squared_norm(functools.reduce(iadd, parts)))
 
         slices = list(long.H.row_slices(max(_BLOCK_ENTRIES // short.rows, 1)))
@@ -109,7 +109,7 @@ def _images(matrices: list[Matrix], columns: Array, before: Array | None = None)
     if before is not None:
         images[:, :start] = before
     for p, matrix in enumerate(matrices):
-        images[:, start + p * width : start + (p + 1) * width] = matrix @ columns
+        images[:, start + p * width : start + (p + 1) * width] = matmul(matrix, columns)
     return images
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+from .._backend.place import Place
 from .._backend.scaling import exp2, log2
 from .nearby.assembled import assembled_inverse
 from .nearby.balancing import balanced_frame
@@ -29,14 +30,17 @@ _QUICK_STRUCTURED, _QUICK_MODE, _QUICK_ASSEMBLED, _QUICK_TALL = 2**17, 400, 1500
 class System:
     """The operator reduced, damped and scaled to unit size. The rest is built at first use."""
 
-    def __init__(self, operator: Operator, damp: float, *, reduce: bool = True) -> None:
+    def __init__(
+        self, operator: Operator, damp: float, *, reduce: bool = True, place: Place | None = None
+    ) -> None:
+        """The reduction stays where the operator is. What follows it is in `place`, if given."""
         self.damp, self.is_square = damp, operator.rows == operator.columns and not damp
         exponent = 0
         if operator.is_near_underflow:
             operator, exponent = normalised(operator)
             damp = exp2(log2(damp) - exponent)
         self.reduction = Reduction(operator, skip=not reduce)
-        modes = self.reduction.operator.modes
+        modes = [mode.moved(place or operator.place) for mode in self.reduction.operator.modes]
         reduced = Operator([m.dense() if m.is_small and not m.is_large else m for m in modes])
         self.operator, self.exponent = normalised(damped(reduced, damp) if damp else reduced)
         self.exponent += exponent
@@ -181,7 +185,10 @@ class Prepared:
         self.operator = operator
         self._system: System | None = None
 
-    def system(self, damp: float) -> System:
-        if self._system is None or self._system.damp != damp:
-            self._system = System(self.operator, damp)
+    def system(self, damp: float, place: Place) -> System:
+        if self._system is None or (self._system.damp, self._system.operator.place) != (
+            damp,
+            place,
+        ):
+            self._system = System(self.operator, damp, place=place)
         return self._system

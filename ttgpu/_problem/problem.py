@@ -11,7 +11,7 @@ from .._operator.nearby.frame import Frame
 from .._operator.rewrites import zero_padded
 from .._operator.system import System
 from .._tensors.cores import Cores, balanced, left_orthogonalised, rescaled, unit_sized, zero_cores
-from .._tensors.forms import Tensor, as_cores
+from .._tensors.forms import Tensor, as_cores, put_tensor
 from .._tensors.train import TensorTrain
 from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
@@ -29,6 +29,7 @@ class Problem:
     def __init__(self, system: System, rhs: Tensor) -> None:
         self.system, self.operator, self.place = system, system.operator, system.operator.place
         tensor, exponent, self._log_outside = system.reduction.reduced(rhs)
+        tensor = put_tensor(tensor, self.place)
         if self.operator.has_large_mode and not isinstance(tensor, list):
             limit = _LOW_RANK if system.may_densify else _HIGHEST_PROJECTED_RANK
             tensor = of_low_rank(tensor, limit) or tensor

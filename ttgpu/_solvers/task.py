@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._problem.certificate import Certificate
 from .._problem.judges import BoundingJudge, ExactJudge, Judge
@@ -60,7 +61,14 @@ class Task:
         rtol: float,
         max_rank: int | None,
         gaussians: Gaussians,
+        spare: Place | None = None,
     ) -> None:
+        """`spare` is a GPU that a solver may move to."""
+        self.spare = spare
+        self.places = {
+            "reduction": problem.system.reduction.place.name,
+            "iteration": problem.place.name,
+        }
         self.problem, self.system, self.rtol = problem, problem.system, rtol
         self.max_rank, self.gaussians = max_rank, gaussians
         self.best = self.certified(start)

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
-from .._backend.arrays import Array, adjoint, concat, permute, reshape
+from .._backend.arrays import Array, adjoint, concat, matmul, permute, reshape
 from .._backend.linalg import qr
 from .._backend.place import Place
-from .._backend.scaling import headroom, log2, log_norm, shifted, whole_steps
+from .._backend.scaling import headroom, log2, log_norm, log_norms, shifted, whole_steps
 
 Cores: TypeAlias = list[Array]
 
@@ -41,11 +41,11 @@ def wide(core: Array) -> Array:
 
 
 def absorb_left(matrix: Array, core: Array) -> Array:
-    return reshape(matrix @ wide(core), matrix.shape[0], *core.shape[1:])
+    return reshape(matmul(matrix, wide(core)), matrix.shape[0], *core.shape[1:])
 
 
 def absorb_right(core: Array, matrix: Array) -> Array:
-    return reshape(tall(core) @ matrix, *core.shape[:-1], matrix.shape[1])
+    return reshape(matmul(tall(core), matrix), *core.shape[:-1], matrix.shape[1])
 
 
 def mirrored(cores: Cores) -> Cores:
@@ -131,16 +131,18 @@ def interfaces(first: Cores, second: Cores) -> Iterator[Interface]:
 
 
 def tamed_cores(cores: Cores, name: str = "The tensor") -> tuple[Cores, int]:
-    pairs = [tamed(core, f"Core {k} of {name}") for k, core in enumerate(cores)]
+    sizes = zip(cores, _log_norms(cores, name))
+    pairs = [(c, 0) if abs(size) < headroom(c) else unit_sized(c) for c, size in sizes]
     return [core for core, _ in pairs], sum(exponent for _, exponent in pairs)
+
+
+def _log_norms(cores: Cores, name: str) -> list[float]:
+    return log_norms(cores, (f"Core {k} of {name}" for k in range(len(cores))))
 
 
 def balanced(cores: Cores, name: str = "the train") -> tuple[Cores, int]:
     """Cores none of whose partial products nears overflow, and the power of two taken out."""
-    spread = sum(
-        abs(log_norm(core, f"Core {k} of {name}")) + log2(core.shape[0]) / 2
-        for k, core in enumerate(cores)
-    )
+    spread = sum(map(abs, _log_norms(cores, name))) + sum(log2(c.shape[0]) for c in cores) / 2
     if spread < headroom(cores[0]):
         return cores, 0
     if spread == math.inf:

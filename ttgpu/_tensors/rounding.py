@@ -30,6 +30,7 @@ from .truncation import Accuracy, leading_basis, trimmed
 
 _PROBES = 6  # sketch columns held back to estimate the error of the others
 _MARGIN = 4  # on that estimate of the squared error, which may be low
+_QUICK_QR = 2**17  # multiplications
 _COARSE = 1e6  # times eps: squared errors above this leave room for Gram matrices in place of QR
 
 
@@ -114,6 +115,8 @@ def _sketched(
 
 def _coarse_qr(matrix: Array) -> tuple[Array, Array]:
     """Shifted Cholesky QR. Directions below 10 √eps fade out instead of being orthonormal."""
+    if matrix.shape[0] * matrix.shape[1] ** 2 < _QUICK_QR:
+        return qr(matrix)
     place, gram = Place.of(matrix), adjoint(matrix) @ matrix
     xp = place.xp
     trace = real(xp.sum(xp.linalg.diagonal(gram)))

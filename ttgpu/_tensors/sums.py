@@ -11,19 +11,24 @@ import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
+import numpy as np
+
 from .._backend.arrays import (
     Array,
     adjoint,
     concat,
     conj,
+    contiguous,
+    matmul,
     namespace,
     permute,
+    read,
     real,
     reshape,
     squared_norm,
     stack,
 )
-from .._backend.linalg import qr, triangle
+from .._backend.linalg import qr, trace, triangle
 from .._backend.place import Place
 from .cores import Cores, full_ranks, ranks_of, shape_of, tall
 
@@ -83,7 +88,9 @@ def times_right(site: Site, right: Array) -> Blocks:
     blocks = []
     for core, rows in zip(site, _split(right, (core.shape[0] * core.shape[3] for core in site))):
         trains, rank, size, following = core.shape
-        product = reshape(core, trains, rank * size, -1) @ reshape(rows, trains, following, -1)
+        product = matmul(
+            reshape(core, trains, rank * size, -1), reshape(rows, trains, following, -1)
+        )
         blocks.append(reshape(product, trains * rank, -1))
     return blocks
 
@@ -93,7 +100,7 @@ def times_left(left: Array, site: Site) -> Blocks:
     blocks = []
     for core, rows in zip(site, _split(left, (core.shape[0] * core.shape[1] for core in site))):
         trains, rank, _, following = core.shape
-        product = reshape(rows, trains, rank, -1).mT @ reshape(core, trains, rank, -1)
+        product = matmul(reshape(rows, trains, rank, -1).mT, reshape(core, trains, rank, -1))
         product = permute(reshape(product, trains, -1, following), 1, 0, 2)
         blocks.append(reshape(product, -1, trains * following))
     return blocks
@@ -101,7 +108,7 @@ def times_left(left: Array, site: Site) -> Blocks:
 
 def product_of(part: Blocks, right: Array) -> Array:
     """Column blocks times a matrix."""
-    products = map(operator.matmul, part, _split(right, (block.shape[1] for block in part)))
+    products = map(matmul, part, _split(right, (block.shape[1] for block in part)))
     return functools.reduce(operator.iadd, products)
 
 
@@ -144,7 +151,7 @@ def minus_orthogonal(trains: Stack, cores: Cores) -> Cores:
     place, done, left = Place.of(cores[0]), [], _ends([trains])
     for stacked_core, core in zip(trains[:-1], cores):
         (part,), known = times_left(left, (stacked_core,)), tall(core)
-        overlap = adjoint(known) @ part[: known.shape[0], :]
+        overlap = matmul(adjoint(known), part[: known.shape[0], :])
         part[: known.shape[0], :] -= known @ overlap
         basis, upper = qr(part)
         joined = place.zeros(part.shape[0], known.shape[1] + basis.shape[1])
@@ -200,18 +207,20 @@ def norm_of_stack(image: Stack) -> float:
 def _square_by_gram(trains: Stack) -> tuple[float, float]:
     """The squared norm of a sum from inner products, and the size of what may have cancelled."""
     place, count = Place.of(trains[0]), trains[0].shape[0]
-    xp = place.xp
-    square = peak = place.as_real().zeros()
+    square, peak = 0.0, 0.0
+    wides = [reshape(core, count, core.shape[1], -1) for core in map(contiguous, trains)]
+    scalars = []
     for i in range(count):
-        products, traces = place.ones(count - i, 1, 1), []  # of train i with itself and those after
-        for core in reversed(trains):
-            rank = core.shape[1]
-            half = reshape(reshape(core[i, ...], -1, core.shape[3]) @ products, count - i, rank, -1)
-            products = half @ adjoint(reshape(core[i:, ...], count - i, rank, -1))
-            traces.append(real(xp.sum(xp.linalg.diagonal(products[0, ...]))))
-        square = square + 2 * real(xp.sum(products)) - traces[-1]
-        peak = peak + xp.max(xp.stack(traces))
-    return float(square), float(peak)
+        products = place.ones(count - i, 1, 1)  # of train i with itself and those after
+        for core in reversed(wides):
+            half = matmul(reshape(core[i, ...], -1, products.shape[1]), products)
+            half = reshape(half, count - i, core.shape[1], -1)
+            products = matmul(half, adjoint(core[i:, ...]))
+            scalars.append(real(trace(products[0, ...])))
+        scalars.append(real(place.xp.sum(products)))
+    for *traces, total in np.reshape(read(scalars), (count, -1)).tolist():
+        square, peak = square + 2 * total - traces[-1], peak + max(traces)
+    return square, peak
 
 
 def possible_ranks(summands: Sum) -> list[int]:

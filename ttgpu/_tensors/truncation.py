@@ -3,8 +3,19 @@
 import math
 from dataclasses import dataclass
 
-from .._backend.arrays import Array, adjoint, epsilon, namespace, or_one, reshape, squared_norm
-from .._backend.linalg import count, eigh, svd, triangle
+import numpy as np
+
+from .._backend.arrays import (
+    Array,
+    adjoint,
+    epsilon,
+    namespace,
+    or_one,
+    reshape,
+    squared_norm,
+    to_host,
+)
+from .._backend.linalg import eigh, svd, triangle
 from .._backend.place import Place
 from .._backend.random import fixed_noise
 from .cores import Cores, absorb_right, wide
@@ -25,10 +36,9 @@ class Accuracy:
         return max(self.tol**2 / max(cuts, 1), (2 * epsilon(like)) ** 2)
 
 
-def rank_for(energies: Array, budget: Array | float, max_rank: int | None) -> int:
-    """The fewest leading energies that leave a tail within `budget`. One read from the device."""
-    xp = namespace(energies)
-    rank = max(count(xp.cumulative_sum(xp.flip(energies)) > budget), 1)
+def rank_for(energies: np.ndarray, budget: float, max_rank: int | None) -> int:
+    """The fewest leading energies that leave a tail within `budget`."""
+    rank = max(int(np.count_nonzero(energies[::-1].cumsum() > budget)), 1)
     return rank if max_rank is None else min(rank, max_rank)
 
 
@@ -37,7 +47,8 @@ def leading_basis(matrix: Array, share: float, max_rank: int | None) -> Array:
     if matrix.shape[1] > 2 * matrix.shape[0]:
         matrix = triangle(matrix.mT).mT
     left, values, _ = svd(matrix)
-    return left[:, : rank_for(values**2, share * squared_norm(values), max_rank)]
+    energies = to_host(values) ** 2
+    return left[:, : rank_for(energies, share * energies.sum(), max_rank)]
 
 
 def decomposed(dense: Array, accuracy: Accuracy) -> Cores:
@@ -86,7 +97,7 @@ def trimmed(cores: Cores, share: float, max_rank: int | None, *, by_gram: bool) 
 
     Each cut drops `share` of the squared norm. Gram matrices serve if that is far above eps.
     """
-    budget = share * squared_norm(cores[-1])
+    budget = share * float(squared_norm(cores[-1]))
     split = _split_by_gram if by_gram else _split_by_svd
     done, core = [], cores[-1]
     for preceding in reversed(cores[:-1]):
@@ -96,16 +107,16 @@ def trimmed(cores: Cores, share: float, max_rank: int | None, *, by_gram: bool) 
     return [core, *reversed(done)]
 
 
-def _split_by_svd(matrix: Array, budget: Array, max_rank: int | None) -> tuple[Array, Array]:
+def _split_by_svd(matrix: Array, budget: float, max_rank: int | None) -> tuple[Array, Array]:
     left, values, right = svd(matrix)
-    rank = rank_for(values**2, budget, max_rank)
+    rank = rank_for(to_host(values) ** 2, budget, max_rank)
     return left[:, :rank] * values[:rank], right[:rank, :]
 
 
-def _split_by_gram(matrix: Array, budget: Array, max_rank: int | None) -> tuple[Array, Array]:
+def _split_by_gram(matrix: Array, budget: float, max_rank: int | None) -> tuple[Array, Array]:
     xp = namespace(matrix)
     energies, left = eigh(matrix @ adjoint(matrix))
-    rank = rank_for(energies, budget, max_rank)
+    rank = rank_for(to_host(energies), budget, max_rank)
     kept = energies[:rank]
     values = xp.sqrt(or_one(kept))
     return left[:, :rank] * values, adjoint(left[:, :rank] / values) @ matrix

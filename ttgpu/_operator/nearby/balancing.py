@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..._backend.arrays import Array, adjoint, conj, quotient, real, reshape
-from ..._backend.linalg import eigenvalue_range, eigh, equilibration, trace
+from ..._backend.linalg import eigenvalue_range, eigh, equilibration, hermitian_part, trace
 from ..._backend.place import Place
 from ..modes import Mode
 from ..operator import Operator
@@ -64,7 +64,7 @@ def _congruence(factors: Array, means: Array) -> Change | None:
     """Where the partial trace of L is definite, make it the identity and keep L's symmetry."""
     place = Place.of(factors)
     mean = reshape(means @ reshape(factors, factors.shape[0], -1), *factors.shape[1:])
-    values, vectors = eigh(mean * conj(trace(mean)))
+    values, vectors = eigh(hermitian_part(mean * conj(trace(mean))))
     high, low = float(values[0]), float(values[-1])
     if low <= 1e3 * place.eps * high:
         return None

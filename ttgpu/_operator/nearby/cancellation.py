@@ -48,6 +48,6 @@ def with_cancellation(gains: Gains, frame: Frame) -> Gains:
     gain = math.sqrt(least)
     if operator.dense_work <= _BUDGET / _LEAST_STEPS:  # The quotient has only half the digits.
         gain = norm(operator.apply_dense(weakest)) / norm(weakest)
-    if gain <= 1e3 * eps * gains.typical:
+    if gain <= 1e4 * eps * gains.typical:  # In single precision, LᴴL resolves nothing below that.
         return replace(gains, has_kernel=True)
     return replace(gains, least=min(gains.least, gain))

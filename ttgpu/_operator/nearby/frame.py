@@ -1,14 +1,16 @@
 """A change of variables in each mode. It leaves the ranks of a train as they are."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..._backend.arrays import Matrix, real
+from ..._backend.arrays import Matrix, adjoint, quotient, read, real
 from ..._backend.linalg import trace
-from ..._backend.scaling import exp2, log2, log_norm
-from ..._tensors.cores import Cores, interfaces, left_orthogonalised, mirrored
+from ..._backend.place import Place
+from ..._backend.scaling import exp2, log2, log_norms
+from ..._tensors.cores import Cores, absorb_left, left_orthogonalised, mirrored, tall
 from ..._tensors.forms import Tensor, transformed
 from ..operator import Operator
 
@@ -86,15 +88,17 @@ class Frame:
 
     @cached_property
     def _log_gains(self) -> list[float]:
-        rights = (change.right for change in self.changes)
-        return [0 if p is None else log_norm(p) - math.log2(p.shape[1]) / 2 for p in rights]
+        rights = [change.right for change in self.changes]
+        sizes = iter(log_norms([p for p in rights if p is not None]))
+        return [0 if p is None else next(sizes) - math.log2(p.shape[1]) / 2 for p in rights]
 
 
 def _log_gains_before(cores: Cores) -> list[float]:
     """For each core, the log2 of the root mean square norm of the basis that precedes it."""
-    gains = []
-    for _, interface in zip(cores, interfaces(cores, cores)):
-        matrix = interface.matrix
-        mean = trace(matrix) / matrix.shape[0]
-        gains.append((log2(float(real(mean))) + interface.exponent) / 2)
-    return gains
+    gram, growths = Place.of(cores[0]).ones(1, 1), []
+    for core in cores[:-1]:
+        gram = adjoint(tall(core)) @ tall(absorb_left(gram, core))
+        growths.append(real(trace(gram)))
+        gram = quotient(gram, growths[-1])
+    totals = itertools.accumulate(map(log2, read(growths)), initial=0.0)
+    return [(total - math.log2(core.shape[0])) / 2 for total, core in zip(totals, cores)]

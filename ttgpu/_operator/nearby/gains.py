@@ -15,7 +15,7 @@ from ..._backend.linalg import triangle
 from ..._backend.scaling import exp2, log2
 from ..._backend.sparse import least_eigenvector
 from ..._tensors.sums import norm_of_sum
-from ..modes import Mode
+from ..modes import DenseMode, Mode
 from ..operator import Operator
 from .whitening import partial_trace, weighted_stack, weights_in_turn
 
@@ -37,7 +37,10 @@ class Gains:
 
 def gains_of(operator: Operator) -> Gains:
     modes = [_on_host(mode) for mode in operator.modes]
-    tables = [to_host(mode.traces()) / mode.columns for mode in operator.modes]
+    tables = [
+        to_host((mode if mode.is_large else DenseMode(factors)).traces()) / mode.columns
+        for mode, factors in zip(operator.modes, modes)
+    ]
     typical = least = _root_of_total(tables) or operator.place.eps  # The terms may cancel exactly.
     images: list[np.ndarray] = [np.empty(0)] * len(modes)
     energies = np.empty(0)

@@ -19,7 +19,7 @@ from ..._backend.arrays import (
 )
 from ..._backend.linalg import eigh, right_inverse, singular_pairs
 from ..._backend.place import Place
-from ..._backend.scaling import norm
+from ..._backend.scaling import exp2, log_norms
 from ..modes import DenseMode, Mode
 from ..operator import Operator
 from .frame import Change, Frame
@@ -46,7 +46,7 @@ def whitened(operator: Operator) -> Frame:
                 else _unit_columns(mode, weights),
             )
             traces[j] = modes[j].traces()
-        if all(_spread(change) < _MILD for change in changes):
+        if _spread(changes) < _MILD:
             break
     sizes = [sum(logs) for logs in zip(*(mode.log_norms for mode in operator.modes))]
     for j, mode in enumerate(modes):
@@ -57,10 +57,11 @@ def whitened(operator: Operator) -> Frame:
     return Frame(operator, changes)
 
 
-def _spread(change: Change) -> float:
-    """One for a multiple of a rotation, and larger the more the change distorts."""
-    assert change.undo is not None
-    return norm(change.right) * norm(change.undo) / change.undo.shape[0]
+def _spread(changes: list[Change]) -> float:
+    """One for multiples of rotations, and larger the more the worst change distorts."""
+    rights = [change.right for change in changes if change.right is not None]
+    sizes = log_norms(rights + [change.undo for change in changes])
+    return max(exp2(a + b) / p.shape[1] for a, b, p in zip(sizes, sizes[len(rights) :], rights))
 
 
 def weights_in_turn(traces: list[Array]) -> Iterator[Array]:
@@ -71,8 +72,8 @@ def weights_in_turn(traces: list[Array]) -> Iterator[Array]:
         after.append(_unit(after[-1] * table))
     before = ones
     for j in range(len(traces)):
-        yield _unit(before * after.pop())
-        before = _unit(before * traces[j])
+        yield before * after.pop()
+        before = _unit(before * traces[j]) if after else before
 
 
 def floored(weights: Array, traces: Array) -> Array:
@@ -106,11 +107,11 @@ def whitening(factors: Array, weights: Array) -> Change:
     values, vectors, condition = singular_pairs(
         gram / units / units[:, None], lambda: weighted_stack(factors, weights) / units
     )
-    values = or_one(quotient(values, xp.sqrt(mean)))
-    undo = adjoint(vectors * values * units[:, None])
+    scales = or_one(quotient(values, xp.sqrt(mean))) * units[:, None]
+    undo = adjoint(vectors * scales)
     if undo.shape[0] < undo.shape[1]:
         return Change(right_inverse(undo), undo, condition=condition)  # Keeps X off the kernel.
-    return Change(vectors / values / units[:, None], undo, condition=condition)
+    return Change(vectors / scales, undo, condition=condition)
 
 
 def composed(first: Change, second: Change) -> Change:

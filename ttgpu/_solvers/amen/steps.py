@@ -7,14 +7,14 @@ from ..._backend.scaling import log2, norm
 from ..._operator.equation import Equation
 from ..._operator.nearby.frame import Frame
 from ..._tensors.cores import Cores, full_ranks, ranks_of
-from ..._tensors.forms import Tensor
+from ..._tensors.forms import Tensor, put_tensor
 from ..._tensors.rounding import round_by_qr, round_by_sketch
 from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy, decomposed
 from ..task import Patience, Status, Step, Steps, Task
 from .equations import Site, normal_sites, system_sites
 from .options import AMEn
-from .sweep import LOCAL_DROP, Sweep, Sweeper
+from .sweep import LOCAL_DROP, Kind, Sweep, Sweeper
 
 DEFAULT_MAX_RANK = 128  # where the full rank is out of reach
 _FULL_RANK_ENTRIES = 2**20  # of X, up to which the full rank is within reach of a sweep
@@ -26,6 +26,7 @@ _QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather sp
 _LEAST_MARGIN = 0.1
 _DIVERGED = 1e4  # times the right-hand side
 _STARVED = 0.1  # A closing sweep that leaves more of the residual was short of rank.
+_BRISK = 0.2  # While sweeps leave less of the residual, the ranks suffice.
 _IDLE_SWEEPS, _IDLE_DROP = 3, 0.7  # Estimates that fall less in so many sweeps raise suspicion.
 
 
@@ -53,9 +54,12 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
 
     task.has_least_norm = False
     sweeps: list[Sweep] = []
-    steps, is_closing = 4, False
+    steps, kind = 4, Kind.GROWING
     while True:
-        sweep = sweeper.sweep(steps, goal / (2 * math.sqrt(len(sites))), is_closing)
+        if task.spare is not None:
+            task.places["sweeps"] = sweeper.move_if_cheaper(task.spare, steps).name
+        sweep = sweeper.sweep(steps, goal / (2 * math.sqrt(len(sites))), kind)
+        is_closing = kind is Kind.CLOSING
         sweeps.append(sweep)
         solution = functools.cache(functools.partial(_solution, frame, sweeper.cores, max_rank))
         scale = task.problem.rhs.norm / equation.rhs.norm
@@ -88,7 +92,10 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
             if is_claimed:
                 goal = max(goal / min(max(2 * shortfall, 4), 100), floor / 10)
         is_starved = is_closing and (is_claimed or _rate(sweeps) > _STARVED)
-        is_closing = sweep.residual * _rate(sweeps) < goal and not is_starved
+        if sweep.residual * _rate(sweeps) < goal and not is_starved:
+            kind = Kind.CLOSING
+        else:
+            kind = Kind.GROWING if is_closing or _needs_rank(sweeps, max_rank) else Kind.POLISHING
         steps = _next_steps(steps, sweep.local_drop)
 
 
@@ -119,6 +126,7 @@ def _rough_rhs(sites: list[Site], equation: Equation, task: Task, max_rank: int)
 
 
 def _solution(frame: Frame, cores: Cores, max_rank: int) -> Cores:
+    cores = put_tensor(cores, frame.original.place)
     if max(ranks_of(cores)) > max_rank:  # Enrichment may leave the ranks above the cap.
         cores = round_by_qr([as_stack(cores)], Accuracy(0.0, max_rank))
     return frame.to_x(cores)
@@ -126,7 +134,7 @@ def _solution(frame: Frame, cores: Cores, max_rank: int) -> Cores:
 
 def _shed_spurious_rank(task: Task, frame: Frame, cores: Cores) -> None:
     """Inexact local solves leave directions at the size of the tolerance, far below any others."""
-    fine = round_by_qr([as_stack(cores)], Accuracy(task.rtol**0.8))
+    fine = round_by_qr([as_stack(put_tensor(cores, task.problem.place))], Accuracy(task.rtol**0.8))
     if ranks_of(fine) == ranks_of(cores):
         return
     if ranks_of(round_by_qr([as_stack(fine)], Accuracy(task.rtol**0.5))) == ranks_of(fine):
@@ -156,6 +164,10 @@ def _next_steps(steps: int, drop: float) -> int:
 
 def _is_growing(sweeps: list[Sweep]) -> bool:
     return sweeps[-1].rank > max((sweep.rank for sweep in sweeps[:-1]), default=0)
+
+
+def _needs_rank(sweeps: list[Sweep], max_rank: int) -> bool:
+    return _is_growing(sweeps) or _rate(sweeps) > _BRISK or sweeps[-1].rank >= max_rank
 
 
 def _is_idle(sweeps: list[Sweep]) -> bool:

@@ -4,9 +4,28 @@ A second train Z follows the residual. Each interface tests against the basis of
 side by side, so one product gives the local residual, the enrichment and the next core of Z.
 """
 
+import enum
+import itertools
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..._backend.arrays import Array, concat, conj, inner, quotient, real, reshape, squared_norm
+import numpy as np
+
+from ..._backend import cuda
+from ..._backend.arrays import (
+    Array,
+    concat,
+    conj,
+    inner,
+    matmul,
+    read,
+    real,
+    reshape,
+    squared_norm,
+    to_host,
+)
+from ..._backend.costs import Work, cheaper
 from ..._backend.linalg import qr, svd
 from ..._backend.place import Place
 from ..._backend.random import Gaussians
@@ -20,7 +39,14 @@ from .local import Diagonalised, Jacobi, LocalOperator, closed, solved_directly
 _DROPPED, _DROPPED_IF_STRUGGLING = 0.02, 0.3
 LOCAL_DROP = 0.03  # asked of the local solves; more is wasted while the other cores are wrong
 _FEW_STEPS, _STRUGGLING = 8, 12  # steps of a local solve
-_LARGEST_DIRECT = 1200  # unknowns of a local system
+_SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct solve
+_SWEEPS_TO_COME = 3
+
+
+class Kind(enum.Enum):
+    GROWING = enum.auto()  # truncates each core, and enriches it
+    POLISHING = enum.auto()  # keeps the ranks and Z as they are, for half the work
+    CLOSING = enum.auto()  # truncates, and no more than the tolerance allows
 
 
 @dataclass(frozen=True)
@@ -33,10 +59,28 @@ class Sweep:
     rank: int  # before enrichment
 
 
+class _Visit(NamedTuple):
+    """Squared norms of residuals, left on the device."""
+
+    whole: Array  # against the bases of X and Z
+    asked: Array  # of the local solve, before it
+    left_over: Array  # and after it
+    fitted: Array | None
+    rank: int
+
+
 @dataclass(frozen=True)
 class _Bond:
     operator: Array  # (operator bond, rank of X, rank of X + rank of Z)
     rhs: Array  # (trains, rank of the right-hand side, rank of X + rank of Z)
+
+
+def sweep_work(shapes: list[tuple[int, ...]], bond: int, steps: int) -> Work:
+    """Of one sweep over cores of these shapes, with an operator of rank `bond`."""
+    products = sum(bond * a * n * b * (a + n + b) for a, n, b in shapes)
+    decomposing = sum(20 * a * n * b * b for a, n, b in shapes)
+    visit = Work(operations=55 + 7 * steps, decompositions=3)
+    return visit * len(shapes) + Work(multiplications=(steps + 3) * products + decomposing)
 
 
 class Sweeper:
@@ -59,42 +103,70 @@ class Sweeper:
         self._is_hermitian, self._max_rank = is_hermitian, max_rank
         self._is_singular, self._enrichment = is_singular, enrichment
         self._needs_bases = not is_hermitian
-        edges = 1 if sites[0].bonds else sites[0].blocks.shape[0]
+        edges = 1 if sites[0].is_train else sites[0].blocks.shape[0]
         end = _Bond(place.ones(edges, 1, 2), place.ones(sites[0].rhs.shape[0], 1, 2))
         self._bonds = [end] * (len(sites) + 1)
+        # The cores of Z, as each direction last left them.
+        self._followers: list[Array] = [None] * len(sites)
+        self._other_followers = list(self._followers)
+        self._rank = 1
 
         self._mirror()
         for k in range(len(sites) - 1):
             operator, rhs = self._local(k)
-            rows = (operator.left.shape[2] - operator.left.shape[1]) * operator.blocks.shape[1]
-            basis, upper = qr(tall(self._cores[k]))
-            self._advance(k, operator, rhs, basis, upper, gaussians.draw(rows, enrichment))
+            rows = (operator.left.shape[2] - operator.left.shape[1]) * operator.blocks.shape[2]
+            self._followers[k] = _tests(gaussians.draw(rows, enrichment))
+            self._advance(k, operator, rhs, *qr(tall(self._cores[k])))
         self._mirror()
 
     @property
     def cores(self) -> Cores:
         return mirrored(self._cores) if self._is_mirrored else list(self._cores)
 
-    def sweep(self, steps: int, cut: float, is_closing: bool) -> Sweep:
-        """Each local solve takes `steps`, and each truncation may add `cut` to the residual.
+    def move_if_cheaper(self, gpu: Place, steps: int) -> Place:
+        """Go on on the GPU once the ranks repay it. Returns the place of the next sweep."""
+        if self._place.is_host:
+            bond = max(site.blocks.shape[0] for site in self._sites)
+            work = sweep_work([core.shape for core in self._cores], bond, steps)
+            held = sum(2 * site.blocks.nbytes + 2 * site.rhs.nbytes for site in self._sites)
+            if cheaper(gpu, work * _SWEEPS_TO_COME, {self._place: held}) == gpu:
+                self._move(gpu)
+        return self._place
 
-        A closing sweep adds nothing to the bases, and cuts nothing beyond that.
-        """
-        xp = self._place.xp
-        visits = [self._visit(k, steps, cut, is_closing) for k in range(len(self._sites))]
-        self._mirror()
-        *norms, fitted, ranks = zip(*visits)
-        after, asked, left_over = map(xp.stack, norms)
-        return Sweep(
-            residual=float(xp.max(after)) ** 0.5,
-            local_drop=float(quotient(xp.sum(left_over), xp.sum(asked))) ** 0.5,
-            fitted=float(fitted[-1]),
-            rank=max(ranks),
+    def _move(self, place: Place) -> None:
+        self._place, put = place, place.put
+        self._sites, self._other_sites = (
+            [Site(put(site.blocks), site.is_train, put(site.rhs)) for site in sites]
+            for sites in (self._sites, self._other_sites)
         )
+        self._cores, self._followers, self._other_followers = (
+            [array if array is None else put(array) for array in arrays]
+            for arrays in (self._cores, self._followers, self._other_followers)
+        )
+        self._bonds = [_Bond(put(bond.operator), put(bond.rhs)) for bond in self._bonds]
 
-    def _visit(
-        self, k: int, steps: int, cut: float, is_closing: bool
-    ) -> tuple[Array, Array, Array, Array, int]:
+    def sweep(self, steps: int, cut: float, kind: Kind) -> Sweep:
+        """Each local solve takes `steps`, and each truncation may add `cut` to the residual."""
+        before = list(self._cores), list(self._bonds), list(self._followers)
+        with cuda.unchecked(self._cores[0]):  # A decomposition that fails spoils the residual.
+            sweep = self._swept(steps, cut, kind)
+        if not math.isfinite(sweep.residual):
+            self._cores, self._bonds, self._followers = before
+            sweep = self._swept(steps, cut, kind)
+        self._mirror()
+        return sweep
+
+    def _swept(self, steps: int, cut: float, kind: Kind) -> Sweep:
+        visits = [self._visit(k, steps, cut, kind) for k in range(len(self._sites))]
+        *norms, fitted, ranks = zip(*visits)
+        *numbers, last = read([*itertools.chain(*norms), fitted[-1]])
+        whole, asked, left_over = np.reshape(numbers, (3, -1))
+        if kind is not Kind.POLISHING:
+            self._rank = max(ranks)
+        drop = left_over.sum() / asked.sum() if asked.any() else LOCAL_DROP**2
+        return Sweep(float(whole.max() ** 0.5), float(drop**0.5), last, self._rank)
+
+    def _visit(self, k: int, steps: int, cut: float, kind: Kind) -> _Visit:
         operator, rhs = self._local(k)
         core = self._cores[k]
         rank, size, following = core.shape
@@ -104,47 +176,52 @@ class Sweeper:
             "Lower max_rank",
         )
         rows, target = rank * size, closed(rhs, self._bonds[k + 1].rhs)
-        residual = target - operator(core)
-        before, asked = squared_norm(residual), squared_norm(residual[:rows, :following])
-
+        x = tall(core)
+        before = target - operator(x)
+        inside = before[:rows, :following]
+        asked = squared_norm(inside)
         tested = LocalOperator(
             operator.left[..., :rank], operator.blocks, operator.right[..., :following]
         )
         local = self._preconditioned(k, tested, steps)
-        if steps >= _STRUGGLING and rows * following <= _LARGEST_DIRECT:
+        is_safe = self._is_hermitian and not self._is_singular
+        if rows * following <= (_LARGEST_DIRECT if steps >= _STRUGGLING else _SMALL * is_safe):
             shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
-            correction = solved_directly(tested, residual[:rows, :following], shift)
-            left_over = asked * LOCAL_DROP**2  # Exact, and no evidence for more steps or fewer.
+            correction = solved_directly(tested, inside, shift)
+            asked = left_over = 0 * asked  # Exact, and so no evidence for more steps or fewer.
         else:
             correction, left_over = local.solve(
-                residual[:rows, :following],
-                steps,
-                is_hermitian=self._is_hermitian,
-                is_singular=self._is_singular,
+                inside, steps, is_hermitian=self._is_hermitian, is_singular=self._is_singular
             )
-        x = tall(core) + correction
-
+        x = x + correction
         if k == len(self._sites) - 1:
             self._cores[k] = reshape(x, *core.shape)
             residual = target - operator(x)
             fitted = real(inner(x, (target + residual)[:rows, :following]))
-            return squared_norm(residual), asked, left_over, fitted, 1
+            return _Visit(squared_norm(residual), asked, left_over, fitted, 1)
+        if kind is Kind.POLISHING:
+            self._advance(k, operator, rhs, *qr(x))
+            return _Visit(squared_norm(target - operator(x)), asked, left_over, None, 0)
 
         left, values, right = svd(x)
+        carry = values[:, None] * right
+        energies = to_host(concat([local.energies(left, carry), squared_norm(before)[None]]))
         dropped = _DROPPED_IF_STRUGGLING if steps >= _STRUGGLING else _DROPPED
-        budget = cut**2 + (0.0 if is_closing else dropped**2) * before
-        kept = rank_for(values**2 * local.gains(left, right), budget, self._max_rank)
-        left, carry = left[:, :kept], values[:kept, None] * right[:kept, :]
-        residual = target - operator(left @ carry)
-        if not is_closing:
+        budget = cut**2 + (0.0 if kind is Kind.CLOSING else dropped**2) * energies[-1]
+        kept = rank_for(energies[:-1], budget, self._max_rank)
+        left, carry = left[:, :kept], carry[:kept, :]
+        residual = target - operator(matmul(left, carry))
+        if kind is Kind.GROWING:
             left, upper = qr(concat([left, residual[:rows, following:]], axis=1))
-            carry = upper[:, :kept] @ carry
+            carry = matmul(upper[:, :kept], carry)
         # A bond that kept all it had is still short of rank, so it grows geometrically.
         width = max(self._enrichment, kept // 2 if kept == following else 0)
-        follower = concat([residual[rows:, following:], residual[rows:, :following]], axis=1)
-        follower = follower[:, : min(width, follower.shape[1])]
-        self._advance(k, operator, rhs, left, carry, follower)
-        return squared_norm(residual), asked, left_over, None, kept
+        follower = residual[rows:, following : min(following + width, residual.shape[1])]
+        if (missing := min(width - follower.shape[1], following)) > 0:
+            follower = concat([follower, residual[rows:, :missing]], axis=1)
+        self._followers[k] = _tests(follower)
+        self._advance(k, operator, rhs, left, carry)
+        return _Visit(squared_norm(residual), asked, left_over, None, kept)
 
     def _preconditioned(self, k: int, operator: LocalOperator, steps: int) -> Jacobi:
         """Normal equations come whitened, so new bases pay only once the steps have become many."""
@@ -158,10 +235,10 @@ class Sweeper:
     def _local(self, k: int) -> tuple[LocalOperator, Array]:
         """The operator at core k, and the right-hand side with its right bond still open."""
         site, bond = self._sites[k], self._bonds[k]
-        left, right = site.edges(bond.operator, self._bonds[k + 1].operator)
         trains, rank, _, following = site.rhs.shape
-        rhs = bond.rhs.mT @ reshape(site.rhs, trains, rank, -1)
-        return LocalOperator(left, site.blocks, right), reshape(rhs, trains, -1, following).mT
+        rhs = matmul(bond.rhs.mT, reshape(site.rhs, trains, rank, -1))
+        operator = LocalOperator(bond.operator, site.blocks, self._bonds[k + 1].operator)
+        return operator, reshape(rhs, trains, -1, following).mT
 
     def _advance(
         self,
@@ -170,20 +247,26 @@ class Sweeper:
         rhs: Array,
         basis: Array,
         carry: Array,
-        follower: Array,
     ) -> None:
         """Fix core k as `basis`, pass `carry` on, and test the next bond with X and Z."""
         self._cores[k] = reshape(basis, *self._cores[k].shape[:2], -1)
         self._cores[k + 1] = absorb_left(carry, self._cores[k + 1])
-        rows, tests = basis.shape[0], (conj(basis), conj(qr(follower)[0]))
+        (rows, rank), tests = basis.shape, (conj(basis), self._followers[k])
 
         def tested(partial: Array) -> Array:
-            return concat([partial[..., :rows] @ tests[0], partial[..., rows:] @ tests[1]], axis=2)
+            both = self._place.empty(*partial.shape[:2], rank + tests[1].shape[1])
+            matmul(partial[..., :rows], tests[0], both[..., :rank])
+            matmul(partial[..., rows:], tests[1], both[..., rank:])
+            return both
 
-        edges = tested(operator.partial(basis))
-        self._bonds[k + 1] = _Bond(self._sites[k].gathered(edges), tested(rhs))
+        self._bonds[k + 1] = _Bond(tested(operator.partial(basis)), tested(rhs))
 
     def _mirror(self) -> None:
         self._sites, self._other_sites = self._other_sites, self._sites
         self._cores, self._is_mirrored = mirrored(self._cores), not self._is_mirrored
+        self._followers, self._other_followers = self._other_followers, self._followers
         self._bonds.reverse()
+
+
+def _tests(follower: Array) -> Array:
+    return conj(qr(follower)[0])

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from ..._backend.arrays import Array, namespace, real
+from ..._backend.arrays import Array, inner, namespace, real, reshape
+from ..._backend.updates import combined
 from ..._operator.operator import Operator
 from .algorithm import Space
 
@@ -11,15 +12,15 @@ _LARGEST_ASSEMBLED = 4096  # unknowns
 
 
 def _dots(a: Array, b: Array) -> Array:
+    if a.shape[0] == 1:
+        return reshape(real(inner(a, b)), 1, 1)
     return real(namespace(a).vecdot(a, b))[:, None]
 
 
 class _Rows:
     def combine(self, x: Array, *others: tuple[Array | float, Array]) -> Array:
         for c, y in others:
-            total = c * y
-            total += x  # In place: on a large batch, fresh memory costs as much as the sum.
-            x = total
+            x = combined(x, c, y)
         return x
 
     def norm(self, x: Array) -> Array:

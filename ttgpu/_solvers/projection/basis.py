@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._backend.arrays import Array, adjoint, concat, or_one, to_host
+from ..._backend.arrays import Array, adjoint, concat, matmul, or_one, to_host
 from ..._backend.linalg import count, eigh, svd, triangle
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
@@ -42,10 +42,10 @@ class Basis:
         if not new.shape[1]:
             return
         for p, matrix in enumerate(self.distinct.matrices):
-            image = matrix @ new
+            image = matmul(matrix, new)
             beside = below = adjoint(self.columns) @ image
             if not self._is_hermitian[p]:
-                below = adjoint(self.columns) @ (adjoint(matrix) @ new)
+                below = adjoint(self.columns) @ matmul(adjoint(matrix), new)
             top = concat([self.projected[p], beside], axis=1)
             bottom = concat([adjoint(below), adjoint(new) @ image], axis=1)
             self.projected[p] = concat([top, bottom])
@@ -57,7 +57,7 @@ class Basis:
     def image(self, coefficients: Array) -> Array:
         """Σₚ matrices[p] @ columns @ coefficients[p]."""
         matrices = self.distinct.matrices
-        parts = (a @ (self.columns @ coefficients[p, ...]) for p, a in enumerate(matrices))
+        parts = (matmul(a, self.columns @ coefficients[p, ...]) for p, a in enumerate(matrices))
         return sum(parts, next(parts))
 
     def shrink(self, fibres: Array, unused: float) -> Array | None:

@@ -1,0 +1,94 @@
+"""What a piece of work would cost on a device, from a few rates measured there at first use."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, to_host
+from .linalg import svd
+from .place import Place
+
+_MARGIN = 1.5  # by which a GPU must be expected to win: the model is rough
+_ENOUGH = 2e-3  # seconds, from which a timing says more about the rate than about the call
+_LARGEST_PROBE = 2048
+
+
+@dataclass(frozen=True)
+class Work:
+    operations: float = 0  # calls, each of which is a launch on a GPU
+    decompositions: float = 0  # of small matrices
+    multiplications: float = 0  # in matrix products
+    bytes_moved: float = 0  # to or from the device
+
+    def __add__(self, other: "Work") -> "Work":
+        return Work(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
+
+    def __mul__(self, times: float) -> "Work":
+        return Work(*(times * amount for amount in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The seconds that one unit of each kind of `Work` takes."""
+
+    operation: float
+    decomposition: float
+    multiplication: float
+    byte: float
+
+    def seconds(self, work: Work) -> float:
+        return sum(a * b for a, b in zip(vars(self).values(), vars(work).values()))
+
+
+def cheaper(gpu: Place, work: Work, bytes_at: dict[Place, float]) -> Place:
+    """The GPU or the host, for work whose input has so many bytes in each place."""
+    host, link = gpu.host(), measured(gpu).byte
+    here = measured(host).seconds(work) + link * bytes_at.get(gpu, 0)
+    there = measured(gpu).seconds(work) + link * bytes_at.get(host, 0)
+    return gpu if _MARGIN * there < here else host
+
+
+@functools.cache
+def measured(place: Place) -> Rates:
+    with place.scope():
+        small = place.put(np.random.default_rng(0).standard_normal((64, 16)))
+
+        def operations() -> Array:
+            return [small.mT @ (small + small) for _ in range(10)][-1]
+
+        def products(side: int) -> Callable[[], Array]:
+            matrix = place.ones(side, side)
+            return lambda: matrix @ matrix
+
+        def upload(side: int) -> Callable[[], Array]:
+            matrix = place.host().ones(side, side)
+            return lambda: place.put(matrix)
+
+        return Rates(
+            operation=_seconds(operations) / 20,
+            decomposition=_seconds(lambda: svd(small)[0]),
+            multiplication=_rate(products, 3),
+            byte=0.0 if place.is_host else _rate(upload, 2) / place.itemsize,
+        )
+
+
+def _rate(probe: Callable[[int], Callable[[], Array]], power: int) -> float:
+    """Seconds for each of side**power units, at the first side that takes long enough."""
+    side = 256
+    while (seconds := _seconds(probe(side))) < _ENOUGH and side < _LARGEST_PROBE:
+        side *= 2
+    return seconds / side**power
+
+
+def _seconds(function: Callable[[], Array]) -> float:
+    """The best of three runs, of which the first may compile."""
+    best = math.inf
+    for _ in range(3):
+        start = time.perf_counter()
+        to_host(function()[:1, :1])  # Waits for the device.
+        best = min(best, time.perf_counter() - start)
+    return best
