@@ -43,7 +43,7 @@ WORKLOADS = {  # the problem, and the options of its solve
 
 def predicted_work(terms, F) -> costs.Work:
     inputs = Inputs.checked(terms, {"F": F}, None, "cpu")
-    modes = [Mode(list(factors)) for factors in zip(*inputs.kronecker.terms)]
+    modes = [Mode(list(factors)) for factors in zip(*inputs.linear.terms)]
     upload = costs.Work(bytes_moved=8 * sum(mode.entries for mode in modes))
     return reduction_work(modes, inputs.rhs) + iteration_work(modes, inputs.rhs, None) + upload
 

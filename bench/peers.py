@@ -6,6 +6,7 @@ import operator
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import scipy.sparse
 
 
@@ -174,3 +175,32 @@ def pymor_lyapunov(A, E, B, tol: float):
     A, E = (m if m is None else NumpyMatrixOperator(m.tocsc()) for m in (-A, E))
     equation = LyapunovEquation(A, E, A.source.from_numpy(B))
     return ADILyapunovSolver(adi_tol=tol).solve(equation).to_numpy()
+
+
+def smoothing_by_cg(bases, Y, penalties, tol: float):
+    """P-splines by hand: CG on the normal equations, preconditioned by their diagonal in the basis
+    that diagonalises both BᵀB and DᵀD of each mode."""
+
+    def times(x, matrices):
+        for matrix in matrices:
+            x = np.tensordot(x, matrix, (0, 1)) if matrix is not None else np.moveaxis(x, 0, -1)
+        return x
+
+    grams, roughs = [b.T @ b for b in bases], [d.T @ d for d in penalties]
+    vectors = [scipy.linalg.eigh(r, g + 0.01 * np.eye(len(g)))[1] for r, g in zip(roughs, grams)]
+    terms = [grams, *([r if j == k else None for j in range(3)] for k, r in enumerate(roughs))]
+    diagonal = sum(
+        functools.reduce(
+            np.multiply.outer,
+            [np.sum(v * (v if a is None else a @ v), 0) for a, v in zip(t, vectors)],
+        )
+        for t in terms
+    )
+    b = times(Y, [basis.T for basis in bases])
+    goal = tol * np.linalg.norm(b)
+    return conjugate_gradients(
+        lambda x: sum(times(x, term) for term in terms),
+        b,
+        lambda r: np.linalg.norm(r) <= goal,
+        lambda r: times(times(r, [v.T for v in vectors]) / diagonal, vectors),
+    )

@@ -10,7 +10,7 @@ import scipy.io as sio
 import scipy.sparse as sp
 from scipy.interpolate import BSpline
 
-from ttgpu import TensorTrain
+from ttgpu import TensorTrain, TensorTrainMatrix
 
 from .corpora import data_file
 
@@ -96,16 +96,21 @@ def sgfem(tp=5, cells=128, degree=5, form="matrix"):
     return [list(pair) for pair in zip(K, G)], TensorTrain([f, np.eye(len(index), 1)[None]])
 
 
-def sugar(form="tall", weight=0.1):
-    """P-spline smoothing: min ‖Y − X ×B‖² + weight Σⱼ ‖X ×ⱼ D₂‖², 53 x 103 x 7 coefficients.
-    "tall" stacks the penalties under the data; "normal" is GLAM's square system."""
+def sugar_with_penalties(weight=0.1):
+    """(terms, Y, penalties) of P-spline smoothing, with 53 x 103 x 7 coefficients."""
     Y = np.load(data_file("real/sugar.npz"))["Y"]
     B = [
         BSpline.design_matrix(np.linspace(0, s, n), np.arange(-3.0, s + 4), 3).toarray()
         for n, s in zip(Y.shape, (50, 100, 4))
     ]
-    eye = [np.eye(b.shape[1]) for b in B]
-    D = [weight**0.5 * np.diff(i, 2, axis=0) for i in eye]
+    D = [weight**0.5 * np.diff(np.eye(b.shape[1]), 2, axis=0) for b in B]
+    return [B], Y, [[[D[j] if j == k else None for j in range(3)]] for k in range(3)]
+
+
+def sugar(form="tall", weight=0.1):
+    """The same: "tall" stacks the penalties under the data; "normal" is GLAM's square system."""
+    (B,), Y, penalties = sugar_with_penalties(weight)
+    eye, D = [np.eye(b.shape[1]) for b in B], [p[0][j] for j, p in enumerate(penalties)]
     if form == "normal":
         terms = [[b.T @ b for b in B]] + [
             [D[j].T @ D[j] if j == k else eye[j] for j in range(3)] for k in range(3)
@@ -148,3 +153,18 @@ def cascade(d=20, step=10):
     for j in range(1, d):
         terms += [term({j: -step * death}), term({j - 1: rate, j: -step * birth})]
     return terms, TensorTrain.rank_one([eye[0]] * d)
+
+
+def quantized(name="ex2.1_6-8"):
+    """(operator, F, the authors' solution), from TT-Toolbox objects."""
+    file = data_file(f"real/tt-solve_{name}.mat")
+    d = sio.loadmat(file, squeeze_me=True, struct_as_record=False)
+
+    def cores(t):
+        r, n, at = (np.asarray(a, int) for a in (t.r, t.n, t.ps))
+        parts = (t.core[start - 1 : stop - 1] for start, stop in itertools.pairwise(at))
+        return [c.reshape(shape, order="F") for c, shape in zip(parts, zip(r, n, r[1:]))]
+
+    sizes = zip(cores(d["A"].tt), d["A"].n, d["A"].m)
+    operator = TensorTrainMatrix(c.reshape(len(c), n, m, -1, order="F") for c, n, m in sizes)
+    return operator, TensorTrain(cores(d["rhs"])), TensorTrain(cores(d["x"]))

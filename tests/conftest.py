@@ -3,6 +3,7 @@ import os
 # Parallel workers and BLAS threads would fight for the same cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("CUPY_PYLOPS", "0")  # It would load cuBLAS, which a CPU machine lacks.
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import hypothesis

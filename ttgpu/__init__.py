@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ._files.archive import save as save
     from ._operator.kronecker import KroneckerSum as KroneckerSum
     from ._operator.sketch import SRHT as SRHT
+    from ._operator.train_matrix import TensorTrainMatrix as TensorTrainMatrix
     from ._solvers.amen.options import AMEn as AMEn
     from ._solvers.lsqr.options import LSQR as LSQR
     from ._solvers.task import Status as Status
@@ -40,6 +41,7 @@ _HOMES = {
     "Status": "_solvers.task",
     "TensorLSClassifier": "_classifier.estimator",
     "TensorTrain": "_tensors.train",
+    "TensorTrainMatrix": "_operator.train_matrix",
     "Tucker": "_tensors.tucker",
     "gallery": "gallery",
     "load": "_files.archive",

@@ -6,9 +6,16 @@ import numpy as np
 import scipy.sparse
 
 from ._backend.checks import check_count
+from ._operator.train_matrix import TensorTrainMatrix
 from ._tensors.train import TensorTrain
 
-__all__ = ["convection_diffusion", "heat_gramian", "parametric_diffusion", "variable_diffusion"]
+__all__ = [
+    "convection_diffusion",
+    "heat_gramian",
+    "parametric_diffusion",
+    "quantized_poisson",
+    "variable_diffusion",
+]
 
 
 def convection_diffusion(n: int = 50, d: int = 3) -> tuple[list[list[Any]], TensorTrain]:
@@ -64,6 +71,30 @@ def parametric_diffusion(
         terms.append([A, *(conductivity if j == strip else identity for j in range(parameters))])
     load = np.full(n * n, 1 / (n + 1) ** 2)
     return terms, TensorTrain.rank_one([load, *[np.ones(values)] * parameters])
+
+
+def quantized_poisson(levels: int = 10, d: int = 2) -> tuple[TensorTrainMatrix, TensorTrain]:
+    """−Δu = 1 on the unit cube, with u = 0 on its boundary and 2**levels points along each side.
+
+    Each binary digit of each coordinate is a mode, the leading digit first. So the operator has
+    rank 4, and `x.full().reshape([2**levels] * d)` is u on the grid.
+    """
+    check_count("levels", levels, 1)
+    check_count("d", d, 1)
+    eye, up = np.eye(2), np.eye(2, k=1)
+    # The bond says which holds so far: nothing has been differenced, a step up or down has begun
+    # and awaits its carry, or the difference is complete.
+    digit = np.zeros((4, 2, 2, 4))
+    digit[0, ..., 0] = digit[3, ..., 3] = eye
+    digit[0, ..., 1] = digit[2, ..., 2] = up
+    digit[0, ..., 2] = digit[1, ..., 1] = up.T
+    ending = np.zeros((4, 4))
+    ending[0, 0] = ending[3, 3] = 1
+    ending[:3, 3] = np.array([2, -1, -1]) * (2**levels + 1) ** 2
+    cores = [*[digit] * (levels - 1), digit @ ending] * d
+    cores[0] = cores[0][:1]
+    cores[-1] = cores[-1][..., 3:]
+    return TensorTrainMatrix(cores), TensorTrain.rank_one([np.ones(2)] * len(cores))
 
 
 def _elements(coefficient: np.ndarray) -> tuple[Any, Any]:

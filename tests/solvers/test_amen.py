@@ -8,7 +8,7 @@ from bench.problems import correlated_terms, planted, random_train, relative_err
 from tests.oracles import error, least_squares, normal, residual_norms
 from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
-from ttgpu._operator.kronecker import prepared
+from ttgpu._operator.linear import prepared
 from ttgpu._operator.rewrites import normalised
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import array_api_compat
 import numpy as np
 
-from . import cuda, cuda_kernels, cuda_products, pytorch
+from . import cuda, cuda_kernels, cuda_products, jax, pytorch
 
 Array: TypeAlias = Any  # A dense array of any array API library.
 Matrix: TypeAlias = Any  # A two-dimensional Array, or a SciPy or CuPy sparse matrix.
@@ -52,18 +52,39 @@ def is_complex(array: Matrix) -> bool:
 def as_array(value: Any, name: str) -> Matrix:
     """`value` as a numeric array or sparse matrix of its own library, without copying."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries. Fill them first, with .filled(0) say.")
+        raise ValueError(f"{name} has masked entries. Only F may: they are missing data.")
+    if jax.is_traced(value):
+        raise TypeError(
+            f"{name} is being traced by JAX, but ranks depend on values. Call ttgpu outside jit, "
+            "grad and vmap. Gradients are given to PyTorch."
+        )
     if is_sparse(value) or is_out_of_core(value):
         return value
     if array_api_compat.is_array_api_obj(value) and not array_api_compat.is_numpy_array(value):
-        return value.detach().resolve_conj() if pytorch.owns(value) else value
+        return value.to_dense().resolve_conj() if pytorch.owns(value) else value
     try:
-        array = np.asarray(value)
+        array = _of_table(value) if _is_table(value) else np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers.") from error
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, but it holds {array.dtype}.")
     return array
+
+
+def _is_table(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
+def _of_table(table: Any) -> np.ndarray:
+    """Boolean and nullable columns would make an array of objects. A missing value becomes NaN."""
+    dtypes = table.dtypes if table.ndim == 2 else [table.dtype]
+    plain = [getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in dtypes]
+    if not plain or not all(isinstance(t, np.dtype) and t.kind in "biufc" for t in plain):
+        return np.asarray(table)
+    if table.isna().to_numpy().any():
+        return table.to_numpy(np.result_type(*plain, np.float32), na_value=np.nan)
+    return table.to_numpy(np.result_type(*plain))
 
 
 def to_host(array: Matrix) -> Any:
@@ -72,7 +93,7 @@ def to_host(array: Matrix) -> Any:
         return cuda.to_host(array)
     if is_sparse(array):
         return array
-    if isinstance(array, np.ndarray | np.generic) or is_out_of_core(array):
+    if isinstance(array, np.ndarray | np.generic) or is_out_of_core(array) or jax.owns(array):
         return np.asarray(array)
     if pytorch.owns(array):
         return array.numpy(force=True)
@@ -82,7 +103,7 @@ def to_host(array: Matrix) -> Any:
 def read(scalars: Sequence[Array]) -> list[float]:
     """Real scalars of one device, for one wait."""
     if len(scalars) < 2 or any(isinstance(scalar, np.generic) for scalar in scalars):
-        return list(map(float, scalars))
+        return [float(to_host(s) if pytorch.is_learnt(s) else s) for s in scalars]
     return to_host(namespace(scalars[0]).stack(list(scalars))).tolist()
 
 
@@ -115,6 +136,8 @@ def sparse_product(a: Matrix, b: Matrix) -> Matrix:
 def copied(array: Matrix) -> Matrix:
     if is_out_of_core(array):
         return array
+    if pytorch.owns(array):
+        return array.clone()  # This keeps its graph.
     return array.copy() if is_sparse(array) else namespace(array).asarray(array, copy=True)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from . import cuda, pytorch
+from . import cuda, jax, pytorch
 from .arrays import Array, Matrix, is_out_of_core, is_sparse, namespace, to_host
 from .warning import warn
 
@@ -34,6 +34,11 @@ class Place:
     device: Any
     precision: str
 
+    def __post_init__(self) -> None:
+        if jax.is_namespace(self.xp) and not jax.has_double_precision():
+            single = "complex64" if "complex" in self.precision else "float32"
+            object.__setattr__(self, "precision", single)
+
     def __hash__(self) -> int:
         return hash((self.name, self.precision))  # CuPy's devices cannot be hashed.
 
@@ -41,7 +46,7 @@ class Place:
     def of(cls, array: Matrix) -> "Place":
         array = array.data if cuda.owns_sparse(array) else array
         precision = _precision([array])
-        if is_sparse(array) or is_out_of_core(array):
+        if is_sparse(array) or is_out_of_core(array) or hasattr(array, "matvec"):
             return cls(np, "cpu", precision)
         return cls(namespace(array), array_api_compat.device(array), precision)
 
@@ -90,7 +95,19 @@ class Place:
 
     @property
     def name(self) -> str:
+        if jax.is_namespace(self.xp):
+            return jax.name_of(self.device)
         return f"cuda:{self.device.id}" if self.is_cuda else str(self.device)
+
+    @property
+    def worker(self) -> "Place":
+        """Where work on these arrays is done. JAX would compile each new shape, so its arrays are
+        lent to CuPy or NumPy."""
+        if not jax.is_namespace(self.xp):
+            return self
+        if self.name.startswith("cuda") and cuda.obstacle(self.device.id) is None:
+            return replace(_requested(self.name, []), precision=self.precision)
+        return self.host()
 
     def host(self) -> "Place":
         return replace(HOST, precision=self.precision)

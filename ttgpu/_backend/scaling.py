@@ -72,13 +72,13 @@ def _log_norm(array: Matrix, sum_of_squares: float, name: str) -> float:
     if _flushes(array):
         return log_norm(to_host(array), name)
     xp = namespace(array)
-    largest = float(xp.max(xp.abs(array)))
+    (largest,) = read([xp.max(xp.abs(array))])
     if not math.isfinite(largest):
         raise ValueError(f"{name} holds NaN or infinity. Remove or replace those entries.")
     if largest == 0:
         return -math.inf
     shift = round(math.log2(largest))
-    return log2(float(_sum_of_squares(shifted(array, -shift)))) / 2 + shift
+    return log2(*read([_sum_of_squares(shifted(array, -shift))])) / 2 + shift
 
 
 def norm(array: Matrix, *, strict: bool = True) -> float:

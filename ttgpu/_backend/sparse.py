@@ -7,7 +7,7 @@ import numpy as np
 
 from .threads import blas_threads
 
-_LOBPCG_STEPS = 60
+_LOBPCG_STEPS, _LSQR_STEPS = 60, 1000
 
 
 def factorised(matrix: Any) -> Any:
@@ -43,8 +43,7 @@ def least_eigenvector(factors: Any, weights: np.ndarray) -> tuple[np.ndarray, np
     import scipy.sparse.linalg
 
     size, dtype = factors[0].shape[1], np.result_type(factors[0].dtype, weights)
-    energies, mixtures = np.linalg.eigh(weights)
-    root = (mixtures * np.sqrt(abs(energies))).conj().T[energies >= 1e-15 * energies[-1]]
+    root = _root_of(weights)
     stacked = scipy.sparse.vstack([sum(c * a for c, a in zip(row, factors)) for row in root], "csr")
     typical, transposed = np.vdot(stacked.data, stacked.data).real / size, stacked.conj().T
 
@@ -63,3 +62,32 @@ def least_eigenvector(factors: Any, weights: np.ndarray) -> tuple[np.ndarray, np
             block = np.linalg.qr(solver.solve(block))[0]
     _, values, rotation = np.linalg.svd(stacked @ block, full_matrices=False)
     return np.sort([*values**2, typical]), block @ rotation[-1].conj()
+
+
+def least_eigenvector_by_products(
+    factors: Any, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for LinearOperators. What LSQR leaves of a random vector, when it fits that
+    vector's image, lies in the weakest directions."""
+    import scipy.sparse.linalg
+
+    (rows, size), dtype = factors[0].shape, np.result_type(factors[0].dtype, weights)
+    root = _root_of(weights)
+    stacked = scipy.sparse.linalg.LinearOperator(
+        (len(root) * rows, size),
+        lambda x: (root @ np.stack([a.matvec(x.ravel()) for a in factors])).ravel(),
+        lambda y: sum(a.rmatvec(v) for a, v in zip(factors, root.conj().T @ y.reshape(-1, rows))),
+        dtype=dtype,
+    )
+    vector = np.random.default_rng(0).standard_normal(size).astype(dtype)
+    image = stacked @ vector
+    typical = np.vdot(image, image).real / size
+    fitted = scipy.sparse.linalg.lsqr(stacked, image, 0, 0, 1e-10, 0, _LSQR_STEPS)[0]
+    weak = vector - fitted if np.any(vector != fitted) else vector
+    weak = weak / np.linalg.norm(weak)
+    return np.sort([np.linalg.norm(stacked @ weak) ** 2, typical]), weak
+
+
+def _root_of(weights: np.ndarray) -> np.ndarray:
+    energies, mixtures = np.linalg.eigh(weights)
+    return (mixtures * np.sqrt(abs(energies))).conj().T[energies >= 1e-15 * energies[-1]]

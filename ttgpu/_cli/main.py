@@ -1,5 +1,6 @@
 """Dispatch, and the rule that a user sees messages and never a traceback."""
 
+import errno
 import importlib
 import io
 import os
@@ -7,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from .._files.access import WriteError
 from .arguments import BAD_INPUT, FAILED, INTERRUPTED, parser
 
 
@@ -25,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         except OSError as error:
             _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+            is_a_write = isinstance(error, WriteError) or error.errno == errno.ENOSPC
+            return FAILED if is_a_write else BAD_INPUT
         except (ValueError, TypeError, MemoryError, ImportError) as error:
             _say("error", error)
         except Exception as error:

@@ -1,73 +1,134 @@
-"""The user's operator and tensors, checked and moved to one place."""
+"""The user's operators and tensors, checked and moved to one place."""
 
+import functools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
-from .._backend.arrays import is_complex
-from .._backend.place import Place
+import numpy as np
+
+from .._backend import pytorch
+from .._backend.arrays import Matrix, is_complex, is_sparse
+from .._backend.foreign import is_matrix_free
+from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import log_norm
-from .._operator.kronecker import KroneckerSum, Terms, checked_tensor, factors_of, prepared
+from .._operator.kronecker import KroneckerSum, Terms, checked_terms, sum_of
+from .._operator.linear import Linear, arrays_in, prepared
 from .._operator.modes import Mode
+from .._operator.operator import Operator
 from .._operator.out_of_core import in_core, is_streamed
-from .._operator.system import Prepared, System
+from .._operator.rewrites import row_scaled
+from .._operator.system import Objective, Prepared, System
+from .._tensors.checked import as_tensor, checked_tensor
 from .._tensors.cores import Cores
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
 from .placement import Placement
+from .weights import Weights
+
+Posed: TypeAlias = Terms | Linear
 
 
 @dataclass(frozen=True)
 class Inputs:
-    kronecker: KroneckerSum
+    linear: Linear
     rhs: list[Tensor]
+    weights: list[Weights | None]  # for each right-hand side
+    penalties: list[Linear]
     x0: Tensor | None
     placement: Placement
 
     @classmethod
     def checked(
-        cls, terms: Terms | KroneckerSum, rhs: dict[str, Any], x0: Any, device: str | None
+        cls,
+        terms: Posed,
+        rhs: dict[str, Any],
+        x0: Any,
+        device: str | None,
+        weights: Any = None,
+        penalties: Iterable[Posed] | None = None,
     ) -> "Inputs":
-        """Shapes and types only: nothing is moved or read yet. `rhs` is keyed by argument name."""
-        kronecker = terms if isinstance(terms, KroneckerSum) else KroneckerSum(terms, copy=False)
-        tensors = [
-            checked_tensor(F, name, kronecker.output_shape, "rows") for name, F in rhs.items()
-        ]
-        arrays = factors_of(kronecker) + [a for tensor in tensors for a in arrays_of(tensor)]
-        place = Place.common(arrays, device)
+        """Nothing is moved yet, and only weights are read. `rhs` is keyed by argument name."""
+        masks = [np.ma.getmaskarray(F) if np.ma.is_masked(F) else None for F in rhs.values()]
+        rhs = {name: F.filled(0) if np.ma.is_masked(F) else F for name, F in rhs.items()}
+        linear = _operator_for(terms, rhs)
+        tensors = [checked_tensor(F, name, linear.output_shape, "rows") for name, F in rhs.items()]
+        penalties = _checked_penalties(penalties, linear.input_shape)
+        arrays = [a for operator in (linear, *penalties) for a in arrays_in(operator)]
+        arrays += [a for tensor in tensors for a in arrays_of(tensor)]
+        home = Place.common(arrays, device)
         if x0 is not None:
-            x0 = checked_tensor(x0, "x0", kronecker.input_shape, "columns")
+            x0 = checked_tensor(x0, "x0", linear.input_shape, "columns")
             if any(map(is_complex, arrays_of(x0))):
-                place = place.as_complex()
-        return cls(kronecker, tensors, x0, Placement.all_in(place))
+                home = home.as_complex()
+
+        def weighed(mask: Any) -> Weights:
+            return Weights.checked(weights, mask, linear.output_shape, home.eps)
+
+        shared = None if weights is None or all(m is not None for m in masks) else weighed(None)
+        each = [shared if mask is None else weighed(mask) for mask in masks]
+        return cls(linear, tensors, each, penalties, x0, _placement(home, arrays))
 
     @property
-    def is_streamed(self) -> bool:
-        return any(is_streamed(self.kronecker, rhs) for rhs in self.rhs)
+    def is_shared(self) -> bool:
+        """Whether all right-hand sides meet the same system."""
+        is_read = any(is_streamed(self.linear, rhs) for rhs in self.rhs)
+        return not is_read and len(set(map(id, self.weights))) <= 1
+
+    @property
+    def has_general_weights(self) -> bool:
+        return any(weights is not None and weights.rest is not None for weights in self.weights)
+
+    def only(self, number: int) -> "Inputs":
+        return replace(self, rhs=[self.rhs[number]], weights=[self.weights[number]])
 
     def single(self, number: int) -> "Inputs":
         """One right-hand side alone. Its out-of-core modes are read here, and made small."""
-        kronecker, rhs = self.kronecker, self.rhs[number]
-        if is_streamed(kronecker, rhs):
-            kronecker, rhs = in_core(kronecker, rhs, self.placement.home.precision)
-        return replace(self, kronecker=kronecker, rhs=[rhs])
+        inputs = self.only(number)
+        if not isinstance(self.linear, KroneckerSum) or not is_streamed(self.linear, *inputs.rhs):
+            return inputs
+        if inputs.weights[0] is not None:
+            raise ValueError(
+                "Weights and masks need the factors and F in memory. Load them with np.array, or "
+                "scale their rows by the square roots of the weights yourself."
+            )
+        linear, rhs = in_core(self.linear, inputs.rhs[0], self.placement.home.precision)
+        return replace(inputs, linear=linear, rhs=[rhs])
 
     def placed(self, device: str | None, max_rank: int | None) -> "Inputs":
         """With each phase in its cheapest place, where the choice is ours."""
         home = self.placement.home
         if device != "auto" or not home.is_cuda or not self.rhs:
             return self
-        modes = [Mode(list(factors)) for factors in zip(*self.kronecker.terms)]
+        if any(map(is_matrix_free, arrays_in(self.linear))):
+            return replace(self, placement=Placement(home, home.host(), home.host()))
+        if isinstance(self.linear, KroneckerSum):
+            modes = [Mode(list(factors)) for factors in zip(*self.linear.terms)]
+        else:
+            modes = prepared(self.linear, Place.common(arrays_in(self.linear))).operator.modes
         return replace(self, placement=Placement.cheapest(home, modes, self.rhs, max_rank))
 
-    @property
+    @functools.cached_property
     def prepared(self) -> Prepared:
-        return prepared(self.kronecker, self.placement.reduction)
+        """The operator, with the part of the weights that has rank one."""
+        place = self.placement.reduction
+        plain = prepared(self.linear, place)
+        if not self.weights or self.weights[0] is None:
+            return plain
+        return Prepared(row_scaled(plain.operator, list(map(place.put, self.weights[0].roots))))
+
+    def objective(self, damp: float) -> Objective:
+        place, weights = self.placement.iteration, next(iter(self.weights), None)
+        penalties: list[Operator] = [prepared(p, place).operator for p in self.penalties]
+        roots = None if weights is None or weights.rest is None else place.put(weights.rest)
+        return Objective(float(damp), penalties, roots)
 
     def system(self, damp: float) -> System:
-        return self.prepared.system(float(damp), self.placement.iteration)
+        return self.prepared.system(self.objective(damp), self.placement.iteration)
 
     def tensor(self, number: int) -> Tensor:
-        return put_tensor(self.rhs[number], self.placement.reduction)
+        rhs, weights, place = self.rhs[number], self.weights[number], self.placement.reduction
+        return put_tensor(rhs, place) if weights is None else weights.times(rhs, place)
 
     def start(self, max_rank: int | None) -> Cores | None:
         """x0 as a train within the rank cap."""
@@ -80,3 +141,44 @@ class Inputs:
         if max_rank is not None and max(train.ranks) > max_rank:
             train = train.round(0.0, max_rank)
         return train.cores
+
+
+def _operator_for(terms: Posed, rhs: dict[str, Any]) -> Linear:
+    if isinstance(terms, Linear):
+        return terms
+    checked, sizes = checked_terms(terms, "terms"), None
+    if rhs and any(all(a is None for a in factors) for factors in zip(*checked)):
+        (name, F), modes = next(iter(rhs.items())), len(checked[0])
+        shape = tuple(as_tensor(F, name, modes).shape)
+        sizes = shape if len(shape) == modes and 0 not in shape else None
+    return sum_of(checked, sizes, "terms")
+
+
+def _checked_penalties(penalties: Any, shape: tuple[int, ...]) -> list[Linear]:
+    if penalties is None:
+        return []
+    if isinstance(penalties, Linear) or not isinstance(penalties, Iterable):
+        raise TypeError("penalties must be a list, and each of its items is given as terms are.")
+    checked = []
+    for k, penalty in enumerate(penalties):
+        name = f"penalties[{k}]"
+        if not isinstance(penalty, Linear):
+            terms = checked_terms(penalty, name)
+            if len(terms[0]) != len(shape):
+                raise ValueError(
+                    f"{name}[0] has {len(terms[0])} factors, but X has {len(shape)} modes. "
+                    "Give None for a mode that the penalty leaves alone."
+                )
+            penalty = sum_of(terms, shape, name)
+        if penalty.input_shape != shape:
+            raise ValueError(f"{name} has {penalty.input_shape} columns, but X has shape {shape}.")
+        checked.append(penalty)
+    return checked
+
+
+def _placement(home: Place, arrays: list[Matrix]) -> Placement:
+    """Where its own library would be slow, or would make sparse factors dense, a problem is lent
+    to NumPy or CuPy."""
+    is_large = any(is_sparse(array) and array.shape[1] > LARGE_SPARSE for array in arrays)
+    worker = home.host() if is_large and pytorch.is_cpu(home.device) else home.worker
+    return Placement(home, worker, worker)

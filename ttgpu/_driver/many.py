@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import pytorch
 from .._backend.random import Gaussians, Seed, generator
-from .._operator.kronecker import KroneckerSum, Terms
 from .._problem.problem import Problem
 from .._solvers.amen.options import AMEn
 from .._solvers.lsqr.options import LSQR
+from .._solvers.task import Task
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
-from .inputs import Inputs
+from .gradients import differentiable
+from .inputs import Inputs, Posed
 from .outcome import finished
+from .refusals import check_combination
 from .result import Result
 from .rules import solvers_for
 from .run import Run
@@ -23,7 +26,7 @@ _BATCH_ENTRIES = 2**20
 
 
 def solve_many(
-    terms: Terms | KroneckerSum,
+    terms: Posed,
     Fs: Iterable[Any],
     *,
     method: str | LSQR | AMEn = "auto",
@@ -31,6 +34,8 @@ def solve_many(
     maxiter: int | None = None,
     max_rank: int | None = None,
     damp: float = 0.0,
+    weights: Any = None,
+    penalties: Iterable[Posed] | None = None,
     device: str | None = None,
     seed: Seed = None,
 ) -> list[Result]:
@@ -42,16 +47,24 @@ def solve_many(
     rng = generator(seed)
     if isinstance(Fs, TensorTrain | Tucker):
         raise TypeError("Fs must be a list of right-hand sides. For one, call solve.")
-    inputs = Inputs.checked(terms, {f"Fs[{k}]": F for k, F in enumerate(Fs)}, None, device)
-    numbers = range(len(inputs.rhs))
-    # Reading out-of-core factors ties them to one right-hand side.
-    groups = (inputs.single(k) for k in numbers) if inputs.is_streamed else [inputs]
-    with inputs.placement.home.scope():
-        placed = (group.placed(device, settings.max_rank) for group in groups)
-        return [result for group in placed for result in _solve_group(group, settings, rng)]
+    named = {f"Fs[{k}]": F for k, F in enumerate(Fs)}
+    inputs = Inputs.checked(terms, named, None, device, weights, penalties)
+    check_combination(inputs, settings)
+    groups = [inputs] if inputs.is_shared else map(inputs.single, range(len(named)))
+    results = []
+    with inputs.placement.scope():
+        for group in groups:
+            solved = _solve_group(group.placed(device, settings.max_rank), settings, rng)
+            for number in range(len(group.rhs)):
+                with pytorch.no_graph():
+                    result, task = next(solved)
+                results.append(differentiable(result, task, group.only(number), damp))
+    return results
 
 
-def _solve_group(inputs: Inputs, settings: Settings, rng: np.random.Generator) -> Iterator[Result]:
+def _solve_group(
+    inputs: Inputs, settings: Settings, rng: np.random.Generator
+) -> Iterator[tuple[Result, Task]]:
     system, count, placement = inputs.system(settings.damp), len(inputs.rhs), inputs.placement
     gaussians = Gaussians(placement.iteration, rng)
     size = max(_BATCH_ENTRIES // system.unknowns, 1)
@@ -72,4 +85,4 @@ def _solve_group(inputs: Inputs, settings: Settings, rng: np.random.Generator) -
         for task, run in runs.items():
             left = None if settings.maxiter is None else settings.maxiter - len(run.history)
             status = run.iterate(task, solvers_for(task, settings.method), left)
-            yield finished(task, status, run, settings)
+            yield finished(task, status, run, settings), task

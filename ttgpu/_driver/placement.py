@@ -1,5 +1,6 @@
 """Where each phase of a solve runs. Under "auto" a GPU gets only the phases that repay it."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -31,9 +32,8 @@ class Placement:
     iteration: Place
     spare: Place | None = None  # a GPU, to which sweeps may move as their ranks grow
 
-    @classmethod
-    def all_in(cls, place: Place) -> "Placement":
-        return cls(place, place, place)
+    def scope(self) -> contextlib.AbstractContextManager[None]:
+        return (self.home if self.home.is_cuda else self.iteration).scope()
 
     @classmethod
     def cheapest(

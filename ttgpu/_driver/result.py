@@ -48,8 +48,8 @@ class Progress:
 class Result:
     """A solution with its true residuals, recomputed from `x` on the original problem.
 
-    With r = F − L(x). Under damping, the norms are those of the damped problem:
-    √(‖r‖² + damp²‖x‖²) and ‖Lᴴr − damp²x‖.
+    With r = F − L(x). With weights, penalties or damping, the norms are those of the whole
+    problem: √(Σ W|r|² + Σ ‖Px‖² + damp²‖x‖²) and ‖LᴴWr − Σ PᴴPx − damp²x‖.
 
     Attributes
     ----------

@@ -40,12 +40,17 @@ def solvers_for(task: Task, method: str | LSQR | AMEn) -> Iterator[Solver]:
         yield from _lsqr(task, method if isinstance(method, LSQR) else LSQR())
 
 
+def has_general_weights(task: Task) -> bool:
+    return task.problem.operator.is_weighted and not is_quick_to_invert(task)
+
+
 def has_large_sparse_mode_and_low_rank_f(task: Task) -> bool:
-    return task.problem.operator.has_large_mode and not task.problem.rhs.is_dense
+    return task.system.may_project and not task.problem.rhs.is_dense
 
 
 def has_one_term(task: Task) -> bool:
-    return task.problem.operator.terms == 1 and not has_huge_sparse_mode(task)
+    operator = task.problem.operator
+    return operator.terms == 1 and not operator.is_weighted and task.system.may_densify
 
 
 def is_quick_to_invert(task: Task) -> bool:
@@ -56,8 +61,8 @@ def has_structure_and_no_low_rank_to_gain(task: Task) -> bool:
     return _is_dense_anyway(task) and task.system.structured is not None
 
 
-def has_huge_sparse_mode(task: Task) -> bool:
-    return any(mode.is_sparse and not mode.is_small for mode in task.problem.operator.modes)
+def has_mode_too_large_to_make_dense(task: Task) -> bool:
+    return not task.system.may_densify
 
 
 def has_cheap_dense_steps(task: Task) -> bool:
@@ -182,11 +187,12 @@ def _lsqr(task: Task, options: LSQR) -> Iterator[Solver]:
 
 # The first rule that applies decides.
 RULES: list[tuple[Callable[[Task], bool], list[Callable[[Task], Iterator[Solver]]]]] = [
+    (has_general_weights, [_dense, _direct]),
     (has_large_sparse_mode_and_low_rank_f, [_project_system, _project_least_squares]),
     (has_one_term, [_one_term, _amen_under_cap]),
     (is_quick_to_invert, [_direct, _amen_under_cap]),
     (has_structure_and_no_low_rank_to_gain, [_direct, _amen_under_cap]),
-    (has_huge_sparse_mode, [_dense, _truncated_lsqr]),
+    (has_mode_too_large_to_make_dense, [_dense, _truncated_lsqr]),
     (has_cheap_dense_steps, [_dense, _direct, _amen_if_many_modes]),
     (may_have_low_rank, [_amen, _direct, _dense]),
 ]

@@ -22,12 +22,12 @@ def sketch_and_solve(
     inputs: Inputs, srht: SRHT, settings: Settings, run: Run, rng: np.random.Generator
 ) -> tuple[Task, Status]:
     start = inputs.start(settings.max_rank)
-    operator, rhs, damp = inputs.prepared.operator, inputs.tensor(0), float(settings.damp)
+    operator, rhs, damp = inputs.prepared.operator, inputs.tensor(0), settings.damp
     for array in arrays_of(rhs):
         log_norm(array, "F")
     small_operator, small_rhs = sketched(operator, rhs, srht.size, rng)
     place = inputs.placement.iteration
-    small = Problem(System(small_operator, damp, place=place), small_rhs)
+    small = Problem(System(small_operator, inputs.objective(damp), place), small_rhs)
     gaussians = Gaussians(place, rng)
     task = settings.task(small, start, gaussians)
     status = run.iterate(task, solvers_for(task, settings.method), settings.maxiter, "sketched ")

@@ -1,17 +1,19 @@
 """The entry point: check, place, sketch, reduce, iterate, certify."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+from .._backend import pytorch
 from .._backend.random import Gaussians, Seed, generator
-from .._operator.kronecker import KroneckerSum, Terms
 from .._operator.sketch import SRHT, checked_sketch
 from .._problem.problem import Problem
 from .._solvers.amen.options import AMEn
 from .._solvers.lsqr.options import LSQR
-from .inputs import Inputs
+from .gradients import differentiable
+from .inputs import Inputs, Posed
 from .outcome import finished
+from .refusals import check_combination
 from .result import Progress, Result
 from .rules import solvers_for
 from .run import Run
@@ -20,7 +22,7 @@ from .sketched import sketch_and_solve
 
 
 def solve(
-    terms: Terms | KroneckerSum,
+    terms: Posed,
     F: Any,
     *,
     method: str | LSQR | AMEn = "auto",
@@ -28,6 +30,8 @@ def solve(
     maxiter: int | None = None,
     max_rank: int | None = None,
     damp: float = 0.0,
+    weights: Any = None,
+    penalties: Iterable[Posed] | None = None,
     x0: Any = None,
     sketch: str | SRHT | None = None,
     device: str | None = None,
@@ -35,14 +39,18 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Minimise ‖F − Σᵢ X ×₁ terms[i][0] ⋯ ×_d terms[i][d-1]‖² + damp²‖X‖².
+    """Minimise Σ W |F − L(X)|² + Σₖ ‖Pₖ(X)‖² + damp²‖X‖².
+
+    L(X) is Σᵢ X ×₁ terms[i][0] ⋯ ×_d terms[i][d-1]. If a PyTorch input requires a gradient, the
+    solution is differentiable in it.
 
     Parameters
     ----------
     terms
-        terms[i][j] is the dense or sparse factor of term i in mode j; or a `KroneckerSum`.
+        terms[i][j] is the factor of term i in mode j: dense, sparse, a LinearOperator, or None
+        for the identity. Or a `KroneckerSum` or a `TensorTrainMatrix`.
     F
-        A `TensorTrain`, a `Tucker` tensor or a dense array.
+        A `TensorTrain`, a `Tucker` tensor or a dense array. Masked entries are missing data.
     method
         "auto", "lsqr", "amen", or an `LSQR` or `AMEn` object.
     rtol
@@ -55,6 +63,10 @@ def solve(
         A cap on the ranks of X.
     damp
         The weight of ‖X‖, whatever `x0` and the preconditioner are.
+    weights
+        W, zero or more, in any form that F may take. Unless of rank one, it needs a dense F to fit.
+    penalties
+        The operators Pₖ, each given as `terms` is. They may have any number of rows.
     x0
         A start, in any form that F may take.
     sketch
@@ -83,14 +95,18 @@ def solve(
     """
     settings = Settings(method, rtol, maxiter, max_rank, damp, callback, progress)
     srht, rng = checked_sketch(sketch), generator(seed)
-    inputs = Inputs.checked(terms, {"F": F}, x0, device).single(0).placed(device, settings.max_rank)
-    placement = inputs.placement
-    with placement.home.scope(), contextlib.closing(Run(settings, placement)) as run:
-        if srht is not None:
-            task, status = sketch_and_solve(inputs, srht, settings, run, rng)
-        else:
-            start = inputs.start(settings.max_rank)
-            problem = Problem(inputs.system(damp), inputs.tensor(0))
-            task = settings.task(problem, start, Gaussians(problem.place, rng), placement.spare)
-            status = run.iterate(task, solvers_for(task, method), settings.maxiter)
-        return finished(task, status, run, settings)
+    given = Inputs.checked(terms, {"F": F}, x0, device, weights, penalties)
+    check_combination(given, settings, is_sketched=srht is not None)
+    with pytorch.no_graph():
+        inputs = given.single(0).placed(device, settings.max_rank)
+        placement = inputs.placement
+        with placement.scope(), contextlib.closing(Run(settings, placement)) as run:
+            if srht is not None:
+                task, status = sketch_and_solve(inputs, srht, settings, run, rng)
+            else:
+                start = inputs.start(settings.max_rank)
+                problem = Problem(inputs.system(settings.damp), inputs.tensor(0))
+                task = settings.task(problem, start, Gaussians(problem.place, rng), placement.spare)
+                status = run.iterate(task, solvers_for(task, method), settings.maxiter)
+            result = finished(task, status, run, settings)
+    return differentiable(result, task, given, damp)

@@ -14,6 +14,10 @@ class FileError(ValueError):
     """A file cannot be used. The message names it and says why."""
 
 
+class WriteError(OSError):
+    """A write has failed after it began, on a full disk say. The message names the path."""
+
+
 def suffix(path: Path) -> str:
     """The lower-case extension that tells the format, under any ".gz"."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
@@ -46,6 +50,8 @@ def writing(path: Path) -> Iterator[IO[bytes]]:
         if target.exists():
             temporary.chmod(target.stat().st_mode)
         temporary.replace(target)
+    except OSError as error:
+        raise WriteError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
         temporary.unlink(missing_ok=True)
 

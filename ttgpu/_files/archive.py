@@ -3,17 +3,20 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._backend.arrays import to_host
 from .._driver.result import Progress, Result
+from .._operator.train_matrix import TensorTrainMatrix
 from .._solvers.task import Status
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .access import FileError, reading, writing
 from .npz import MAX_BYTES, read_npz
+
+Saved: TypeAlias = TensorTrain | TensorTrainMatrix | Tucker | Result
 
 _VERSION = 3
 # Spelled out, so that a new attribute cannot change the format unnoticed.
@@ -31,22 +34,25 @@ _RESULT_FIELDS = (
 _PROGRESS_FIELDS = ("iteration", "method", "relative_residual", "relative_normal_residual", "rank")
 
 
-def save(path: str | os.PathLike[str], obj: TensorTrain | Tucker | Result) -> None:
-    """Write a train, a Tucker tensor or a result to `path`, as an .npz archive.
+def save(path: str | os.PathLike[str], obj: Saved) -> None:
+    """Write a train, a train matrix, a Tucker tensor or a result to `path`, as an .npz archive.
 
     The file appears whole or not at all: a crash leaves what was there before.
     """
     tensor = obj.x if isinstance(obj, Result) else obj
-    if isinstance(tensor, TensorTrain):
-        kind, arrays = "train", {f"core_{k}": core for k, core in enumerate(tensor.cores)}
+    if isinstance(tensor, TensorTrain | TensorTrainMatrix):
+        kind = "train" if isinstance(tensor, TensorTrain) else "matrix"  # since version 3
+        arrays = {f"core_{k}": core for k, core in enumerate(tensor.cores)}
     elif isinstance(tensor, Tucker):
         factors = {f"factor_{k}": factor for k, factor in enumerate(tensor.factors)}
         kind, arrays = "tucker", {"core": tensor.core, **factors}
     else:
         raise TypeError(
-            f"obj must be a TensorTrain, a Tucker or a Result, not {type(obj).__name__}."
+            f"obj must be a TensorTrain, a TensorTrainMatrix, a Tucker or a Result, not "
+            f"{type(obj).__name__}."
         )
-    header: dict[str, Any] = {"version": _VERSION, "tensor": kind, "modes": len(tensor.shape)}
+    modes = len(arrays) - ("core" in arrays)
+    header: dict[str, Any] = {"version": _VERSION, "tensor": kind, "modes": modes}
     if isinstance(obj, Result):
         header["result"] = {name: getattr(obj, name) for name in _RESULT_FIELDS} | {
             "status": obj.status.value,
@@ -57,9 +63,7 @@ def save(path: str | os.PathLike[str], obj: TensorTrain | Tucker | Result) -> No
         np.savez(file, ttgpu=np.bytes_(json.dumps(header)), **members)
 
 
-def load(
-    path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES
-) -> TensorTrain | Tucker | Result:
+def load(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Saved:
     """Read what `save` wrote, as NumPy arrays.
 
     Raises ValueError for a damaged file, one from a newer version, or one whose headers claim
@@ -78,6 +82,8 @@ def load(
             )
         modes = range(header["modes"])
         tensor: TensorTrain | Tucker
+        if header["tensor"] == "matrix":
+            return TensorTrainMatrix((arrays[f"core_{k}"] for k in modes), copy=False)
         if header["tensor"] == "tucker":
             tensor = Tucker(arrays["core"], (arrays[f"factor_{k}"] for k in modes), copy=False)
         else:

@@ -121,7 +121,8 @@ class Residual:
 
     @cached_property
     def _sparse(self) -> MatrixResidual | TrainResidual | None:
-        if not isinstance(self._x, list) or self._rhs.is_dense or not self._operator.has_large_mode:
+        is_sparse = self._operator.has_large_mode and not self._operator.is_matrix_free
+        if not isinstance(self._x, list) or self._rhs.is_dense or not is_sparse:
             return None
         kind = MatrixResidual if len(self._x) == 2 else TrainResidual
         return kind(self._operator, self._rhs.tensor, self._x)

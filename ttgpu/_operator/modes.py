@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,8 @@ _SMALL_FACTOR = 2**22  # entries
 class Mode:
     """Factors kept as they came: all sparse, or all dense and perhaps too tall to copy."""
 
+    is_free = False  # of any matrix
+
     def __init__(self, factors: list[Matrix]) -> None:
         self.factors = factors
         self.terms = len(factors)
@@ -57,6 +60,11 @@ class Mode:
     def is_large(self) -> bool:
         """Whether the factors are sparse, and their size makes it pay to keep them so."""
         return self.is_sparse and self.columns > LARGE_SPARSE
+
+    @property
+    def stays_as_it_is(self) -> bool:
+        """Whether no dense change of variables may be applied."""
+        return self.is_large or self.is_free
 
     @functools.cached_property
     def has_identity(self) -> bool:
@@ -135,6 +143,10 @@ class Mode:
         if right is not None:
             factors = reshape(reshape(factors, -1, self.columns) @ right, self.terms, self.rows, -1)
         return DenseMode(factors if left is None else matmul(left, factors))
+
+    def after(self, rows: Any) -> "Mode":
+        """Sparse factors, each times a SciPy sparse matrix from the left."""
+        return packed([self.place.put(rows @ to_host(factor)) for factor in self.factors])
 
     def part(self, terms: slice, rows: slice) -> "Mode":
         return Mode([factor[rows, :] for factor in self.factors[terms]])

@@ -10,15 +10,21 @@ import numpy as np
 from .._backend.arrays import Array, concat, conj, permute, reshape
 from .._backend.contract import contract, kronecker
 from .._backend.place import Place
-from .._backend.scaling import exp2
+from .._backend.scaling import exp2, whole_steps
 from .._tensors.cores import Cores, ranks_of
 from .._tensors.sums import Stack
 from .._tensors.tucker import Tucker
 from .compression import compressed
+from .matrix_free import FreeMode
 from .modes import Mode, packed
+from .wiring import Terms
 
 
 class Operator:
+    wiring = Terms()
+    is_sum = True  # of terms, and not a train
+    is_weighted = False
+
     def __init__(self, modes: Sequence[Mode]) -> None:
         self.modes = list(modes)
         self.terms = modes[0].terms
@@ -38,6 +44,10 @@ class Operator:
         return any(mode.is_large for mode in self.modes)
 
     @property
+    def is_matrix_free(self) -> bool:
+        return any(mode.is_free for mode in self.modes)
+
+    @property
     def is_near_underflow(self) -> bool:
         """Whether a factor is so small that its entries may be subnormal."""
         least = math.log2(np.finfo(self.place.precision).smallest_normal / self.place.eps**1.5)
@@ -49,8 +59,29 @@ class Operator:
         logs = map(sum, zip(*(mode.log_norms for mode in self.modes)))
         return exp2(max(logs) - sum(map(math.log2, self.columns)) / 2)
 
+    @property
+    def heaviest(self) -> list[int]:
+        """In each mode, the factor that matters most."""
+        sizes = [sum(logs) for logs in zip(*(mode.log_norms for mode in self.modes))]
+        return [sizes.index(max(sizes))] * len(self.modes)
+
+    def unit_steps(self) -> tuple[list[list[int]], int]:
+        """For each mode and factor, the power of two to take out so that all have about unit gain,
+        and the power that the operator so loses."""
+        gains = [
+            [mode.log_norms[i] - math.log2(mode.columns) / 2 for mode in self.modes]
+            for i in range(self.terms)
+        ]
+        alive = [all(map(math.isfinite, term)) for term in gains]
+        steps = [whole_steps(g if math.isfinite(g) else 0 for g in term) for term in gains]
+        exponent = max((sum(term) for term, lives in zip(steps, alive) if lives), default=0)
+        for term, lives in zip(steps, alive):
+            if lives:
+                term[0] += exponent - sum(term)  # The first mode carries the weights of the terms.
+        return list(map(list, zip(*steps))), exponent
+
     def with_modes(self, modes: Sequence[Mode]) -> "Operator":
-        """An operator of the same layout, with the same rows."""
+        """An operator of the same layout."""
         return Operator(modes)
 
     @functools.cached_property
@@ -61,6 +92,17 @@ class Operator:
     def gram(self) -> "Operator":
         """LᴴL, as a sum of ℓ² terms."""
         return Operator([mode.gram() for mode in self.modes])
+
+    def gram_diagonal(self) -> Array:
+        """The diagonal of LᴴL, as a row."""
+        *leading, last = (mode.column_products() for mode in self.modes)
+        ones = self.place.ones(last.shape[0], 1, 1)
+        outer = functools.reduce(kronecker, (table[:, None, :] for table in leading), ones)
+        return reshape(outer[:, 0, :].mT @ last, 1, -1)
+
+    def normal_matrix(self) -> Array | None:
+        """LᴴL assembled, or None if there is no quick way to it."""
+        return self.gram.transposed_matrix.mT
 
     @functools.cached_property
     def cores(self) -> Cores | None:
@@ -121,7 +163,7 @@ class Operator:
     @property
     def gram_work(self) -> float:
         """The same for `gram`, without building it. It could fill in, so sparsity rules it out."""
-        if any(mode.is_sparse for mode in self.modes):
+        if any(mode.is_sparse or mode.is_free for mode in self.modes):
             return math.inf
         return self.terms**2 * math.prod(self.columns) * sum(self.columns)
 
@@ -143,7 +185,7 @@ class Operator:
 
 
 class Stacked(Operator):
-    """Operators above each other in the first mode, such as L and its damping.
+    """Operators above each other in the first mode, such as L and its penalties.
 
     As terms, each is padded with zeros where the others are. Dense products skip those zeros.
     """
@@ -167,7 +209,7 @@ class Stacked(Operator):
     @functools.cached_property
     def gram(self) -> Operator:
         modes = zip(*(part.gram.modes for part in self.parts))
-        return Operator([packed([a for mode in group for a in mode.factors]) for group in modes])
+        return Operator([_together(group) for group in modes])
 
     def apply_dense(self, batch: Array) -> Array:
         return concat([part.apply_dense(batch) for part in self.parts], axis=1)
@@ -179,6 +221,11 @@ class Stacked(Operator):
     @property
     def gram_work(self) -> float:
         return sum(part.gram_work for part in self.parts)
+
+
+def _together(modes: Sequence[Mode]) -> Mode:
+    factors = [factor for mode in modes for factor in mode.factors]
+    return FreeMode(factors, modes[0].place) if modes[0].is_free else packed(factors)
 
 
 class _Adjoint(Operator):

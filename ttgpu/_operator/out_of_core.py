@@ -10,11 +10,12 @@ from .._backend.arrays import Matrix, is_out_of_core
 from .._backend.contract import fibres_of, fold, unfold, with_mode
 from .._backend.streaming import streamed_triangle
 from .._tensors.forms import Tensor, arrays_of
-from .kronecker import KroneckerSum, factors_of
+from .kronecker import KroneckerSum
+from .linear import Linear, arrays_in
 
 
-def is_streamed(kronecker: KroneckerSum, rhs: Tensor) -> bool:
-    return any(map(is_out_of_core, [*factors_of(kronecker), *arrays_of(rhs)]))
+def is_streamed(linear: Linear, rhs: Tensor) -> bool:
+    return any(map(is_out_of_core, [*arrays_in(linear), *arrays_of(rhs)]))
 
 
 def in_core(kronecker: KroneckerSum, rhs: Tensor, precision: str) -> tuple[KroneckerSum, Tensor]:

@@ -35,7 +35,7 @@ class Reduction:
         self._bases = [
             None if skip or not pays_to_reduce(m) else basis_of(m) for m in operator.modes
         ]
-        self.operator = Operator(
+        self.operator = operator.with_modes(
             [
                 mode if basis is None else mode.in_basis(basis.upper)
                 for mode, basis in zip(operator.modes, self._bases)
@@ -60,7 +60,7 @@ def pays_to_reduce(mode: Mode) -> bool:
     width = mode.terms * mode.columns
     if mode.is_sparse and width > 1024 and width**2 > mode.entries:
         return False  # R is dense, and would outweigh the factors.
-    return width < mode.rows
+    return width < mode.rows and not mode.is_free
 
 
 def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Array, int, list[float]]:

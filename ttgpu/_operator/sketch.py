@@ -65,14 +65,14 @@ def sketched(
                 "Raise size, or leave it None."
             )
         sketch = draw(mode.rows, rows, rng, operator.place)
-        if sketch is None:
+        if sketch is None or mode.is_free:
             continue
         modes[j] = DenseMode(stack([sketch @ factor for factor in mode.factors]))
         if isinstance(rhs, list):
             rhs[j] = _on_fibres(sketch, rhs[j])
         else:
             rhs = with_mode(rhs, j, _on_fibres(sketch, fibres_of(rhs, j)))
-    return Operator(modes), rhs
+    return operator.with_modes(modes), rhs
 
 
 def _on_fibres(sketch: SampledCosine, fibres: Array) -> Array:

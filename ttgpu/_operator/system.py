@@ -1,11 +1,13 @@
 """An operator prepared for solving: everything that all right-hand sides share."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+from .._backend.arrays import Array
 from .._backend.place import Place
-from .._backend.scaling import exp2, log2
+from .._backend.scaling import exp2, log2, whole_steps
 from .nearby.assembled import assembled_inverse
 from .nearby.balancing import balanced_frame
 from .nearby.cancellation import with_cancellation
@@ -18,7 +20,8 @@ from .nearby.triangular import Triangular
 from .nearby.whitening import whitened
 from .operator import Operator
 from .reduction import Reduction
-from .rewrites import damped, normalised
+from .rewrites import damping, normalised, one_padded, stacked
+from .weighted import Weighted
 
 _DENSE_ENTRIES = 2**26  # that the work on a dense X may take
 _FIRM_DAMPING = 1e-3  # beside an operator of unit size: what cancellation cannot go below
@@ -27,31 +30,64 @@ _LARGEST_ASSEMBLED = 4096  # unknowns
 _QUICK_STRUCTURED, _QUICK_MODE, _QUICK_ASSEMBLED, _QUICK_TALL = 2**17, 400, 1500, 400
 
 
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """What the squared residual is weighted by, and what is added to it."""
+
+    damp: float = 0.0
+    penalties: Sequence[Operator] = ()
+    roots: Array | None = None  # of the weights that the factors do not hold, shaped like F
+
+    @property
+    def is_regularised(self) -> bool:
+        return bool(self.damp or self.penalties)
+
+
+class Reduced:
+    """An operator with its tall modes reduced, over 2**exponent."""
+
+    def __init__(self, operator: Operator, *, skip: bool = False) -> None:
+        self.is_square, self.exponent = operator.rows == operator.columns, 0
+        if operator.is_near_underflow:
+            operator, self.exponent = normalised(operator)
+        self.reduction = Reduction(operator, skip=skip)
+
+
 class System:
-    """The operator reduced, damped and scaled to unit size. The rest is built at first use."""
+    """The operator reduced, stacked on its penalties, and scaled to unit size. The rest is built at
+    first use."""
 
     def __init__(
-        self, operator: Operator, damp: float, *, reduce: bool = True, place: Place | None = None
+        self,
+        operator: Operator | Reduced,
+        objective: Objective | None = None,
+        place: Place | None = None,
     ) -> None:
         """The reduction stays where the operator is. What follows it is in `place`, if given."""
-        self.damp, self.is_square = damp, operator.rows == operator.columns and not damp
-        exponent = 0
-        if operator.is_near_underflow:
-            operator, exponent = normalised(operator)
-            damp = exp2(log2(damp) - exponent)
-        self.reduction = Reduction(operator, skip=not reduce)
-        modes = [mode.moved(place or operator.place) for mode in self.reduction.operator.modes]
-        reduced = Operator([m.dense() if m.is_small and not m.is_large else m for m in modes])
-        self.operator, self.exponent = normalised(damped(reduced, damp) if damp else reduced)
-        self.exponent += exponent
-        self.may_cancel = operator.terms > 1 and not self.reduction.has_independent_terms
-        self.unknowns = math.prod(operator.columns)
+        reduced = operator if isinstance(operator, Reduced) else Reduced(operator)
+        self.objective = objective = objective or Objective()
+        self.reduction, place = reduced.reduction, place or reduced.reduction.place
+        is_plain = not objective.is_regularised and objective.roots is None
+        self.is_square = reduced.is_square and is_plain
+
+        parts = [_packed_in(place, self.reduction.operator)]
+        for penalty in map(Reduction, objective.penalties):
+            parts.append(_over_power_of_two(_packed_in(place, penalty.operator), reduced.exponent))
+        if objective.damp:
+            parts.append(damping(parts[0], exp2(log2(objective.damp) - reduced.exponent)))
+        self.operator, exponent = normalised(stacked(parts) if parts[1:] else parts[0])
+        if objective.roots is not None:
+            self.operator = Weighted(self.operator, one_padded(objective.roots, self.operator.rows))
+        self.exponent = exponent + reduced.exponent
+        are_apart = parts[0].terms == 1 or self.reduction.has_independent_terms
+        self.may_cancel = not are_apart or self.operator.is_weighted or bool(objective.penalties)
+        self.unknowns = math.prod(self.operator.columns)
 
     @property
     def fits_densely(self) -> bool:
         operator = self.operator
         workspace = operator.gram_workspace if operator.prefers_gram else operator.dense_workspace
-        return workspace <= _DENSE_ENTRIES
+        return workspace <= _DENSE_ENTRIES or operator.is_weighted
 
     @property
     def residual_fits_densely(self) -> bool:
@@ -102,7 +138,7 @@ class System:
             return None
         if self._is_pencil:
             candidate = self.triangular
-        elif self.operator.terms <= 2 or self.damp:
+        elif self.operator.terms <= 2 or self.objective.is_regularised:
             candidate = Diagonal(self.whitened)
         else:
             return None
@@ -110,7 +146,8 @@ class System:
 
     @cached_property
     def assembled(self) -> Inverse | None:
-        if min(self.unknowns, math.prod(self.operator.rows)) > _LARGEST_ASSEMBLED:
+        size = min(self.unknowns, math.prod(self.operator.rows))
+        if size > _LARGEST_ASSEMBLED or self.operator.is_matrix_free:
             return None
         return assembled_inverse(self.balanced or self.whitened)
 
@@ -131,13 +168,18 @@ class System:
 
     @cached_property
     def _pencils(self) -> list[Pencil] | None:
-        if not self.may_densify or self.balanced is None:
+        if not self.may_densify or self.balanced is None or not self.operator.is_sum:
             return None
         return pencils_of(self.balanced.operator)
 
     @property
+    def may_project(self) -> bool:
+        operator = self.operator
+        return operator.has_large_mode and not (operator.is_weighted or operator.is_matrix_free)
+
+    @property
     def may_densify(self) -> bool:
-        return all(mode.is_small or not mode.is_sparse for mode in self.operator.modes)
+        return all(m.is_small or not (m.is_sparse or m.is_free) for m in self.operator.modes)
 
     @cached_property
     def _frame_and_gains(self) -> tuple[Frame, Gains]:
@@ -150,8 +192,8 @@ class System:
     def _gains_in(self, frame: Frame) -> Gains:
         operator = frame.operator
         gains = gains_of(operator.H if operator.is_wide else operator)
-        is_damped = exp2(log2(self.damp) - self.exponent) > _FIRM_DAMPING
-        if self.may_cancel and not is_damped and self.fits_densely:
+        is_damped = exp2(log2(self.objective.damp) - self.exponent) > _FIRM_DAMPING
+        if self.may_cancel and (self.operator.is_weighted or not is_damped) and self.fits_densely:
             gains = with_cancellation(gains, frame)
         # A pencil that is all of L, and still cannot be inverted, is singular.
         if vars(self).get("triangular") and self._is_pencil and self.structured is None:
@@ -167,7 +209,7 @@ class UnreducedSystem(System):
     """A tall operator that only judges a solution, with the frame and gains of its sketch."""
 
     def __init__(self, operator: Operator, sketch: System) -> None:
-        super().__init__(operator, sketch.damp, reduce=False)
+        super().__init__(Reduced(operator, skip=True), sketch.objective)
         frame, scale = (
             Frame(self.operator, sketch.frame.changes),
             2.0 ** (sketch.exponent - self.exponent),
@@ -179,16 +221,35 @@ class UnreducedSystem(System):
 
 
 class Prepared:
-    """A user's operator in one place, with its system for the latest damping."""
+    """A user's operator in one place, with its reduction and its system for the latest damping."""
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
-        self._system: System | None = None
+        self._systems: dict[tuple[float, Place], System] = {}
 
-    def system(self, damp: float, place: Place) -> System:
-        if self._system is None or (self._system.damp, self._system.operator.place) != (
-            damp,
-            place,
-        ):
-            self._system = System(self.operator, damp, place=place)
-        return self._system
+    def system(self, objective: Objective, place: Place) -> System:
+        if objective.roots is not None:  # No basis of one mode holds the weighted range.
+            return System(Reduced(self.operator, skip=True), objective, place)
+        if objective.penalties:
+            return System(self._reduced, objective, place)
+        if (key := (objective.damp, place)) not in self._systems:
+            self._systems = {key: System(self._reduced, objective, place)}
+        return self._systems[key]
+
+    @cached_property
+    def _reduced(self) -> Reduced:
+        return Reduced(self.operator)
+
+
+def _packed_in(place: Place, operator: Operator) -> Operator:
+    modes = [mode.moved(place) for mode in operator.modes]
+    return operator.with_modes(
+        [m.dense() if m.is_small and not m.stays_as_it_is else m for m in modes]
+    )
+
+
+def _over_power_of_two(operator: Operator, exponent: int) -> Operator:
+    if not exponent:
+        return operator
+    steps = whole_steps([-exponent / len(operator.modes)] * len(operator.modes))
+    return operator.with_modes([m.shifted([k] * m.terms) for m, k in zip(operator.modes, steps)])

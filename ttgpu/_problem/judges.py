@@ -193,10 +193,13 @@ class BoundingJudge(Judge):
         if self._gains.has_kernel:
             return math.inf  # Nothing tells how far X has gone along the kernel.
         frame, gains = self.frame, self._gains
-        in_y = seen.norm / gains.least
+        y = frame.to_y(x)
+        # Y itself may show a lesser gain than any that was found.
+        fit = self.problem.in_frame(frame).rhs.norm + seen.norm
+        least = min(gains.least, fit / size if (size := norm_of(y)) else math.inf)
+        in_y = seen.norm / least
         if not self.is_onto and seen.norm > self.problem.place.eps**0.5 * self.problem.rhs.norm:
-            in_y = min(in_y, seen.normal / gains.least**2)
-        y = frame.to_y(x) if isinstance(x, list) else None
+            in_y = min(in_y, seen.normal / least**2)
         return _relative(in_y * frame.amplification(y), norm_of(x))
 
 

@@ -24,13 +24,13 @@ _LOW_RANK, _HIGHEST_PROJECTED_RANK = 96, 384
 
 
 class Problem:
-    """Undamped, and of unit size. Each step from the original is exact, so norms carry over."""
+    """Plain least squares, of unit size. Each step to it is exact, so norms carry over."""
 
     def __init__(self, system: System, rhs: Tensor) -> None:
         self.system, self.operator, self.place = system, system.operator, system.operator.place
         tensor, exponent, self._log_outside = system.reduction.reduced(rhs)
         tensor = put_tensor(tensor, self.place)
-        if self.operator.has_large_mode and not isinstance(tensor, list):
+        if system.may_project and not isinstance(tensor, list):
             limit = _LOW_RANK if system.may_densify else _HIGHEST_PROJECTED_RANK
             tensor = of_low_rank(tensor, limit) or tensor
         self.rhs, shift = _of_unit_size(zero_padded(tensor, self.operator.rows))

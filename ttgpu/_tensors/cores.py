@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
+from .._backend import pytorch
 from .._backend.arrays import Array, adjoint, concat, matmul, permute, reshape
 from .._backend.linalg import qr
 from .._backend.place import Place
@@ -146,6 +147,8 @@ def balanced(cores: Cores, name: str = "the train") -> tuple[Cores, int]:
     if spread < headroom(cores[0]):
         return cores, 0
     if spread == math.inf:
+        if any(map(pytorch.has_graph, cores)):
+            return cores, 0  # A zero still has a gradient.
         return zero_cores(shape_of(cores), Place.of(cores[0])), 0
     cores, exponent = tamed_cores(cores)
     totals = [interface.exponent / 2 for interface in interfaces(cores, cores)]

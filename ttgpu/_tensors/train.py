@@ -1,16 +1,30 @@
 """The public tensor train."""
 
+import contextlib
 import math
 import numbers
-import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from .._backend.arrays import Array, as_array, as_scalar, copied, densified, is_out_of_core, reshape
+import numpy as np
+
+from .._backend import pytorch
+from .._backend.arrays import (
+    Array,
+    as_array,
+    as_scalar,
+    copied,
+    densified,
+    is_out_of_core,
+    real,
+    reshape,
+    to_host,
+)
 from .._backend.checks import check_choice, check_count, check_number
 from .._backend.place import Place
 from .._backend.random import Gaussians, Seed
 from .._backend.scaling import exp2, log2, log_norm, shifted
+from .._backend.warning import warn
 from .cores import (
     Cores,
     added,
@@ -23,6 +37,8 @@ from .cores import (
     tamed,
     tamed_cores,
 )
+from .forms import as_cores
+from .indexing import checked_axes, checked_index, gathered, sliced, without_modes
 from .rounding import rounded
 from .sums import as_stack, norm_of_sum, stacked
 from .truncation import Accuracy, decomposed
@@ -43,7 +59,7 @@ class TensorTrain:
 
     def __init__(self, cores: Iterable[Any], *, copy: bool = True) -> None:
         arrays = [as_array(core, f"cores[{k}]") for k, core in enumerate(cores)]
-        _check_chain(arrays)
+        check_chain(arrays, "size")
         self._cores = adopted(arrays, copy)
 
     @classmethod
@@ -66,10 +82,12 @@ class TensorTrain:
             raise ValueError(
                 f"a needs at least one mode and one entry, but has shape {array.shape}."
             )
-        place = Place.of(array)
-        with place.scope():
+        home = Place.of(array)
+        if pytorch.has_graph(array) and accuracy == Accuracy(0.0):
+            return cls(as_cores(array))
+        with _truncating([array], home) as place:
             array, exponent = tamed(place.put(array), "a")
-            return cls(rescaled(decomposed(array, accuracy), exponent))
+            return cls(map(home.put, rescaled(decomposed(array, accuracy), exponent)))
 
     @property
     def cores(self) -> list[Array]:
@@ -99,16 +117,20 @@ class TensorTrain:
             dense = shifted(contracted(cores), exponent)
             return copied(dense) if len(cores) == 1 else dense
 
-    def norm(self) -> float:
+    def norm(self) -> Any:
         """The Frobenius norm, accurate also for the difference of two close trains."""
-        place, (cores,) = _together(self)
-        with place.scope():
+        place, (cores,) = _together(self, lend=True)
+        with place.scope(), pytorch.no_graph():
             cores, exponent = balanced(cores)
-            return exp2(log2(float(norm_of_sum([as_stack(cores)]))) + exponent)
+            norm = exp2(log2(float(norm_of_sum([as_stack(cores)]))) + exponent)
+        if not any(map(pytorch.has_graph, self._cores)):
+            return norm
+        square = real(self.dot(self))  # It has a gradient also where a QR has none.
+        return norm + (square - square.detach()) / (2 * norm or math.inf)
 
-    def dot(self, other: "TensorTrain") -> float | complex:
+    def dot(self, other: "TensorTrain") -> Any:
         """The sum of conj(self) * other over all entries."""
-        place, pair = _together(self, other)
+        place, pair = _together(self, other, lend=True)
         with place.scope():
             (first, a), (second, b) = map(tamed_cores, pair)
             *_, last = interfaces(first, second)
@@ -120,22 +142,41 @@ class TensorTrain:
         """A train of lower ranks within `tol` of this one. See `round_sum`."""
         return round_sum([self], tol, max_rank, method, seed)
 
-    def __getitem__(self, index: int | tuple[int, ...]) -> float | complex:
-        indices = [as_scalar(i) for i in (index if isinstance(index, tuple) else (index,))]
-        if len(indices) != len(self._cores) or not all(hasattr(i, "__index__") for i in indices):
-            raise IndexError(f"A train of shape {self.shape} takes one integer for each mode.")
-        slices = []
-        for mode, (i, core) in enumerate(zip(map(operator.index, indices), self._cores)):
-            if not -core.shape[1] <= i < core.shape[1]:
-                raise IndexError(f"Index {i} is outside mode {mode}, of size {core.shape[1]}.")
-            slices.append(core[:, i, :][:, None, :])
-        place = Place.common(slices)
+    def sum(self, axis: int | tuple[int, ...] | None = None, out: None = None) -> Any:
+        """The sum along these modes, as a train; or of all entries. `out` is there for np.sum."""
+        if out is not None:
+            raise TypeError("A train cannot write its sum to out.")
+        modes = checked_axes(axis, len(self._cores))
+        place, (cores,) = _together(self)
         with place.scope():
-            cores, exponent = balanced([place.put(core) for core in slices])
-            matrix = cores[0][:, 0, :]
-            for core in cores[1:]:
-                matrix = matrix @ core[:, 0, :]
-            return shifted(_scalar(matrix[0, 0], place), exponent)
+            for mode in modes:
+                cores[mode] = place.xp.sum(cores[mode], axis=1, keepdims=True)
+            return _without(cores, modes)
+
+    def __getitem__(self, index: Any) -> Any:
+        """Integers give an entry, and slices a train. Index arrays give an array, as in NumPy."""
+        items = checked_index(index, self.shape)
+        place = Place.common(self._cores)
+        with place.scope():
+            on_hand = [c if is_out_of_core(c) else place.put(c) for c in self._cores]
+            cores = [place.put(core) for core in sliced(on_hand, items)]
+            if not any(isinstance(item, np.ndarray) for item in items):
+                return _without(cores, {k for k, i in enumerate(items) if isinstance(i, int)})
+            cores, exponent = balanced(cores)
+            return shifted(gathered(cores, items), exponent)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return as_numpy(self, dtype, copy)
+
+    def __radd__(self, zero: int) -> "TensorTrain":
+        """Python's `sum` starts from 0."""
+        return self if isinstance(zero, int) and zero == 0 else NotImplemented
 
     def __add__(self, other: "TensorTrain") -> "TensorTrain":
         if not isinstance(other, TensorTrain):
@@ -156,6 +197,9 @@ class TensorTrain:
             place, pair = _together(self, other)
             with place.scope():
                 return TensorTrain(map(_entrywise, *pair), copy=False)
+        if pytorch.has_graph(other) and getattr(other, "shape", None) == ():
+            place = Place.common([*self._cores, other])
+            return TensorTrain([place.put(self._cores[0]) * other, *self._cores[1:]])
         if not isinstance(other := as_scalar(other), numbers.Complex):
             return NotImplemented
         place, (cores,) = _together(self)
@@ -168,7 +212,8 @@ class TensorTrain:
     __rmul__ = __mul__
 
     def __truediv__(self, scalar: complex) -> "TensorTrain":
-        is_number = isinstance(scalar := as_scalar(scalar), numbers.Complex)
+        scalar = scalar if pytorch.has_graph(scalar) else as_scalar(scalar)
+        is_number = isinstance(scalar, numbers.Complex) or pytorch.has_graph(scalar)
         return self * (1 / scalar) if is_number else NotImplemented
 
     def __repr__(self) -> str:
@@ -203,8 +248,11 @@ def round_sum(
     """
     accuracy = checked_accuracy(tol, max_rank)
     check_choice("method", method, ("qr", "randomized"))
-    place, summands = _together(*trains)
-    with place.scope():
+    if isinstance(trains, TensorTrain):
+        raise TypeError("trains must be a list of trains. For one, call its round method.")
+    home, summands = _together(*trains)
+    with _truncating([core for cores in summands for core in cores], home) as place:
+        summands = [list(map(place.put, cores)) for cores in summands]
         pairs = [balanced(cores, f"train {number}") for number, cores in enumerate(summands)]
         # A zero train has no magnitude, so it must not set the common scale.
         pairs = [pair for pair in pairs if log_norm(pair[0][0]) > -math.inf] or pairs
@@ -212,7 +260,21 @@ def round_sum(
         aligned = [[shifted(cores[0], exponent - top), *cores[1:]] for cores, exponent in pairs]
         guess = max(max(ranks_of(cores)) for cores in aligned)
         cores, _ = rounded(stacked(aligned), accuracy, method, Gaussians(place, seed), guess)
-        return TensorTrain(rescaled(cores, top), copy=len(cores) == 1)
+        return TensorTrain(map(home.put, rescaled(cores, top)), copy=len(cores) == 1)
+
+
+@contextlib.contextmanager
+def _truncating(arrays: list[Array], home: Place) -> Iterator[Place]:
+    if any(map(pytorch.has_graph, arrays)):
+        warn("Truncation has no gradient, so its result is outside PyTorch's graph.", UserWarning)
+    with home.worker.scope(), pytorch.no_graph():
+        yield home.worker
+
+
+def as_numpy(tensor: Any, dtype: Any, copy: bool | None) -> np.ndarray:
+    if copy is False:
+        raise ValueError("The dense array of a compressed tensor is always a copy.")
+    return np.asarray(to_host(tensor.full()), dtype)
 
 
 def checked_accuracy(tol: float, max_rank: int | None) -> Accuracy:
@@ -233,25 +295,25 @@ def adopted(arrays: list[Array], copy: bool) -> list[Array]:
     return kept
 
 
-def _check_chain(cores: Cores) -> None:
+def check_chain(cores: Cores, *axes: str) -> None:
     if not cores:
         raise ValueError("A train needs at least one core.")
     rank = 1
     for k, core in enumerate(cores):
-        if core.ndim != 3 or 0 in core.shape:
+        if core.ndim != len(axes) + 2 or 0 in core.shape:
             raise ValueError(
                 f"cores[{k}] has shape {tuple(core.shape)}, but a core is a non-empty array "
-                "shaped (rank, size, next rank)."
+                f"shaped (rank, {', '.join(axes)}, next rank)."
             )
         if core.shape[0] != rank:
             reason = f"cores[{k - 1}] ends with rank {rank}" if k else "a train starts with rank 1"
             raise ValueError(f"cores[{k}] starts with rank {core.shape[0]}, but {reason}.")
-        rank = core.shape[2]
+        rank = core.shape[-1]
     if rank != 1:
         raise ValueError(f"The last core ends with rank {rank}, but a train ends with rank 1.")
 
 
-def _together(*trains: TensorTrain) -> tuple[Place, list[Cores]]:
+def _together(*trains: TensorTrain, lend: bool = False) -> tuple[Place, list[Cores]]:
     """The cores of trains of one shape, in memory in a common place."""
     if not trains:
         raise ValueError("trains is empty. Give at least one train.")
@@ -261,6 +323,7 @@ def _together(*trains: TensorTrain) -> tuple[Place, list[Cores]]:
         if train.shape != trains[0].shape:
             raise ValueError(f"The trains have shapes {trains[0].shape} and {train.shape}.")
     place = Place.common(core for train in trains for core in train._cores)
+    place = place.worker if lend else place
     return place, [[place.put(core) for core in train._cores] for train in trains]
 
 
@@ -268,7 +331,19 @@ def _columns(array: Array) -> int:
     return array.shape[1] if array.ndim == 2 else 1
 
 
-def _scalar(value: Array, place: Place) -> float | complex:
+def _without(cores: Cores, modes: set[int]) -> Any:
+    """The train without these modes of size one, or its one entry if no mode is left."""
+    cores, exponent = balanced(cores)
+    rest = without_modes(cores, modes)
+    if len(modes) < len(cores):
+        return TensorTrain(rescaled(rest, exponent))
+    return shifted(_scalar(rest[0][0, 0, 0], Place.of(rest[0])), exponent)
+
+
+def _scalar(value: Array, place: Place) -> Any:
+    """A Python number, unless that would leave PyTorch's graph."""
+    if pytorch.has_graph(value):
+        return value
     return complex(value) if place == place.as_complex() else float(value)
 
 

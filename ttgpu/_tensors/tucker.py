@@ -5,13 +5,17 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
+from .._backend import pytorch
 from .._backend.arrays import Array, adjoint, as_array, concat
 from .._backend.contract import fibres_of, mode_product, multilinear_product, unfold, with_mode
 from .._backend.linalg import qr, triangle
 from .._backend.place import Place
 from .._backend.scaling import exp2, log_norm, shifted
 from .cores import Cores, contracted, rescaled, tamed, tamed_cores
-from .train import adopted
+from .forms import as_cores
+from .train import TensorTrain, adopted, as_numpy
 from .truncation import Accuracy, decomposed, leading_basis
 
 
@@ -75,8 +79,13 @@ class Tucker:
             (core, *factors), exponent = self._tamed(place)
             return shifted(multilinear_product(core, factors), exponent)
 
-    def norm(self) -> float:
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return as_numpy(self, dtype, copy)
+
+    def norm(self) -> Any:
         """The Frobenius norm, from the core once the factors are orthonormal."""
+        if any(map(pytorch.has_graph, [self._core, *self._factors])):
+            return TensorTrain(train_of(self), copy=False).norm()
         place = Place.common([self._core, *self._factors])
         with place.scope():
             (core, *factors), exponent = self._tamed(place)
@@ -93,7 +102,8 @@ class Tucker:
 def train_of(tucker: Tucker, name: str = "The Tucker tensor") -> Cores:
     """The same tensor as a train."""
     core, exponent = tamed(Place.of(tucker.core).put(tucker.core), name)
-    small = rescaled(decomposed(core, Accuracy(0.0)), exponent)
+    small = as_cores(core) if pytorch.has_graph(core) else decomposed(core, Accuracy(0.0))
+    small = rescaled(small, exponent)
     # A factor out of core multiplies lazily, which only its own matmul does.
     return [factor @ core for factor, core in zip(tucker.factors, small)]
 

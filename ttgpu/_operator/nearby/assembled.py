@@ -56,7 +56,8 @@ def assembled_inverse(frame: Frame) -> Inverse | None:
 
 
 def _by_cholesky(frame: Frame) -> Assembled | None:
-    gram = frame.operator.gram.transposed_matrix.mT
+    if (gram := frame.operator.normal_matrix()) is None:
+        return None
     units = or_one(namespace(gram).sqrt(abs(real(namespace(gram).linalg.diagonal(gram)))))
     lower = cholesky(gram / units / units[:, None])
     root = None if lower is None else inverse_or_none(lower)

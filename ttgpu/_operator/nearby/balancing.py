@@ -8,21 +8,22 @@ from ..._backend.place import Place
 from ..modes import Mode
 from ..operator import Operator
 from .frame import Change, Frame
-from .whitening import composed, floored, partial_trace, weights_in_turn, whitening
+from .whitening import composed, floored, partial_trace, whitening
 
 _HARMLESS_CONDITION = 1e3  # of all the modes together
 
 
 def balanced_frame(operator: Operator) -> Frame | None:
     """None if the factors of some mode share a kernel, so that the system is singular."""
-    is_open = [not (mode.is_large or mode.has_identity) for mode in operator.modes]
-    if not any(is_open):
+    is_open = [not (mode.stays_as_it_is or mode.has_identity) for mode in operator.modes]
+    if not any(is_open) or operator.is_matrix_free:
         return Frame(operator)
     modes = [mode if mode.is_large else mode.dense() for mode in operator.modes]
     harmless = _HARMLESS_CONDITION ** (1 / len(modes))
     changes, traces = [Change()] * len(modes), [mode.traces() for mode in modes]
-    means = weights_in_turn([mode.means() for mode in modes])
-    for j, (weights, mean) in enumerate(zip(weights_in_turn(traces), means)):
+    in_turn = operator.wiring.weights_in_turn
+    means = in_turn([mode.means() for mode in modes])
+    for j, (weights, mean) in enumerate(zip(in_turn(traces), means)):
         if not is_open[j]:
             continue
         factors, weights = modes[j].dense().array, floored(weights, traces[j])

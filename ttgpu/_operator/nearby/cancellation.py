@@ -23,6 +23,8 @@ def with_cancellation(gains: Gains, frame: Frame) -> Gains:
     """`gains`, lowered to what the search finds, if it can be afforded."""
     operator, eps = frame.operator, frame.operator.place.eps
     steps = min(int(_BUDGET / min(operator.gram_work, operator.round_trip_work)), _MOST_STEPS)
+    if operator.is_weighted:  # The modes know nothing of the weights, so there is no other way.
+        steps = _MOST_STEPS
     if steps < _LEAST_STEPS or gains.has_kernel or operator.is_wide:
         return gains
     jacobi = Diagonal(frame).scales ** 2
@@ -46,7 +48,8 @@ def with_cancellation(gains: Gains, frame: Frame) -> Gains:
         previous, energy = energy, float(real(inner(image, search)))
         direction = search + energy / previous * direction
     gain = math.sqrt(least)
-    if operator.dense_work <= _BUDGET / _LEAST_STEPS:  # The quotient has only half the digits.
+    # The quotient has only half the digits.
+    if operator.is_weighted or operator.dense_work <= _BUDGET / _LEAST_STEPS:
         gain = norm(operator.apply_dense(weakest)) / norm(weakest)
     if gain <= 1e4 * eps * gains.typical:  # In single precision, LᴴL resolves nothing below that.
         return replace(gains, has_kernel=True)

@@ -1,9 +1,6 @@
 """The diagonal of LᴴL in a whitened frame: all of it for a damped term, or terms that commute."""
 
-import functools
-
-from ..._backend.arrays import Array, quotient, real, reshape
-from ..._backend.contract import kronecker
+from ..._backend.arrays import Array, quotient, real
 from .frame import Frame
 from .inverse import Inverse
 
@@ -15,10 +12,7 @@ class Diagonal(Inverse):
         self.frame, operator = frame, frame.operator
         self.is_onto = frame.original.rows == operator.columns
         xp = operator.place.xp
-        *leading, last = (mode.column_products() for mode in operator.modes)
-        ones = operator.place.ones(last.shape[0], 1, 1)
-        outer = functools.reduce(kronecker, (table[:, None, :] for table in leading), ones)
-        squares = reshape(real(outer[:, 0, :].mT @ last), 1, -1)
+        squares = real(operator.gram_diagonal())
         self.scales = quotient(1.0, xp.sqrt(xp.abs(squares)))  # one over the norm of each column
 
     def coordinates(self, rows: Array) -> Array:

@@ -71,6 +71,11 @@ class Frame:
     def to_y(self, x: Tensor) -> Tensor:
         return transformed(x, [change.undo for change in self.changes])
 
+    def adjoint_to_y(self, gradient: Tensor) -> Tensor:
+        """A gradient in X as one in Y."""
+        rights = [change.right for change in self.changes]
+        return transformed(gradient, [None if p is None else adjoint(p) for p in rights])
+
     def weighted(self, f: Tensor) -> Tensor:
         return transformed(f, [change.left for change in self.changes])
 

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend.arrays import Matrix, is_sparse, to_host
+from ..._backend.foreign import is_matrix_free
 from ..._backend.linalg import triangle
-from ..._backend.scaling import exp2, log2
-from ..._backend.sparse import least_eigenvector
+from ..._backend.sparse import least_eigenvector, least_eigenvector_by_products
 from ..._tensors.sums import norm_of_sum
 from ..modes import DenseMode, Mode
 from ..operator import Operator
-from .whitening import partial_trace, weighted_stack, weights_in_turn
+from .whitening import partial_trace, weighted_stack
 
 _MOST_SWEEPS = 6
 _RESOLVED = 1e-13  # eigenvalues of a Gram matrix, beside the largest
@@ -36,24 +36,25 @@ class Gains:
 
 
 def gains_of(operator: Operator) -> Gains:
+    wiring = operator.wiring
     modes = [_on_host(mode) for mode in operator.modes]
     tables = [
-        to_host((mode if mode.is_large else DenseMode(factors)).traces()) / mode.columns
+        to_host((mode if mode.stays_as_it_is else DenseMode(factors)).traces()) / mode.columns
         for mode, factors in zip(operator.modes, modes)
     ]
-    typical = least = _root_of_total(tables) or operator.place.eps  # The terms may cancel exactly.
+    typical = least = wiring.root_of_total(tables) or operator.place.eps  # The terms may cancel.
     images: list[np.ndarray] = [np.empty(0)] * len(modes)
     energies = np.empty(0)
     for _ in range(_MOST_SWEEPS if operator.terms > 1 < len(modes) else 1):
-        for j, weights in enumerate(weights_in_turn(tables)):
+        for j, weights in enumerate(wiring.weights_in_turn(tables)):
             energies, vector = _least_pair(modes[j], weights)
             images[j] = np.stack([factor @ vector for factor in modes[j]])
             tables[j] = images[j].conj() @ images[j].T
-        before, least = least, float(norm_of_sum([[v[:, None, :, None] for v in images]]))
+        before, least = least, float(norm_of_sum([wiring.chained(images)]))
         if least >= _SETTLED * before:
             break
     # With many modes the least gain is tiny even if nothing cancels, so it is judged by its terms.
-    uncancelled = _root_of_total([np.diag(np.diagonal(table)) for table in tables])
+    uncancelled = wiring.root_of_total([np.diag(np.diagonal(table)) for table in tables])
     last = math.sqrt(max(energies[0], 0) / energies[-1]) if energies[-1] > 0 else 0.0
     noise = 100 * operator.place.eps
     if least > noise * typical or (least > noise * uncancelled and last > noise**0.5):
@@ -65,6 +66,8 @@ def gains_of(operator: Operator) -> Gains:
 
 def _on_host(mode: Mode) -> list[Matrix] | np.ndarray:
     wide = np.result_type(mode.place.precision, np.float64)
+    if mode.is_free:
+        return mode.factors
     if mode.is_large:
         return [to_host(factor).astype(wide, copy=False) for factor in mode.factors]
     return to_host(mode.dense().array).astype(wide, copy=False)
@@ -74,6 +77,8 @@ def _least_pair(
     factors: list[Matrix] | np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues of the partial trace, ascending, and the eigenvector of the first."""
+    if is_matrix_free(factors[0]):
+        return least_eigenvector_by_products(factors, weights)
     if is_sparse(factors[0]):
         return least_eigenvector(factors, weights)
     energies, vectors = np.linalg.eigh(partial_trace(factors, weights))
@@ -82,13 +87,3 @@ def _least_pair(
     stacked = weighted_stack(factors, weights)
     _, values, rows = np.linalg.svd(triangle(stacked), full_matrices=len(stacked) < len(energies))
     return np.pad(values, (0, len(rows) - len(values)))[::-1] ** 2, rows[-1].conj()
-
-
-def _root_of_total(tables: list[np.ndarray]) -> float:
-    """The square root of the sum of the tables' entrywise product, without overflow on the way."""
-    product, exponent = np.ones_like(tables[0]), 0.0
-    for table in tables:
-        product = product * table
-        size = float(abs(product).max()) or 1.0
-        product, exponent = product / size, exponent + log2(size)
-    return exp2((log2(abs(product.sum())) + exponent) / 2)

@@ -12,7 +12,7 @@ def best_triangles(operator: Operator) -> Frame:
 
 
 def _best_triangle(mode: Mode) -> Change:
-    if mode.rows < mode.columns or (mode.is_sparse and not mode.is_small):
+    if mode.rows < mode.columns or mode.is_free or (mode.is_sparse and not mode.is_small):
         return Change()
     uppers = [triangle(factor) for factor in mode.dense().factors]
     spectra = [svd(upper)[1] for upper in uppers]

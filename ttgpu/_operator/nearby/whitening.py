@@ -5,8 +5,6 @@ rotated so that its heaviest term has orthogonal columns. The first step is exac
 two together for a damped term, and neither depends on the units of the columns.
 """
 
-from collections.abc import Iterator
-
 from ..._backend.arrays import (
     Array,
     adjoint,
@@ -15,7 +13,6 @@ from ..._backend.arrays import (
     quotient,
     real,
     reshape,
-    squared_norm,
 )
 from ..._backend.linalg import eigh, right_inverse, singular_pairs
 from ..._backend.place import Place
@@ -29,14 +26,16 @@ _MILD = 3  # After changes that distort less, the weights of the terms have hard
 
 
 def whitened(operator: Operator) -> Frame:
-    modes = [mode if mode.is_large else mode.dense() for mode in operator.modes]
+    modes = [mode if mode.stays_as_it_is else mode.dense() for mode in operator.modes]
     changes, traces = [Change()] * len(modes), [mode.traces() for mode in modes]
 
     def apply(j: int, step: Change) -> None:
         modes[j], changes[j] = modes[j].between(None, step.right), composed(changes[j], step)
 
     for _ in range(_ROUNDS if operator.terms > 1 else 1):
-        for j, weights in enumerate(weights_in_turn(traces)):
+        for j, weights in enumerate(operator.wiring.weights_in_turn(traces)):
+            if modes[j].is_free:
+                continue
             mode, weights = modes[j], floored(weights, traces[j])
             is_dense = isinstance(mode, DenseMode)
             apply(
@@ -48,10 +47,9 @@ def whitened(operator: Operator) -> Frame:
             traces[j] = modes[j].traces()
         if _spread(changes) < _MILD:
             break
-    sizes = [sum(logs) for logs in zip(*(mode.log_norms for mode in operator.modes))]
-    for j, mode in enumerate(modes):
+    for j, (mode, term) in enumerate(zip(modes, operator.heaviest)):
         if isinstance(mode, DenseMode) and operator.terms > 1:
-            heaviest = mode.array[sizes.index(max(sizes)), ...]
+            heaviest = mode.array[term, ...]
             _, vectors = eigh(adjoint(heaviest) @ heaviest)
             changes[j] = composed(changes[j], Change(vectors, adjoint(vectors)))
     return Frame(operator, changes)
@@ -60,20 +58,9 @@ def whitened(operator: Operator) -> Frame:
 def _spread(changes: list[Change]) -> float:
     """One for multiples of rotations, and larger the more the worst change distorts."""
     rights = [change.right for change in changes if change.right is not None]
-    sizes = log_norms(rights + [change.undo for change in changes])
-    return max(exp2(a + b) / p.shape[1] for a, b, p in zip(sizes, sizes[len(rights) :], rights))
-
-
-def weights_in_turn(traces: list[Array]) -> Iterator[Array]:
-    """For each mode, the product of the others' `traces`. The caller may update those it passed."""
-    ones = namespace(traces[0]).ones_like(traces[0])
-    after = [ones]
-    for table in reversed(traces[1:]):
-        after.append(_unit(after[-1] * table))
-    before = ones
-    for j in range(len(traces)):
-        yield before * after.pop()
-        before = _unit(before * traces[j]) if after else before
+    sizes = log_norms(rights + [change.undo for change in changes if change.undo is not None])
+    pairs = zip(sizes, sizes[len(rights) :], rights)
+    return max((exp2(a + b) / p.shape[1] for a, b, p in pairs), default=1.0)
 
 
 def floored(weights: Array, traces: Array) -> Array:
@@ -132,7 +119,3 @@ def _unit_columns(mode: Mode, weights: Array) -> Change:
     squares = real(reshape(weights, -1) @ mode.column_products())
     units = xp.sqrt(or_one(quotient(squares, xp.mean(squares))))
     return Change(mode.diagonal_matrix(1 / units), mode.diagonal_matrix(units))
-
-
-def _unit(weights: Array) -> Array:
-    return quotient(weights, squared_norm(weights) ** 0.5)

@@ -46,7 +46,7 @@ def normal_sites(operator: Operator, rhs: Cores) -> list[Site]:
 
 
 def _dense(operator: Operator) -> Operator:
-    if any(mode.is_sparse for mode in operator.modes):
+    if any(mode.is_sparse or mode.is_free for mode in operator.modes):
         return Operator([mode.dense() for mode in operator.modes])
     return operator
 

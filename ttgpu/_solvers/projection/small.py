@@ -37,7 +37,7 @@ def solved(
     small: Equation, start: Cores | None, allowed: float, outer: Task
 ) -> tuple[Cores, float]:
     """A solution with a residual of `allowed` if that can be had, and its residual."""
-    system = System(small.operator, 0.0)
+    system = System(small.operator)
     system.may_cancel = False  # Its gains only steer the sweeps, so they are worth no search.
     modes = len(small.operator.modes)
     is_dense = modes <= 2 or (modes == 3 and system.unknowns <= _DENSE_UNKNOWNS)

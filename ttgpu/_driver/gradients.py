@@ -1,0 +1,181 @@
+"""A solution that PyTorch can differentiate, by one more solve.
+
+X is the root of ρ(X) = Lᴴ W (F − L X) − Σ PᴴP X − damp² X, or of F − L X for a square system. So
+with N = −∂ρ/∂X, the gradient G of a loss in X becomes the gradient N⁻ᴴ G in ρ. PyTorch records
+how ρ depends on the inputs, at fixed X, and does the rest.
+"""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+from .._backend import pytorch
+from .._backend.arrays import Array, real, reshape
+from .._backend.place import Place
+from .._backend.random import Gaussians
+from .._backend.scaling import norm, shifted
+from .._backend.warning import warn
+from .._operator.linear import arrays_in, image_of, prepared
+from .._operator.operator import Operator
+from .._operator.system import System
+from .._problem.problem import Problem
+from .._solvers.amen.krylov import conjugate_gradients
+from .._solvers.task import Status, Task
+from .._tensors.cores import added, rescaled
+from .._tensors.forms import Tensor, arrays_of, as_cores, put_tensor
+from .._tensors.probes import Probes
+from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker, train_of
+from .inputs import Inputs
+from .placement import Placement
+from .result import ConvergenceWarning, Result
+from .rules import solvers_for
+from .run import Run
+from .settings import Settings
+
+_LARGEST_DENSE = 2**22  # entries of an X that is returned at full rank
+_SPARE_RANK = 16
+_FIRST_STEPS, _MOST_STEPS = 32, 8192
+
+
+def learnt_place(inputs: Inputs, damp: Any) -> Place | None:
+    """Where the inputs that require a gradient are, if there are any."""
+    arrays = [a for operator in (inputs.linear, *inputs.penalties) for a in arrays_in(operator)]
+    weights = inputs.weights[0]
+    arrays += [*arrays_of(inputs.rhs[0]), *(arrays_of(weights.given) if weights else ()), damp]
+    learnt = next(filter(pytorch.has_graph, arrays), None)
+    if learnt is None:
+        return None
+    return replace(Place.of(learnt), precision=inputs.placement.home.precision)
+
+
+def differentiable(result: Result, task: Task, inputs: Inputs, damp: Any) -> Result:
+    """`result`, with an x in PyTorch's graph if any input is."""
+    if (place := learnt_place(inputs, damp)) is None:
+        return result
+    cores = train_of(result.x) if isinstance(result.x, Tucker) else result.x.cores
+    x = TensorTrain(put_tensor(cores, place), copy=False)
+    is_dense = math.prod(x.shape) <= _LARGEST_DENSE or not isinstance(inputs.rhs[0], list)
+    is_square = task.system.is_square and not pytorch.has_graph(damp)
+    root = _root(inputs, x, damp, place, is_square=is_square, is_dense=is_dense)
+    probes = None if is_dense else Probes(x.shape, 2 * max(x.ranks) + _SPARE_RANK, place)
+
+    def pullback(gradients: list[Array]) -> list[Array]:
+        _check_differentiable(result, task)
+        gradient = gradients[0] if probes is None else probes.recovered(gradients)
+        with inputs.placement.scope():
+            z = _adjoint_solution(put_tensor(gradient, task.problem.place), task, inputs, is_square)
+        z = TensorTrain(put_tensor(as_cores(z), place), copy=False)
+        if is_dense:
+            return [z.full()]
+        return pytorch.gradient_of(lambda cores: real(z.dot(TensorTrain(cores))), root)
+
+    shapes = [x.shape] if probes is None else probes.shapes
+    changes = pytorch.zeros_in_graph(shapes, arrays_of(root), pullback)
+    if probes is None:
+        cores = as_cores(x.full() + changes[0])
+    else:
+        cores = added(x.cores, probes.around(list(changes)))
+    return replace(result, x=TensorTrain(cores, copy=False), device=place.name)
+
+
+def _root(
+    inputs: Inputs, x: TensorTrain, damp: Any, place: Place, *, is_square: bool, is_dense: bool
+) -> Tensor:
+    """ρ, as a dense array or a train, up to a constant."""
+    weights = None if is_square or inputs.weights[0] is None else inputs.weights[0].given
+    has_dense_rows = not all(isinstance(t, list | None) for t in (inputs.rhs[0], weights))
+
+    def tensor(value: Tensor, dense: bool) -> Any:
+        value = put_tensor(value, place)
+        if not isinstance(value, list):
+            return value
+        return TensorTrain(value, copy=False).full() if dense else TensorTrain(value, copy=False)
+
+    def image(linear: Any, value: Any, dense: bool) -> Any:
+        value = value.cores if isinstance(value, TensorTrain) else value
+        return tensor(image_of(linear, value, place), dense)
+
+    rhs, whole = tensor(inputs.rhs[0], has_dense_rows), tensor(x.cores, is_dense)
+    if is_square and not any(map(pytorch.has_graph, arrays_in(inputs.linear))):
+        root = tensor(inputs.rhs[0], is_dense)
+    elif is_square:
+        root = tensor(inputs.rhs[0], is_dense) - image(inputs.linear, whole, is_dense)
+    else:
+        if weights is not None and has_dense_rows:
+            rhs = place.xp.nan_to_num(rhs, nan=0.0, posinf=0.0, neginf=0.0)  # under zero weights
+        residual = rhs - image(inputs.linear, tensor(x.cores, has_dense_rows), has_dense_rows)
+        if weights is not None:
+            residual = residual * tensor(weights, has_dense_rows)
+        root = image(inputs.linear.H, residual, is_dense) - whole * damp**2
+        for penalty in inputs.penalties:
+            root = root - image(penalty.H, image(penalty, whole, is_dense), is_dense)
+    return root.cores if isinstance(root, TensorTrain) else root
+
+
+def _check_differentiable(result: Result, task: Task) -> None:
+    if task.judge.has_kernel:
+        raise RuntimeError(
+            "The solution has no gradient, since the minimiser is not unique. Set damp, or add a "
+            "penalty."
+        )
+    if result.status in (Status.RANK_LIMIT, Status.SKETCHED):
+        raise RuntimeError(
+            "Only a minimiser has a gradient, and a rank limit or a sketch has kept x from it. "
+            "Raise max_rank or rtol, or drop the sketch."
+        )
+    if not result.converged:
+        warn("The gradient is inexact, since the solve has not converged.", ConvergenceWarning)
+
+
+def _adjoint_solution(gradient: Tensor, task: Task, inputs: Inputs, is_square: bool) -> Tensor:
+    system = task.system
+    if is_square:
+        operator = prepared(inputs.linear, task.problem.place).operator
+        return _solved(operator.H, gradient, task)
+    if system.operator.is_weighted:
+        z = _by_conjugate_gradients(system, gradient, task)
+    else:
+        z = _solved(system.operator.gram, gradient, task)
+    return (rescaled if isinstance(z, list) else shifted)(z, -2 * system.exponent)
+
+
+def _solved(operator: Operator, rhs: Tensor, like: Task) -> Tensor:
+    place = like.problem.place
+    settings = Settings("auto", like.rtol or None, None, None, 0.0, None, False)
+    problem = Problem(System(operator), rhs)
+    task = settings.task(problem, None, Gaussians(place, 0))
+    Run(settings, Placement(place, place, place)).iterate(task, solvers_for(task, "auto"), None)
+    if not task.is_converged:
+        _warn_of_adjoint(problem.relative_residual(task.best.residual))
+    return problem.train_for_user(task.best.tensor).cores
+
+
+def _by_conjugate_gradients(system: System, gradient: Array, task: Task) -> Array:
+    """On the normal equations of general weights, which have no terms."""
+    frame, scales = system.diagonal.frame, system.diagonal.scales
+    rhs = reshape(frame.adjoint_to_y(gradient), 1, -1)
+    y, residual, steps = 0 * rhs, rhs, _FIRST_STEPS
+
+    def apply(vector: Array) -> Array:
+        return reshape(frame.operator.apply_normal(reshape(vector, 1, -1)), -1)
+
+    krylov = functools.partial(conjugate_gradients, apply, reshape(scales**2, -1))
+    goal = max(task.rtol / 100, 100 * task.problem.place.eps) * norm(rhs)
+    while (size := norm(residual)) > goal and steps <= _MOST_STEPS:
+        y = y + krylov(residual, steps)[0]
+        residual, steps = rhs - apply(y), 2 * steps
+        if norm(residual) > size / 2 and size < 100 * goal:
+            break
+    if norm(residual) > 100 * goal:
+        _warn_of_adjoint(norm(residual) / norm(rhs))
+    return frame.to_x(reshape(y, *frame.operator.columns))
+
+
+def _warn_of_adjoint(residual: float) -> None:
+    warn(
+        f"The gradient may be inexact: its adjoint solve stopped at a relative residual of "
+        f"{residual:.2g}. Regularise with damp, or use double precision.",
+        ConvergenceWarning,
+    )

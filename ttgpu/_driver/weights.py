@@ -1,0 +1,114 @@
+"""Weights and masks, as a part of rank one, which goes into the factors, and a rest."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import Array, is_complex, is_out_of_core, reshape, to_host
+from .._backend.place import Place
+from .._tensors.checked import as_tensor, checked_tensor
+from .._tensors.cores import Cores, ranks_of
+from .._tensors.forms import Tensor, arrays_of, put_tensor
+from .._tensors.train import TensorTrain
+
+_ROUNDOFF = 16  # times eps, for each mode: by how much weights may differ from their rank-one part
+
+
+@dataclass(frozen=True)
+class Weights:
+    """√W = roots[0] ⊗ ⋯ ⊗ roots[d-1], times `rest` entrywise unless that is None."""
+
+    given: Tensor  # W itself
+    roots: list[np.ndarray]
+    rest: np.ndarray | None
+
+    @classmethod
+    def checked(cls, weights: Any, mask: Any, shape: tuple[int, ...], eps: float) -> "Weights":
+        """One of `weights` and `mask` may be None."""
+        given = np.ones(shape, np.int8) if weights is None else _as_tensor(weights, shape)
+        if any(map(is_complex, arrays_of(given))):
+            raise TypeError("weights must be real.")
+        if isinstance(given, list) and (mask is not None or max(ranks_of(given)) > 1):
+            general = "Weights of rank above one are made dense, which"
+            Place.of(given[0]).require(4 * math.prod(shape), general, "Use weights of rank one")
+            given = TensorTrain(given, copy=False).full()
+            # Where an entry should be zero, contracting the cores leaves roundoff of either sign.
+            xp = Place.of(given).xp
+            given = xp.where(abs(given) < _ROUNDOFF * eps * xp.max(abs(given)), 0.0, given)
+        if isinstance(given, list):
+            return cls(given, list(map(np.sqrt, _vectors_of(given))), None)
+        if mask is not None:
+            place = Place.of(given)
+            given = place.put(given) * place.put(~np.reshape(mask, shape))
+        return cls(given, *_factorised(to_host(given).astype(float), eps, mask is not None))
+
+    def times(self, rhs: Tensor, place: Place) -> Tensor:
+        """√W F. Where a weight is zero, F may hold anything, NaN too."""
+        rhs, xp = put_tensor(rhs, place), place.xp
+
+        def scaled(array: Array, roots: np.ndarray) -> Array:
+            roots = place.put(roots)
+            return xp.where(roots != 0, array, xp.zeros_like(roots)) * roots
+
+        if isinstance(rhs, list):
+            rhs = [scaled(core, roots[:, None]) for core, roots in zip(rhs, self.roots)]
+            return rhs if self.rest is None else scaled(TensorTrain(rhs).full(), self.rest)
+        return scaled(rhs, _outer(self.roots) * (1 if self.rest is None else self.rest))
+
+
+def _as_tensor(weights: Any, shape: tuple[int, ...]) -> Tensor:
+    tensor = as_tensor(weights, "weights", len(shape))
+    is_array = not isinstance(tensor, TensorTrain) and len(tensor.shape) == len(shape)
+    if is_array and all(own in (1, size) for own, size in zip(tensor.shape, shape)):
+        own: Array = checked_tensor(tensor, "weights", tuple(tensor.shape), "rows")
+        own = to_host(own) if is_out_of_core(own) else own
+        if sum(size > 1 for size in own.shape) > 1 or tuple(own.shape) == shape:
+            return Place.of(own).xp.broadcast_to(own, shape)
+        # The weights of one mode need no dense tensor.
+        place, mode = Place.of(own), int(np.argmax(own.shape))
+        cores = [place.ones(1, size, 1) for size in shape]
+        return [*cores[:mode], cores[mode] * reshape(place.put(own), 1, -1, 1), *cores[mode + 1 :]]
+    return checked_tensor(tensor, "weights", shape, "rows")
+
+
+def _vectors_of(cores: Cores) -> list[np.ndarray]:
+    """Of a train of rank one, whose cores may have either sign."""
+    vectors = [to_host(core).astype(float).ravel() for core in cores]
+    signs = [-1 if vector.max() <= 0 else 1 for vector in vectors]
+    for vector, sign in zip(vectors, signs):
+        _check(vector * sign, is_masked=False)
+    _check(np.array(math.prod(signs)), is_masked=False)
+    return list(map(abs, vectors))
+
+
+def _factorised(
+    weights: np.ndarray, eps: float, is_masked: bool
+) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """The roots of the rank-one tensor with the same mean in every slice, and of the rest."""
+    _check(weights, is_masked)
+    d, largest = weights.ndim, weights.max()
+    weights = weights / largest
+    mean = weights.mean()
+    slices = [weights.mean(axis=tuple(set(range(d)) - {j})) / mean for j in range(d)]
+    rank_one = mean * _outer(slices)
+    rest = np.divide(weights, rank_one, out=np.ones_like(weights), where=rank_one > 0)
+    scale = (math.sqrt(largest) * math.sqrt(mean)) ** (1 / d)
+    is_all = abs(rest - 1).max() <= _ROUNDOFF * d * eps
+    return [scale * np.sqrt(vector) for vector in slices], None if is_all else np.sqrt(rest)
+
+
+def _check(weights: np.ndarray, is_masked: bool) -> None:
+    if not np.isfinite(weights).all():
+        raise ValueError("weights holds NaN or infinity. Give a missing entry the weight 0.")
+    if np.any(weights < 0):
+        raise ValueError("weights has negative entries. Each weight must be zero or more.")
+    if not weights.any():
+        which = "Every entry of F is masked or has weight 0" if is_masked else "Every weight is 0"
+        raise ValueError(f"{which}, so there is nothing to fit.")
+
+
+def _outer(vectors: list[np.ndarray]) -> np.ndarray:
+    return functools.reduce(np.multiply.outer, vectors)
