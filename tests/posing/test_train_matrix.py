@@ -51,7 +51,9 @@ def test_solves_against_the_assembled_matrix(device, rng, kind, method, shape):
     columns = (3, 4, 3)
     rows = {"tall": (20, 5, 4), "wide": (2, 4, 3)}.get(shape, columns)
     if shape == "wide" and method != "auto":
-        method = LSQR(getattr(method, "format", "tt"))  # The others do not give the least norm.
+        method = LSQR(
+            "tt" if method == "amen" else method.format
+        )  # The others do not give the least norm.
     cores, F = operator_cores(rng, rows, columns, kind), random_cores(rng, rows, 2, kind)
     damp = 900.0 * (shape == "damped")
     options = {"method": method, "damp": damp, "device": device, "seed": 0}

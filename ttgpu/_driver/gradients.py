@@ -77,7 +77,8 @@ def differentiable(result: Result, task: Task, inputs: Inputs, damp: Any) -> Res
         cores = as_cores(x.full() + changes[0])
     else:
         cores = added(x.cores, probes.around(list(changes)))
-    return replace(result, x=TensorTrain(cores, copy=False), device=place.name)
+    changed: dict[str, Any] = {"x": TensorTrain(cores, copy=False), "device": place.name}
+    return Result(**vars(result) | changed)  # `replace` would compute the deferred norms.
 
 
 def _root(

@@ -1,18 +1,21 @@
 """A finished task in the user's terms: its result, and a warning if that is not to be trusted."""
 
 import itertools
+from typing import Any
 
 from .._backend.warning import warn
 from .._solvers.lsqr.options import LSQR
 from .._solvers.task import PaperTask, Status, Task
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import tucker_of
+from .deferred import Deferred
 from .messages import doubt, ending
 from .result import ConvergenceWarning, Interrupted, Result
 from .run import Run
 from .settings import Settings
 
 _FAILURES = (Status.MAXITER, Status.STALLED, Status.RANK_LIMIT)
+_QUICK, _SLOW = 1e7, 2e10  # multiplications
 
 
 def finished(task: Task, status: Status, run: Run, settings: Settings) -> Result:
@@ -36,14 +39,16 @@ def _result_of(task: Task, status: Status, run: Run, settings: Settings) -> Resu
     message = ending(task, status, methods[-1] if methods else "", settings.max_rank)
     # A fixed number of the paper's steps asks for no verdict, and Ctrl-C for no more work.
     is_judged = status is not Status.INTERRUPTED and (task.rtol or not isinstance(task, PaperTask))
+    norms, work = problem.normal_norms(best.r), best.r.normal_work
+    normal: Any = norms() if work < _QUICK else [Deferred(norms, k, work > _SLOW) for k in (0, 1)]
     return Result(
         x=run.placement.delivered(x),
         status=status,
         message=message + (doubt(task, status) if is_judged else ""),
         residual_norm=problem.residual_in_user_units(best.residual),
-        normal_residual_norm=problem.normal_in_user_units(best.normal),
+        normal_residual_norm=normal[0],
         relative_residual=problem.relative_residual(best.residual),
-        relative_normal_residual=problem.relative_normal(best.normal),
+        relative_normal_residual=normal[1],
         history=history,
         method=" -> ".join(methods) or "none",
         device=run.placement.home.name,

@@ -7,6 +7,7 @@ from typing import Any
 from .._solvers.task import Status
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
+from .deferred import ResolvingFields
 
 
 class ConvergenceWarning(UserWarning):
@@ -45,7 +46,7 @@ class Progress:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(ResolvingFields):
     """A solution with its true residuals, recomputed from `x` on the original problem.
 
     With r = F − L(x). With weights, penalties or damping, the norms are those of the whole
@@ -58,7 +59,9 @@ class Result:
     status, message
         Why the solve ended, and what to change if it did not converge.
     residual_norm, normal_residual_norm
-        ‖r‖ and ‖Lᴴr‖. They are inf or 0 if beyond the range of a float.
+        ‖r‖ and ‖Lᴴr‖. They are inf or 0 if beyond the range of a float. For trains the second
+        can take longer than the solve, so unless it has decided convergence it is computed when
+        first read.
     relative_residual, relative_normal_residual
         ‖r‖ / ‖F‖ and ‖Lᴴr‖ / ‖LᴴF‖, right at any scale.
     history
@@ -111,12 +114,16 @@ class Result:
         where = self.device
         if set(self.placement.values()) - {self.device}:
             where = ", ".join(f"{name} ({phase})" for phase, name in self.placement.items())
+        normal = "not computed until it is read"
+        if not getattr(vars(self)["normal_residual_norm"], "is_slow", False):
+            normal = (
+                f"{self.normal_residual_norm:.3g} (relative {self.relative_normal_residual:.3g})"
+            )
         return (
             f"Result: {self.message}\n"
             f"  method           {self.method}, {self.iterations} iterations on {where}\n"
             f"  residual         {self.residual_norm:.6g} (relative {self.relative_residual:.3g})\n"
-            f"  normal residual  {self.normal_residual_norm:.3g} "
-            f"(relative {self.relative_normal_residual:.3g})\n"
+            f"  normal residual  {normal}\n"
             f"  error estimate   {error}\n"
             f"  x                {self.x!r}"
         )

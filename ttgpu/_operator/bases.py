@@ -28,6 +28,7 @@ from .modes import Mode
 
 Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to the energy they stand for.
 
+_CACHED_ENTRIES = 2**18
 _PROBES = 4
 _QUICK_QR = 2**22  # multiplications
 _ROUGH = 1e3  # a squared condition number
@@ -112,10 +113,12 @@ class _GramBasis:
         return cls(mode, upper, vectors / scales, is_rough)
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
+        # Probes take passes of their own over the factors, which few fibres do not repay.
+        few = 4 * _PROBES if self._mode.entries > _CACHED_ENTRIES else 1
         if self._is_rough:
             inside = self._coordinates(fibres)
             inside = inside + self._coordinates(fibres, self._leftovers(fibres, inside))
-        elif self._mode.is_sparse or fibres.shape[0] * fibres.shape[2] <= 4 * _PROBES:
+        elif self._mode.is_sparse or fibres.shape[0] * fibres.shape[2] <= few:
             inside = self._coordinates(fibres)
         else:
             inside, is_all = self._probed_coordinates(fibres)

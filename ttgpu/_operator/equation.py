@@ -4,22 +4,22 @@ import math
 from functools import cached_property
 
 from .._backend.arrays import Array, inner, real, squared_norm
-from .._backend.scaling import norm
-from .._tensors.cores import Cores, flattened, full_ranks, left_orthogonalised, ranks_of
+from .._backend.random import fixed_noise
+from .._backend.scaling import exp2, norm
+from .._tensors.cores import Cores, flattened, full_ranks, interfaces, left_orthogonalised, ranks_of
 from .._tensors.forms import Tensor, as_cores, as_row
 from .._tensors.sums import (
-    as_stack,
     assembled,
+    distance_from_orthogonal,
     minus_orthogonal,
-    norm_of_stack,
-    possible_ranks,
-    require_room,
 )
 from .._tensors.truncation import Accuracy, decomposed
+from .modes import DenseMode
 from .operator import Operator
 from .sparse_residual import MatrixResidual, TrainResidual
 
 _LARGEST_DENSE = 2**25  # entries
+_CHEAP = 48  # a rank
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
 
 
@@ -58,6 +58,17 @@ class Equation:
             return self.operator.H.apply_dense(self.rhs.row)
         return flattened(assembled(self.operator.H.apply_train(self.rhs.cores)))
 
+    @cached_property
+    def is_trivial(self) -> bool:
+        """Whether LᴴF is zero. One random entry of it usually shows that it is not."""
+        if not self.rhs.is_dense and self.operator.rank * max(ranks_of(self.rhs.tensor)) > _CHEAP:
+            place, columns = self.operator.place, self.operator.columns
+            probe = [fixed_noise(place, 1, m, 1, stream=j) for j, m in enumerate(columns)]
+            *_, last = interfaces(assembled(self.operator.apply_train(probe)), self.rhs.cores)
+            if norm(last.matrix) * exp2(last.exponent) > place.eps**0.75 * self.rhs.norm:
+                return False
+        return self.zero.normal == 0
+
     def residual(self, x: Tensor | None) -> "Residual":
         return self.zero if x is None else Residual(self, x)
 
@@ -81,7 +92,10 @@ class Residual:
             return self._sparse.norm
         if self._from_gram is not None:
             return self._from_gram[0]
-        return norm(self.row if self._is_dense_cheaper else self._train[-1])
+        if self._is_dense_cheaper:
+            return norm(self.row)
+        images = self._operator.images_of(self._cores_with_room)
+        return distance_from_orthogonal(images, self._rhs.cores)
 
     @cached_property
     def normal(self) -> float:
@@ -90,7 +104,16 @@ class Residual:
             return self._sparse.normal
         if self._from_gram is not None or self._is_dense_cheaper:
             return norm(self.gradient)
-        return norm_of_stack(self._operator.H.apply_train(self._train))
+        return self._operator.H.norm_of_image(self._train)
+
+    @property
+    def normal_work(self) -> float:
+        """The multiplications that `normal` still needs, if it is to come from a train."""
+        operator, is_train = self._operator, isinstance(self._x, list) and not self._rhs.is_dense
+        is_own = all(isinstance(mode, DenseMode) for mode in operator.modes)
+        if "normal" in vars(self) or not (is_train and is_own) or self._is_dense_cheaper:
+            return 0
+        return self._train_work / _QR_SLOWDOWN * operator.rank**2
 
     @cached_property
     def row(self) -> Array:
@@ -114,10 +137,29 @@ class Residual:
         """Left-orthogonal, so the cancellation of F with L(X) is over."""
         if self._x is None:
             return self._rhs.cores
-        image = self._operator.apply_train(as_cores(self._x))
-        require_room([image], possible_ranks([image, as_stack(self._rhs.cores)]))
-        difference = minus_orthogonal(image, self._rhs.cores)
+        difference = minus_orthogonal(
+            self._operator.apply_train(self._cores_with_room), self._rhs.cores
+        )
         return [*difference[:-1], -difference[-1]]
+
+    @property
+    def _cores_with_room(self) -> Cores:
+        ranks, bonds = self._ranks
+        sizes = [a * n * b for a, n, b in zip(ranks, self._operator.rows, bonds[1:-1])]
+        self._operator.place.require(
+            2 * sum(sizes) + 4 * max(sizes, default=0),
+            f"A residual of rank {max(ranks)}",
+            "Set max_rank, or loosen the tolerance",
+        )
+        return as_cores(self._x)
+
+    @cached_property
+    def _ranks(self) -> tuple[list[int], list[int]]:
+        """Of r as a train, and of the sum that it is formed from."""
+        operator, x = self._operator, self._x
+        own = ranks_of(x) if isinstance(x, list) else full_ranks(operator.columns)
+        bonds = [a + operator.rank * b for a, b in zip(ranks_of(self._rhs.tensor), own)]
+        return list(map(min, bonds, full_ranks(operator.rows))), bonds
 
     @cached_property
     def _sparse(self) -> MatrixResidual | TrainResidual | None:
@@ -160,11 +202,8 @@ class Residual:
     def _train_work(self) -> float:
         if self._rhs.is_dense:
             return math.inf
-        operator, x = self._operator, self._x
-        own = ranks_of(x) if isinstance(x, list) else full_ranks(operator.columns)
-        bonds = [a + operator.rank * b for a, b in zip(ranks_of(self._rhs.tensor), own)]
-        ranks = list(map(min, bonds, full_ranks(operator.rows)))
-        work = sum(a * n * b * b for a, n, b in zip(ranks, operator.rows, bonds[1:-1]))
+        ranks, bonds = self._ranks
+        work = sum(a * n * b * b for a, n, b in zip(ranks, self._operator.rows, bonds[1:-1]))
         return _QR_SLOWDOWN * work
 
 

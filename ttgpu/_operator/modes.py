@@ -67,12 +67,16 @@ class Mode:
         return self.is_large or self.is_free
 
     @functools.cached_property
-    def has_identity(self) -> bool:
-        """Whether a factor is a multiple of the identity."""
+    def identity_scales(self) -> Array:
+        """For each factor c, if it is c times the identity, and otherwise zero."""
         factors = self.dense().array
         xp, first = self.place.xp, factors[:, :1, :1]
         matches = xp.all(factors == first * self.place.eye(self.rows), axis=(1, 2))
-        return bool(xp.any(matches & (first[:, 0, 0] != 0)))
+        return xp.where(matches, first[:, 0, 0], self.place.zeros(1))
+
+    @functools.cached_property
+    def has_identity(self) -> bool:
+        return bool(self.place.xp.any(self.identity_scales != 0))
 
     @property
     def entries(self) -> int:

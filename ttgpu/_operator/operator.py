@@ -3,21 +3,23 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._backend.arrays import Array, concat, conj, permute, reshape
+from .._backend.arrays import Array, concat, conj, permute, read, real, reshape
 from .._backend.contract import contract, kronecker
 from .._backend.place import Place
 from .._backend.scaling import exp2, whole_steps
-from .._tensors.cores import Cores, ranks_of
-from .._tensors.sums import Stack
+from .._tensors.cores import Cores, left_orthogonalised, ranks_of
+from .._tensors.sums import Stack, norm_of_stack
 from .._tensors.tucker import Tucker
 from .compression import compressed
 from .matrix_free import FreeMode
 from .modes import Mode, packed
 from .wiring import Terms
+
+_LARGEST_IMAGE = 64  # rank, up to which the cores of an image are formed to take its norm
 
 
 class Operator:
@@ -110,10 +112,22 @@ class Operator:
         return compressed(self.modes)
 
     def apply_train(self, cores: Cores) -> Stack:
+        return list(self.images_of(cores))
+
+    def images_of(self, cores: Cores) -> Iterator[Array]:
+        """The cores of L(X), one at a time."""
         if self.cores is None:
-            return [mode.times(core) for mode, core in zip(self.modes, cores)]
+            return (mode.times(core) for mode, core in zip(self.modes, cores))
         products = (contract("pnmq,amb->panqb", *pair) for pair in zip(self.cores, cores))
-        return [reshape(c, 1, c.shape[0] * c.shape[1], c.shape[2], -1) for c in products]
+        return (reshape(c, 1, c.shape[0] * c.shape[1], c.shape[2], -1) for c in products)
+
+    def norm_of_image(self, cores: Cores) -> float:
+        """‖L(X)‖ for a left-orthogonal X."""
+        if self.cores is not None and self.rank * max(ranks_of(cores)) > _LARGEST_IMAGE:
+            square, peak = _square_of_image(self.cores, cores)
+            if square > 1e6 * self.place.eps * peak:
+                return math.sqrt(square)
+        return norm_of_stack(self.apply_train(cores))
 
     def apply_tucker(self, tucker: Tucker) -> list[Tucker]:
         images = [mode.times(u[None, ...]) for mode, u in zip(self.modes, tucker.factors)]
@@ -221,6 +235,23 @@ class Stacked(Operator):
     @property
     def gram_work(self) -> float:
         return sum(part.gram_work for part in self.parts)
+
+
+def _square_of_image(operator: Cores, cores: Cores) -> tuple[float, float]:
+    """⟨X, LᴴL X⟩ for a left-orthogonal X, and the size of what may have cancelled in it."""
+    # With orthogonal cores of unit gain to its left, a partial product counts as large as it is.
+    place, gains = Place.of(cores[0]), [math.sqrt(core.shape[2]) for core in operator]
+    flat = (reshape(c, c.shape[0], -1, c.shape[3]) / gain for c, gain in zip(operator, gains))
+    product, peaks = place.ones(1, 1, 1, 1), []
+    for core, block, gain in reversed(list(zip(cores, left_orthogonalised(list(flat)), gains))):
+        block = gain * reshape(block, block.shape[0], -1, core.shape[1], block.shape[2])
+        product = contract("bqsd,amb->amqsd", product, core)
+        product = contract("amqsd,pnmq->apnsd", product, block)
+        product = contract("apnsd,rnks->aprkd", product, conj(block))
+        product = contract("aprkd,ckd->aprc", product, conj(core))
+        peaks.append(place.xp.max(abs(product)))
+    square, *sizes = read([real(product[0, 0, 0, 0]), *peaks])
+    return square, max(sizes)
 
 
 def _together(modes: Sequence[Mode]) -> Mode:

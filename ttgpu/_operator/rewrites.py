@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, concat, reshape, to_host
-from .._backend.place import LARGE_SPARSE, Place
+from .._backend.place import Place
 from .._tensors.cores import added
 from .._tensors.forms import Tensor
 from .matrix_free import FreeMode
@@ -83,14 +83,12 @@ def _joined(modes: tuple[Mode, ...]) -> Mode:
     first, factors = modes[0], [factor for mode in modes for factor in mode.factors]
     if any(mode.is_free for mode in modes):
         return FreeMode(factors, first.place)
-    whole = len(factors) * first.rows * first.columns
-    is_sparse = all(mode.is_sparse for mode in modes)
-    if first.columns > LARGE_SPARSE and (
-        is_sparse or sum(map(_entries_before_padding, modes)) <= _SPARSE_FILL * whole
-    ):
-        return packed([first.place.put(scipy.sparse.csr_array(to_host(a))) for a in factors])
-    if is_sparse and not first.is_small:
+    if all(mode.is_sparse for mode in modes):
         return Mode(factors)
+    stored = sum(map(_entries_before_padding, modes))
+    is_sparse = stored <= _SPARSE_FILL * len(factors) * first.rows * first.columns
+    if is_sparse and any(mode.is_large for mode in modes):
+        return packed([first.place.put(scipy.sparse.csr_array(to_host(a))) for a in factors])
     return DenseMode(concat([mode.dense().array for mode in modes]))
 
 

@@ -17,17 +17,17 @@ class Certificate:
     def __init__(self, problem: Problem, x: Solution | None, judge: Callable[[], Judge]) -> None:
         self.x, self._problem, self._judge = x, problem, judge
         self.tensor: Tensor | None = train_of(x) if isinstance(x, Tucker) else x
-        self._residual = problem.equation.residual(self.tensor)
+        self.r = problem.equation.residual(self.tensor)
 
     @property
     def residual(self) -> float:
         """‖r‖, without the part of F that the reduction has set aside."""
-        return self._residual.norm
+        return self.r.norm
 
     @property
     def normal(self) -> float:
         """‖Lᴴr‖."""
-        return self._residual.normal
+        return self.r.normal
 
     @cached_property
     def gap(self) -> float:
@@ -54,4 +54,4 @@ class Certificate:
 
     @cached_property
     def _seen(self) -> Residual:
-        return self._judge().seen(self.tensor, self._residual)
+        return self._judge().seen(self.tensor, self.r)

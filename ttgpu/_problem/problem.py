@@ -1,12 +1,13 @@
 """The problem as the solvers see it, and the way back to the user's units."""
 
 import math
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 
 from .._backend.scaling import exp2, headroom, log2, log_norm, shifted
-from .._operator.equation import Equation, RightHandSide
+from .._operator.equation import Equation, Residual, RightHandSide
 from .._operator.nearby.frame import Frame
 from .._operator.rewrites import zero_padded
 from .._operator.system import System
@@ -49,7 +50,7 @@ class Problem:
     @property
     def is_trivial(self) -> bool:
         """Whether zero is a minimiser."""
-        return self.equation.zero.normal == 0
+        return self.equation.is_trivial
 
     @property
     def outside(self) -> float:
@@ -70,14 +71,20 @@ class Problem:
         return exp2(self._log_residual(residual) - self._log_rhs_norm)
 
     def relative_normal(self, normal: float) -> float:
-        first = self.equation.zero.normal
-        return normal / first if first else math.inf if normal else 0.0
+        return _over(normal, self.equation.zero.normal)
 
     def residual_in_user_units(self, residual: float) -> float:
         return exp2(self._log_residual(residual))
 
-    def normal_in_user_units(self, normal: float) -> float:
-        return exp2(log2(normal) + self._normal_exponent)
+    def normal_norms(self, residual: Residual) -> Callable[[], tuple[float, float]]:
+        """‖Lᴴr‖ in the user's units and over ‖LᴴF‖, when called. It holds no `System`."""
+        zero, exponent, place = self.equation.zero, self._normal_exponent, self.place
+
+        def norms() -> tuple[float, float]:
+            with place.scope():
+                return exp2(log2(residual.normal) + exponent), _over(residual.normal, zero.normal)
+
+        return norms
 
     def from_user(self, x0: Cores | None) -> Cores | None:
         """A start in these units. None stands for zero."""
@@ -104,6 +111,10 @@ class Problem:
     def _log_residual(self, residual: float) -> float:
         inside = log2(residual) + self._rhs_exponent
         return float(np.logaddexp2(2 * inside, 2 * self._log_outside)) / 2
+
+
+def _over(normal: float, first: float) -> float:
+    return normal / first if first else math.inf if normal else 0.0
 
 
 def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:

@@ -30,6 +30,7 @@ from .._backend.arrays import (
 )
 from .._backend.linalg import qr, trace, triangle
 from .._backend.place import Place
+from .._backend.scaling import norm
 from .cores import Cores, full_ranks, ranks_of, shape_of, tall
 
 _CHEAP_RANK = 48  # up to which orthogonalising costs no more than a Gram contraction
@@ -144,23 +145,41 @@ def projected(summands: Sum, basis_of: Callable[[Blocks, int], Array]) -> Cores:
 
 
 def minus_orthogonal(trains: Stack, cores: Cores) -> Cores:
-    """The sum of `trains` minus a left-orthogonal train, left-orthogonal again and uncut.
+    """The sum of `trains` minus a left-orthogonal train, left-orthogonal again and uncut."""
+    place, done = Place.of(cores[0]), []
 
-    The bases of `cores` are kept, so only what `trains` has beyond them needs a QR.
-    """
-    place, done, left = Place.of(cores[0]), [], _ends([trains])
-    for stacked_core, core in zip(trains[:-1], cores):
-        (part,), known = times_left(left, (stacked_core,)), tall(core)
-        overlap = matmul(adjoint(known), part[: known.shape[0], :])
-        part[: known.shape[0], :] -= known @ overlap
-        basis, upper = qr(part)
+    def upper_of(part: Array, core: Array) -> Array:
+        (basis, upper), known = qr(part), tall(core)
         joined = place.zeros(part.shape[0], known.shape[1] + basis.shape[1])
         joined[: known.shape[0], : known.shape[1]], joined[:, known.shape[1] :] = known, basis
-        done.append(reshape(joined, left.shape[1], -1, joined.shape[1]))
-        left = concat([overlap, upper]).mT
-    total, known = product_of(times_left(left, (trains[-1],)), _ends([trains])), tall(cores[-1])
+        done.append(reshape(joined, -1, core.shape[1], joined.shape[1]))
+        return upper
+
+    last = _last_core_of_difference(trains, cores, upper_of)
+    return [*done, last]
+
+
+def distance_from_orthogonal(trains: Iterable[Array], cores: Cores) -> float:
+    """The norm of that difference, for half the work and one core's memory."""
+    return norm(_last_core_of_difference(trains, cores, lambda part, _: triangle(part)))
+
+
+def _last_core_of_difference(
+    trains: Iterable[Array], cores: Cores, upper_of: Callable[[Array, Array], Array]
+) -> Array:
+    """The bases of `cores` are kept, so only what `trains` has beyond them needs a QR."""
+    left = None
+    for k, (stacked_core, core) in enumerate(zip(trains, cores)):
+        ends = Place.of(core).ones(stacked_core.shape[0], 1)
+        (part,), known = times_left(ends if left is None else left, (stacked_core,)), tall(core)
+        if k == len(cores) - 1:
+            break
+        overlap = matmul(adjoint(known), part[: known.shape[0], :])
+        part[: known.shape[0], :] -= known @ overlap
+        left = concat([overlap, upper_of(part, core)]).mT
+    total = matmul(part, ends)
     total[: known.shape[0], :] -= known
-    return [*done, reshape(total, left.shape[1], -1, 1)]
+    return reshape(total, -1, core.shape[1], 1)
 
 
 def norm_of_sum(summands: Sum) -> Array:

@@ -17,6 +17,7 @@ from ..._backend.sparse import least_eigenvector, least_eigenvector_by_products
 from ..._tensors.sums import norm_of_sum
 from ..modes import DenseMode, Mode
 from ..operator import Operator
+from ..train_operator import operator_of
 from .whitening import partial_trace, weighted_stack
 
 _MOST_SWEEPS = 6
@@ -36,6 +37,8 @@ class Gains:
 
 
 def gains_of(operator: Operator) -> Gains:
+    if operator.is_sum and operator.cores is not None and 2 * operator.rank**2 <= operator.terms:
+        operator = operator_of(operator.cores)  # It has fewer blocks than terms.
     wiring = operator.wiring
     modes = [_on_host(mode) for mode in operator.modes]
     tables = [

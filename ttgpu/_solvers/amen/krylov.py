@@ -2,7 +2,17 @@
 
 from collections.abc import Callable
 
-from ..._backend.arrays import Array, conj, epsilon, inner, real, reshape, squared_norm
+from ..._backend.arrays import (
+    Array,
+    conj,
+    epsilon,
+    inner,
+    or_one,
+    quotient,
+    real,
+    reshape,
+    squared_norm,
+)
 from ..._backend.place import Place
 from ..._backend.updates import Ratio, descend, redirected
 
@@ -11,8 +21,11 @@ def conjugate_gradients(
     operator: Callable[[Array], Array], inverse: Array, rhs: Array, steps: int
 ) -> tuple[Array, Array]:
     """The solution and its residual, as vectors. `inverse` is a diagonal preconditioner."""
-    state, direction = _start(inverse, rhs)
+    state = Place.of(rhs).zeros(3, *rhs.shape)  # the rows that `descend` works on
+    state[1, ...] = rhs
+    state = reshape(state, 3, -1)
     residual, search = state[1, :], state[2, :]
+    direction = inverse * residual
     energy = real(inner(residual, direction))
     floor = epsilon(rhs) ** 1.5 * energy
     for left in reversed(range(steps)):
@@ -26,35 +39,23 @@ def conjugate_gradients(
     return state[0, :], residual
 
 
-def conjugate_residuals(
+def gmres(
     operator: Callable[[Array], Array], inverse: Array, rhs: Array, steps: int
 ) -> tuple[Array, Array]:
-    """GCR, which has the iterates of GMRES and needs no small least squares problem."""
-    place = Place.of(rhs)
-    state, direction = _start(inverse, rhs)
-    directions, images = (place.zeros(steps, state.shape[1]) for _ in range(2))
+    """The solution as a vector, and the coordinates of its residual."""
+    place, vector = Place.of(rhs), reshape(rhs, -1)
+    basis, hessenberg = place.empty(steps + 1, vector.shape[0]), place.zeros(steps, steps + 1)
+    size = squared_norm(vector) ** 0.5
+    basis[0, :] = vector * quotient(1.0, size)
     for k in range(steps):
-        image = operator(direction)
-        floor = place.eps * squared_norm(image)
-        if k:
-            overlaps = conj(images[:k, :] @ conj(image))
-            direction, image = (
-                direction - overlaps @ directions[:k, :],
-                image - overlaps @ images[:k, :],
-            )
-        energy = squared_norm(image)
-        scale = place.xp.where(energy > floor, energy, place.xp.inf) ** -0.5
-        directions[k, :], images[k, :] = scale * direction, scale * image
-        length = inner(images[k, :], state[1, :])
-        state[0, :] += length * directions[k, :]
-        state[1, :] -= length * images[k, :]
-        direction = inverse * state[1, :]
-    return state[0, :], state[1, :]
-
-
-def _start(inverse: Array, rhs: Array) -> tuple[Array, Array]:
-    """The rows that `descend` works on, and the first direction."""
-    state = Place.of(rhs).zeros(3, *rhs.shape)
-    state[1, ...] = rhs
-    state = reshape(state, 3, -1)
-    return state, inverse * state[1, :]
+        image = operator(inverse * basis[k, :])
+        hessenberg[k, : k + 1] = overlaps = conj(basis[: k + 1, :] @ conj(image))
+        image -= overlaps @ basis[: k + 1, :]
+        hessenberg[k, k + 1] = length = squared_norm(image) ** 0.5
+        # What is left after a breakdown is roundoff, and not orthogonal to the basis.
+        basis[k + 1, :] = image * quotient(1.0, length, place.eps**0.7 * abs(hessenberg[0, 0]))
+    gram = conj(hessenberg) @ hessenberg.mT
+    shift = or_one(10 * place.eps * real(place.xp.linalg.diagonal(gram)))
+    weights = place.xp.linalg.solve(gram + place.eye(steps) * shift, conj(hessenberg[:, :1]))[:, 0]
+    left_over = size * (place.eye(1, steps + 1)[0, :] - weights @ hessenberg)
+    return inverse * ((size * weights) @ basis[:steps, :]), left_over

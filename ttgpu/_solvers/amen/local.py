@@ -1,6 +1,9 @@
 """The system for one core, Σ left ⊗ block ⊗ right, and its preconditioners."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from ..._backend.arrays import (
     Array,
@@ -17,7 +20,10 @@ from ..._backend.arrays import (
 )
 from ..._backend.linalg import eigh, hermitian_part, trace
 from ..._backend.place import Place
-from .krylov import conjugate_gradients, conjugate_residuals
+from .krylov import conjugate_gradients, gmres
+
+ZERO, IDENTITY, FULL = range(3)  # the kinds of block
+_MUCH_WORK = 2**19  # multiplications in one product, from which it pays to skip blocks
 
 
 @dataclass(frozen=True)
@@ -30,14 +36,39 @@ class LocalOperator:
     left: Array
     blocks: Array
     right: Array
+    pattern: np.ndarray | None = None
 
     def partial(self, core: Array) -> Array:
         """All but the right factor: (right bond, next rank, left test * size)."""
         bond, inputs, size, _ = self.blocks.shape
         product = matmul(reshape(core, self.left.shape[1], -1).mT, self.left)
-        product = reshape(product, self.left.shape[0] // inputs, inputs * size, -1)
-        product = matmul(product.mT, reshape(self.blocks, bond, -1, size))
+        if self.pattern is None or self._work < _MUCH_WORK:
+            product = reshape(product, self.left.shape[0] // inputs, inputs * size, -1)
+            product = matmul(product.mT, reshape(self.blocks, bond, -1, size))
+        else:
+            product = self._block_by_block(reshape(product, inputs, size, -1).mT, self.pattern)
         return reshape(product, bond, -1, self.left.shape[2] * size)
+
+    def _block_by_block(self, inputs: Array, pattern: np.ndarray) -> Array:
+        outputs = Place.of(inputs).empty(len(pattern), *inputs.shape[1:])
+        for q, kinds in enumerate(pattern.tolist()):
+            output, is_begun = outputs[q, ...], False
+            for kind, p in sorted(zip(kinds, range(len(kinds))), reverse=True):
+                part = inputs[p, ...]
+                if kind == FULL:
+                    part = matmul(part, self.blocks[q, p, ...], None if is_begun else output)
+                if kind != ZERO and is_begun:
+                    output += part
+                elif kind != FULL and not is_begun:
+                    output[...] = part if kind == IDENTITY else 0
+                is_begun = True
+        return outputs
+
+    @property
+    def _work(self) -> int:
+        """The multiplications of one product."""
+        (bond, inputs, size, _), a, b = self.blocks.shape, self.left.shape[1], self.right.shape[1]
+        return bond * a * size * b * (a + inputs * size + b)
 
     def __call__(self, core: Array) -> Array:
         return closed(self.partial(core), self.right)
@@ -50,6 +81,13 @@ class LocalOperator:
 def closed(partial: Array, right: Array) -> Array:
     """The last product, summed over the bond: (left test * size, right test)."""
     return matmul(reshape(partial, -1, partial.shape[2]).mT, reshape(right, -1, right.shape[2]))
+
+
+class Rotation(NamedTuple):
+    """A basis in which the blocks of a site are nearly diagonal, and the blocks in it."""
+
+    basis: Array
+    blocks: Array
 
 
 class Jacobi:
@@ -77,7 +115,7 @@ class Jacobi:
             image = reshape(self._operator(vector), -1)
             return image if shift is None else image + shift * vector
 
-        krylov = conjugate_gradients if is_hermitian else conjugate_residuals
+        krylov = conjugate_gradients if is_hermitian else gmres
         x, left_over = krylov(apply, inverse, residual, steps)
         return reshape(x, *residual.shape), squared_norm(left_over)
 
@@ -94,7 +132,7 @@ class Diagonalised(Jacobi):
     is exactly diagonal for a Hermitian Kronecker product or Kronecker sum, such as a Laplacian.
     """
 
-    def __init__(self, operator: LocalOperator, block_basis: Array | None) -> None:
+    def __init__(self, operator: LocalOperator, rotation: Rotation | None) -> None:
         xp = namespace(operator.left)
         stacks = (operator.left, operator.blocks, operator.right)
         a, b, c = operator.by_input(trace(stacks[0])), trace(stacks[1]), trace(stacks[2])[:, None]
@@ -107,10 +145,14 @@ class Diagonalised(Jacobi):
             weights = xp.sum(reshape(phase * weights, -1, marginals.shape[0]), axis=0)
             return eigh(hermitian_part(reshape(weights @ marginals, size, size)))[1]
 
-        self.block_basis = basis(operator.blocks, a * c) if block_basis is None else block_basis
-        bases = (basis(operator.left, b * c), self.block_basis, basis(operator.right, (a * b).mT))
+        if rotation is None:
+            middle = basis(operator.blocks, a * c)
+            rotation = Rotation(middle, _rotated(operator.blocks, middle))
+        self.rotation = rotation
+        bases = (basis(operator.left, b * c), rotation.basis, basis(operator.right, (a * b).mT))
         self._into, self._out_of = _product(*bases), _product(*map(adjoint, bases))
-        super().__init__(LocalOperator(*map(_rotated, stacks, bases)))
+        left, right = _rotated(operator.left, bases[0]), _rotated(operator.right, bases[2])
+        super().__init__(replace(operator, left=left, blocks=rotation.blocks, right=right))
 
     def solve(
         self, residual: Array, steps: int, *, is_hermitian: bool, is_singular: bool

@@ -14,16 +14,16 @@ from ..._tensors.truncation import Accuracy, decomposed
 from ..task import Patience, Status, Step, Steps, Task
 from .equations import Site, normal_sites, system_sites
 from .options import AMEn
-from .sweep import LOCAL_DROP, Kind, Sweep, Sweeper
+from .sweep import LOCAL_DROP, MOST_STEPS, Kind, Sweep, Sweeper
 
 DEFAULT_MAX_RANK = 128  # where the full rank is out of reach
 _FULL_RANK_ENTRIES = 2**20  # of X, up to which the full rank is within reach of a sweep
 _FIRST_RANK, _FIRST_TOL = 4, 1e-3
 _TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may be about to end.
-_MOST_LOCAL_STEPS = 60
 _CHECK_WITHIN = 3  # times the goal. A check costs a few sweeps, so it waits until it may pass.
 _QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather spurious rank.
 _LEAST_MARGIN = 0.1
+_ROUGH_DROP = 0.1  # asked of the local solves of a system, whose sweeps gain no more than that
 _DIVERGED = 1e4  # times the right-hand side
 _STARVED = 0.1  # A closing sweep that leaves more of the residual was short of rank.
 _BRISK = 0.2  # While sweeps leave less of the residual, the ranks suffice.
@@ -36,29 +36,32 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     equation, max_rank = task.problem.in_frame(frame), _rank_cap(task)
     sites = (system_sites if on_system else normal_sites)(equation.operator, equation.rhs.cores)
     rough = _rough_rhs(sites, equation, task, max_rank)
+    size = equation.rhs.norm if on_system else norm(rough[0]) or equation.zero.normal
     sweeper = Sweeper(
         sites,
         _start(task, frame, max_rank) or [0 * rough[0], *rough[1:]],
+        size=size,
         is_hermitian=not on_system,
         is_singular=task.system.gains.has_kernel or equation.operator.is_wide,
         max_rank=max_rank,
         enrichment=options.enrichment,
         gaussians=task.gaussians,
     )
-    size = equation.rhs.norm if on_system else norm(rough[0]) or equation.zero.normal
     floor = 20 * task.problem.place.eps * size
     # A normal residual understates the gap, by up to the condition number.
     gains = task.system.gains
     margin = 1.0 if on_system else max(math.sqrt(gains.least / gains.typical), _LEAST_MARGIN)
     goal, patience = max(margin * task.rtol * size, floor), Patience(task)
 
+    # Each core sees only a part of what its truncation adds to the residual of a system.
+    spare = 5 if on_system else 2
     task.has_least_norm = False
     sweeps: list[Sweep] = []
     steps, kind = 4, Kind.GROWING
     while True:
         if task.spare is not None:
             task.places["sweeps"] = sweeper.move_if_cheaper(task.spare, steps).name
-        sweep = sweeper.sweep(steps, goal / (2 * math.sqrt(len(sites))), kind)
+        sweep = sweeper.sweep(steps, goal / (spare * math.sqrt(len(sites))), kind)
         is_closing = kind is Kind.CLOSING
         sweeps.append(sweep)
         solution = functools.cache(functools.partial(_solution, frame, sweeper.cores, max_rank))
@@ -77,7 +80,7 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
             return Status.STALLED
         is_claimed = is_closing and sweep.residual < (_CHECK_WITHIN if on_system else 1) * goal
         is_too_slow = _is_out_of_reach(sweeps, task, max_rank, sweep.residual / goal)
-        if is_claimed or is_too_slow or _is_idle(sweeps):
+        if is_claimed or is_too_slow or _is_idle(sweeps, 2 if sweep.residual > size else 1):
             shortfall = task.shortfall(task.offer(solution()))
             if task.is_done:
                 if task.wants_least_rank and len(sweeps) > _QUICK_SWEEPS:
@@ -90,13 +93,18 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
                 is_capped = max_rank <= sweep.rank < max(full_ranks(equation.operator.columns))
                 return Status.RANK_LIMIT if is_capped else Status.STALLED
             if is_claimed:
-                goal = max(goal / min(max(2 * shortfall, 4), 100), floor / 10)
+                goal = max(goal / min(max(2 * shortfall, 2 if on_system else 4), 100), floor / 10)
         is_starved = is_closing and (is_claimed or _rate(sweeps) > _STARVED)
-        if sweep.residual * _rate(sweeps) < goal and not is_starved:
+        expected = min(sweep.total, 3 * sweep.residual) if on_system else sweep.residual
+        if expected * _rate(sweeps) < goal and not is_starved:
             kind = Kind.CLOSING
         else:
             kind = Kind.GROWING if is_closing or _needs_rank(sweeps, max_rank) else Kind.POLISHING
-        steps = _next_steps(steps, sweep.local_drop)
+        steps = _next_steps(
+            steps,
+            sweep.local_drop,
+            _ROUGH_DROP if on_system and steps < MOST_STEPS / 3 else LOCAL_DROP,
+        )
 
 
 def _rank_cap(task: Task) -> int:
@@ -157,9 +165,9 @@ def _rate(sweeps: list[Sweep]) -> float:
     return last / previous if last < previous else 1.0
 
 
-def _next_steps(steps: int, drop: float) -> int:
-    wanted = steps * math.log(LOCAL_DROP) / math.log(min(max(drop, 1e-8), 0.9))
-    return min(max(math.ceil(wanted - 1e-3), 1), 3 * steps, _MOST_LOCAL_STEPS)
+def _next_steps(steps: int, drop: float, aim: float) -> int:
+    wanted = steps * math.log(aim) / math.log(min(max(drop, 1e-8), 0.9))
+    return min(max(math.ceil(wanted - 1e-3), 1), 3 * steps, MOST_STEPS)
 
 
 def _is_growing(sweeps: list[Sweep]) -> bool:
@@ -170,8 +178,8 @@ def _needs_rank(sweeps: list[Sweep], max_rank: int) -> bool:
     return _is_growing(sweeps) or _rate(sweeps) > _BRISK or sweeps[-1].rank >= max_rank
 
 
-def _is_idle(sweeps: list[Sweep]) -> bool:
-    earlier, recent = sweeps[:-_IDLE_SWEEPS], sweeps[-_IDLE_SWEEPS:]
+def _is_idle(sweeps: list[Sweep], lenience: int) -> bool:
+    earlier, recent = sweeps[: -lenience * _IDLE_SWEEPS], sweeps[-lenience * _IDLE_SWEEPS :]
     if not earlier or _is_growing(sweeps):
         return False
     return min(s.residual for s in recent) >= _IDLE_DROP * min(s.residual for s in earlier)

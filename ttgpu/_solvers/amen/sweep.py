@@ -7,7 +7,7 @@ side by side, so one product gives the local residual, the enrichment and the ne
 import enum
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,14 +32,15 @@ from ..._backend.random import Gaussians
 from ..._tensors.cores import Cores, absorb_left, mirrored, tall
 from ..._tensors.truncation import rank_for
 from .equations import Site
-from .local import Diagonalised, Jacobi, LocalOperator, closed, solved_directly
+from .local import Diagonalised, Jacobi, LocalOperator, Rotation, closed, solved_directly
 
 # A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local
 # solves struggle, most of what lies below the larger fraction is their error, and no rank of X.
 _DROPPED, _DROPPED_IF_STRUGGLING = 0.02, 0.3
 LOCAL_DROP = 0.03  # asked of the local solves; more is wasted while the other cores are wrong
-_FEW_STEPS, _STRUGGLING = 8, 12  # steps of a local solve
+_FEW_STEPS, _STRUGGLING, MOST_STEPS = 8, 12, 60  # steps of a local solve
 _SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct solve
+_TINY_CORE = 24  # mode size times rank
 _SWEEPS_TO_COME = 3
 
 
@@ -54,6 +55,7 @@ class Sweep:
     """What one sweep achieved, by its own estimates."""
 
     residual: float  # the largest that a core was left with
+    total: float  # of all the cores: each sees only a part of the true residual
     local_drop: float  # by what factor the local solves reduced their residuals
     fitted: float  # 2 Re⟨X, b⟩ − ⟨X, A X⟩
     rank: int  # before enrichment
@@ -91,6 +93,7 @@ class Sweeper:
         sites: list[Site],
         cores: Cores,
         *,
+        size: float,
         is_hermitian: bool,
         is_singular: bool,
         max_rank: int,
@@ -103,6 +106,8 @@ class Sweeper:
         self._is_hermitian, self._max_rank = is_hermitian, max_rank
         self._is_singular, self._enrichment = is_singular, enrichment
         self._needs_bases = not is_hermitian
+        # On a system itself the residual may far exceed F, and is then no measure of what is small.
+        self._most_energy = math.inf if is_hermitian else (0.1 * size) ** 2
         edges = 1 if sites[0].is_train else sites[0].blocks.shape[0]
         end = _Bond(place.ones(edges, 1, 2), place.ones(sites[0].rhs.shape[0], 1, 2))
         self._bonds = [end] * (len(sites) + 1)
@@ -136,7 +141,7 @@ class Sweeper:
     def _move(self, place: Place) -> None:
         self._place, put = place, place.put
         self._sites, self._other_sites = (
-            [Site(put(site.blocks), site.is_train, put(site.rhs)) for site in sites]
+            [Site(put(site.blocks), site.is_train, put(site.rhs), site.pattern) for site in sites]
             for sites in (self._sites, self._other_sites)
         )
         self._cores, self._followers, self._other_followers = (
@@ -164,7 +169,9 @@ class Sweeper:
         if kind is not Kind.POLISHING:
             self._rank = max(ranks)
         drop = left_over.sum() / asked.sum() if asked.any() else LOCAL_DROP**2
-        return Sweep(float(whole.max() ** 0.5), float(drop**0.5), last, self._rank)
+        return Sweep(
+            float(whole.max() ** 0.5), float(whole.sum() ** 0.5), float(drop**0.5), last, self._rank
+        )
 
     def _visit(self, k: int, steps: int, cut: float, kind: Kind) -> _Visit:
         operator, rhs = self._local(k)
@@ -180,12 +187,11 @@ class Sweeper:
         before = target - operator(x)
         inside = before[:rows, :following]
         asked = squared_norm(inside)
-        tested = LocalOperator(
-            operator.left[..., :rank], operator.blocks, operator.right[..., :following]
+        tested = replace(
+            operator, left=operator.left[..., :rank], right=operator.right[..., :following]
         )
         local = self._preconditioned(k, tested, steps)
-        is_safe = self._is_hermitian and not self._is_singular
-        if rows * following <= (_LARGEST_DIRECT if steps >= _STRUGGLING else _SMALL * is_safe):
+        if rows * following <= self._largest_direct(steps):
             shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
             correction = solved_directly(tested, inside, shift)
             asked = left_over = 0 * asked  # Exact, and so no evidence for more steps or fewer.
@@ -206,8 +212,12 @@ class Sweeper:
         left, values, right = svd(x)
         carry = values[:, None] * right
         energies = to_host(concat([local.energies(left, carry), squared_norm(before)[None]]))
-        dropped = _DROPPED_IF_STRUGGLING if steps >= _STRUGGLING else _DROPPED
-        budget = cut**2 + (0.0 if kind is Kind.CLOSING else dropped**2) * energies[-1]
+        dropped = (
+            _DROPPED_IF_STRUGGLING if steps >= _STRUGGLING and self._is_hermitian else _DROPPED
+        )
+        budget = cut**2 + (0.0 if kind is Kind.CLOSING else dropped**2) * min(
+            energies[-1], self._most_energy
+        )
         kept = rank_for(energies[:-1], budget, self._max_rank)
         left, carry = left[:, :kept], carry[:kept, :]
         residual = target - operator(matmul(left, carry))
@@ -215,7 +225,7 @@ class Sweeper:
             left, upper = qr(concat([left, residual[:rows, following:]], axis=1))
             carry = matmul(upper[:, :kept], carry)
         # A bond that kept all it had is still short of rank, so it grows geometrically.
-        width = max(self._enrichment, kept // 2 if kept == following else 0)
+        width = max(kept // 2 if kept == following else 0, self._least_width(size))
         follower = residual[rows:, following : min(following + width, residual.shape[1])]
         if (missing := min(width - follower.shape[1], following)) > 0:
             follower = concat([follower, residual[rows:, :missing]], axis=1)
@@ -223,13 +233,30 @@ class Sweeper:
         self._advance(k, operator, rhs, left, carry)
         return _Visit(squared_norm(residual), asked, left_over, None, kept)
 
+    def _least_width(self, size: int) -> int:
+        """Of the enrichment. The solution of a system has a slowly falling spectrum, and gains a
+        digit only with several more directions. Beside a tiny mode those cost next to nothing."""
+        if self._is_hermitian:
+            return self._enrichment
+        return max(3 * self._enrichment // 2, _TINY_CORE // size)
+
+    def _largest_direct(self, steps: int) -> int:
+        """The unknowns of a local system up to which it is factorised."""
+        if steps < _STRUGGLING:
+            return _SMALL if self._is_hermitian and not self._is_singular else 0
+        return _LARGEST_DIRECT if self._is_hermitian else _LARGEST_DIRECT * steps // MOST_STEPS
+
     def _preconditioned(self, k: int, operator: LocalOperator, steps: int) -> Jacobi:
         """Normal equations come whitened, so new bases pay only once the steps have become many."""
         self._needs_bases = self._needs_bases or steps > _FEW_STEPS
         if not self._needs_bases:
             return Jacobi(operator)
-        local = Diagonalised(operator, self._sites[k].basis)
-        self._sites[k].basis = self._other_sites[-1 - k].basis = local.block_basis
+        site = self._sites[k]
+        local = Diagonalised(operator, site.rotation)
+        if site.rotation is None:
+            site.rotation = basis, blocks = local.rotation
+            blocks = replace(site, blocks=blocks).mirrored().blocks
+            self._other_sites[-1 - k].rotation = Rotation(basis, blocks)
         return local
 
     def _local(self, k: int) -> tuple[LocalOperator, Array]:
@@ -237,7 +264,9 @@ class Sweeper:
         site, bond = self._sites[k], self._bonds[k]
         trains, rank, _, following = site.rhs.shape
         rhs = matmul(bond.rhs.mT, reshape(site.rhs, trains, rank, -1))
-        operator = LocalOperator(bond.operator, site.blocks, self._bonds[k + 1].operator)
+        operator = LocalOperator(
+            bond.operator, site.blocks, self._bonds[k + 1].operator, site.pattern
+        )
         return operator, reshape(rhs, trains, -1, following).mT
 
     def _advance(
