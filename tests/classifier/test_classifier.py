@@ -7,10 +7,11 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
-from sklearn.datasets import load_digits, load_iris
+from sklearn.datasets import load_digits, load_iris, load_wine
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.oracles import matrix
@@ -197,3 +198,37 @@ def test_progress_and_a_problem_too_large(capsys):
     assert "7/7" in capsys.readouterr().err
     with pytest.raises(MemoryError, match="max_modes"):
         TensorLSClassifier(max_modes=10).fit(IMAGES, DIGITS)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_a_table_in_mixed_units_gets_a_feature_map_and_says_so(scaled):
+    x, y = (load_iris if scaled else load_wine)(return_X_y=True)
+    x = StandardScaler().fit_transform(x) if scaled else x * np.logspace(-150, 150, 13)
+    auto, plain = (
+        TensorLSClassifier(feature_map=name).fit(x[::2], y[::2]) for name in ("auto", "none")
+    )
+    assert (auto.feature_map_, plain.feature_map_) == ("nystroem", "none")
+    assert auto.score(x[1::2], y[1::2]) > max(0.93, plain.score(x[1::2], y[1::2]) + 0.04)
+    assert np.isfinite(auto.decision_function(x[:1] * 1e6)).all()
+
+
+def test_images_and_the_papers_settings_get_no_feature_map():
+    x, y = load_digits(n_class=4, return_X_y=True)
+    assert TensorLSClassifier().fit(x, y).feature_map_ == "none"
+    paper = TensorLSClassifier(summary="first", damp=0).fit(*load_wine(return_X_y=True))
+    assert paper.feature_map_ == "none"
+
+
+@pytest.mark.parametrize("criterion", ["energy", "subspace"])
+def test_features_that_no_sample_has_cost_no_memory_and_change_no_score(rng, criterion):
+    x, y = rng.standard_normal((40, 12)), np.arange(40) % 3
+    x[:30, 9:] = 0
+    narrow = scipy.sparse.csr_array(x)
+    parts = narrow.data, narrow.indices * np.int32(10**8), narrow.indptr
+    scores = [
+        TensorLSClassifier(criterion=criterion, feature_map="none")
+        .fit(a[:30], y[:30])
+        .decision_function(a[30:])
+        for a in (narrow, scipy.sparse.csr_array(parts, (40, 2**31 - 1)))
+    ]
+    np.testing.assert_allclose(*scores, rtol=1e-7)

@@ -5,45 +5,16 @@ import sys
 import time
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 
 import ttgpu
+from tests.matlab import cell, save_v73
 from tests.oracles import dense, error, least_squares, normal, random_cores, random_terms
 
 ROWS = (9, 4, 1)
-
-
-def cell(items):
-    array = np.empty((1, len(items)), object)
-    for k, item in enumerate(items):
-        array[0, k] = item
-    return array
-
-
-def save_v73(path, variables):
-    """As MATLAB does: HDF5 behind a 512-byte header, with axes reversed."""
-
-    def put(group, name, value):
-        if value.dtype == object:
-            references = [
-                put(file.require_group("#refs#"), f"{id(item)}", item).ref for item in value.flat
-            ]
-            value, kind = np.array(references, h5py.ref_dtype).reshape(value.shape), b"cell"
-        else:
-            value, kind = np.atleast_2d(value), b"double"
-        node = group.create_dataset(name, data=value.T)
-        node.attrs["MATLAB_class"] = np.bytes_(kind)
-        return node
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            put(file, name, value)
-    with open(path, "r+b") as raw:
-        raw.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
 
 
 def save_npz(path, terms, rhs):

@@ -11,11 +11,12 @@ import scipy.sparse
 from bench.corpora import data_file
 from tests.oracles import wide
 from ttgpu._files.contents import read_contents
+from ttgpu._files.hints import Hints
 from ttgpu._files.labels import as_labels, predictions_csv
+from ttgpu._files.layout import Dialect
 from ttgpu._files.matlab import read_mat
 from ttgpu._files.pairing import read_pair
-from ttgpu._files.samples import Hints, read_samples
-from ttgpu._files.tables import Dialect
+from ttgpu._files.samples import read_samples
 
 MATRIX = np.array([[1.5, 0, 3], [0, 2.25, -1], [4, 0.5, 0], [1200.5, 1, 1]])
 LABELS = ["café", "thé", "café", "thé"]
@@ -84,6 +85,21 @@ def test_tables_as_people_save_them_read_alike(write, name):
 def test_what_is_not_data_is_left_out_with_a_warning(write, text, note):
     with pytest.warns(UserWarning, match=note):
         assert np.array_equal(read_samples(write("a.csv", text), Hints()).matrix, MATRIX)
+
+
+@pytest.mark.parametrize("position", [0, 1])
+def test_labels_are_read_as_they_are_written(write, position):
+    rows = [[*["1", "2"][:position], label, "3"] for label in ("007", "7", "1.50")]
+    path = write("a.csv", "\n".join(map(",".join, rows)))
+    labels = read_samples(path, Hints(label_column=str(position + 1))).labels
+    assert list(labels) == ["007", "7", "1.50"]
+
+
+def test_what_the_first_lines_do_not_show_is_still_read_right(write):
+    late = write("a.csv", "a|b|label\n" + "1.200|2|x\n" * 500 + "3|2,5|y\n")
+    assert read_samples(late, Hints()).matrix[[0, -1]].tolist() == [[1200, 2], [3, 2.5]]
+    with pytest.raises(ValueError, match="line 503 has 6 cells"):
+        read_samples(write("b.csv", "a,b,label\n\n" + "1,2,x\n" * 500 + "1,2,y,,,9\n"), Hints())
 
 
 def test_a_legacy_code_page_is_read_but_not_silently(write):

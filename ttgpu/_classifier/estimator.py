@@ -1,10 +1,11 @@
 """The scikit-learn estimator."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from array_api_compat import is_dask_array
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from tqdm.auto import tqdm
@@ -20,6 +21,7 @@ from .._operator.sketch import SRHT, checked_sketch
 from .blocks import first_samples, leading_directions, padded, side_by_side, unit_rows
 from .blockwise import map_rows
 from .criteria import CRITERIA
+from .features import FEW_FEATURES, NystroemMap, UsedFeatures, is_map_clearly_better
 from .model import Model, Recipe
 
 _INPUT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -29,7 +31,7 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
     """Classify a sample f by fitting f ⊗ ⋯ ⊗ f with one mode for each class.
 
     The method of Piccinini and Simoncini. Samples are compared by direction, so it suits
-    high-dimensional data such as documents and images.
+    high-dimensional data such as documents and images. For tables, see `feature_map`.
 
     Parameters
     ----------
@@ -50,6 +52,10 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
         normal equations are diagonal, and are solved exactly.
     max_modes
         Up to this many classes share one problem. More classes meet in pairs.
+    feature_map
+        "nystroem" standardises the features and maps them to Gaussian similarities. "auto" does so
+        for up to 200 features, if cross-validation on the training samples shows it to be clearly
+        better, and never with summary="first" or a sketch. Or "none".
     sketch
         None, "srht" or an `SRHT` object.
     device
@@ -63,6 +69,8 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
     ----------
     classes_
         The labels, in the order of the columns of `decision_function`.
+    feature_map_
+        "nystroem" or "none": what the fit has used.
     """
 
     def __init__(
@@ -75,6 +83,7 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
         damp: float = 3.0,
         maxiter: int = 10,
         max_modes: int = 3,
+        feature_map: str = "auto",
         sketch: str | SRHT | None = None,
         device: str | None = None,
         seed: Seed = None,
@@ -87,6 +96,7 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
         self.damp = damp
         self.maxiter = maxiter
         self.max_modes = max_modes
+        self.feature_map = feature_map
         self.sketch = sketch
         self.device = device
         self.seed = seed
@@ -100,9 +110,17 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
         self.classes_, indices = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("y holds only one class, but a classifier needs at least two.")
+        self.feature_map_ = self._chosen_map(X, indices)
+        self._map: Callable[[Matrix], Matrix] | None = None
+        if self.feature_map_ == "nystroem":
+            self._map = NystroemMap(X)
+        elif UsedFeatures.pays(X) and self.sketch is None:
+            self._map = UsedFeatures(X)
+        X = self._mapped(X)
         summarise, is_lifted = first_samples, False
         if self.summary == "svd":
             summarise, is_lifted = leading_directions, bool(X.min() < 0)
+            is_lifted &= self.feature_map_ == "none"  # Similarities have no sign to lose.
             X = unit_rows(X, lift=is_lifted)
         classes = range(len(self.classes_))
         blocks = [summarise(X[indices == k], self.samples_per_class) for k in classes]
@@ -147,12 +165,26 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
             (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         ]
 
+    def _chosen_map(self, X: Matrix, classes: np.ndarray) -> str:
+        if self.feature_map != "auto":
+            return self.feature_map
+        if self.summary != "svd" or self.sketch is not None or X.shape[1] > FEW_FEATURES:
+            return "none"
+
+        def model(name: str) -> TensorLSClassifier:
+            return clone(self).set_params(feature_map=name, device=None, progress=False)
+
+        return "nystroem" if is_map_clearly_better(model, X, classes) else "none"
+
+    def _mapped(self, samples: Matrix) -> Matrix:
+        return samples if self._map is None else self._map(samples)
+
     def _scores(self, queries: Matrix) -> np.ndarray:
         model, count = self._prepared(queries), queries.shape[0]
         with tqdm(total=count, desc="ttgpu", unit="query", disable=not self.progress) as bar:
 
             def score(start: int) -> np.ndarray:
-                scores = model.scores(queries[start : start + model.batch])
+                scores = model.scores(self._mapped(queries[start : start + model.batch]))
                 bar.update(len(scores))
                 return scores
 
@@ -183,6 +215,7 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
             check_count(name, getattr(self, name), least)
         check_choice("criterion", self.criterion, CRITERIA)
         check_choice("summary", self.summary, ("svd", "first"))
+        check_choice("feature_map", self.feature_map, ("auto", "none", "nystroem"))
         check_number("damp", self.damp)
 
     def __getstate__(self) -> dict[str, Any]:

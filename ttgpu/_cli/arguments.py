@@ -57,7 +57,12 @@ def _solve(command: argparse.ArgumentParser) -> None:
     add(
         "-o", "--output", type=Path, metavar="FILE", help="write the result to an .npz or .mat file"
     )
-    add("--terms", default="terms", metavar="NAME", help="the variable that holds the factors")
+    add(
+        "--terms",
+        default="terms",
+        metavar="NAME",
+        help="the variable, or p.field, with the factors",
+    )
     add("--rhs", default="rhs", metavar="NAME", help="the variable that holds the right-hand side")
     add("--method", choices=("auto", "lsqr", "amen"), default="auto")
     add(
@@ -96,6 +101,11 @@ def _classify(command: argparse.ArgumentParser) -> None:
     add("--n-terms", type=int, help="the terms of the operator (default 6)")
     add("--samples-per-class", type=int, help="the columns that stand for a class (default 60)")
     add("--summary", choices=("svd", "first"), help="how those columns are made (default svd)")
+    add(
+        "--feature-map",
+        choices=("auto", "none", "nystroem"),
+        help="for tables with few columns (default auto: where it is clearly better)",
+    )
     _shared(command)
 
     add = command.add_argument_group("where a file leaves it open").add_argument
@@ -103,6 +113,8 @@ def _classify(command: argparse.ArgumentParser) -> None:
     add("--variable", metavar="NAME", help="the samples in a .mat or .npz file")
     add("--label-variable", metavar="NAME", help="the labels in a .mat or .npz file")
     add("--label-column", metavar="COLUMN", help="a header's name, first, last, or a number from 1")
+    add("--keep", action="append", metavar="COLUMN", help="use this column, even an ID or text")
+    add("--drop", action="append", metavar="COLUMN", help="leave this column out; may be repeated")
     add("--header", choices=("yes", "no"), help="whether a table's first row names its columns")
     add("--delimiter", metavar="CHARACTER", help="between cells; 'tab' for a tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")

@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -9,10 +10,10 @@ import numpy as np
 from sklearn.metrics import confusion_matrix
 
 from .._classifier.estimator import TensorLSClassifier
+from .._files.hints import Hints
 from .._files.labels import predictions_csv, write_csv
+from .._files.layout import Dialect
 from .._files.pairing import read_pair
-from .._files.samples import Hints
-from .._files.tables import Dialect
 from .options import check_output, given, sketch_of
 
 _OPTIONS = (
@@ -20,6 +21,7 @@ _OPTIONS = (
     "n_terms",
     "samples_per_class",
     "summary",
+    "feature_map",
     "damp",
     "maxiter",
     "device",
@@ -37,6 +39,12 @@ def run(arguments: Namespace) -> int:
         sketch=sketch_of(arguments), progress=sys.stderr.isatty(), **given(arguments, *_OPTIONS)
     )
     scores = model.fit(train.matrix, train.labels).decision_function(queries.matrix)
+    if model.feature_map_ != "none" and arguments.feature_map in (None, "auto"):
+        warnings.warn(
+            "the features were standardised and put through a Nyström map, which did clearly "
+            "better on the training samples. See --feature-map.",
+            stacklevel=1,
+        )
     if scores.ndim == 1:
         scores = np.column_stack([-scores, scores])
     labels = model.classes_[scores.argmax(axis=1)]
@@ -47,7 +55,8 @@ def run(arguments: Namespace) -> int:
         write_csv(arguments.output, table)
     if arguments.json:
         found = {"labels": labels, "classes": model.classes_, "scores": scores}
-        print(json.dumps({name: value.tolist() for name, value in found.items()} | verdict))
+        report = {name: value.tolist() for name, value in found.items()} | verdict
+        print(json.dumps(report | {"feature_map": model.feature_map_}))
         return 0
     if not arguments.output:
         print(table, end="")
@@ -64,7 +73,16 @@ def _hints(arguments: Namespace) -> Hints:
     header = arguments.header and arguments.header == "yes"
     return Hints(
         dialect=Dialect(delimiter, arguments.decimal, header, arguments.missing),
-        **given(arguments, "samples_in", "variable", "label_variable", "label_column", "encoding"),
+        **given(
+            arguments,
+            "samples_in",
+            "variable",
+            "label_variable",
+            "label_column",
+            "encoding",
+            "keep",
+            "drop",
+        ),
     )
 
 

@@ -13,9 +13,9 @@ import scipy.io
 import scipy.sparse
 
 from .access import FileError, reading, suffix
-from .matlab import read_mat
+from .matlab import read_mat, with_fields
 from .npz import read_npy, read_npz
-from .text import decoded
+from .text import Text
 
 _IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _SVMLIGHT_LINE = re.compile(r"^ *\S+[ \t]+(qid:\d+[ \t]+)?\d+:[-+.\d]", re.MULTILINE)
@@ -28,13 +28,13 @@ class Svmlight:
     labels: np.ndarray
 
 
-Contents: TypeAlias = dict[str, Any] | Svmlight | str  # named arrays, svmlight, or a table's text
+Contents: TypeAlias = dict[str, Any] | Svmlight | Text  # named arrays, svmlight, or a table
 
 
 def read_contents(path: Path, encoding: str | None) -> Contents:
     kind = suffix(path)
     if kind == ".mat":
-        return read_mat(path)
+        return with_fields(read_mat(path))
     if kind in _SPREADSHEETS:
         raise FileError(f"{path} is a workbook. Save its sheet as CSV.")
     with reading(path, f"a {kind} file" if kind else "a data file") as file:
@@ -46,18 +46,30 @@ def read_contents(path: Path, encoding: str | None) -> Contents:
                 file.seek(0)
                 return {"matrix": scipy.sparse.load_npz(file)}
             return arrays
-        data = file.read()
-        if len(data) > 4 and data[:2] == b"\0\0" and data[2] in _IDX_TYPES:
-            return {"array": _idx(data, path)}
-        text = decoded(data, path, encoding)
-        if kind == ".mtx" or text.lstrip().lower().startswith("%%matrixmarket"):
-            lines = "".join(f"{line.strip()}\n" for line in text.split("\n") if line.strip())
-            return {"matrix": scipy.io.mmread(io.StringIO(lines), spmatrix=False)}
-        if kind not in (".csv", ".tsv") and _SVMLIGHT_LINE.search(text[: 2**16]):
+        start = file.read(4)
+        if len(start) == 4 and start[:2] == b"\0\0" and start[2] in _IDX_TYPES:
+            return {"array": _idx(start + file.read(), path)}
+        text = Text(path, start, file, encoding)
+        head = next(text.blocks(), "")[: 2**16]
+        if kind == ".mtx" or head.lstrip().lower().startswith("%%matrixmarket"):
+            return {"matrix": _matrix_market(text)}
+        if kind not in (".csv", ".tsv") and _SVMLIGHT_LINE.search(head):
             from sklearn.datasets import load_svmlight_file
 
-            return Svmlight(*load_svmlight_file(io.BytesIO(text.encode()), zero_based=True))
+            data = io.BytesIO("".join(text.blocks()).encode())
+            return Svmlight(*load_svmlight_file(data, zero_based=True))
         return text
+
+
+def _matrix_market(text: Text) -> Any:
+    lines = [line.strip() for line in text.lines() if line.strip()]
+    data = "".join(f"{line}\n" for line in lines).encode()
+    *_, entries, form, _, symmetry = scipy.io.mminfo(io.BytesIO(data))
+    held = sum(not line.startswith("%") for line in lines) - 1
+    # Of a symmetric array, only a triangle is listed.
+    if entries > held * (1 if form == "coordinate" or symmetry == "general" else 4):
+        raise FileError(f"{text.path} is truncated: it has {held:,} of {entries:,} entries.")
+    return scipy.io.mmread(io.BytesIO(data), spmatrix=False)
 
 
 def _idx(data: bytes, path: Path) -> np.ndarray:

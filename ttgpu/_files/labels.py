@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from .access import FileError, writing
 
 _WHOLE_NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,14})([.,]0*)?|[+-]?\d\.\d+e\+\d\d")
+_UNKNOWN = ("na", "n/a", "#n/a", "<na>", "nan", "null", "?")
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_TEXT = re.compile(
     r"[=+\-@\t\r'].*|[\d.,/:%$() e+-]*\d[\d.,/:%$() e+-]*|true|false"
@@ -19,7 +21,7 @@ _NOT_TEXT = re.compile(
 )
 
 
-def as_labels(values: Any, path: Path) -> np.ndarray:
+def as_labels(values: Any, path: Path, *, warn: bool = True) -> np.ndarray:
     """A vector of integers if all the labels are whole numbers, else of text."""
     array = np.asarray(values)
     if array.dtype == object:  # a MATLAB cell array
@@ -29,7 +31,14 @@ def as_labels(values: Any, path: Path) -> np.ndarray:
         texts = [text.strip() for text in array.astype(str).tolist()]
         if "" in texts:
             raise FileError(f"{path}: label {texts.index('') + 1} is empty.")
-        if not all(map(_WHOLE_NUMBER.fullmatch, texts)):
+        if not all(map(_WHOLE_NUMBER.fullmatch, distinct := set(texts))):
+            for text in sorted(distinct) if warn else ():
+                if text.casefold() in _UNKNOWN:
+                    warnings.warn(
+                        f"{path}: the label {text!r} is taken for a class. If it means that the "
+                        "class is unknown, remove those samples.",
+                        stacklevel=1,
+                    )
             return np.array([_unguarded(text) for text in texts])
         array = np.array([float(text.replace(",", ".")) for text in texts])
     if array.dtype.kind not in "biuf" or not np.isfinite(array).all():

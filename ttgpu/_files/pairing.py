@@ -4,16 +4,21 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import scipy.sparse
 
+from .._backend.arrays import is_sparse
 from .access import FileError
-from .samples import Hints, Samples, read_labels, read_samples
+from .columns import Training
+from .hints import Hints
+from .label_files import LabelFile
+from .samples import Samples, read_samples
 
 
 def read_pair(
     train_path: Path, queries_path: Path, labels: Path | None, truth: Path | None, hints: Hints
 ) -> tuple[Samples, Samples]:
-    train = _labelled(read_samples(train_path, hints), labels, hints)
+    train = _labelled(train_path, labels, hints, None)
     if train.labels is None:
         raise FileError(
             f"{train_path} has no labels that can be told from its samples. Give a file of labels "
@@ -21,7 +26,9 @@ def read_pair(
         )
     train = _as_rows(train, None)
     features = None if train.is_svmlight else train.matrix.shape[1]
-    queries = _labelled(read_samples(queries_path, hints, features), truth, hints)
+    training = Training(features, np.unique(np.asarray(train.labels)), train.roles)
+    queries = _labelled(queries_path, truth, hints, training)
+    hints.check_all_found()
     was_open = queries.samples_in is None and queries.labels is None
     train, queries = _with_svmlight_widths(train, _as_rows(queries, features))
     if was_open and queries.samples_in != train.samples_in:
@@ -32,15 +39,19 @@ def read_pair(
     if queries.matrix.shape[1] != train.matrix.shape[1]:
         raise FileError(
             f"{queries_path} has {queries.matrix.shape[1]} features, but {train_path} has "
-            f"{train.matrix.shape[1]}. See --label-column and --samples-in."
+            f"{train.matrix.shape[1]}. See --label-column, --drop and --samples-in."
         )
-    return train, _in_order_of(queries, train)
+    return train, queries
 
 
-def _labelled(samples: Samples, path: Path | None, hints: Hints) -> Samples:
-    if path is None:
-        return samples
-    return replace(samples, labels=read_labels(path, hints, samples.matrix.shape))
+def _labelled(path: Path, labels: Path | None, hints: Hints, training: Training | None) -> Samples:
+    if labels is None:
+        return read_samples(path, hints, training)
+    file = LabelFile(labels, hints)
+    if file.has_columns and training is None:  # Then --label-column is about that file.
+        hints = replace(hints, label_column=None)
+    samples = read_samples(path, hints, training, has_labels=False)
+    return replace(samples, labels=file.labels(samples.matrix.shape))
 
 
 def _as_rows(samples: Samples, features: int | None) -> Samples:
@@ -62,33 +73,22 @@ def _as_rows(samples: Samples, features: int | None) -> Samples:
             "Pass --samples-in rows or --samples-in columns."
         )
     matrix = samples.matrix if ways == ["rows"] else samples.matrix.T
-    names = samples.feature_names if ways == ["rows"] else None
-    return replace(samples, matrix=matrix, samples_in=ways[0], feature_names=names)
+    matrix = matrix.tocsr() if is_sparse(matrix) else matrix
+    roles = samples.roles if ways == ["rows"] else None
+    return replace(samples, matrix=matrix, samples_in=ways[0], roles=roles)
 
 
 def _with_svmlight_widths(train: Samples, queries: Samples) -> tuple[Samples, Samples]:
     """An svmlight file ends at its last non-zero feature, and counts from 1 unless it has a 0."""
     open_ended = [samples for samples in (train, queries) if samples.is_svmlight]
-    first = 0 if any(samples.matrix[:, [0]].nnz for samples in open_ended) else 1
+    first = 0 if any(0 in samples.matrix.indices for samples in open_ended) else 1
     width = max(s.matrix.shape[1] - (first if s.is_svmlight else 0) for s in (train, queries))
 
     def widened(samples: Samples) -> Samples:
         if not samples.is_svmlight:
             return samples
-        matrix = scipy.sparse.csr_array(samples.matrix[:, first:])
-        matrix.resize(matrix.shape[0], width)
-        return replace(samples, matrix=matrix)
+        old = samples.matrix
+        parts = old.data, old.indices - first, old.indptr
+        return replace(samples, matrix=scipy.sparse.csr_array(parts, (old.shape[0], width)))
 
     return widened(train), widened(queries)
-
-
-def _in_order_of(queries: Samples, train: Samples) -> Samples:
-    if not (queries.feature_names and train.feature_names):
-        return queries
-    have, want = ([name.casefold() for name in s.feature_names or []] for s in (queries, train))
-    if have != want and sorted(have) == sorted(set(want)):
-        return replace(queries, matrix=queries.matrix[:, [have.index(name) for name in want]])
-    if have != want:
-        message = f"{queries.path} names its columns differently, so they were matched by position."
-        warnings.warn(message, stacklevel=1)
-    return queries

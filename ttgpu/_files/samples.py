@@ -1,33 +1,23 @@
 """Samples and their labels from a file. An open question is an error that names its flag."""
 
-import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import Matrix, densified, entries_of, is_sparse
+from .._backend.arrays import Matrix, entries_of, is_sparse
 from .access import FileError
+from .columns import Roles, Training, matrix_of, query_roles, training_roles
 from .contents import Svmlight, read_contents
+from .hints import Hints
+from .label_files import LABEL_VARIABLES, label_vector
 from .labels import as_labels
-from .tables import Dialect, read_table
+from .tables import Table
+from .text import Text
 
 _MATRIX_NAMES = ("fea", "X", "x", "data")
-_LABEL_NAMES = ("gnd", "y", "labels", "idx")
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user has said about their files. None leaves a point to the file."""
-
-    samples_in: str | None = None
-    variable: str | None = None
-    label_variable: str | None = None
-    label_column: str | None = None
-    encoding: str | None = None
-    dialect: Dialect = field(default_factory=Dialect)
 
 
 @dataclass(frozen=True)
@@ -36,89 +26,67 @@ class Samples:
     matrix: Matrix
     labels: np.ndarray | None
     samples_in: str | None  # None until it is known which way the matrix lies
-    feature_names: list[str] | None = None
+    roles: Roles | None = None  # of a table's columns
     is_svmlight: bool = False
 
 
-def read_samples(path: Path, hints: Hints, features: int | None = None) -> Samples:
-    """`features`, if known, tells whether a table has a column to spare for labels."""
+def read_samples(
+    path: Path, hints: Hints, training: Training | None = None, *, has_labels: bool = True
+) -> Samples:
+    """Queries come with their `training`. Unless a file `has_labels`, another holds them."""
     contents = read_contents(path, hints.encoding)
     if isinstance(contents, Svmlight):
         matrix = _usable(contents.matrix, str(path))
         return Samples(path, matrix, as_labels(contents.labels, path), "rows", is_svmlight=True)
-    if isinstance(contents, str):
-        return _from_table(contents, path, hints, features)
-    name = _matrix_name(contents, hints.variable, path)
-    value = contents[name]
+    if isinstance(contents, Text):
+        return _from_table(contents, hints, training, has_labels)
+    name = _matrix_name(contents, hints, path)
+    value, labels = contents[name], None
     matrix = _usable(value, str(path) if len(contents) == 1 else f"{name} in {path}")
+    if hints.label_variable is None:
+        label_name = next((n for n in LABEL_VARIABLES if n in contents and n != name), None)
+    elif hints.is_among(label_name := hints.label_variable, contents) or not has_labels or training:
+        label_name = label_name if label_name in contents else None
+    else:
+        raise FileError(f"{path} has no variable {label_name!r}, only: {', '.join(contents)}.")
+    if label_name is not None and has_labels:
+        labels = as_labels(label_vector(contents[label_name], path), path)
     is_by_rows = name == "fea" or value.ndim != 2
-    label_name = next(
-        (n for n in (hints.label_variable, *_LABEL_NAMES) if n in contents and n != name), None
-    )
-    labels = None if label_name is None else _label_vector(contents[label_name], path)
     return Samples(path, matrix, labels, hints.samples_in or ("rows" if is_by_rows else None))
 
 
-def read_labels(path: Path, hints: Hints, counts: tuple[int, ...]) -> np.ndarray:
-    """A file of labels alone. It should have one of `counts` of them."""
-    contents = read_contents(path, hints.encoding)
-    if isinstance(contents, Svmlight):
-        return as_labels(contents.labels, path)
-    if isinstance(contents, dict):
-        names = (
-            [hints.label_variable]
-            if hints.label_variable
-            else [n for n in _LABEL_NAMES if n in contents]
-        )
-        names = names or list(contents)
-        if len(names) != 1 or names[0] not in contents:
-            raise FileError(
-                f"{path} holds {', '.join(contents)}. Name the labels with --label-variable."
-            )
-        return _label_vector(contents[names[0]], path)
-    table = read_table(contents, path, Dialect(hints.dialect.delimiter, header=False))
-    if len(table.lines) > 1 and len(table.columns) > 1:
-        table = read_table(contents, path, hints.dialect)
-        column = table.label_column(hints.label_column)
-        if column is None:
-            raise FileError(f"{path} has several columns. Name the labels with --label-column.")
-        return as_labels(table.columns[column], path)
-    cells = [cell for column in table.columns for cell in column]
-    if len(cells) not in counts and len(cells) - 1 in counts and cells.count(cells[0]) == 1:
-        warnings.warn(
-            f"{path} has one label too many, so {cells[0]!r} was taken for a header.", stacklevel=1
-        )
-        cells = cells[1:]
-    return as_labels(cells, path)
-
-
-def _from_table(text: str, path: Path, hints: Hints, features: int | None) -> Samples:
-    table = read_table(text, path, hints.dialect)
-    column = None if len(table.columns) == features else table.label_column(hints.label_column)
-    chosen = [k for k in range(len(table.columns)) if k != column]
-    return Samples(
-        path,
-        _usable(table.numbers(chosen, hints.dialect), str(path)),
-        None if column is None else as_labels(table.columns[column], path),
-        "rows" if column is not None else hints.samples_in,
-        table.names and [table.names[k] for k in chosen],
-    )
+def _from_table(text: Text, hints: Hints, training: Training | None, has_labels: bool) -> Samples:
+    known = training and training.roles and training.roles.feature_names
+    table = Table(text, hints.dialect, known or None)
+    if training is None:
+        roles = training_roles(table, hints, has_labels=has_labels)
+    else:
+        roles = query_roles(table, hints, training)
+    if not roles.features:
+        raise FileError(f"{text.path} has no columns of numbers. See --delimiter and --keep.")
+    matrix, labels = _usable(matrix_of(table, roles), str(text.path)), None
+    if roles.label is not None and has_labels:
+        labels = as_labels(table.cells(roles.label), text.path)
+    is_by_rows = roles.label is not None or (known and known == roles.feature_names)
+    return Samples(text.path, matrix, labels, "rows" if is_by_rows else hints.samples_in, roles)
 
 
 def _is_numeric(value: Any) -> bool:
     return (isinstance(value, np.ndarray) or is_sparse(value)) and value.dtype.kind in "biufc"
 
 
-def _matrix_name(variables: dict[str, Any], choice: str | None, path: Path) -> str:
-    if choice in variables:
-        return choice
+def _matrix_name(variables: dict[str, Any], hints: Hints, path: Path) -> str:
+    if hints.is_among(choice := hints.variable, variables):
+        return str(choice)
+    if choice is not None and len(variables) > 1:
+        raise FileError(f"{path} has no variable {choice!r}, only: {', '.join(variables)}.")
     numeric = [name for name, value in variables.items() if _is_numeric(value)]
     if not numeric:
         listed = ", ".join(variables) or "nothing"
         raise FileError(f"{path} holds no numeric matrix, only cells, text or structs: {listed}.")
     matrices = [name for name in numeric if sum(size > 1 for size in variables[name].shape) > 1]
     candidates = [name for name in _MATRIX_NAMES if name in numeric] or matrices or numeric
-    if len(candidates) > 1 or (choice is not None and len(variables) > 1):
+    if len(candidates) > 1:
         raise FileError(f"{path} holds {', '.join(numeric)}. Name the samples with --variable.")
     return candidates[0]
 
@@ -129,16 +97,10 @@ def _usable(value: Any, name: str) -> Matrix:
         raise FileError(f"{name} is not a numeric matrix.")
     if value.dtype.kind == "c":
         raise FileError(f"{name} is complex, but the classifier needs real samples.")
-    matrix: Matrix = scipy.sparse.csr_array(value) if is_sparse(value) else np.atleast_2d(value)
+    matrix: Matrix = scipy.sparse.coo_array(value) if is_sparse(value) else np.atleast_2d(value)
     entries = entries_of(matrix)
     if not entries.any():
         raise FileError(f"{name} has no non-zero entries.")
     if not np.isfinite(entries).all():
         raise FileError(f"{name} holds NaN or infinity. Remove or replace those entries.")
     return matrix if matrix.ndim == 2 else matrix.reshape(len(matrix), -1)
-
-
-def _label_vector(value: Any, path: Path) -> np.ndarray:
-    if value is None or sum(size > 1 for size in value.shape) > 1:
-        raise FileError(f"{path}: the labels must be one vector. See --label-variable.")
-    return as_labels(densified(value), path)

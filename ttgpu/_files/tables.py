@@ -1,192 +1,190 @@
-"""CSV and its relatives, as spreadsheets write them."""
+"""CSV and its relatives. pandas parses them, and what it leaves as text is read cell by cell."""
 
-import collections
-import csv
-import io
 import re
 import warnings
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TypeAlias
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
+import pandas
 
 from .access import FileError
-from .text import decimal_mark, is_number, number
+from .cells import MISSING, are_text, decimal_mark, is_missing, number, proofs_of_marks
+from .layout import COMMENT_MARKS, LABEL_NAMES, LIKELY_LABEL, Dialect, is_comment, layout_of
+from .text import Text, composed
 
-Rows: TypeAlias = list[tuple[int, list[str]]]  # line numbers and cells
-
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_LABEL_NAMES = ("label", "labels", "class", "target", "category", "gnd")
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-")
-_SNIFFED_LINES = 200
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the user has said about their tables. None leaves a point to the file."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    missing: float | None = None
+_SPELLINGS = sorted({f(cell) for cell in MISSING for f in (str, str.upper, str.title)} | {"NaN"})
+_TOTALS = ("total", "totals", "grand total", "sum")
+_JUDGED_CELLS = 1000  # that tell whether a column holds text
+_NO_MARK = "\x01"  # With this decimal mark, pandas reads only whole numbers.
 
 
-@dataclass(frozen=True)
 class Table:
-    path: Path
-    names: list[str] | None
-    lines: list[int]  # where each row stands in the file
-    columns: list[tuple[str, ...]]
-    delimiter: str
+    """Columns are counted from 0. Blank rows, comments and a last row of totals are gone."""
 
-    def label_column(self, choice: str | None) -> int | None:
-        """The column named by `choice`, or else the one that is plainly the labels, if any."""
-        names = [name.casefold() for name in self.names or []]
-        if choice is None:
-            found = [k for k, name in enumerate(names) if name in _LABEL_NAMES]
-            found = found or [k for k, column in enumerate(self.columns) if _is_text(column)]
-            if len(found) > 1:
+    def __init__(self, text: Text, dialect: Dialect, known_names: list[str] | None = None) -> None:
+        self.path, self._text, self._dialect = text.path, text, dialect
+        self._layout = layout = layout_of(text, dialect, known_names)
+        self.names, self.width = layout.names, len(layout.head)
+        texts = [k for k, cells in enumerate(layout.head) if are_text(cells)]
+        numbers = (cell for k, cells in enumerate(layout.head) if k not in texts for cell in cells)
+        self._proofs = proofs_of_marks(numbers)
+        unproven = _NO_MARK if layout.delimiter == ";" else "."
+        self._mark = dialect.decimal or next(iter(self._proofs), unproven)
+        self._parsed_width = self.width + 1
+        self._verbatim = {*texts, *filter(self._may_be_labels, range(self.width))}
+        self._frame = self._parsed(self._verbatim)
+        self._rows = self._sample_rows(starts_with_text=0 in texts)
+        self._cells: dict[int, list[str]] = {}
+        if not len(self._rows):
+            raise FileError(f"{self.path} has no rows.")
+        self._check_widths()
+        self._drop_totals()
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def title(self, k: int) -> str:
+        return repr(self.names[k]) if self.names and self.names[k] else str(k + 1)
+
+    def is_empty(self, k: int) -> bool:
+        return not (any(self._layout.head[k]) or any(self.cells(k)))
+
+    def is_text(self, k: int) -> bool:
+        if self._is_parsed(k):
+            return False
+        return are_text(self.cells(k)[:: max(len(self) // _JUDGED_CELLS, 1)])
+
+    def cells(self, k: int) -> list[str]:
+        """A column as it is written. That takes another pass if pandas has made numbers of it."""
+        if k not in self._cells:
+            self._read_verbatim([k])
+        return self._cells[k]
+
+    def rough_numbers(self, k: int) -> np.ndarray:
+        """With NaN for each cell that is not plainly a number."""
+        if self._is_parsed(k):
+            return self._values(k)
+        return np.asarray(pandas.to_numeric(self.cells(k), errors="coerce"), float)
+
+    def numbers(self, chosen: list[int]) -> np.ndarray:
+        written = [k for k in chosen if not self._is_parsed(k)]
+        cells = {*self._proofs.values(), *self._distinct_cells(written)}
+        mark = self._dialect.decimal or decimal_mark(
+            sorted(cells), self._layout.delimiter, self.path
+        )
+        if self._mark not in (mark, _NO_MARK):  # The first lines did not show the mark.
+            written, cells = chosen, self._distinct_cells(chosen)
+            mark = decimal_mark(sorted(cells), self._layout.delimiter, self.path)
+        values = {cell: np.nan if is_missing(cell) else number(cell, mark) for cell in cells}
+        matrix = np.empty((len(chosen), len(self)))
+        for column, k in zip(matrix, chosen):
+            if k in written:
+                found = [values[cell] for cell in self.cells(k)]
+                if None in found:
+                    raise FileError(
+                        f"{self._at(row := found.index(None), k)}: {self.cells(k)[row]!r} is not a "
+                        "number. Correct it, or see --drop, --label-column, --header and --decimal."
+                    )
+            column[:] = found if k in written else self._values(k)
+            if (gaps := np.isnan(column)).any() and self._dialect.missing is None:
                 raise FileError(
-                    f"{self.path}: columns {found[0] + 1} and {found[1] + 1} both hold text. Keep "
-                    "only numbers and labels, or see --label-column, --header and --delimiter."
+                    f"{self._at(int(gaps.argmax()), k)} has no value. Fill it in, --drop the "
+                    "column, or pass --missing 0, say."
                 )
-            return found[0] if found else None
-        if choice.casefold() in names:
-            return names.index(choice.casefold())
-        position = {"first": "1", "last": str(len(self.columns))}.get(choice, choice)
-        if position.isdecimal() and 1 <= int(position) <= len(self.columns):
-            return int(position) - 1
-        raise FileError(
-            f"{self.path} has no column {choice!r}. --label-column takes a header's name, first, "
-            f"last, or a number from 1 to {len(self.columns)}."
-        )
+            column[gaps] = self._dialect.missing or 0
+        return matrix.T
 
-    def numbers(self, chosen: list[int], dialect: Dialect) -> np.ndarray:
-        cells = {cell for k in chosen for cell in self.columns[k]}
-        mark = dialect.decimal or decimal_mark(sorted(cells), self.delimiter, self.path)
-        values = {cell: number(cell, mark) for cell in cells}
-        values |= {cell: dialect.missing for cell in cells if cell.casefold() in _MISSING}
-        if None in values.values():
-            k, row = next(
-                (k, row)
-                for k in chosen
-                for row, cell in enumerate(self.columns[k])
-                if values[cell] is None
+    def _at(self, row: int, k: int) -> str:
+        return f"{self.path}, line {self._line(row)}, column {k + 1}"
+
+    def _line(self, row: int) -> int:
+        return self._layout.skipped + int(self._rows[row]) + 1
+
+    def _is_parsed(self, k: int) -> bool:
+        return self._frame[k].dtype.kind in "iuf"
+
+    def _values(self, k: int) -> np.ndarray:
+        return self._frame[k].to_numpy(float)[self._rows]
+
+    def _may_be_labels(self, k: int) -> bool:
+        """Labels are wanted as they are written: 007 is not 7."""
+        head, name = self._layout.head[k], self.names[k].casefold() if self.names else ""
+        is_placed = k in (0, self.width - 1) or name in LABEL_NAMES or LIKELY_LABEL.fullmatch(name)
+        return bool(is_placed) and all(len(cell) <= 4 for cell in head)
+
+    def _distinct_cells(self, chosen: list[int]) -> set[str]:
+        self._read_verbatim([k for k in chosen if k not in self._cells])
+        return {cell for k in chosen for cell in self._cells[k]}
+
+    def _read_verbatim(self, chosen: list[int]) -> None:
+        lost = [k for k in chosen if k not in self._verbatim]
+        again = self._parsed(lost, only=lost) if lost else {}
+        for k in chosen:
+            self._cells[k] = _strings((again if k in lost else self._frame)[k])[self._rows].tolist()
+
+    def _parsed(self, texts: Collection[int], only: list[int] | None = None) -> Any:
+        """One row for each line, so that a row's number tells its line."""
+        layout, names = self._layout, range(self._parsed_width)
+        # An empty row of the full width comes first, or pandas would take the width from the next.
+        widest = layout.delimiter.join(['""'] * len(names))
+        stream = self._text.stream(layout.skipped, widest)
+        try:
+            with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
+                frame = pandas.read_csv(
+                    stream,
+                    sep=layout.delimiter,
+                    engine="c",
+                    header=None,
+                    names=names,
+                    usecols=only,
+                    dtype=dict.fromkeys(texts, object),
+                    na_values={k: [""] if k in texts else _SPELLINGS for k in names},
+                    keep_default_na=False,
+                    decimal=self._mark,
+                    skipinitialspace=True,
+                    skip_blank_lines=False,
+                )
+        except pandas.errors.ParserError as error:
+            if not (wider := re.search(r"saw (\d+)", str(error))):
+                reason = "a quotation mark is never closed" if "EOF" in str(error) else error
+                raise FileError(f"{self.path} is no table: {reason}.") from error
+            self._parsed_width = int(wider[1])
+            return self._parsed(texts, only)
+        return frame.iloc[1:]
+
+    def _sample_rows(self, *, starts_with_text: bool) -> np.ndarray:
+        frame = self._frame
+        is_sample = np.zeros(len(frame), bool)
+        for k in frame.columns:
+            is_sample |= (
+                frame[k].notna().to_numpy() if self._is_parsed(k) else _strings(frame[k]) != ""
             )
-            cell, where = (
-                self.columns[k][row],
-                f"{self.path}, line {self.lines[row]}, column {k + 1}",
-            )
-            if cell.casefold() in _MISSING:
-                raise FileError(f"{where} has no value. Fill it in, or pass --missing 0, say.")
-            raise FileError(
-                f"{where}: {cell!r} is not a number. Correct it, or see --label-column, --header "
-                "and --decimal."
-            )
-        return np.array([[values[cell] for cell in self.columns[k]] for k in chosen]).T
+        first = () if self._is_parsed(0) else _strings(frame[0])
+        for row in (row for row, cell in enumerate(first) if cell.startswith(COMMENT_MARKS)):
+            cells = [cell for cell in _strings(frame.iloc[row]) if cell]
+            is_sample[row] = not is_comment(cells, self.width, starts_with_text=starts_with_text)
+        return np.flatnonzero(is_sample)
+
+    def _check_widths(self) -> None:
+        for k in reversed(range(self.width, self._parsed_width)):
+            if (rows := np.flatnonzero(_strings(self._frame[k])[self._rows] != "")).size:
+                raise FileError(
+                    f"{self.path}, line {self._line(rows[0])} has {k + 1} cells, but most lines "
+                    f"have {self.width}. Correct it, or set --delimiter."
+                )
+
+    def _drop_totals(self) -> None:
+        written = (k for k in range(self.width) if not self._is_parsed(k))
+        for k in written if self.width > 1 and len(self) > 2 else ():
+            *others, last = _strings(self._frame[k])[self._rows]
+            if last.casefold().rstrip(":") in _TOTALS and last not in others:
+                note = f"{self.path}: line {self._line(-1)} was left out as a row of totals."
+                warnings.warn(note, stacklevel=1)
+                self._rows = self._rows[:-1]
+                return
 
 
-def read_table(text: str, path: Path, dialect: Dialect) -> Table:
-    delimiter = dialect.delimiter
-    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-    delimiter = delimiter or _sniffed(text)
-    rows = _rows(text, delimiter)
-    if not rows:
-        raise FileError(f"{path} is empty.")
-    width = _usual_width(rows)
-    rows = _without_titles(rows, width)
-    if not any(map(is_number, rows[0][1])):
-        width = max(width, len(rows[0][1]))  # A header may name columns that are left empty.
-    for line, cells in rows:
-        if any(cells[width:]):
-            raise FileError(
-                f"{path}, line {line} has {len(cells)} cells, but most lines have {width}. "
-                "Correct it, or set --delimiter."
-            )
-    lines = [line for line, _ in rows]
-    columns = list(zip(*((cells + [""] * width)[:width] for _, cells in rows)))
-    has_header = _has_header(columns, path) if dialect.header is None else dialect.header
-    if has_header and len(rows) == 1:
-        raise FileError(f"{path} has a header but no rows.")
-    first = int(has_header)
-    if has_header and width > 1 and not columns[0][0] and len(set(columns[0])) == len(rows):
-        warnings.warn(f"{path}: the unnamed first column was left out as an index.", stacklevel=1)
-        columns = columns[1:]
-    if len(rows) > first + 1 and not all(any(column[first:]) for column in columns):
-        warnings.warn(f"{path}: columns with no values at all were left out.", stacklevel=1)
-        columns = [column for column in columns if any(column[first:])]
-    stop = len(rows)
-    if len(columns) > 1 and stop > first + 2 and any(map(_ends_in_total, columns)):
-        warnings.warn(f"{path}: line {lines[-1]} was left out as a row of totals.", stacklevel=1)
-        stop -= 1
-    names = [column[0].lstrip("# ") for column in columns] if has_header else None
-    return Table(path, names, lines[first:stop], [c[first:stop] for c in columns], delimiter)
-
-
-def _ends_in_total(column: tuple[str, ...]) -> bool:
-    is_total = column[-1].casefold().rstrip(":") in ("total", "totals", "grand total", "sum")
-    return is_total and column.count(column[-1]) == 1
-
-
-def _rows(text: str, delimiter: str) -> Rows:
-    """The lines that are not blank, with their numbers, less trailing empty cells."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows: Rows = []
-    for raw in reader:
-        cells = [cell.strip() for cell in raw]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells and not (rows and cells[0].startswith("#") and not any(map(is_number, cells))):
-            rows.append((reader.line_num, cells))
-    return rows
-
-
-def _usual_width(rows: Rows) -> int:
-    """The greatest width that is not a rarity: empty last cells make rows look shorter."""
-    counts = collections.Counter(len(cells) for _, cells in rows)
-    return max(width for width, count in counts.items() if 4 * count >= max(counts.values()))
-
-
-def _sniffed(text: str) -> str:
-    """The delimiter that turns the most lines into mostly numbers."""
-    head = "\n".join(text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES])
-
-    def merit(delimiter: str) -> float:
-        rows = [cells for _, cells in _rows(head, delimiter) if len(cells) > 1]
-        return sum(sum(map(is_number, cells)) / len(cells) for cells in rows)
-
-    best = max(_DELIMITERS, key=merit)
-    return best if merit(best) else ","
-
-
-def _without_titles(rows: Rows, width: int) -> Rows:
-    """Titles are the short lines above a header or, with no header, those without numbers."""
-    first = next(k for k, (_, cells) in enumerate(rows) if len(cells) >= width)
-    if not any(map(is_number, rows[first][1])):
-        return rows[first:]
-    is_title = [2 * len(cells) <= width and not any(map(is_number, cells)) for _, cells in rows]
-    return rows[is_title.index(False) :]
-
-
-def _is_text(cells: tuple[str, ...]) -> bool:
-    filled = [cell for cell in cells if cell.casefold() not in _MISSING]
-    return 2 * sum(map(is_number, filled)) < len(filled)
-
-
-def _has_header(columns: list[tuple[str, ...]], path: Path) -> bool:
-    """Whether words stand above the columns of numbers."""
-    numeric = [column for column in columns if not _is_text(column[1:] or column)]
-    words = [c[0] for c in numeric if not is_number(c[0]) and c[0].casefold() not in _MISSING]
-    if 2 * len(words) > len(numeric) or any(c[0].casefold() in _LABEL_NAMES for c in columns):
-        return True
-    counted = [column[0] for column in numeric if is_number(column[0])]
-    if len(counted) > 2 and any(
-        counted == [str(k + s) for k in range(len(counted))] for s in (0, 1)
-    ):
-        raise FileError(
-            f"{path} starts with {', '.join(counted[:3])}, …, which may be a header or a sample. "
-            "Pass --header yes or --header no."
-        )
-    return False
+def _strings(column: Any) -> np.ndarray:
+    codes, values = pandas.factorize(column)
+    return np.array([*(composed(str(value).strip()) for value in values), ""], object)[codes]

@@ -1,11 +1,13 @@
-"""Text as people save it: any encoding, and numbers in any locale."""
+"""Text as people save it, in any encoding, read a block at a time."""
 
 import codecs
-import re
+import gzip
+import io
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
 from .access import FileError
 
@@ -16,67 +18,91 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_GROUPING = {".": ",", ",": "."}
-_NUMBER = {
-    mark: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:[eE][+-]?\d+)?",
-        re.ASCII,
-    )
-    for mark, other in _GROUPING.items()
+_PLAIN = {
+    odd.encode(): plain
+    for odd, plain in zip("\ufeff\u200b\xa0\u202f\u2212", (b"", b"", b" ", b" ", b"-"))
 }
+_BLOCK = 2**18
 
 
-def decoded(data: bytes, path: Path, encoding: str | None) -> str:
-    """The text, with plain line ends and spaces, and accents in one form."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if marked is None and encoding is None and b"\0" in data[:2]:
-        marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(marked or encoding or "utf-8")
-    except LookupError as error:
-        raise FileError(f"--encoding {encoding} is not an encoding that Python knows.") from error
-    except UnicodeDecodeError as error:
-        if marked or encoding:
-            raise FileError(f"{path} is not valid {marked or encoding}. Set --encoding.") from error
-        text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            message = f"{path} is not UTF-8, and was read as cp1252. If it is not, set --encoding."
-            warnings.warn(message, stacklevel=1)
-    if "\0" in text:
-        raise FileError(f"{path} is a binary file of a format that ttgpu does not read.")
-    text = re.sub("\r+\n|\r", "\n", text).rstrip("\x1a")
-    plain = {0xFEFF: None, 0x200B: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"}
-    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(plain))
+class Text:
+    """A file's text with plain line ends and spaces, and accents in one form. It can be read
+    again, so that a large file is never held whole."""
 
+    def __init__(self, path: Path, start: bytes, rest: IO[bytes], encoding: str | None) -> None:
+        self.path = path
+        self._held = None if path.is_file() else start + rest.read()  # A pipe can be read once.
+        marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        if marked is None and encoding is None and b"\0" in start[:2]:
+            marked = "utf-16-be" if start[0] == 0 else "utf-16-le"
+        self._encoding, self._errors = marked or encoding or "utf-8", "strict"
+        try:
+            is_binary = self._is_binary()
+        except LookupError as error:
+            raise FileError(f"--encoding {encoding} is no encoding that Python knows.") from error
+        except UnicodeDecodeError as error:
+            if marked or encoding:
+                raise FileError(f"{path} is not valid {self._encoding}. Set --encoding.") from error
+            self._encoding, self._errors = "cp1252", "replace"
+            if not (is_binary := self._is_binary()):
+                note = f"{path} is not UTF-8, and was read as cp1252. If it is not, set --encoding."
+                warnings.warn(note, stacklevel=1)
+        if is_binary:
+            raise FileError(f"{path} is a binary file of a format that ttgpu does not read.")
 
-def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    def blocks(self) -> Iterator[str]:
+        """Each holds whole lines."""
+        return (composed(block.decode()) for block in self._plain())
 
+    def lines(self) -> Iterator[str]:
+        return (line for block in self.blocks() for line in block.removesuffix("\n").split("\n"))
 
-def number(cell: str, mark: str) -> float | None:
-    """The value of a cell whose decimal mark is `mark`, or None if it is no number."""
-    if not _NUMBER[mark].fullmatch(cell):
-        return None
-    return float(re.sub(f"[{_GROUPING[mark]} '’]", "", cell).replace(",", "."))
+    def stream(self, skipped: int, header: str) -> Any:
+        """As a file for pandas, with `header` in place of its first lines. It is not composed."""
+        return _Stream(self._plain(), skipped, f"{header}\n".encode())
 
+    def _plain(self) -> Iterator[bytes]:
+        for block in self._in_utf8():
+            if b"\r" in block:
+                block = (
+                    block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+                )
+            for odd, plain in _PLAIN.items():
+                block = block.replace(odd, plain) if odd[:1] in block else block
+            yield block.rstrip(b"\x1a")
 
-def decimal_mark(cells: Iterable[str], delimiter: str, path: Path) -> str:
-    """The one decimal mark under which all the numbers among `cells` make sense."""
-    proof, doubt = {}, None
-    for cell in cells:
-        readings = {mark: value for mark in _NUMBER if (value := number(cell, mark)) is not None}
-        if len(readings) == 1:
-            proof[next(iter(readings))] = cell
-        elif len(set(readings.values())) == 2 and ("," in cell or delimiter == ";"):
-            doubt = cell
-    if len(proof) == 2:
-        raise FileError(
-            f"{path} mixes decimal marks, in {proof['.']!r} and {proof[',']!r}. Correct the file."
+    def _in_utf8(self) -> Iterator[bytes]:
+        with self.path.open("rb") if self._held is None else io.BytesIO(self._held) as file:
+            is_gzip = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            source: Any = gzip.open(file) if is_gzip else file  # noqa: SIM115  Closed with `file`.
+            if self._encoding != "utf-8":
+                source = io.TextIOWrapper(source, self._encoding, self._errors, newline="\n")
+            while block := source.read(_BLOCK):
+                block += source.readline()
+                yield block if isinstance(block, bytes) else block.encode()
+
+    def _is_binary(self) -> bool:
+        """Raises UnicodeDecodeError if the encoding is wrong."""
+        return any(
+            b"\0" in block or not (block.isascii() or block.decode()) for block in self._in_utf8()
         )
-    if not proof and doubt is not None:
-        raise FileError(
-            f"{path}: {doubt!r} may have a decimal mark or a thousands separator. "
-            "Pass --decimal . or --decimal ,"
-        )
-    return next(iter(proof), ".")
+
+
+def composed(text: str) -> str:
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
+
+
+class _Stream(io.RawIOBase):
+    def __init__(self, blocks: Iterator[bytes], skipped: int, start: bytes) -> None:
+        self._blocks, self._skipped, self._start = blocks, skipped, start
+
+    def read(self, size: int | None = -1) -> Any:
+        """The next block, whatever its size."""
+        start, self._start = self._start, b""
+        for block in self._blocks:
+            *passed, rest = block.split(b"\n", self._skipped)
+            self._skipped -= len(passed)
+            if rest and not self._skipped:
+                return start + rest
+        return start
