@@ -3,13 +3,13 @@ VENV ?= .venv
 RUN = $(VENV)/bin/python -m
 PARALLEL = --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-gpu test-emulated lint bench bench-devices paper plots
+.PHONY: demo test test-gpu test-emulated lint bench bench-devices paper plots pictures
 
 demo: $(VENV)/.core
 	$(RUN) ttgpu demo
 
 test: $(VENV)/.test
-	$(RUN) pytest -q $(PARALLEL)
+	@$(RUN) pytest -q $(PARALLEL)
 
 # CUDA=12 for a driver older than CUDA 13, or a GPU older than Turing.
 CUDA ?= 13
@@ -42,6 +42,10 @@ paper: $(VENV)/.plot
 
 plots: $(VENV)/.plot
 	$(RUN) bench.convergence $(ARGS)
+
+# Of the worked examples. One of them needs PyTorch.
+pictures: $(VENV)/.plot
+	$(RUN) bench.pictures
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

@@ -6,7 +6,6 @@ import operator
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 import scipy.sparse
 
 
@@ -91,6 +90,13 @@ def torchtt_amen(terms, cores, tol: float, *, normal: bool, **options):
     else:
         matrix, rhs = _total(_products(terms)).round(1e-14), _to_torchtt(cores)
     return _from_torchtt(torchtt.solvers.amen_solve(matrix, rhs, eps=tol, nswp=40, **options))
+
+
+def torchtt_system(operator, cores, **options):
+    import torchtt
+
+    solution = torchtt.solvers.amen_solve(*map(_to_torchtt, (operator, cores)), nswp=40, **options)
+    return _from_torchtt(solution)
 
 
 def torchtt_round(trains, tol: float):
@@ -187,7 +193,9 @@ def smoothing_by_cg(bases, Y, penalties, tol: float):
         return x
 
     grams, roughs = [b.T @ b for b in bases], [d.T @ d for d in penalties]
-    vectors = [scipy.linalg.eigh(r, g + 0.01 * np.eye(len(g)))[1] for r, g in zip(roughs, grams)]
+    # NumPy's LAPACK, since SciPy's threads would go on spinning and slow the products.
+    roots = [np.linalg.inv(np.linalg.cholesky(g + 0.01 * np.eye(len(g)))) for g in grams]
+    vectors = [w.T @ np.linalg.eigh(w @ r @ w.T)[1] for r, w in zip(roughs, roots)]
     terms = [grams, *([r if j == k else None for j in range(3)] for k, r in enumerate(roughs))]
     diagonal = sum(
         functools.reduce(

@@ -45,10 +45,18 @@ def tall_factors(rows: int, columns: int = 10) -> tuple:
     return terms, TensorTrain.rank_one(rng.standard_normal((3, rows)))
 
 
-def dominated_sum(count=16, d=10, n=100, rank=20, seed=0) -> list[TensorTrain]:
-    """One train of norm one, and the others of norm 1e-6."""
-    rng = np.random.default_rng(seed)
-    return [random_train([n] * d, rank, rng) * (1e-6 if k else 1.0) for k in range(count)]
+def sum_with_tail(d, n, size, spectrum, count=16, rank=20, seed=0) -> list[TensorTrain]:
+    """A train of norm one, one of norm `size`, and more of that norm or of half the last."""
+    rng, ratio = np.random.default_rng(seed), {"flat": 1, "geometric": 0.5}[spectrum]
+    norms = [1.0, *(size * ratio**k for k in range(count - 1))]
+    return [random_train([n] * d, rank, rng) * norm for norm in norms]
+
+
+def distance_from_sum(x: TensorTrain, trains: list[TensorTrain]) -> float:
+    """Relative to the first train, if the others are small and orthogonal to each other."""
+    first, *others = trains
+    square = (x - first).norm() ** 2
+    return (square + sum(t.dot(t) - 2 * (x.dot(t) - first.dot(t)) for t in others)) ** 0.5
 
 
 def relative_error(x: TensorTrain, truth: TensorTrain) -> float:

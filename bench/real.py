@@ -155,6 +155,17 @@ def cascade(d=20, step=10):
     return terms, TensorTrain.rank_one([eye[0]] * d)
 
 
+def cascade_as_train(d=20):
+    """The same operator, with its rank 3."""
+    terms, _ = cascade(3)
+    first, death, (rate, birth) = terms[0][0], terms[1][1], terms[2][:2]
+    core = np.zeros((3, 64, 64, 3))
+    core[0, ..., 0] = core[2, ..., 2] = np.eye(64)
+    core[0, ..., 1], core[1, ..., 2], core[0, ..., 2] = rate, birth, death
+    start = np.stack([np.eye(64), rate, first], axis=-1)[None]
+    return TensorTrainMatrix([start, *[core] * (d - 2), core[..., 2:]])
+
+
 def quantized(name="ex2.1_6-8"):
     """(operator, F, the authors' solution), from TT-Toolbox objects."""
     file = data_file(f"real/tt-solve_{name}.mat")

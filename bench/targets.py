@@ -36,6 +36,11 @@ TARGETS = [
     Target("Convective*", "ttgpu", "spsolve", 1),
     Target("Rounding*", "ttgpu", "t[oe]*", 25),
     Target("Rounding*", "ttgpu", "quimb", None),
+    Target("Grid*", "ttgpu", "QR", 1 / 1.3),
+    Target("Grid*", "ttgpu", "torchTT", None),  # 20, where the rank falls to under a fifth
+    Target("Cascade", "ttgpu", "torchTT*", 3),
+    Target("Quantized*", "ttgpu", "torchTT*", None),
+    Target("Sugar", "ttgpu", "CG by hand", 1 / 2),
     Target("TT-LSQR*", "randomized", "qr", 8),
     Target("Planted*", "auto", "torchTT*", 3),
     Target("Planted*", "auto", "torchTT Python", None),
@@ -48,7 +53,8 @@ TARGETS = [
     Target("Sketch*", "sketch", "exact", None),
 ]
 MEANS = [
-    Target("Planted*", "auto", "torchTT*", 8),
+    Target("Planted*", "auto", "torchTT*", 6),
+    Target("Quantized*", "ttgpu", "torchTT*", 2),
     Target("Planted*", "auto", "torchTT Python", None),
 ]
 

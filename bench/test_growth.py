@@ -10,7 +10,7 @@ import threadpoolctl
 
 import ttgpu
 
-from .problems import correlated_terms, dominated_sum, planted, random_train
+from .problems import correlated_terms, planted, random_train, sum_with_tail
 
 sizes = pytest.mark.parametrize(("contender", "factor"), [("base", 1), ("ten times", 10)])
 
@@ -34,7 +34,7 @@ def queries(count):
 
 
 def rounding(count):
-    trains = dominated_sum(count)
+    trains = sum_with_tail(10, 100, 1e-6, "flat", count)
     return lambda: ttgpu.round_sum(trains, 1e-4, seed=0)
 
 

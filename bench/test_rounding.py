@@ -4,7 +4,7 @@ import ttgpu
 from ttgpu import LSQR, TensorTrain
 
 from . import peers
-from .problems import dominated_sum, planted, relative_error
+from .problems import distance_from_sum, planted, relative_error, sum_with_tail
 
 TOL = 1e-4
 ROUNDERS = {
@@ -17,16 +17,15 @@ ROUNDERS = {
 
 @pytest.mark.parametrize("contender", ROUNDERS)
 def test_a_sum_of_16_trains(timed, note, contender):
-    trains, rounds = dominated_sum(), {"ttgpu": 10, "quimb": 2}.get(contender, 1)
+    trains, rounds = (
+        sum_with_tail(10, 100, 1e-6, "flat"),
+        {"ttgpu": 10, "quimb": 2}.get(contender, 1),
+    )
     rounded = TensorTrain(
         timed("Rounding 16 trains", contender, lambda: ROUNDERS[contender](trains), rounds)
     )
-    # The summands are orthogonal to nine digits, so inner products give the error cheaply.
-    first, *others = trains
-    difference = rounded - first
-    square = difference.norm() ** 2 + sum(t.norm() ** 2 - 2 * difference.dot(t) for t in others)
-    note(error=square**0.5, rank=max(rounded.ranks))
-    assert square**0.5 <= TOL
+    note(error=(error := distance_from_sum(rounded, trains)), rank=max(rounded.ranks))
+    assert error <= TOL
 
 
 @pytest.mark.parametrize("rounding", ["randomized", "qr"])

@@ -1,3 +1,5 @@
+import collections
+import itertools
 import os
 
 # Parallel workers and BLAS threads would fight for the same cores.
@@ -47,3 +49,27 @@ def pytest_runtest_call():
         return (yield)
     except MissingData as missing:
         pytest.skip(str(missing))
+
+
+_passed = itertools.count(1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_report_teststatus(report, config):
+    """Under -q, one line of dots for the whole run."""
+    if config.get_verbosity() < 0 and (report.skipped or (report.passed and report.when == "call")):
+        return report.outcome, "." * (next(_passed) % 40 == 0), report.outcome.upper()
+    return None
+
+
+def pytest_terminal_summary(terminalreporter):
+    def need(report):
+        if "gpu" in report.keywords:
+            return "a GPU, or `make test-emulated`"
+        reason = report.longrepr[2].removeprefix("Skipped: ")
+        return "data sets" if "TTGPU_DATA" in reason or "fashion" in reason else "optional packages"
+
+    counts = collections.Counter(map(need, terminalreporter.stats.get("skipped", [])))
+    if counts:
+        needs = "; ".join(f"{count} need {what}" for what, count in counts.most_common())
+        terminalreporter.line(f"Skipped: {needs}. Pass -rs for the list.")

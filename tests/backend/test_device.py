@@ -9,7 +9,7 @@ import scipy.sparse
 from sklearn.datasets import load_digits
 
 import ttgpu
-from bench.problems import dominated_sum
+from bench.problems import sum_with_tail
 from tests.backends import BACKENDS
 from tests.oracles import eps, error, least_squares, normal, random_cores, random_terms
 from ttgpu import LSQR, KroneckerSum, TensorTrain
@@ -180,7 +180,7 @@ def test_a_decomposition_that_fails_unnoticed_in_a_sweep_is_made_again(cupy, pro
 
 
 def test_qr_rounding_takes_little_more_memory_than_on_the_host(peak_bytes):
-    trains = dominated_sum(8, d=6, n=60, rank=10)
+    trains = sum_with_tail(6, 60, 1e-6, "flat", count=8, rank=10)
     moved = [train.to("cuda") for train in trains]
     ttgpu.round_sum(trains, 1e-3, method="qr")  # Imports take memory too.
     tracemalloc.start()

@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bench.problems import random_train, relative_error
+from bench.problems import random_train, relative_error, sum_with_tail
 from tests.oracles import dense, error, random_cores
 from ttgpu import TensorTrain, round_sum
+from ttgpu._tensors import rounding
 
 methods = pytest.mark.parametrize("method", ["qr", "randomized"])
 
@@ -67,7 +68,7 @@ def test_zero_rounds_to_zero(rng, method, tol):
 
 
 def test_one_seed_gives_one_result(rng):
-    trains = [random_train([20] * 4, 4, rng) for _ in range(12)]
+    trains = [random_train([20] * 4, 4, rng) for _ in range(24)]
     a, b, c = (round_sum(trains, 0, 5, seed=seed).full() for seed in (1, 1, 2))
     assert np.array_equal(a, b)
     assert not np.allclose(a, c)
@@ -77,3 +78,36 @@ def test_a_rank_that_would_not_fit_is_refused_at_once():
     train = TensorTrain.rank_one([np.ones(1000)] * 6)
     with pytest.raises(MemoryError, match=r"rank 5000 needs .* GB.*max_rank"):
         round_sum([train] * 5000, 0, method="qr")
+
+
+@pytest.mark.parametrize(
+    ("tail", "ways"), [(0.1, ["sketched"]), (3, ["sketched", "factors_by_grams"])]
+)
+def test_a_tail_near_the_tolerance_costs_one_sketch_and_no_qr(monkeypatch, backend, tail, ways):
+    taken = []
+
+    def watched(name):
+        function = getattr(rounding, name)
+        return lambda *a, **k: taken.append(name) or function(*a, **k)
+
+    for name in ("sketched", "factors_by_grams", "round_by_qr"):
+        monkeypatch.setattr(rounding, name, watched(name))
+    trains = sum_with_tail(4, 20, tail * 1e-4, "flat", count=14, rank=10)
+    rounded = round_sum([backend.train(t.cores) for t in trains], 1e-4, seed=0)
+    assert error(backend.full(rounded), sum(t.full() for t in trains)) <= 1e-4
+    assert list(dict.fromkeys(taken)) == ways
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-10])
+@pytest.mark.parametrize("kind", ["independent", "dependent", "cancelling"])
+@pytest.mark.parametrize("numbers", ["float64", "complex128"])
+def test_where_no_sketch_pays_the_ranks_are_those_of_qr(rng, tol, kind, numbers):
+    a, b, c = (TensorTrain(random_cores(rng, [13] * 4, 24, numbers)) for _ in range(3))
+    trains = {
+        "independent": [a, b, c * (tol / 10)],
+        "dependent": [a, b, a * 2],
+        "cancelling": [a * 1e4, b, a * -1e4],
+    }[kind]
+    quick, sure = (round_sum(trains, tol, method=m, seed=0) for m in ("randomized", "qr"))
+    assert quick.ranks == sure.ranks
+    assert error(quick.full(), sum(t.full() for t in trains)) <= tol

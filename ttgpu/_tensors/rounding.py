@@ -1,20 +1,13 @@
-"""Rounding a sum of trains, by QR and SVD or by random sketches."""
+"""Rounding a sum of trains: by QR, or by the quickest way that meets the tolerance."""
 
 import math
 
-from .._backend.arrays import (
-    Array,
-    adjoint,
-    concat,
-    epsilon,
-    quotient,
-    real,
-    squared_norm,
-)
-from .._backend.linalg import qr
+from .._backend.arrays import Array, epsilon, read, squared_norm, squares
 from .._backend.place import Place
 from .._backend.random import Gaussians
 from .cores import Cores
+from .grams import SHIFT, factors_by_grams
+from .sketching import sketch_width, sketched
 from .sums import (
     Blocks,
     Sum,
@@ -26,12 +19,25 @@ from .sums import (
     require_room,
     right_factors,
 )
-from .truncation import Accuracy, leading_basis, trimmed
+from .truncation import Accuracy, leading_basis, split_by_gram, trimmed
 
-_PROBES = 6  # sketch columns held back to estimate the error of the others
-_MARGIN = 4  # on that estimate of the squared error, which may be low
-_QUICK_QR = 2**17  # multiplications
 _COARSE = 1e6  # times eps: squared errors above this leave room for Gram matrices in place of QR
+_SKETCH_SHARE = 0.8  # of the squared tolerance. The trimming gets the rest.
+_STAKE = 0.2  # of a QR rounding's work, which may go to sketches that fail
+_SMALL_BOND = 48  # up to which calls cost more than arithmetic, and a QR needs the fewest
+
+
+def rounded(
+    summands: Sum, accuracy: Accuracy, method: str, gaussians: Gaussians, guess: int
+) -> tuple[Cores, Array]:
+    """The sum as one train, and its norm. `guess` is of its rank."""
+    if method != "qr" and (method != "auto" or max(bond_sizes(summands)) > _SMALL_BOND):
+        if cores := _by_sketches(summands, accuracy, gaussians, guess):
+            return cores, squared_norm(cores[0]) ** 0.5
+        cores = _by_grams(summands, accuracy) or round_by_qr(summands, accuracy)
+    else:
+        cores = round_by_qr(summands, accuracy)
+    return cores, squared_norm(cores[-1]) ** 0.5
 
 
 def round_by_qr(summands: Sum, accuracy: Accuracy) -> Cores:
@@ -46,95 +52,73 @@ def round_by_qr(summands: Sum, accuracy: Accuracy) -> Cores:
     return projected(summands, basis_of)
 
 
-def round_by_sketch(summands: Sum, accuracy: Accuracy, gaussians: Gaussians, guess: int) -> Cores:
-    """Randomize, then orthogonalise, then trim (Al Daas et al., arXiv:2110.04393).
-
-    The sketch starts a little wider than the rank `guess`, and doubles until its estimated
-    error leaves at least half of the tolerance to the trimming.
-    """
+def _by_sketches(
+    summands: Sum, accuracy: Accuracy, gaussians: Gaussians, guess: int
+) -> Cores | None:
+    """The sketch starts a little wider than `guess`, and doubles until its error is within the
+    tolerance. None as soon as that cannot pay."""
     cuts, eps = max(len(summands[0]) - 1, 1), epsilon(summands[0][0])
     share, coarse_share = accuracy.share(cuts, summands[0][0]), _COARSE * eps
-    exact = widest = max(possible_ranks(summands))
-    if accuracy.max_rank is not None:
-        widest = min(widest, sketch_width(accuracy.max_rank, cuts))
-    width = min(sketch_width(guess, cuts), widest)
+    # No estimate falls below the roundoff of the sketch itself.
+    allowed = cuts * max(_SKETCH_SHARE * share, (100 * eps) ** 2)
+    capped = math.inf if accuracy.max_rank is None else sketch_width(accuracy.max_rank, cuts)
+    width, stake = sketch_width(min(guess, accuracy.max_rank or guess), cuts), 0.0
     # A cap that binds makes the error coarse whatever the tolerance, so that is tried first.
-    is_coarse = share >= coarse_share or (width == widest < exact and coarse_share < 1e-6)
+    is_coarse = share >= coarse_share or (width == capped and coarse_share < 1e-6)
+    before = math.inf
     while True:
-        cores, estimate = _sketched(summands, width, gaussians, is_coarse)
-        if is_coarse and share < coarse_share and estimate < 100 * cuts * coarse_share:
-            is_coarse = False
-        # The estimate cannot fall below the roundoff of the sketch itself.
-        elif width < widest and estimate > cuts * max(share / 2, (100 * eps) ** 2):
-            width = min(2 * width, widest)
-        else:
+        stake += _relative_work(summands, width)
+        if stake > (1 if width == capped else _STAKE):
+            return None
+        cores, error = sketched(summands, width, gaussians, is_coarse=is_coarse)
+        if is_coarse and share < coarse_share and error < 100 * cuts * coarse_share:
+            is_coarse, stake = False, 0.0
+        elif error <= allowed or width == capped:
             break
+        elif error * (error / before) ** 3 > allowed:
+            return None  # The spectrum is too flat for another doubling to arrive.
+        else:
+            width, before = int(min(2 * width, capped)), error
     share = max(share, coarse_share) if is_coarse else share
-    left_over = max(share - estimate / cuts, share / 2)
+    left_over = max(0.95 * share - error / cuts, (0.95 - _SKETCH_SHARE) * share)
     return trimmed(cores, left_over, accuracy.max_rank, by_gram=is_coarse)
 
 
-def sketch_width(rank: int, cuts: int) -> int:
-    # A Gaussian train of rank s distorts log-norms by about sqrt(cuts / s), so s grows with d.
-    return max(rank + math.isqrt(rank) + _PROBES, min(cuts, 64))
+def _relative_work(summands: Sum, width: int) -> float:
+    """Of a sketch, beside a QR rounding. Decompositions count for more than products do."""
+    bonds, possible = bond_sizes(summands), possible_ranks(summands)
+    by_sketch = by_qr = 1.0
+    for k, site in enumerate(zip(*summands)):
+        entries, size = sum(math.prod(core.shape) for core in site), site[0].shape[2]
+        a, b = (min(rank, width) for rank in possible[k : k + 2])
+        by_sketch += entries * (a + b) + size * a * b * (2 * bonds[k] + 6 * max(a, b))
+        by_qr += entries * possible[k + 1] + 3 * size * possible[k + 1] * possible[k] * bonds[k]
+    return by_sketch / by_qr
 
 
-def _sketched(
-    summands: Sum, width: int, gaussians: Gaussians, is_coarse: bool
-) -> tuple[Cores, float]:
-    """The sum projected on the range of its sketches, and a bound on the squared relative error."""
-    possible = possible_ranks(summands)
-    require_room(summands, [min(rank, width) for rank in possible])
-
-    def compress(blocks: Blocks) -> Array:
-        if blocks[0].shape[1] <= width:
-            return concat(blocks)
-        draws = gaussians.draw(blocks[0].shape[1], width)
-        return concat([block @ draws for block in blocks]) / math.sqrt(width)
-
-    right = right_factors(summands, compress)
-    place = Place.of(right[0])
-    errors = []
+def _by_grams(summands: Sum, accuracy: Accuracy) -> Cores | None:
+    """As `round_by_qr`, and as sure to meet the tolerance. None where roundoff would add rank."""
+    if max(bond_sizes(summands)) <= _SMALL_BOND:
+        return None
+    require_room(summands, possible_ranks(summands))
+    place = Place.of(summands[0][0])
+    share = accuracy.share(len(summands[0]) - 1, summands[0][0])
+    is_coarse, is_blurred = share >= _COARSE * place.eps, False
+    if (right := factors_by_grams(summands, is_coarse=is_coarse)) is None:
+        return None
 
     def basis_of(part: Blocks, k: int) -> Array:
-        rows, (bond, columns) = part[0].shape[0], right[k].shape
-        if rows <= min(bond, columns):
-            return place.eye(rows)
-        if bond <= columns:
-            return qr(concat(part, axis=1))[0]
-        basis, upper = (_coarse_qr if is_coarse else qr)(product_of(part, right[k]))
-        if possible[k + 1] > width:
-            # The trailing block holds what the probes have outside the span of the other columns.
-            missed = squared_norm(upper[-_PROBES:, -_PROBES:]) / _PROBES
-            errors.append(quotient(missed * width, squared_norm(upper)))
-        return basis
+        nonlocal is_blurred
+        matrix, xp = product_of(part, right[k]), place.xp
+        if not is_coarse:
+            return leading_basis(matrix, share, accuracy.max_rank)
+        lengths = xp.concat([xp.sum(squares(block), axis=0) for block in part])
+        apart, whole = read([lengths @ xp.sum(squares(right[k]), axis=1), squared_norm(matrix)])
+        # Where summands cancel, the shift is large beside their sum.
+        is_blurred |= 3 * SHIFT * lengths.shape[0] * place.eps * apart > share * whole
+        if is_blurred or matrix.shape[0] < 2 * matrix.shape[1]:
+            return leading_basis(matrix, share, 1 if is_blurred else accuracy.max_rank)
+        return split_by_gram(matrix.mT, share * whole, accuracy.max_rank)[1].mT
 
     cores = projected(summands, basis_of)
-    return cores, _MARGIN * math.exp(min(len(cores) / width, 8)) * float(sum(errors))
-
-
-def _coarse_qr(matrix: Array) -> tuple[Array, Array]:
-    """Shifted Cholesky QR. Directions below 10 √eps fade out instead of being orthonormal."""
-    if matrix.shape[0] * matrix.shape[1] ** 2 < _QUICK_QR:
-        return qr(matrix)
-    place, gram = Place.of(matrix), adjoint(matrix) @ matrix
-    xp = place.xp
-    trace = real(xp.sum(xp.linalg.diagonal(gram)))
-    shift = xp.where(trace > 0, 100 * place.eps * trace, xp.ones_like(trace))
-    upper = adjoint(xp.linalg.cholesky(gram + shift * place.eye(gram.shape[0])))
-    return matrix @ xp.linalg.inv(upper), upper * xp.sign(trace)
-
-
-def rounded(
-    summands: Sum, accuracy: Accuracy, method: str, gaussians: Gaussians, guess: int
-) -> tuple[Cores, Array]:
-    """The sum as one train, and its norm."""
-    if method == "auto":
-        # A sketch pays once it is much narrower than the sum, and the sum is not tiny.
-        width = sketch_width(min(guess, accuracy.max_rank or guess), len(summands[0]) - 1)
-        method = "randomized" if max(bond_sizes(summands)) > max(1.3 * width, 48) else "qr"
-    if method == "qr":
-        cores = round_by_qr(summands, accuracy)
-        return cores, squared_norm(cores[-1]) ** 0.5
-    cores = round_by_sketch(summands, accuracy, gaussians, guess)
-    return cores, squared_norm(cores[0]) ** 0.5
+    return None if is_blurred else cores

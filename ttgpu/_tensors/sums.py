@@ -115,7 +115,7 @@ def product_of(part: Blocks, right: Array) -> Array:
 
 def right_factors(summands: Sum, compress: Callable[[Blocks], Array]) -> list[Array]:
     """For each core, the part of the sum to its right, with the rows shortened by `compress`."""
-    factors = [_ends(summands)]
+    factors = [ends_of(summands)]
     for site in reversed(list(zip(*summands))[1:]):
         factors.append(compress(times_right(site, factors[-1])))
     return factors[::-1]
@@ -133,14 +133,14 @@ def projected(summands: Sum, basis_of: Callable[[Blocks, int], Array]) -> Cores:
     `basis_of(part, k)` gives orthonormal columns for the part of the sum up to core k.
     """
     *sites, last = zip(*summands)
-    cores, left = [], _ends(summands)
+    cores, left = [], ends_of(summands)
     for k, site in enumerate(sites):
         part = times_left(left, site)
         basis = basis_of(part, k)
         cores.append(reshape(basis, left.shape[1], -1, basis.shape[1]))
         conjugate = conj(basis)
         left = concat([block.mT @ conjugate for block in part])
-    total = product_of(times_left(left, last), _ends(summands))
+    total = product_of(times_left(left, last), ends_of(summands))
     return [*cores, reshape(total, left.shape[1], -1, 1)]
 
 
@@ -209,7 +209,7 @@ def _split(matrix: Array, heights: Iterable[int]) -> Iterator[Array]:
         start += height
 
 
-def _ends(summands: Sum) -> Array:
+def ends_of(summands: Sum) -> Array:
     return Place.of(summands[0][0]).ones(sum(cores[0].shape[0] for cores in summands), 1)
 
 

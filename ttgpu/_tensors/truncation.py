@@ -98,7 +98,7 @@ def trimmed(cores: Cores, share: float, max_rank: int | None, *, by_gram: bool) 
     Each cut drops `share` of the squared norm. Gram matrices serve if that is far above eps.
     """
     budget = share * float(squared_norm(cores[-1]))
-    split = _split_by_gram if by_gram else _split_by_svd
+    split = split_by_gram if by_gram else _split_by_svd
     done, core = [], cores[-1]
     for preceding in reversed(cores[:-1]):
         weights, rows = split(wide(core), budget, max_rank)
@@ -113,7 +113,7 @@ def _split_by_svd(matrix: Array, budget: float, max_rank: int | None) -> tuple[A
     return left[:, :rank] * values[:rank], right[:rank, :]
 
 
-def _split_by_gram(matrix: Array, budget: float, max_rank: int | None) -> tuple[Array, Array]:
+def split_by_gram(matrix: Array, budget: float, max_rank: int | None) -> tuple[Array, Array]:
     xp = namespace(matrix)
     energies, left = eigh(matrix @ adjoint(matrix))
     rank = rank_for(to_host(energies), budget, max_rank)

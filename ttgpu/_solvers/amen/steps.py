@@ -3,12 +3,13 @@
 import functools
 import math
 
-from ..._backend.scaling import log2, norm
+from ..._backend.arrays import Array
+from ..._backend.scaling import log2
 from ..._operator.equation import Equation
 from ..._operator.nearby.frame import Frame
 from ..._tensors.cores import Cores, full_ranks, ranks_of
 from ..._tensors.forms import Tensor, put_tensor
-from ..._tensors.rounding import round_by_qr, round_by_sketch
+from ..._tensors.rounding import round_by_qr, rounded
 from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy, decomposed
 from ..task import Patience, Status, Step, Steps, Task
@@ -35,8 +36,8 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     frame = task.system.frame if on_system else task.system.normal_frame
     equation, max_rank = task.problem.in_frame(frame), _rank_cap(task)
     sites = (system_sites if on_system else normal_sites)(equation.operator, equation.rhs.cores)
-    rough = _rough_rhs(sites, equation, task, max_rank)
-    size = equation.rhs.norm if on_system else norm(rough[0]) or equation.zero.normal
+    rough, rough_norm = _rough_rhs(sites, equation, task, max_rank)
+    size = equation.rhs.norm if on_system else float(rough_norm) or equation.zero.normal
     sweeper = Sweeper(
         sites,
         _start(task, frame, max_rank) or [0 * rough[0], *rough[1:]],
@@ -121,16 +122,18 @@ def _start(task: Task, frame: Frame, max_rank: int) -> Cores | None:
     return y if isinstance(y, list) else decomposed(y, Accuracy(task.rtol / 10, max_rank))
 
 
-def _rough_rhs(sites: list[Site], equation: Equation, task: Task, max_rank: int) -> Cores:
-    """The right-hand side at low rank, with its norm in the first core.
+def _rough_rhs(
+    sites: list[Site], equation: Equation, task: Task, max_rank: int
+) -> tuple[Cores, Array]:
+    """The right-hand side at low rank, and its norm.
 
-    Its other cores are the bases of X = 0. The first sweep sees the right-hand side only through
+    Its cores give the bases of X = 0. The first sweep sees the right-hand side only through
     those, and random ones would be nearly orthogonal to it, the more so as d grows.
     """
     least = max(ranks_of(equation.rhs.cores)) // equation.operator.rank  # that L(X) = F needs
     rank = min(max(least, _FIRST_RANK), _TRIED_RANK, max_rank)
     rhs = [[site.rhs for site in sites]]
-    return round_by_sketch(rhs, Accuracy(_FIRST_TOL, rank), task.gaussians, rank)
+    return rounded(rhs, Accuracy(_FIRST_TOL, rank), "auto", task.gaussians, rank)
 
 
 def _solution(frame: Frame, cores: Cores, max_rank: int) -> Cores:
