@@ -4,29 +4,25 @@ import re
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
+from bench.pictures import PAGES, blocks, pictures
+from tests.backends import needs
 from ttgpu._cli.arguments import parser
 
-ROOT = Path(__file__).parents[1]
-pages = pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
-
-
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
-    )
+pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 @pages
 def test_the_examples_run(page, tmp_path):
     """Python blocks run as one script. Then `console` commands run on the files that it wrote."""
-    (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    script = "\n".join(blocks(page, "python"))
+    if "import torch" in script:
+        needs("torch")
+    (tmp_path / "example.py").write_text(script, encoding="utf-8")
     subprocess.run([sys.executable, "example.py"], cwd=tmp_path, check=True)
+    assert all((tmp_path / picture.name).exists() for picture in pictures(page))
     for command in re.findall(r"^\$ (ttgpu .*)", "".join(blocks(page, "console")), re.MULTILINE):
         subprocess.run([sys.executable, "-m", *shlex.split(command)], cwd=tmp_path, check=True)
     for command in re.findall(r"^ttgpu (.*)", "".join(blocks(page, "sh")), re.MULTILINE):

@@ -193,10 +193,9 @@ class BoundingJudge(Judge):
         if self._gains.has_kernel:
             return math.inf  # Nothing tells how far X has gone along the kernel.
         frame, gains = self.frame, self._gains
-        y = frame.to_y(x)
-        # Y itself may show a lesser gain than any that was found.
-        fit = self.problem.in_frame(frame).rhs.norm + seen.norm
-        least = min(gains.least, fit / size if (size := norm_of(y)) else math.inf)
+        y, least = frame.to_y(x) if self.is_onto or isinstance(x, list) else None, gains.least
+        if self.is_onto and (size := norm_of(y)):  # Y may show a lesser gain than was found.
+            least = min(least, (self.problem.in_frame(frame).rhs.norm + seen.norm) / size)
         in_y = seen.norm / least
         if not self.is_onto and seen.norm > self.problem.place.eps**0.5 * self.problem.rhs.norm:
             in_y = min(in_y, seen.normal / least**2)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._backend import cuda
 from .._backend.arrays import (
     Array,
     adjoint,
@@ -50,7 +51,7 @@ def sketched(
 
     right = right_factors(summands, compress)
     place = Place.of(right[0])
-    uppers = []
+    errors = []
 
     def basis_of(part: Blocks, k: int) -> Array:
         rows, (bond, columns) = part[0].shape[0], right[k].shape
@@ -60,28 +61,28 @@ def sketched(
             return qr(concat(part, axis=1))[0]
         basis, upper = (_coarse_qr if is_coarse else qr)(product_of(part, right[k]))
         if possible[k + 1] > width and rows > width:
-            uppers.append(upper)
+            errors.append(_left_out(upper))
         return basis
 
     cores = projected(summands, basis_of)
-    if not uppers:
+    if not errors:
         return cores, 0.0
-    size = or_one(squared_norm(cores[-1]) ** 0.5)
-    return cores, _bound(width * _left_out(stack(uppers) / size), len(cores) / width)
+    relative = stack(errors) * (width / or_one(squared_norm(cores[-1])))
+    return cores, _bound(relative, len(cores) / width)
 
 
-def _left_out(uppers: Array) -> Array:
-    """For each column of each sketch, its squared distance from the span of the other columns.
+def _left_out(upper: Array) -> Array:
+    """For each column of a sketch with this R, its squared distance from the span of the others.
 
     Their mean measures the sketch's error without bias (Epperly and Tropp, 2024).
     """
-    place = Place.of(uppers)
-    xp, eye = place.xp, place.eye(uppers.shape[1])
-    is_tiny = abs(xp.linalg.diagonal(uppers)) < place.eps
-    pivots = xp.astype(is_tiny, uppers.dtype)[:, None, :] * (2 * place.eps * eye)
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        sums = xp.sum(squares(xp.linalg.inv(uppers + pivots)), axis=2)
-    return 1 / xp.where(sums > 0, sums, math.inf)  # An overflow may leave NaN.
+    place, energy = Place.of(upper), squared_norm(upper)
+    xp, unit = place.xp, upper / or_one(energy) ** 0.5
+    is_tiny = xp.astype(abs(xp.linalg.diagonal(unit)) < place.eps, unit.dtype)
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"), cuda.unchecked(upper):
+        inverse = xp.linalg.inv(unit + place.eye(unit.shape[0]) * (2 * place.eps * is_tiny))
+        sums = xp.sum(squares(inverse), axis=1)
+    return energy / xp.where(sums > 0, sums, math.inf)  # An overflow may leave NaN.
 
 
 def _bound(errors: Array, cuts_per_column: float) -> float:
