@@ -1,11 +1,12 @@
 """L(X) ≈ F, and the true norms of its residuals, by the cheapest way that is accurate."""
 
+import itertools
 import math
 from functools import cached_property
 
 from .._backend.arrays import Array, inner, real, squared_norm
 from .._backend.random import fixed_noise
-from .._backend.scaling import exp2, norm
+from .._backend.scaling import norm
 from .._tensors.cores import Cores, flattened, full_ranks, interfaces, left_orthogonalised, ranks_of
 from .._tensors.forms import Tensor, as_cores, as_row
 from .._tensors.sums import (
@@ -64,8 +65,9 @@ class Equation:
         if not self.rhs.is_dense and self.operator.rank * max(ranks_of(self.rhs.tensor)) > _CHEAP:
             place, columns = self.operator.place, self.operator.columns
             probe = [fixed_noise(place, 1, m, 1, stream=j) for j, m in enumerate(columns)]
-            *_, last = interfaces(assembled(self.operator.apply_train(probe)), self.rhs.cores)
-            if norm(last.matrix) * exp2(last.exponent) > place.eps**0.75 * self.rhs.norm:
+            found = list(interfaces(assembled(self.operator.apply_train(probe)), self.rhs.cores))
+            steps = (b.exponent - a.exponent for a, b in itertools.pairwise(found))
+            if norm(found[-1].matrix) and min(steps) > math.log2(place.eps) / 2:  # None cancels.
                 return False
         return self.zero.normal == 0
 

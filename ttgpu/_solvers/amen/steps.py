@@ -25,6 +25,7 @@ _CHECK_WITHIN = 3  # times the goal. A check costs a few sweeps, so it waits unt
 _QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather spurious rank.
 _LEAST_MARGIN = 0.1
 _ROUGH_DROP = 0.1  # asked of the local solves of a system, whose sweeps gain no more than that
+_UNSEEN = 3  # How many times the largest that a core sees the residual of a system may be.
 _DIVERGED = 1e4  # times the right-hand side
 _STARVED = 0.1  # A closing sweep that leaves more of the residual was short of rank.
 _BRISK = 0.2  # While sweeps leave less of the residual, the ranks suffice.
@@ -58,7 +59,7 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     spare = 5 if on_system else 2
     task.has_least_norm = False
     sweeps: list[Sweep] = []
-    steps, kind = 4, Kind.GROWING
+    steps, kind, has_missed = 4, Kind.GROWING, False
     while True:
         if task.spare is not None:
             task.places["sweeps"] = sweeper.move_if_cheaper(task.spare, steps).name
@@ -79,7 +80,9 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
         elif not sweep.residual < _DIVERGED * size:
             task.offer(most_promising())
             return Status.STALLED
+        expected = min(sweep.total, _UNSEEN * sweep.residual) if on_system else sweep.residual
         is_claimed = is_closing and sweep.residual < (_CHECK_WITHIN if on_system else 1) * goal
+        is_near_miss = False
         is_too_slow = _is_out_of_reach(sweeps, task, max_rank, sweep.residual / goal)
         if is_claimed or is_too_slow or _is_idle(sweeps, 2 if sweep.residual > size else 1):
             shortfall = task.shortfall(task.offer(solution()))
@@ -93,11 +96,12 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
                 task.offer(most_promising())
                 is_capped = max_rank <= sweep.rank < max(full_ranks(equation.operator.columns))
                 return Status.RANK_LIMIT if is_capped else Status.STALLED
-            if is_claimed:
+            is_near_miss = on_system and is_closing and shortfall < 2 and not has_missed
+            has_missed = has_missed or is_claimed
+            if is_claimed and not is_near_miss:
                 goal = max(goal / min(max(2 * shortfall, 2 if on_system else 4), 100), floor / 10)
         is_starved = is_closing and (is_claimed or _rate(sweeps) > _STARVED)
-        expected = min(sweep.total, 3 * sweep.residual) if on_system else sweep.residual
-        if expected * _rate(sweeps) < goal and not is_starved:
+        if is_near_miss or (expected * _rate(sweeps) < goal and not is_starved):
             kind = Kind.CLOSING
         else:
             kind = Kind.GROWING if is_closing or _needs_rank(sweeps, max_rank) else Kind.POLISHING
