@@ -3,13 +3,14 @@ import pytest
 import scipy.sparse.linalg
 
 import ttgpu
-from bench import peers
+from bench import peers, real
 from bench.problems import correlated_terms, planted, random_train, relative_error
 from tests.oracles import error, least_squares, normal, residual_norms
 from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
 from ttgpu._operator.linear import prepared
 from ttgpu._operator.rewrites import normalised
+from ttgpu._solvers.amen import equations
 
 
 @pytest.mark.parametrize(
@@ -137,3 +138,13 @@ def test_a_neumann_problem_whose_load_does_not_balance():
     assert result.converged
     # Only the mean of F is outside the range.
     assert result.residual_norm == pytest.approx(F.full().mean() * n ** (d / 2))
+
+
+def test_zero_and_identity_blocks_are_skipped_without_changing_the_solution(device, monkeypatch):
+    terms, F = real.cascade(d=7)
+    skipping = ttgpu.solve(terms, F, method="amen", rtol=1e-7, device=device, seed=0)
+    monkeypatch.setattr(equations, "_pattern_of", lambda _: None)
+    plain = ttgpu.solve(terms, F, method="amen", rtol=1e-7, seed=0)
+    assert skipping.method == "amen-square"
+    assert abs(skipping.iterations - plain.iterations) <= 1
+    assert relative_error(real.cascade_as_train(7) @ skipping.x.to("cpu"), F) < 1e-7

@@ -137,7 +137,7 @@ class Inputs:
         x0 = put_tensor(self.x0, self.placement.iteration)
         for array in arrays_of(x0):
             log_norm(array, "x0")
-        train = TensorTrain(x0, copy=False) if isinstance(x0, list) else TensorTrain.from_dense(x0)
+        train = TensorTrain(x0) if isinstance(x0, list) else TensorTrain.from_dense(x0)
         if max_rank is not None and max(train.ranks) > max_rank:
             train = train.round(0.0, max_rank)
         return train.cores

@@ -55,8 +55,8 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     margin = 1.0 if on_system else max(math.sqrt(gains.least / gains.typical), _LEAST_MARGIN)
     goal, patience = max(margin * task.rtol * size, floor), Patience(task)
 
-    # Each core sees only a part of what its truncation adds to the residual of a system.
-    spare = 5 if on_system else 2
+    # The more cores a system has, the less each sees of what its truncation adds to the residual.
+    spare = min(max(math.sqrt(len(sites)), 2), 5) if on_system else 2
     task.has_least_norm = False
     sweeps: list[Sweep] = []
     steps, kind, has_missed = 4, Kind.GROWING, False

@@ -40,6 +40,7 @@ _DROPPED, _DROPPED_IF_STRUGGLING = 0.02, 0.3
 LOCAL_DROP = 0.03  # asked of the local solves; more is wasted while the other cores are wrong
 _FEW_STEPS, _STRUGGLING, MOST_STEPS = 8, 12, 60  # steps of a local solve
 _SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct solve
+_FEW_MODES = 10
 _TINY_CORE = 24  # mode size times rank
 _SWEEPS_TO_COME = 3
 
@@ -234,11 +235,12 @@ class Sweeper:
         return _Visit(squared_norm(residual), asked, left_over, None, kept)
 
     def _least_width(self, size: int) -> int:
-        """Of the enrichment. The solution of a system has a slowly falling spectrum, and gains a
-        digit only with several more directions. Beside a tiny mode those cost next to nothing."""
+        """Of the enrichment. A system with many modes gains a digit only with several more
+        directions, and beside a tiny mode those cost next to nothing."""
         if self._is_hermitian:
             return self._enrichment
-        return max(3 * self._enrichment // 2, _TINY_CORE // size)
+        more = self._enrichment // 2 if len(self._sites) > _FEW_MODES else 0
+        return max(self._enrichment + more, _TINY_CORE // size)
 
     def _largest_direct(self, steps: int) -> int:
         """The unknowns of a local system up to which it is factorised."""
