@@ -8,7 +8,7 @@ import pytest
 import ttgpu
 from tests.oracles import dense, normal, random_cores
 from ttgpu._driver import outcome
-from ttgpu._operator import equation
+from ttgpu._operator import equation, operator
 from ttgpu._operator.operator import Operator
 
 SHAPE = (7, 8, 8, 8, 7, 6)
@@ -30,6 +30,7 @@ def on_trains(monkeypatch):
     taken, original = [], Operator.norm_of_image
     monkeypatch.setattr(equation, "_LARGEST_DENSE", 0)
     monkeypatch.setattr(outcome, "_QUICK", 1)
+    monkeypatch.setattr(operator, "_LARGEST_IMAGE", 0)
     monkeypatch.setattr(Operator, "norm_of_image", lambda *a: taken.append(1) or original(*a))
     return taken
 
