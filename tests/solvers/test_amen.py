@@ -148,3 +148,9 @@ def test_zero_and_identity_blocks_are_skipped_without_changing_the_solution(devi
     assert skipping.method == "amen-square"
     assert abs(skipping.iterations - plain.iterations) <= 1
     assert relative_error(real.cascade_as_train(7) @ skipping.x.to("cpu"), F) < 1e-7
+
+
+def test_a_large_system_that_the_rank_has_stopped_is_not_squared():
+    with pytest.warns(ttgpu.ConvergenceWarning, match="max_rank"):
+        result = ttgpu.solve(*ttgpu.gallery.convection_diffusion(12, d=9), max_rank=5, seed=0)
+    assert (result.method, result.relative_residual < 1e-4) == ("amen-square", True)

@@ -81,6 +81,11 @@ def _is_dense_anyway(task: Task) -> bool:
     return task.problem.rhs.is_dense or len(task.problem.operator.modes) <= 2
 
 
+def _is_near(task: Task) -> bool:
+    """Then roundoff or a rank limit has stopped a system, and squaring it cannot help."""
+    return task.best.residual < task.rtol**0.5 * task.problem.rhs.norm
+
+
 def _projection(name: str, pose: Callable[[Task], Form]) -> Solver:
     return Solver(name, functools.partial(projection_steps, pose=pose), _MOST_SWEEPS)
 
@@ -95,9 +100,7 @@ def _project_system(task: Task) -> Iterator[Solver]:
 
 
 def _project_least_squares(task: Task) -> Iterator[Solver]:
-    # What roundoff or a rank cap has stopped, squaring the condition number cannot help.
-    is_near = task.best.residual < task.rtol**0.5 * task.problem.rhs.norm
-    if task.system.is_square and task.best.x is not None and (is_near or task.cap_binds):
+    if task.system.is_square and task.best.x is not None and (_is_near(task) or task.cap_binds):
         return
     operator = task.problem.operator
     is_sparse = _has_sparse_gram(operator)
@@ -159,6 +162,8 @@ def _amen(task: Task, options: AMEn | None = None) -> Iterator[Solver]:
     system = task.system
     if system.is_square and system.is_onto and system.frame.keeps_orientation:
         yield Solver("amen-square", functools.partial(steps, on_system=True), _MOST_SWEEPS)
+        if _is_near(task) and not system.fits_densely:
+            return
     yield Solver("amen", functools.partial(steps, on_system=False), _MOST_SWEEPS)
 
 

@@ -193,7 +193,8 @@ def _is_idle(sweeps: list[Sweep], lenience: int) -> bool:
 
 
 def _is_out_of_reach(sweeps: list[Sweep], task: Task, max_rank: int, shortfall: float) -> bool:
-    """Whether the residual, falling with the rank as it lately has, misses the goal at the cap."""
+    """Whether the residual, falling with the rank as it lately has, would by the cap neither meet
+    the goal nor gain a digit."""
     last = sweeps[-1]
     if task.max_rank is not None or max_rank >= max(full_ranks(task.problem.operator.columns)):
         return False
@@ -201,4 +202,4 @@ def _is_out_of_reach(sweeps: list[Sweep], task: Task, max_rank: int, shortfall: 
     if not smaller or last.rank <= max(_TRIED_RANK, *ranks_of(task.problem.rhs.cores)):
         return False
     decay = (log2(smaller[-1].residual) - log2(last.residual)) / (last.rank - smaller[-1].rank)
-    return shortfall > 1 and decay * (max_rank - last.rank) < log2(shortfall)
+    return shortfall > 1 and decay * (max_rank - last.rank) < log2(min(shortfall, 10))
