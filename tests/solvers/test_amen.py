@@ -146,7 +146,7 @@ def test_zero_and_identity_blocks_are_skipped_without_changing_the_solution(devi
     monkeypatch.setattr(equations, "_pattern_of", lambda _: None)
     plain = ttgpu.solve(terms, F, method="amen", rtol=1e-7, seed=0)
     assert skipping.method == "amen-square"
-    assert abs(skipping.iterations - plain.iterations) <= 1
+    assert relative_error(skipping.x.to("cpu"), plain.x) < 1e-6
     assert relative_error(real.cascade_as_train(7) @ skipping.x.to("cpu"), F) < 1e-7
 
 
