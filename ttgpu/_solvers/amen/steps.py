@@ -15,7 +15,7 @@ from ..._tensors.truncation import Accuracy, decomposed
 from ..task import Patience, Status, Step, Steps, Task
 from .equations import Site, normal_sites, system_sites
 from .options import AMEn
-from .sweep import LOCAL_DROP, MOST_STEPS, Kind, Sweep, Sweeper
+from .sweep import Kind, Sweep, Sweeper
 
 DEFAULT_MAX_RANK = 128  # where the full rank is out of reach
 _FULL_RANK_ENTRIES = 2**20  # of X, up to which the full rank is within reach of a sweep
@@ -24,7 +24,6 @@ _TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may b
 _CHECK_WITHIN = 3  # times the goal. A check costs a few sweeps, so it waits until it may pass.
 _QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather spurious rank.
 _LEAST_MARGIN = 0.1
-_ROUGH_DROP = 0.1  # asked of the local solves of a system, whose sweeps gain no more than that
 _UNSEEN = 3  # How many times the largest that a core sees the residual of a system may be.
 _DIVERGED = 1e4  # times the right-hand side
 _STARVED = 0.1  # A closing sweep that leaves more of the residual was short of rank.
@@ -59,11 +58,11 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     spare = min(max(math.sqrt(len(sites)), 2), 5) if on_system else 2
     task.has_least_norm = False
     sweeps: list[Sweep] = []
-    steps, kind, has_missed = 4, Kind.GROWING, False
+    kind, has_missed = Kind.GROWING, False
     while True:
         if task.spare is not None:
-            task.places["sweeps"] = sweeper.move_if_cheaper(task.spare, steps).name
-        sweep = sweeper.sweep(steps, goal / (spare * math.sqrt(len(sites))), kind)
+            task.places["sweeps"] = sweeper.move_if_cheaper(task.spare).name
+        sweep = sweeper.sweep(goal / (spare * math.sqrt(len(sites))), kind)
         is_closing = kind is Kind.CLOSING
         sweeps.append(sweep)
         solution = functools.cache(functools.partial(_solution, frame, sweeper.cores, max_rank))
@@ -77,7 +76,7 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
 
         if not any(earlier.residual < sweep.residual for earlier in sweeps):
             most_promising = solution
-        elif not sweep.residual < _DIVERGED * size:
+        elif _has_diverged(sweeps, size, task.problem.place.eps):
             task.offer(most_promising())
             return Status.STALLED
         expected = min(sweep.total, _UNSEEN * sweep.residual) if on_system else sweep.residual
@@ -105,11 +104,6 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
             kind = Kind.CLOSING
         else:
             kind = Kind.GROWING if is_closing or _needs_rank(sweeps, max_rank) else Kind.POLISHING
-        steps = _next_steps(
-            steps,
-            sweep.local_drop,
-            _ROUGH_DROP if on_system and steps < MOST_STEPS / 3 else LOCAL_DROP,
-        )
 
 
 def _rank_cap(task: Task) -> int:
@@ -172,9 +166,10 @@ def _rate(sweeps: list[Sweep]) -> float:
     return last / previous if last < previous else 1.0
 
 
-def _next_steps(steps: int, drop: float, aim: float) -> int:
-    wanted = steps * math.log(aim) / math.log(min(max(drop, 1e-8), 0.9))
-    return min(max(math.ceil(wanted - 1e-3), 1), 3 * steps, MOST_STEPS)
+def _has_diverged(sweeps: list[Sweep], size: float, eps: float) -> bool:
+    """At low rank the residual of an ill-conditioned system may leap for one sweep, and return."""
+    before, last = sweeps[-2].residual, sweeps[-1].residual
+    return not last < size / eps or min(before, last) > _DIVERGED * size
 
 
 def _is_growing(sweeps: list[Sweep]) -> bool:

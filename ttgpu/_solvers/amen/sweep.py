@@ -33,12 +33,12 @@ from ..._tensors.cores import Cores, absorb_left, mirrored, tall
 from ..._tensors.truncation import rank_for
 from .equations import Site
 from .local import Diagonalised, Jacobi, LocalOperator, Rotation, closed, solved_directly
+from .pace import MOST_STEPS, Pace
 
 # A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local
 # solves struggle, most of what lies below the larger fraction is their error, and no rank of X.
 _DROPPED, _DROPPED_IF_STRUGGLING = 0.02, 0.3
-LOCAL_DROP = 0.03  # asked of the local solves; more is wasted while the other cores are wrong
-_FEW_STEPS, _STRUGGLING, MOST_STEPS = 8, 12, 60  # steps of a local solve
+_FEW_STEPS = 8  # of a local solve
 _SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct solve
 _FEW_MODES = 10
 _TINY_CORE = 24  # mode size times rank
@@ -57,7 +57,6 @@ class Sweep:
 
     residual: float  # the largest that a core was left with
     total: float  # of all the cores: each sees only a part of the true residual
-    local_drop: float  # by what factor the local solves reduced their residuals
     fitted: float  # 2 Re⟨X, b⟩ − ⟨X, A X⟩
     rank: int  # before enrichment
 
@@ -66,8 +65,7 @@ class _Visit(NamedTuple):
     """Squared norms of residuals, left on the device."""
 
     whole: Array  # against the bases of X and Z
-    asked: Array  # of the local solve, before it
-    left_over: Array  # and after it
+    progress: tuple[Array, Array]  # before and after the local solve; zeros if they tell nothing
     fitted: Array | None
     rank: int
 
@@ -115,7 +113,7 @@ class Sweeper:
         # The cores of Z, as each direction last left them.
         self._followers: list[Array] = [None] * len(sites)
         self._other_followers = list(self._followers)
-        self._rank = 1
+        self._rank, self._pace = 1, Pace(is_hermitian=is_hermitian)
 
         self._mirror()
         for k in range(len(sites) - 1):
@@ -129,11 +127,11 @@ class Sweeper:
     def cores(self) -> Cores:
         return mirrored(self._cores) if self._is_mirrored else list(self._cores)
 
-    def move_if_cheaper(self, gpu: Place, steps: int) -> Place:
+    def move_if_cheaper(self, gpu: Place) -> Place:
         """Go on on the GPU once the ranks repay it. Returns the place of the next sweep."""
         if self._place.is_host:
             bond = max(site.blocks.shape[0] for site in self._sites)
-            work = sweep_work([core.shape for core in self._cores], bond, steps)
+            work = sweep_work([core.shape for core in self._cores], bond, self._pace.steps)
             held = sum(2 * site.blocks.nbytes + 2 * site.rhs.nbytes for site in self._sites)
             if cheaper(gpu, work * _SWEEPS_TO_COME, {self._place: held}) == gpu:
                 self._move(gpu)
@@ -151,30 +149,28 @@ class Sweeper:
         )
         self._bonds = [_Bond(put(bond.operator), put(bond.rhs)) for bond in self._bonds]
 
-    def sweep(self, steps: int, cut: float, kind: Kind) -> Sweep:
-        """Each local solve takes `steps`, and each truncation may add `cut` to the residual."""
+    def sweep(self, cut: float, kind: Kind) -> Sweep:
+        """Each truncation may add `cut` to the residual."""
         before = list(self._cores), list(self._bonds), list(self._followers)
         with cuda.unchecked(self._cores[0]):  # A decomposition that fails spoils the residual.
-            sweep = self._swept(steps, cut, kind)
+            sweep = self._swept(cut, kind)
         if not math.isfinite(sweep.residual):
             self._cores, self._bonds, self._followers = before
-            sweep = self._swept(steps, cut, kind)
+            sweep = self._swept(cut, kind)
         self._mirror()
         return sweep
 
-    def _swept(self, steps: int, cut: float, kind: Kind) -> Sweep:
-        visits = [self._visit(k, steps, cut, kind) for k in range(len(self._sites))]
-        *norms, fitted, ranks = zip(*visits)
-        *numbers, last = read([*itertools.chain(*norms), fitted[-1]])
+    def _swept(self, cut: float, kind: Kind) -> Sweep:
+        visits = [self._visit(k, cut, kind) for k in range(len(self._sites))]
+        wholes, progress, fitted, ranks = zip(*visits)
+        *numbers, last = read([*itertools.chain(wholes, *zip(*progress)), fitted[-1]])
         whole, asked, left_over = np.reshape(numbers, (3, -1))
+        self._pace.adapt(asked, left_over)
         if kind is not Kind.POLISHING:
             self._rank = max(ranks)
-        drop = left_over.sum() / asked.sum() if asked.any() else LOCAL_DROP**2
-        return Sweep(
-            float(whole.max() ** 0.5), float(whole.sum() ** 0.5), float(drop**0.5), last, self._rank
-        )
+        return Sweep(float(whole.max() ** 0.5), float(whole.sum() ** 0.5), last, self._rank)
 
-    def _visit(self, k: int, steps: int, cut: float, kind: Kind) -> _Visit:
+    def _visit(self, k: int, cut: float, kind: Kind) -> _Visit:
         operator, rhs = self._local(k)
         core = self._cores[k]
         rank, size, following = core.shape
@@ -186,36 +182,22 @@ class Sweeper:
         rows, target = rank * size, closed(rhs, self._bonds[k + 1].rhs)
         x = tall(core)
         before = target - operator(x)
-        inside = before[:rows, :following]
-        asked = squared_norm(inside)
-        tested = replace(
-            operator, left=operator.left[..., :rank], right=operator.right[..., :following]
-        )
-        local = self._preconditioned(k, tested, steps)
-        if rows * following <= self._largest_direct(steps):
-            shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
-            correction = solved_directly(tested, inside, shift)
-            asked = left_over = 0 * asked  # Exact, and so no evidence for more steps or fewer.
-        else:
-            correction, left_over = local.solve(
-                inside, steps, is_hermitian=self._is_hermitian, is_singular=self._is_singular
-            )
+        local, correction, progress = self._solve(k, operator, before[:rows, :following], cut)
         x = x + correction
         if k == len(self._sites) - 1:
             self._cores[k] = reshape(x, *core.shape)
             residual = target - operator(x)
             fitted = real(inner(x, (target + residual)[:rows, :following]))
-            return _Visit(squared_norm(residual), asked, left_over, fitted, 1)
+            return _Visit(squared_norm(residual), progress, fitted, 1)
         if kind is Kind.POLISHING:
             self._advance(k, operator, rhs, *qr(x))
-            return _Visit(squared_norm(target - operator(x)), asked, left_over, None, 0)
+            return _Visit(squared_norm(target - operator(x)), progress, None, 0)
 
         left, values, right = svd(x)
         carry = values[:, None] * right
         energies = to_host(concat([local.energies(left, carry), squared_norm(before)[None]]))
-        dropped = (
-            _DROPPED_IF_STRUGGLING if steps >= _STRUGGLING and self._is_hermitian else _DROPPED
-        )
+        is_struggling = self._pace.is_struggling and self._is_hermitian
+        dropped = _DROPPED_IF_STRUGGLING if is_struggling else _DROPPED
         budget = cut**2 + (0.0 if kind is Kind.CLOSING else dropped**2) * min(
             energies[-1], self._most_energy
         )
@@ -232,7 +214,30 @@ class Sweeper:
             follower = concat([follower, residual[rows:, :missing]], axis=1)
         self._followers[k] = _tests(follower)
         self._advance(k, operator, rhs, left, carry)
-        return _Visit(squared_norm(residual), asked, left_over, None, kept)
+        return _Visit(squared_norm(residual), progress, None, kept)
+
+    def _solve(
+        self, k: int, operator: LocalOperator, residual: Array, cut: float
+    ) -> tuple[Jacobi, Array, tuple[Array, Array]]:
+        """The preconditioned operator at core k, a correction to that core, and its progress."""
+        left, right, pace = operator.left, operator.right, self._pace
+        tested = replace(
+            operator, left=left[..., : left.shape[1]], right=right[..., : right.shape[1]]
+        )
+        asked, is_host = squared_norm(residual), self._place.is_host  # Elsewhere a read is a wait.
+        steps = pace.steps_for(float(asked), cut**2) if is_host else pace.steps
+        if not steps:
+            return Jacobi(tested), 0.0, (0 * asked,) * 2
+        local = self._preconditioned(k, tested)
+        if math.prod(residual.shape) <= self._largest_direct:
+            shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
+            return local, solved_directly(tested, residual, shift), (0 * asked,) * 2
+        correction, left_over = local.solve(
+            residual, steps, is_hermitian=self._is_hermitian, is_singular=self._is_singular
+        )
+        if is_host:
+            pace.note(float(left_over))
+        return local, correction, (asked, left_over) if steps == pace.steps else (0 * asked,) * 2
 
     def _least_width(self, size: int) -> int:
         """Of the enrichment. A system with many modes gains a digit only with several more
@@ -242,15 +247,18 @@ class Sweeper:
         more = self._enrichment // 2 if len(self._sites) > _FEW_MODES else 0
         return max(self._enrichment + more, _TINY_CORE // size)
 
-    def _largest_direct(self, steps: int) -> int:
+    @property
+    def _largest_direct(self) -> int:
         """The unknowns of a local system up to which it is factorised."""
-        if steps < _STRUGGLING:
+        if not self._pace.is_struggling:
             return _SMALL if self._is_hermitian and not self._is_singular else 0
-        return _LARGEST_DIRECT if self._is_hermitian else _LARGEST_DIRECT * steps // MOST_STEPS
+        return (
+            _LARGEST_DIRECT * (MOST_STEPS if self._is_hermitian else self._pace.steps) // MOST_STEPS
+        )
 
-    def _preconditioned(self, k: int, operator: LocalOperator, steps: int) -> Jacobi:
+    def _preconditioned(self, k: int, operator: LocalOperator) -> Jacobi:
         """Normal equations come whitened, so new bases pay only once the steps have become many."""
-        self._needs_bases = self._needs_bases or steps > _FEW_STEPS
+        self._needs_bases = self._needs_bases or self._pace.steps > _FEW_STEPS
         if not self._needs_bases:
             return Jacobi(operator)
         site = self._sites[k]
