@@ -57,8 +57,9 @@ def _by_identities(modes: list[DenseMode]) -> Cores | None:
             else:
                 block[terms] = 1
         place = mode.place
-        factors = place.xp.concat([mode.array, place.eye(mode.rows)[None, ...]])
-        blocks = place.put(mixture.reshape(-1, terms + 1)) @ reshape(factors, terms + 1, -1)
+        weights = place.put(mixture.reshape(-1, terms + 1))
+        blocks = weights[:, :terms] @ reshape(mode.array, terms, -1)
+        blocks += weights[:, terms:] * reshape(place.eye(mode.rows), -1)
         cores.append(permute(reshape(blocks, *mixture.shape[:2], mode.rows, -1), 0, 2, 3, 1))
     return cores
 

@@ -120,7 +120,8 @@ class Sweeper:
             operator, rhs = self._local(k)
             rows = (operator.left.shape[2] - operator.left.shape[1]) * operator.blocks.shape[2]
             self._followers[k] = _tests(gaussians.draw(rows, enrichment))
-            self._advance(k, operator, rhs, *qr(tall(self._cores[k])))
+            basis, carry = qr(tall(self._cores[k]))
+            self._advance(k, [operator.partial(basis)], rhs, basis, carry)
         self._mirror()
 
     @property
@@ -190,8 +191,11 @@ class Sweeper:
             fitted = real(inner(x, (target + residual)[:rows, :following]))
             return _Visit(squared_norm(residual), progress, fitted, 1)
         if kind is Kind.POLISHING:
-            self._advance(k, operator, rhs, *qr(x))
-            return _Visit(squared_norm(target - operator(x)), progress, None, 0)
+            basis, carry = qr(x)
+            partial = operator.partial(basis)
+            self._advance(k, [partial], rhs, basis, carry)
+            residual = target - closed(partial, matmul(carry, operator.right))
+            return _Visit(squared_norm(residual), progress, None, 0)
 
         left, values, right = svd(x)
         carry = values[:, None] * right
@@ -203,17 +207,20 @@ class Sweeper:
         )
         kept = rank_for(energies[:-1], budget, self._max_rank)
         left, carry = left[:, :kept], carry[:kept, :]
-        residual = target - operator(matmul(left, carry))
-        if kind is Kind.GROWING:
-            left, upper = qr(concat([left, residual[:rows, following:]], axis=1))
-            carry = matmul(upper[:, :kept], carry)
+        partials = [operator.partial(left)]  # They serve the residual, and then the next bond.
+        residual = target - closed(partials[0], matmul(carry, operator.right))
+        if kind is Kind.GROWING and kept < rows:
+            added = qr(concat([left, residual[:rows, following:]], axis=1))[0][:, kept:]
+            left = concat([left, added], axis=1)
+            carry = concat([carry, self._place.zeros(added.shape[1], following)])
+            partials.append(operator.partial(added))
         # A bond that kept all it had is still short of rank, so it grows geometrically.
         width = max(kept // 2 if kept == following else 0, self._least_width(size))
         follower = residual[rows:, following : min(following + width, residual.shape[1])]
         if (missing := min(width - follower.shape[1], following)) > 0:
             follower = concat([follower, residual[rows:, :missing]], axis=1)
         self._followers[k] = _tests(follower)
-        self._advance(k, operator, rhs, left, carry)
+        self._advance(k, partials, rhs, left, carry)
         return _Visit(squared_norm(residual), progress, None, kept)
 
     def _solve(
@@ -280,25 +287,25 @@ class Sweeper:
         return operator, reshape(rhs, trains, -1, following).mT
 
     def _advance(
-        self,
-        k: int,
-        operator: LocalOperator,
-        rhs: Array,
-        basis: Array,
-        carry: Array,
+        self, k: int, partials: list[Array], rhs: Array, basis: Array, carry: Array
     ) -> None:
-        """Fix core k as `basis`, pass `carry` on, and test the next bond with X and Z."""
+        """Fix core k as `basis`, pass `carry` on, and test the next bond with X and Z.
+
+        `partials` are the operator's, for one group of the basis's columns after another.
+        """
         self._cores[k] = reshape(basis, *self._cores[k].shape[:2], -1)
         self._cores[k + 1] = absorb_left(carry, self._cores[k + 1])
         (rows, rank), tests = basis.shape, (conj(basis), self._followers[k])
 
-        def tested(partial: Array) -> Array:
-            both = self._place.empty(*partial.shape[:2], rank + tests[1].shape[1])
-            matmul(partial[..., :rows], tests[0], both[..., :rank])
-            matmul(partial[..., rows:], tests[1], both[..., rank:])
+        def tested(parts: list[Array]) -> Array:
+            edges = [0, *itertools.accumulate(part.shape[1] for part in parts)]
+            both = self._place.empty(parts[0].shape[0], edges[-1], rank + tests[1].shape[1])
+            for part, start, stop in zip(parts, edges, edges[1:]):
+                matmul(part[..., :rows], tests[0], both[:, start:stop, :rank])
+                matmul(part[..., rows:], tests[1], both[:, start:stop, rank:])
             return both
 
-        self._bonds[k + 1] = _Bond(tested(operator.partial(basis)), tested(rhs))
+        self._bonds[k + 1] = _Bond(tested(partials), tested([rhs]))
 
     def _mirror(self) -> None:
         self._sites, self._other_sites = self._other_sites, self._sites
