@@ -10,7 +10,7 @@ import opt_einsum
 from . import cuda, einsum
 from .arrays import Array, Matrix, is_sparse, matmul, permute, reshape
 
-_WIDE = 16  # trailing size from which a batched product beats a transposed copy
+_WIDE = 10  # trailing size from which a batched product beats a transposed copy
 
 
 def contract(subscripts: str, *operands: Array) -> Array:

@@ -20,7 +20,7 @@ from .operator import Operator
 from .sparse_residual import MatrixResidual, TrainResidual
 
 _LARGEST_DENSE = 2**25  # entries
-_CHEAP = 48  # a rank
+_CHEAP, _CHEAP_ON_DEVICE = 16, 48  # ranks of LᴴF, up to which a probe saves nothing
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
 
 
@@ -62,8 +62,9 @@ class Equation:
     @cached_property
     def is_trivial(self) -> bool:
         """Whether LᴴF is zero. One random entry of it usually shows that it is not."""
-        if not self.rhs.is_dense and self.operator.rank * max(ranks_of(self.rhs.tensor)) > _CHEAP:
-            place, columns = self.operator.place, self.operator.columns
+        place, columns = self.operator.place, self.operator.columns
+        cheap = _CHEAP if place.is_host else _CHEAP_ON_DEVICE
+        if not self.rhs.is_dense and self.operator.rank * max(ranks_of(self.rhs.tensor)) > cheap:
             probe = [fixed_noise(place, 1, m, 1, stream=j) for j, m in enumerate(columns)]
             found = list(interfaces(assembled(self.operator.apply_train(probe)), self.rhs.cores))
             steps = (b.exponent - a.exponent for a, b in itertools.pairwise(found))

@@ -5,7 +5,7 @@ import math
 from .._backend.arrays import Array, epsilon, read, squared_norm, squares
 from .._backend.place import Place
 from .._backend.random import Gaussians
-from .cores import Cores
+from .cores import Cores, shape_of
 from .grams import SHIFT, factors_by_grams
 from .sketching import sketch_width, sketched
 from .sums import (
@@ -24,14 +24,14 @@ from .truncation import Accuracy, leading_basis, split_by_gram, trimmed
 _COARSE = 1e6  # times eps: squared errors above this leave room for Gram matrices in place of QR
 _SKETCH_SHARE = 0.8  # of the squared tolerance. The trimming gets the rest.
 _STAKE = 0.2  # of a QR rounding's work, which may go to sketches that fail
-_SMALL_BOND = 48  # up to which calls cost more than arithmetic, and a QR needs the fewest
+_SMALL_BOND, _SMALL_WORK = 48, 2**18  # the second for a CPU, in multiplications for each core
 
 
 def rounded(
     summands: Sum, accuracy: Accuracy, method: str, gaussians: Gaussians, guess: int
 ) -> tuple[Cores, Array]:
     """The sum as one train, and its norm. `guess` is of its rank."""
-    if method != "qr" and (method != "auto" or max(bond_sizes(summands)) > _SMALL_BOND):
+    if method != "qr" and not (method == "auto" and _is_small(summands)):
         if cores := _by_sketches(summands, accuracy, gaussians, guess):
             return cores, squared_norm(cores[0]) ** 0.5
         cores = _by_grams(summands, accuracy) or round_by_qr(summands, accuracy)
@@ -50,6 +50,14 @@ def round_by_qr(summands: Sum, accuracy: Accuracy) -> Cores:
         return leading_basis(product_of(part, right[k]), share, accuracy.max_rank)
 
     return projected(summands, basis_of)
+
+
+def _is_small(summands: Sum) -> bool:
+    """Then calls cost more than arithmetic, and a QR needs the fewest."""
+    bonds, sizes = bond_sizes(summands), shape_of(summands[0])
+    work = sum(size * bond**3 for size, bond in zip(sizes[1:-1], bonds[1:]))
+    is_much = work > _SMALL_WORK * len(sizes) and Place.of(summands[0][0]).is_host
+    return max(bonds) <= _SMALL_BOND and not is_much
 
 
 def _by_sketches(
@@ -98,7 +106,7 @@ def _relative_work(summands: Sum, width: int) -> float:
 
 def _by_grams(summands: Sum, accuracy: Accuracy) -> Cores | None:
     """As `round_by_qr`, and as sure to meet the tolerance. None where roundoff would add rank."""
-    if max(bond_sizes(summands)) <= _SMALL_BOND:
+    if _is_small(summands):
         return None
     require_room(summands, possible_ranks(summands))
     place = Place.of(summands[0][0])
