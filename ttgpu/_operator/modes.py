@@ -135,7 +135,14 @@ class Mode:
         return mode
 
     def _shifted(self, exponents: list[int]) -> "Mode":
-        return packed(list(map(shifted, self.factors, exponents)))
+        if self.is_sparse or max(map(abs, exponents)) > headroom(self.factors[0]):
+            return packed(list(map(shifted, self.factors, exponents)))
+        return DenseMode(self._scaled_stack(self.place.put(np.exp2(np.array(exponents, float)))))
+
+    def _scaled_stack(self, scales: Array) -> Array:
+        array = self.place.xp.stack(self.factors)
+        array *= scales[:, None, None]  # In place: fresh memory costs more than the product.
+        return array
 
     def between(self, left: Matrix | None, right: Matrix | None) -> "Mode":
         """left @ A @ right for each factor A. None is the identity."""
@@ -246,11 +253,8 @@ class DenseMode(Mode):
     def dense(self) -> "DenseMode":
         return self
 
-    def _shifted(self, exponents: list[int]) -> Mode:
-        if max(map(abs, exponents)) > headroom(self.array):
-            return super()._shifted(exponents)
-        scales = self.place.put(np.exp2(np.array(exponents, float))[:, None, None])
-        return DenseMode(self._contiguous * scales)
+    def _scaled_stack(self, scales: Array) -> Array:
+        return self._contiguous * scales[:, None, None]
 
     def part(self, terms: slice, rows: slice) -> "DenseMode":
         return DenseMode(self.array[terms, rows, :])

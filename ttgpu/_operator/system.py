@@ -70,9 +70,9 @@ class System:
         is_plain = not objective.is_regularised and objective.roots is None
         self.is_square = reduced.is_square and is_plain
 
-        parts = [_packed_in(place, self.reduction.operator)]
+        parts = [_moved_to(place, self.reduction.operator)]
         for penalty in map(Reduction, objective.penalties):
-            parts.append(_over_power_of_two(_packed_in(place, penalty.operator), reduced.exponent))
+            parts.append(_over_power_of_two(_moved_to(place, penalty.operator), reduced.exponent))
         if objective.damp:
             parts.append(damping(parts[0], exp2(log2(objective.damp) - reduced.exponent)))
         self.operator, exponent = normalised(stacked(parts) if parts[1:] else parts[0])
@@ -241,10 +241,11 @@ class Prepared:
         return Reduced(self.operator)
 
 
-def _packed_in(place: Place, operator: Operator) -> Operator:
+def _moved_to(place: Place, operator: Operator) -> Operator:
+    """Small sparse factors become dense."""
     modes = [mode.moved(place) for mode in operator.modes]
     return operator.with_modes(
-        [m.dense() if m.is_small and not m.stays_as_it_is else m for m in modes]
+        [m.dense() if m.is_sparse and m.is_small and not m.is_large else m for m in modes]
     )
 
 
