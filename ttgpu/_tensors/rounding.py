@@ -21,7 +21,7 @@ from .sums import (
 )
 from .truncation import Accuracy, leading_basis, split_by_gram, trimmed
 
-_COARSE = 1e6  # times eps: squared errors above this leave room for Gram matrices in place of QR
+_COARSE = 1e5  # times eps: squared errors above this leave room for Gram matrices in place of QR
 _SKETCH_SHARE = 0.8  # of the squared tolerance. The trimming gets the rest.
 _STAKE = 0.2  # of a QR rounding's work, which may go to sketches that fail
 _SMALL_BOND, _SMALL_WORK = 48, 2**18  # the second for a CPU, in multiplications for each core
