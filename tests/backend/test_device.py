@@ -14,7 +14,7 @@ from tests.backends import BACKENDS
 from tests.oracles import eps, error, least_squares, normal, random_cores, random_terms
 from ttgpu import LSQR, KroneckerSum, TensorTrain
 from ttgpu._backend import cuda, cuda_kernels, cuda_products, linalg, place
-from ttgpu._backend.arrays import inner, matmul
+from ttgpu._backend.arrays import inner, matmul, quotient
 from ttgpu._backend.scaling import norm
 from ttgpu._cli.main import main
 
@@ -193,14 +193,14 @@ def test_qr_rounding_takes_little_more_memory_than_on_the_host(peak_bytes):
 @pytest.mark.parametrize("options", [{}, {"damp": 1}, {"sketch": "srht"}], ids=str)
 def test_sparse_factors_never_meet_in_cusparse(rng, monkeypatch, options):
     """Its products of two sparse matrices come out as zeros when they are large."""
-    kind = cuda.sparse_module().csr_matrix
-    multiply = kind.__matmul__
+    sparse = cuda.sparse_module()
+    for kind in (sparse.csr_matrix, sparse.csc_matrix):
 
-    def checked(a, b):
-        assert not cuda.owns_sparse(b)
-        return multiply(a, b)
+        def checked(a, b, multiply=kind.__matmul__):
+            assert not cuda.owns_sparse(b)
+            return multiply(a, b)
 
-    monkeypatch.setattr(kind, "__matmul__", checked)
+        monkeypatch.setattr(kind, "__matmul__", checked)
     monkeypatch.setattr(place, "_DENSE_ON_GPU", 0)
     dense = random_terms(rng, (60, 3), (2, 3), 2, complex)
     terms = [list(map(scipy.sparse.coo_array, term)) for term in dense]
@@ -223,6 +223,13 @@ def test_the_classifier(cupy, last):
         for device in (last, "cpu")
     )
     assert there == pytest.approx(here)
+
+
+@pytest.mark.parametrize("kinds", ["DD", "Dd", "dD", "dd"])
+def test_a_quotient_is_zero_where_its_denominator_vanishes(cupy, kinds):
+    above, below = cupy.asarray([3, 3, 3], kinds[0]), cupy.asarray([2, 0, 1e-20], kinds[1])
+    assert quotient(above, below).get() == pytest.approx([1.5, 0, 3e20])
+    assert quotient(above, below, cupy.asarray(1e-10)).get() == pytest.approx([1.5, 0, 0])
 
 
 @pytest.mark.filterwarnings("ignore:.*singular")
