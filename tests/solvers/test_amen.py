@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -10,7 +12,7 @@ from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
 from ttgpu._operator.linear import prepared
 from ttgpu._operator.rewrites import normalised
-from ttgpu._solvers.amen import equations
+from ttgpu._solvers.amen import equations, local, sweep
 
 
 @pytest.mark.parametrize(
@@ -154,3 +156,27 @@ def test_a_large_system_that_the_rank_has_stopped_is_not_squared():
     with pytest.warns(ttgpu.ConvergenceWarning, match="max_rank"):
         result = ttgpu.solve(*ttgpu.gallery.convection_diffusion(12, d=9), max_rank=5, seed=0)
     assert (result.method, result.relative_residual < 1e-4) == ("amen-square", True)
+
+
+def test_cores_that_have_settled_are_not_solved_again(monkeypatch):
+    solves, gmres = [], local.gmres
+    monkeypatch.setattr(local, "gmres", lambda *a: solves.append(a[-1]) or gmres(*a))
+    terms, F = real.cascade(16, step=1)  # The signal reaches only the first few species.
+    result = ttgpu.solve(terms, F, rtol=1e-6, seed=0)
+    assert relative_error(KroneckerSum(terms) @ result.x, F) < 1e-6
+    assert 0 < len(solves) < 0.6 * 16 * result.iterations
+
+
+@pytest.mark.parametrize(
+    ("leaps", "method"), [({3}, "amen-square"), ({3, 4}, "amen-square -> amen")]
+)
+def test_one_leap_of_the_residual_is_no_divergence(monkeypatch, leaps, method):
+    numbers, original = iter(range(1, 1000)), sweep.Sweeper.sweep
+
+    def leaping(*arguments):
+        found = original(*arguments)
+        return replace(found, residual=1e8) if next(numbers) in leaps else found
+
+    monkeypatch.setattr(sweep.Sweeper, "sweep", leaping)
+    result = ttgpu.solve(*gallery.convection_diffusion(12, 4), method="amen", seed=0)
+    assert (result.converged, result.method) == (True, method)

@@ -93,7 +93,7 @@ def inner(a: Any, b: Any) -> Any:
 
 
 def _merged_axes(a: Any, b: Any) -> list[tuple[int, int, int]]:
-    """(size, step in a, step in b) in the memory order of a. Axes that run on are one."""
+    """(size, step in a, step in b) in the memory order of a. Contiguous axes are merged."""
     steps = ([stride // array.itemsize for stride in array.strides] for array in (a, b))
     merged: list[tuple[int, int, int]] = []
     for size, p, q in sorted(zip(a.shape, *steps), key=lambda axis: -abs(axis[1])):

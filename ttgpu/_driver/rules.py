@@ -82,7 +82,8 @@ def _is_dense_anyway(task: Task) -> bool:
 
 
 def _is_near(task: Task) -> bool:
-    """Then roundoff or a rank limit has stopped a system, and squaring it cannot help."""
+    """Whether the residual is within √rtol. Then roundoff or a rank limit has stopped the solver
+    of a square system, and the normal equations cannot do better."""
     return task.best.residual < task.rtol**0.5 * task.problem.rhs.norm
 
 

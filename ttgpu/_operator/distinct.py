@@ -1,4 +1,4 @@
-"""The factors of a mode as multiples of a few matrices: a Laplacian has d terms, but two."""
+"""The factors of a mode as multiples of a few matrices: a Laplacian's are all A or I."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ from .modes import DenseMode, Mode
 
 @dataclass(frozen=True)
 class Distinct:
-    """factors[i] = Σₚ coefficients[i, p] · matrices[p], where one term is not zero."""
+    """factors[i] = Σₚ coefficients[i, p] · matrices[p], with one non-zero for each i."""
 
     matrices: list[Matrix]
     on_host: list[Any]  # as CSR

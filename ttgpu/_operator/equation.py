@@ -137,7 +137,7 @@ class Residual:
 
     @cached_property
     def _train(self) -> Cores:
-        """Left-orthogonal, so the cancellation of F with L(X) is over."""
+        """r as a left-orthogonal train, in which F and L(X) have already cancelled."""
         if self._x is None:
             return self._rhs.cores
         difference = minus_orthogonal(

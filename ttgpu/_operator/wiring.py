@@ -1,7 +1,8 @@
 """How the factors of one mode join those of the next: term by term, or along a train's bonds.
 
-A table has one entry for each factor of a mode, or for each pair of them. The wiring sums the
-products of tables over all the ways through the modes.
+A table holds a number for each factor of a mode, such as its trace, or for each pair of factors.
+The trace of L or of LᴴL is then a sum of products of such numbers, one from each mode. The wiring
+says which products occur.
 """
 
 import math

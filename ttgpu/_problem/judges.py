@@ -24,7 +24,7 @@ _NOISE_SAMPLES = 2**14  # entries; small problems get several samples of their r
 
 
 class Judge(ABC):
-    """`seen` gives the residual in `frame`, of which `gap` and `error` take the measure."""
+    """`seen` carries a residual into `frame`, where `gap` and `error` measure it."""
 
     frame: Frame
     is_onto: bool  # Then the gap is the residual.
@@ -75,6 +75,8 @@ class Judge(ABC):
 
 
 class ExactJudge(Judge):
+    """Applies L⁺ to the residual."""
+
     def __init__(self, problem: Problem, inverse: Inverse) -> None:
         super().__init__(problem)
         self._inverse, self.frame = inverse, inverse.frame
@@ -124,7 +126,7 @@ class ExactJudge(Judge):
         return _relative(distance + noise_in_x, min(norm(dense), norm(inverse.in_x(best))))
 
     def _roundoff(self, y: Array) -> tuple[float, float]:
-        """What rounding the data does to Y and to X. No refinement can see or remove that."""
+        """‖ΔY‖ and ‖ΔX‖ from perturbing L and F by eps, which no refinement can see or remove."""
         inverse, frame, problem = self._inverse, self.frame, self.problem
         equation, place = problem.in_frame(frame), problem.place
         rhs = inverse.coordinates_of(equation.zero)
@@ -151,6 +153,8 @@ class ExactJudge(Judge):
 
 
 class BoundingJudge(Judge):
+    """Divides ‖r‖ or ‖Lᴴr‖ by estimates of L's singular values."""
+
     def __init__(self, problem: Problem, frame: Frame, gains: Gains) -> None:
         super().__init__(problem)
         self.frame, self._gains, self.sees_kernel = frame, gains, not frame.operator.is_wide

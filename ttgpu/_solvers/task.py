@@ -196,7 +196,7 @@ class Patience:
         self._residual, self._shortfall = task.problem.rhs.norm, math.inf
 
     def has_run_out(self, promised: float = math.inf) -> bool:
-        """Call after each check. A fall of the residual as `promised` counts, however slow."""
+        """Call after each check. Even a slow fall is progress if the solver `promised` no more."""
         best = self._task.best
         shortfall = self._task.shortfall(best) if self._task.rtol else best.normal
         fall = self._residual - best.residual

@@ -17,8 +17,11 @@ _CLEAR = 300  # times that shift: an eigenvalue that it hardly changes
 
 
 def factors_by_grams(summands: Sum, *, is_coarse: bool) -> list[Array] | None:
-    """What `right_factors` gives with `compress_exactly`, but for a shift that can only raise the
-    norm of any part. None if that would show: in dependent parts, unless `is_coarse`."""
+    """Cholesky factors in place of the triangles of `right_factors`.
+
+    The Gram matrices are shifted, so a truncation can only overestimate its error. Unless
+    `is_coarse`, None if the parts are so nearly dependent that the shift would add rank.
+    """
     factors, gram = [ends_of(summands)], None
     for site in reversed(list(zip(*summands))[1:]):
         bond = sum(core.shape[0] * core.shape[1] for core in site)

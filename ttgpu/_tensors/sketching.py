@@ -86,8 +86,11 @@ def _left_out(upper: Array) -> Array:
 
 
 def _bound(errors: Array, cuts_per_column: float) -> float:
-    """The errors of the cuts are orthogonal, so their squares add. The fewer directions an error
-    has, the more its measures vary, and the more a train of Gaussians distorts it."""
+    """A likely upper bound on the total, from the leave-one-out estimates of each cut.
+
+    The errors of the cuts are orthogonal, so their squares add. The margin grows with the spread
+    of the estimates, which is wide where an error has few directions.
+    """
     xp = namespace(errors)
     total, deviation = read([xp.sum(xp.mean(errors, axis=1)), xp.sum(xp.std(errors, axis=1))])
     variance = min(max((deviation / (total or 1)) ** 2, _LEAST_VARIANCE), 2)

@@ -14,7 +14,10 @@ _HARMLESS_CONDITION = 1e3  # of all the modes together
 
 
 def balanced_frame(operator: Operator) -> Frame | None:
-    """None if the factors of some mode share a kernel, so that the system is singular."""
+    """Scales the rows and columns of each ill-conditioned mode.
+
+    None if the factors of some mode share a kernel, so that the system is singular.
+    """
     is_open = [not (mode.stays_as_it_is or mode.has_identity) for mode in operator.modes]
     if not any(is_open) or operator.is_matrix_free:
         return Frame(operator)
@@ -36,7 +39,7 @@ def balanced_frame(operator: Operator) -> Frame | None:
 
 
 def _conditions(factors: Array, weights: Array) -> list[float]:
-    """Of the factors above each other, and of the factors side by side."""
+    """The condition numbers of the factors stacked above each other, and set side by side."""
     grams = partial_trace(factors, weights), partial_trace(adjoint(factors), conj(weights))
     return [
         (high / max(low, 1e-30 * high, 1e-300)) ** 0.5 for low, high in map(eigenvalue_range, grams)

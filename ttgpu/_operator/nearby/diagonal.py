@@ -1,4 +1,4 @@
-"""The diagonal of LᴴL in a whitened frame: all of it for a damped term, or terms that commute."""
+"""Jacobi on LᴴL in a whitened frame. It is exact for one damped term, or terms that commute."""
 
 from ..._backend.arrays import Array, quotient, real
 from .frame import Frame

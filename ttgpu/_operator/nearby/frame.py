@@ -80,10 +80,10 @@ class Frame:
         return transformed(f, [change.left for change in self.changes])
 
     def amplification(self, y: Tensor | None = None) -> float:
-        """The size in X of a random change of unit size in Y.
+        """The expected ‖ΔX‖ for a random ΔY of norm one.
 
-        For a train, the change is in one core, the worst. That is far less than a change of all
-        entries would cause, and is why a solution of low rank survives an ill-conditioned L.
+        For a train, ΔY changes only one core, the most sensitive. That moves X far less than a
+        change of all entries, which is why a solution of low rank survives an ill-conditioned L.
         """
         if not isinstance(y, list) or self.is_trivial:
             return exp2(sum(self._log_gains))

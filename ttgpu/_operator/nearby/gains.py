@@ -1,4 +1,4 @@
-"""How little an operator can make of a unit tensor, where it is too large to factorise.
+"""Estimates of the least and the typical singular value of an operator too large to factorise.
 
 ‖L(v₁ ⊗ ⋯ ⊗ v_d)‖ is minimised over one vector after another. That finds the least singular value
 of a Kronecker product or a Hermitian Kronecker sum, and is an upper bound on that of any other

@@ -1,4 +1,4 @@
-"""What every nearby operator offers, and the test of whether it is L itself."""
+"""The exact inverse of an operator near L, and the test of whether that operator is L itself."""
 
 import math
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ _PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction 
 
 
 class Inverse(ABC):
-    """The pseudo-inverse of an operator in a frame, as two maps of rows.
+    """The pseudo-inverse of an operator in a frame, in two steps. Each row is a flattened tensor.
 
     `coordinates` gives the part of a residual that X can fit, in an orthonormal basis. So its norm
     is the distance to the best fit. `preimage` gives the Y that fits those coordinates.

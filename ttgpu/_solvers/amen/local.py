@@ -28,9 +28,10 @@ _MUCH_WORK = 2**19  # multiplications in one product, from which it pays to skip
 
 @dataclass(frozen=True)
 class LocalOperator:
-    """The interfaces are (bond, trial, test), and the blocks are those of a `Site`.
+    """The operator on one core, with the other cores fixed.
 
-    Each product moves its index to the end.
+    `left` and `right` are shaped (bond, trial, test), and the blocks are those of a `Site`. Each
+    of the three products moves the index that it acts on to the end, so none needs a copy.
     """
 
     left: Array

@@ -2,13 +2,11 @@
 
 import math
 
-import numpy as np
-
 _DROP = 0.03  # asked of the local solves; more is wasted while the other cores are wrong
-_ROUGH_DROP = 0.1  # The sweeps of a system itself gain no more than that.
+_ROUGH_DROP = 0.1  # on a square system, whose sweeps gain no more than that
 _FIRST_STEPS, _STRUGGLING, MOST_STEPS = 4, 12, 60
 _NEGLIGIBLE = 0.2  # of the residual that the sweep leaves elsewhere
-_BRISK_SWEEP = 0.05  # What a sweep may leave of the last one's residuals, at best.
+_BRISK_SWEEP = 0.05  # the factor by which a good sweep reduces the residuals
 
 
 class Pace:
@@ -34,9 +32,9 @@ class Pace:
     def note(self, left_over: float) -> None:
         self._left_elsewhere = max(self._left_elsewhere, left_over)
 
-    def adapt(self, asked: np.ndarray, left_over: np.ndarray) -> None:
-        """To the residuals before and after each local solve of a sweep that took all its steps."""
-        drop = math.sqrt(left_over.sum() / asked.sum()) if asked.any() else _DROP
+    def adapt(self, asked: float, left_over: float) -> None:
+        """After a sweep, to the total residuals before and after its full local solves."""
+        drop = math.sqrt(left_over / asked) if asked else _DROP
         drop = min(max(drop, 1e-8), 0.9) if math.isfinite(drop) else _DROP
         self._drop_in_a_step = drop ** (1 / self.steps)
         self._left_elsewhere *= _BRISK_SWEEP**2

@@ -1,4 +1,4 @@
-"""AMEn (Dolgov and Savostyanov, 2014): how hard each sweep works, and when to give up."""
+"""AMEn (Dolgov and Savostyanov, 2014): which kind of sweep comes next, and when to stop."""
 
 import functools
 import math
@@ -24,7 +24,7 @@ _TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may b
 _CHECK_WITHIN = 3  # times the goal. A check costs a few sweeps, so it waits until it may pass.
 _QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather spurious rank.
 _LEAST_MARGIN = 0.1
-_UNSEEN = 3  # How many times the largest that a core sees the residual of a system may be.
+_UNSEEN = 3  # The true residual of a system is up to this many times the largest of a core.
 _DIVERGED = 1e4  # times the right-hand side
 _STARVED = 0.1  # A closing sweep that leaves more of the residual was short of rank.
 _BRISK = 0.2  # While sweeps leave less of the residual, the ranks suffice.
@@ -32,7 +32,12 @@ _IDLE_SWEEPS, _IDLE_DROP = 3, 0.7  # Estimates that fall less in so many sweeps 
 
 
 def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
-    """Sweep on the normal equations or, with `on_system`, on a square system itself."""
+    """Sweep on the normal equations or, with `on_system`, on a square system itself.
+
+    Sweeps grow or polish X until the next is expected to bring the estimated residual within
+    `goal`. That one is a closing sweep, and its X is certified. If X falls short, the goal is
+    lowered.
+    """
     frame = task.system.frame if on_system else task.system.normal_frame
     equation, max_rank = task.problem.in_frame(frame), _rank_cap(task)
     sites = (system_sites if on_system else normal_sites)(equation.operator, equation.rhs.cores)
@@ -54,7 +59,7 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
     margin = 1.0 if on_system else max(math.sqrt(gains.least / gains.typical), _LEAST_MARGIN)
     goal, patience = max(margin * task.rtol * size, floor), Patience(task)
 
-    # The more cores a system has, the less each sees of what its truncation adds to the residual.
+    # A core underestimates what its truncation adds to the residual, the more so as d grows.
     spare = min(max(math.sqrt(len(sites)), 2), 5) if on_system else 2
     task.has_least_norm = False
     sweeps: list[Sweep] = []
@@ -142,7 +147,8 @@ def _solution(frame: Frame, cores: Cores, max_rank: int) -> Cores:
 
 
 def _shed_spurious_rank(task: Task, frame: Frame, cores: Cores) -> None:
-    """Inexact local solves leave directions at the size of the tolerance, far below any others."""
+    """Inexact local solves leave singular values near rtol. If a wide gap parts them from the
+    rest, they are cut, provided that X still meets the aim."""
     fine = round_by_qr([as_stack(put_tensor(cores, task.problem.place))], Accuracy(task.rtol**0.8))
     if ranks_of(fine) == ranks_of(cores):
         return
@@ -188,8 +194,8 @@ def _is_idle(sweeps: list[Sweep], lenience: int) -> bool:
 
 
 def _is_out_of_reach(sweeps: list[Sweep], task: Task, max_rank: int, shortfall: float) -> bool:
-    """Whether the residual, falling with the rank as it lately has, would by the cap neither meet
-    the goal nor gain a digit."""
+    """Extrapolates the residual's recent fall with the rank up to `max_rank`. True if it would
+    then neither meet the goal nor have gained a digit."""
     last = sweeps[-1]
     if task.max_rank is not None or max_rank >= max(full_ranks(task.problem.operator.columns)):
         return False

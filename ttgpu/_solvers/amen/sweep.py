@@ -55,8 +55,8 @@ class Kind(enum.Enum):
 class Sweep:
     """What one sweep achieved, by its own estimates."""
 
-    residual: float  # the largest that a core was left with
-    total: float  # of all the cores: each sees only a part of the true residual
+    residual: float  # the largest of the cores' residuals, each a projection of the true one
+    total: float  # the root of the sum of their squares
     fitted: float  # 2 Re⟨X, b⟩ − ⟨X, A X⟩
     rank: int  # before enrichment
 
@@ -65,7 +65,7 @@ class _Visit(NamedTuple):
     """Squared norms of residuals, left on the device."""
 
     whole: Array  # against the bases of X and Z
-    progress: tuple[Array, Array]  # before and after the local solve; zeros if they tell nothing
+    progress: list[Array]  # before and after a local solve that took all its steps, or nothing
     fitted: Array | None
     rank: int
 
@@ -164,9 +164,9 @@ class Sweeper:
     def _swept(self, cut: float, kind: Kind) -> Sweep:
         visits = [self._visit(k, cut, kind) for k in range(len(self._sites))]
         wholes, progress, fitted, ranks = zip(*visits)
-        *numbers, last = read([*itertools.chain(wholes, *zip(*progress)), fitted[-1]])
-        whole, asked, left_over = np.reshape(numbers, (3, -1))
-        self._pace.adapt(asked, left_over)
+        last, *numbers = read([fitted[-1], *itertools.chain(wholes, *progress)])
+        whole, solves = np.split(numbers, [len(visits)])
+        self._pace.adapt(solves[::2].sum(), solves[1::2].sum())
         if kind is not Kind.POLISHING:
             self._rank = max(ranks)
         return Sweep(float(whole.max() ** 0.5), float(whole.sum() ** 0.5), last, self._rank)
@@ -197,35 +197,24 @@ class Sweeper:
             residual = target - closed(partial, matmul(carry, operator.right))
             return _Visit(squared_norm(residual), progress, None, 0)
 
-        left, values, right = svd(x)
-        carry = values[:, None] * right
-        energies = to_host(concat([local.energies(left, carry), squared_norm(before)[None]]))
-        is_struggling = self._pace.is_struggling and self._is_hermitian
-        dropped = _DROPPED_IF_STRUGGLING if is_struggling else _DROPPED
-        budget = cut**2 + (0.0 if kind is Kind.CLOSING else dropped**2) * min(
-            energies[-1], self._most_energy
-        )
-        kept = rank_for(energies[:-1], budget, self._max_rank)
-        left, carry = left[:, :kept], carry[:kept, :]
+        left, carry = self._truncated(local, x, before, cut, kind)
+        kept = left.shape[1]
         partials = [operator.partial(left)]  # They serve the residual, and then the next bond.
         residual = target - closed(partials[0], matmul(carry, operator.right))
         if kind is Kind.GROWING and kept < rows:
-            added = qr(concat([left, residual[:rows, following:]], axis=1))[0][:, kept:]
-            left = concat([left, added], axis=1)
-            carry = concat([carry, self._place.zeros(added.shape[1], following)])
-            partials.append(operator.partial(added))
+            basis = qr(concat([left, residual[:rows, following:]], axis=1))[0]
+            basis[:, :kept] = left  # The QR has changed only their signs.
+            partials.append(operator.partial(basis[:, kept:]))
+            left, carry = basis, matmul(self._place.eye(basis.shape[1], kept), carry)
         # A bond that kept all it had is still short of rank, so it grows geometrically.
         width = max(kept // 2 if kept == following else 0, self._least_width(size))
-        follower = residual[rows:, following : min(following + width, residual.shape[1])]
-        if (missing := min(width - follower.shape[1], following)) > 0:
-            follower = concat([follower, residual[rows:, :missing]], axis=1)
-        self._followers[k] = _tests(follower)
+        self._followers[k] = _tests(_follower(residual[rows:, :], following, width))
         self._advance(k, partials, rhs, left, carry)
         return _Visit(squared_norm(residual), progress, None, kept)
 
     def _solve(
         self, k: int, operator: LocalOperator, residual: Array, cut: float
-    ) -> tuple[Jacobi, Array, tuple[Array, Array]]:
+    ) -> tuple[Jacobi, Array, list[Array]]:
         """The preconditioned operator at core k, a correction to that core, and its progress."""
         left, right, pace = operator.left, operator.right, self._pace
         tested = replace(
@@ -234,21 +223,36 @@ class Sweeper:
         asked, is_host = squared_norm(residual), self._place.is_host  # Elsewhere a read is a wait.
         steps = pace.steps_for(float(asked), cut**2) if is_host else pace.steps
         if not steps:
-            return Jacobi(tested), 0.0, (0 * asked,) * 2
+            return Jacobi(tested), 0.0, []
         local = self._preconditioned(k, tested)
         if math.prod(residual.shape) <= self._largest_direct:
             shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
-            return local, solved_directly(tested, residual, shift), (0 * asked,) * 2
+            return local, solved_directly(tested, residual, shift), []
         correction, left_over = local.solve(
             residual, steps, is_hermitian=self._is_hermitian, is_singular=self._is_singular
         )
         if is_host:
             pace.note(float(left_over))
-        return local, correction, (asked, left_over) if steps == pace.steps else (0 * asked,) * 2
+        return local, correction, [asked, left_over] if steps == pace.steps else []
+
+    def _truncated(
+        self, local: Jacobi, x: Array, residual: Array, cut: float, kind: Kind
+    ) -> tuple[Array, Array]:
+        """x ≈ basis @ carry, cut by what each singular pair adds to the residual."""
+        left, values, right = svd(x)
+        carry = values[:, None] * right
+        energies = to_host(concat([local.energies(left, carry), squared_norm(residual)[None]]))
+        budget = cut**2
+        if kind is not Kind.CLOSING:
+            is_struggling = self._pace.is_struggling and self._is_hermitian
+            dropped = _DROPPED_IF_STRUGGLING if is_struggling else _DROPPED
+            budget += dropped**2 * min(energies[-1], self._most_energy)
+        kept = rank_for(energies[:-1], budget, self._max_rank)
+        return left[:, :kept], carry[:kept, :]
 
     def _least_width(self, size: int) -> int:
-        """Of the enrichment. A system with many modes gains a digit only with several more
-        directions, and beside a tiny mode those cost next to nothing."""
+        """The fewest directions that enrichment adds. A square system with many modes needs more
+        of them to gain a digit a sweep, and at a tiny mode they cost next to nothing."""
         if self._is_hermitian:
             return self._enrichment
         more = self._enrichment // 2 if len(self._sites) > _FEW_MODES else 0
@@ -259,9 +263,8 @@ class Sweeper:
         """The unknowns of a local system up to which it is factorised."""
         if not self._pace.is_struggling:
             return _SMALL if self._is_hermitian and not self._is_singular else 0
-        return (
-            _LARGEST_DIRECT * (MOST_STEPS if self._is_hermitian else self._pace.steps) // MOST_STEPS
-        )
+        share = 1 if self._is_hermitian else self._pace.steps / MOST_STEPS
+        return int(_LARGEST_DIRECT * share)
 
     def _preconditioned(self, k: int, operator: LocalOperator) -> Jacobi:
         """Normal equations come whitened, so new bases pay only once the steps have become many."""
@@ -312,6 +315,13 @@ class Sweeper:
         self._cores, self._is_mirrored = mirrored(self._cores), not self._is_mirrored
         self._followers, self._other_followers = self._other_followers, self._followers
         self._bonds.reverse()
+
+
+def _follower(residual: Array, rank: int, width: int) -> Array:
+    """`width` columns of a residual: those tested against Z, and then against X's `rank`."""
+    own = residual[:, rank : min(rank + width, residual.shape[1])]
+    missing = min(width - own.shape[1], rank)
+    return concat([own, residual[:, :missing]], axis=1) if missing > 0 else own
 
 
 def _tests(follower: Array) -> Array:

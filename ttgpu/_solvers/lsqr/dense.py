@@ -84,7 +84,7 @@ def gram_space(gram: Operator, batch: int, scales: Array | None = None) -> Space
 
 
 def implicit_rhs(image: Array, square: Array) -> Implicit:
-    """F from LᴴF and ‖F‖², with as much again outside the range.
+    """F from LᴴF and ‖F‖². It is given a further part of norm ‖F‖ outside the range of L.
 
     That changes no iterate, and keeps ‖L(V) − αU‖² from cancelling as the residual vanishes.
     """

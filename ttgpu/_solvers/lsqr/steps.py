@@ -61,7 +61,7 @@ def lsqr_steps(task: Task, options: LSQR, *, by_gram: bool = False) -> Steps:
 
 
 class _Forecast:
-    """Whether the true norms, falling as they have while the steps doubled, can meet the aim."""
+    """Checks the true norms each time the steps have doubled, and extrapolates their fall."""
 
     def __init__(self, task: Task) -> None:
         self._task = task

@@ -32,7 +32,7 @@ class Basis:
         return self.columns.shape[1]
 
     def extend(self, block: Array) -> None:
-        """Add what the columns of `block` have outside the basis, in place of roundoff."""
+        """Add the part of `block` that is orthogonal to the basis and stands above roundoff."""
         self._place.require(
             2 * block.shape[0] * (self.size + 2 * block.shape[1]),
             f"A basis of {self.size + block.shape[1]} columns of {block.shape[0]:,} rows",
@@ -73,7 +73,8 @@ class Basis:
         return kept
 
     def solved(self, shift: int, block: Array) -> Array:
-        """The sparse solve with `block`. In a pencil, its next powers come at the same price."""
+        """The sparse solve with `block`. For two matrices, the next Krylov block comes too, from
+        the same factorisation."""
         is_real, matrices = np.isrealobj(self.probe), self.distinct.on_host
         powers = [self.shifts.solve(shift, np.hstack([to_host(block), self.probe]))]
         while len(matrices) == 2 and len(powers) < _POWERS:

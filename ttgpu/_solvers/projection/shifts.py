@@ -31,7 +31,7 @@ class Shifts:
         self._sizes = np.array([abs(matrix.data).sum() / matrix.shape[0] for matrix in matrices])
 
     def narrow(self) -> None:
-        """Share less from now on."""
+        """From now on, only closer weights share a factorisation."""
         self._radius = max(0.7 * self._radius, _LEAST_RADIUS)
 
     def assigned(self, weights: np.ndarray, smooth: np.ndarray) -> np.ndarray:

@@ -97,7 +97,8 @@ def _judge(task: Task, form: Form, small: Operator) -> BoundingJudge:
 
 
 def _allowed_inside(history: list[_Record]) -> float:
-    """An error inside the bases shows outside too, several times as large, and stalls all."""
+    """The tolerance of the projected solve. It tightens after a slow step, since an error within
+    the bases causes a residual several times as large outside them."""
     before, last = history[max(len(history) - 2, 0)], history[-1]
     rate = last.residual / before.residual if before.residual else 1.0
     allowed = _INNER_SHARE * min(max(rate, 0.03), 0.5) * min(last.residual, history[0].residual)
@@ -111,7 +112,7 @@ def _is_idle(history: list[_Record]) -> bool:
 
 
 def _is_out_of_reach(history: list[_Record], goal: float, task: Task) -> bool:
-    """Whether the residual, falling as it has since the bases were half as large, needs more."""
+    """Whether the goal needs too large a basis, at the rate since its size last doubled."""
     last = history[-1]
     if last.size < _TRIED_BASIS or last.residual <= goal:
         return False
