@@ -5,13 +5,15 @@ import math
 from collections.abc import Sequence
 
 from .._backend.arrays import Array, contiguous, permute, reshape
-from .._backend.contract import contract
+from .._backend.contract import contract, mode_product
 from .._backend.scaling import whole_steps
 from .._tensors.cores import Cores, contracted, flattened, interfaces, ranks_of, tamed
 from .._tensors.sums import assembled
 from .modes import DenseMode, Mode
 from .operator import Operator
 from .wiring import Bonds
+
+_MERGED_SIZE = 16
 
 
 class TrainOperator(Operator):
@@ -67,11 +69,25 @@ class TrainOperator(Operator):
         return [[step] * mode.terms for step, mode in zip(steps, self.modes)], sum(steps)
 
     def apply_dense(self, batch: Array) -> Array:
-        operand = batch.mT
-        for core in self.cores:
-            operand = reshape(operand, core.shape[0], core.shape[2], -1)
-            operand = contract("pmx,pnmq->qxn", operand, core)
+        operand, before = batch, batch.shape[0]
+        for core in self._wide_cores:  # Each bond stands between the modes done and those to come.
+            rows, next_rank, rank, columns = core.shape
+            matrix = reshape(core, rows * next_rank, rank * columns)
+            operand = mode_product(matrix, reshape(operand, before, rank * columns, -1))
+            before *= rows
         return reshape(operand, batch.shape[0], -1)
+
+    @functools.cached_property
+    def _wide_cores(self) -> Cores:
+        """As (rows, next rank, rank, columns). Tiny modes are merged, for BLAS to be efficient."""
+        merged = self.cores[-1:]
+        for core in reversed(self.cores[:-1]):
+            rows, columns = (core.shape[k] * merged[-1].shape[k] for k in (1, 2))
+            if max(rows, columns) <= _MERGED_SIZE:
+                pair = contract("pnmq,qabr->pnambr", core, merged.pop())
+                core = reshape(pair, core.shape[0], rows, columns, -1)
+            merged.append(core)
+        return [contiguous(permute(core, 1, 3, 0, 2)) for core in reversed(merged)]
 
     @property
     def gram_work(self) -> float:
