@@ -23,6 +23,8 @@ class Pace:
 
     def steps_for(self, residual: float, allowed: float) -> int:
         """Fewer, or none, for a core that is nearly within `allowed`, or far ahead of the rest."""
+        if self._is_hermitian:
+            return self.steps  # A small residual of the normal equations may hide a large error.
         enough = _NEGLIGIBLE**2 * max(self._left_elsewhere, allowed)
         if not residual > enough:
             return 0
