@@ -74,6 +74,11 @@ class LocalOperator:
     def __call__(self, core: Array) -> Array:
         return closed(self.partial(core), self.right)
 
+    def against_trial_bases(self) -> "LocalOperator":
+        """Without the further test vectors, so that it is square."""
+        left, right = (side[..., : side.shape[1]] for side in (self.left, self.right))
+        return replace(self, left=left, right=right)
+
     def by_input(self, left: Array) -> Array:
         """A table over the left bond, as (right bond or 1, inputs, …)."""
         return reshape(left, -1, self.blocks.shape[1], *left.shape[1:])

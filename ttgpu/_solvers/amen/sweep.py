@@ -113,7 +113,8 @@ class Sweeper:
         # The cores of Z, as each direction last left them.
         self._followers: list[Array] = [None] * len(sites)
         self._other_followers = list(self._followers)
-        self._rank, self._pace = 1, Pace(is_hermitian=is_hermitian)
+        self._rank, self._last_energy = 1, 0.0
+        self._pace = Pace(is_hermitian=is_hermitian)
 
         self._mirror()
         for k in range(len(sites) - 1):
@@ -162,16 +163,21 @@ class Sweeper:
         return sweep
 
     def _swept(self, cut: float, kind: Kind) -> Sweep:
-        visits = [self._visit(k, cut, kind) for k in range(len(self._sites))]
+        visits: list[_Visit] = []
+        for k in range(len(self._sites)):
+            visits.append(self._visit(k, cut, kind, visits[-1].whole if k else self._last_energy))
         wholes, progress, fitted, ranks = zip(*visits)
         last, *numbers = read([fitted[-1], *itertools.chain(wholes, *progress)])
         whole, solves = np.split(numbers, [len(visits)])
         self._pace.adapt(solves[::2].sum(), solves[1::2].sum())
+        if math.isfinite(whole[-1]):
+            self._last_energy = float(whole[-1])
         if kind is not Kind.POLISHING:
             self._rank = max(ranks)
         return Sweep(float(whole.max() ** 0.5), float(whole.sum() ** 0.5), last, self._rank)
 
-    def _visit(self, k: int, cut: float, kind: Kind) -> _Visit:
+    def _visit(self, k: int, cut: float, kind: Kind, energy: Array | float) -> _Visit:
+        """`energy` is the squared residual that the last visit has left."""
         operator, rhs = self._local(k)
         core = self._cores[k]
         rank, size, following = core.shape
@@ -182,8 +188,10 @@ class Sweeper:
         )
         rows, target = rank * size, closed(rhs, self._bonds[k + 1].rhs)
         x = tall(core)
-        before = target - operator(x)
-        local, correction, progress = self._solve(k, operator, before[:rows, :following], cut)
+        galerkin = operator.against_trial_bases()
+        inside = target[:rows, :following] - galerkin(x)
+        asked = squared_norm(inside)
+        local, correction, progress = self._solve(k, galerkin, inside, asked, cut)
         x = x + correction
         if k == len(self._sites) - 1:
             self._cores[k] = reshape(x, *core.shape)
@@ -197,7 +205,7 @@ class Sweeper:
             residual = target - closed(partial, matmul(carry, operator.right))
             return _Visit(squared_norm(residual), progress, None, 0)
 
-        left, carry = self._truncated(local, x, before, cut, kind)
+        left, carry = self._truncated(local, x, energy + asked, cut, kind)
         kept = left.shape[1]
         partials = [operator.partial(left)]  # They serve the residual, and then the next bond.
         residual = target - closed(partials[0], matmul(carry, operator.right))
@@ -213,21 +221,17 @@ class Sweeper:
         return _Visit(squared_norm(residual), progress, None, kept)
 
     def _solve(
-        self, k: int, operator: LocalOperator, residual: Array, cut: float
+        self, k: int, operator: LocalOperator, residual: Array, asked: Array, cut: float
     ) -> tuple[Jacobi, Array, list[Array]]:
         """The preconditioned operator at core k, a correction to that core, and its progress."""
-        left, right, pace = operator.left, operator.right, self._pace
-        tested = replace(
-            operator, left=left[..., : left.shape[1]], right=right[..., : right.shape[1]]
-        )
-        asked, is_host = squared_norm(residual), self._place.is_host  # Elsewhere a read is a wait.
+        pace, is_host = self._pace, self._place.is_host  # Elsewhere a read is a wait.
         steps = pace.steps_for(float(asked), cut**2) if is_host else pace.steps
         if not steps:
-            return Jacobi(tested), 0.0, []
-        local = self._preconditioned(k, tested)
+            return Jacobi(operator), 0.0, []
+        local = self._preconditioned(k, operator)
         if math.prod(residual.shape) <= self._largest_direct:
             shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
-            return local, solved_directly(tested, residual, shift), []
+            return local, solved_directly(operator, residual, shift), []
         correction, left_over = local.solve(
             residual, steps, is_hermitian=self._is_hermitian, is_singular=self._is_singular
         )
@@ -236,12 +240,12 @@ class Sweeper:
         return local, correction, [asked, left_over] if steps == pace.steps else []
 
     def _truncated(
-        self, local: Jacobi, x: Array, residual: Array, cut: float, kind: Kind
+        self, local: Jacobi, x: Array, energy: Array, cut: float, kind: Kind
     ) -> tuple[Array, Array]:
         """x ≈ basis @ carry, cut by what each singular pair adds to the residual."""
         left, values, right = svd(x)
         carry = values[:, None] * right
-        energies = to_host(concat([local.energies(left, carry), squared_norm(residual)[None]]))
+        energies = to_host(concat([local.energies(left, carry), energy[None]]))
         budget = cut**2
         if kind is not Kind.CLOSING:
             is_struggling = self._pace.is_struggling and self._is_hermitian
