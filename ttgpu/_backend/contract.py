@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import opt_einsum
 
 from . import cuda, einsum
@@ -50,7 +51,9 @@ def mode_product(matrix: Matrix, fibres: Array) -> Array:
         return fold(matmul(matrix, unfold(fibres)), fibres.shape[0])
     if fibres.shape[2] == 1:
         return (fibres[:, :, 0] @ matrix.mT)[:, :, None]
-    if fibres.shape[0] == 1 or fibres.shape[2] >= _WIDE or cuda.owns(fibres):
+    # Fibres that lie along the memory make one large matrix without a copy.
+    are_rows = isinstance(fibres, np.ndarray) and fibres.strides[1] == fibres.itemsize
+    if fibres.shape[0] == 1 or (fibres.shape[2] >= _WIDE and not are_rows) or cuda.owns(fibres):
         return matmul(matrix, fibres)
     return contract("pn,anb->apb", matrix, fibres)
 
