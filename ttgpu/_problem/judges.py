@@ -197,8 +197,10 @@ class BoundingJudge(Judge):
         if self._gains.has_kernel:
             return math.inf  # Nothing tells how far X has gone along the kernel.
         frame, gains = self.frame, self._gains
-        y, least = frame.to_y(x) if self.is_onto or isinstance(x, list) else None, gains.least
-        if self.is_onto and (size := norm_of(y)):  # Y may show a lesser gain than was found.
+        # Y may show a lesser gain than was found, except for one term, whose gains are exact.
+        may_overrate = self.is_onto and frame.operator.terms > 1
+        y, least = frame.to_y(x) if may_overrate or isinstance(x, list) else None, gains.least
+        if may_overrate and (size := norm_of(y)):
             least = min(least, (self.problem.in_frame(frame).rhs.norm + seen.norm) / size)
         in_y = seen.norm / least
         if not self.is_onto and seen.norm > self.problem.place.eps**0.5 * self.problem.rhs.norm:
