@@ -120,7 +120,10 @@ def slow_solve(cli, rng):
             time.sleep(0.005)
         return process
 
-    return start
+    # A background job ignores Ctrl-C, and so would the processes that it starts.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield start
+    signal.signal(signal.SIGINT, inherited)
 
 
 def test_twenty_kills_each_leave_a_checkpoint_that_resumes(cli, slow_solve, rng):
