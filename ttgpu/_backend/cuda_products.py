@@ -12,7 +12,7 @@ from .cuda_kernels import is_trusted, test_input
 
 _DATA_TYPES = {"f": 0, "d": 1, "F": 4, "D": 5}  # CUDA's numbers for NumPy's types
 _LARGEST_INT = 2**31 - 1
-# cuSPARSE has returned zeros for a very large dense operand (CuPy's issue 9850).
+# cuSPARSE has returned zeros for a very large dense operand, so that goes in blocks.
 _SPARSE_OPERAND_ENTRIES, _SPARSE_OPERAND_COLUMNS = 2**27, 2**15
 
 
