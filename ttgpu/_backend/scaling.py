@@ -31,6 +31,11 @@ def exp2(exponent: float) -> float:
     return math.inf if exponent >= 1024 else 2.0**exponent
 
 
+def relative(size: float, reference: float) -> float:
+    """The ratio of two magnitudes. Beside zero, only zero is small."""
+    return size / reference if reference else math.inf if size else 0.0
+
+
 def headroom(array: Matrix) -> float:
     """The log2 of magnitude within which squares, and their products, stay in range."""
     return 256 if finfo(array).bits == 64 else 32
@@ -97,9 +102,7 @@ def _flushes(array: Matrix) -> bool:
 
 
 def _sum_of_squares(array: Matrix) -> Array:
-    if not isinstance(array, np.ndarray):
-        return squared_norm(array)
-    if array.flags.c_contiguous:
+    if not isinstance(array, np.ndarray) or array.flags.c_contiguous:
         return squared_norm(array)
     # In memory order, a transposed array is not copied. A sliced one is, so it goes in parts.
     array = array.transpose(sorted(range(array.ndim), key=lambda axis: -array.strides[axis]))

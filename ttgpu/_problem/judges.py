@@ -10,7 +10,7 @@ from functools import cached_property
 
 from .._backend.arrays import Array, reshape
 from .._backend.random import fixed_noise
-from .._backend.scaling import norm
+from .._backend.scaling import norm, relative
 from .._operator.equation import Equation, Residual, RightHandSide
 from .._operator.nearby.frame import Frame
 from .._operator.nearby.gains import Gains
@@ -122,8 +122,8 @@ class ExactJudge(Judge):
         if distance < 100 * noise_in_x and _has_low_rank(x):
             # The correction is mostly roundoff, which a train of this rank has no room for.
             in_cores = (norm(correction) + noise_in_y) * frame.amplification(frame.to_y(x))
-            return _relative(min(in_cores, distance + noise_in_x), norm(dense))
-        return _relative(distance + noise_in_x, min(norm(dense), norm(inverse.in_x(best))))
+            return relative(min(in_cores, distance + noise_in_x), norm(dense))
+        return relative(distance + noise_in_x, min(norm(dense), norm(inverse.in_x(best))))
 
     def _roundoff(self, y: Array) -> tuple[float, float]:
         """‖ΔY‖ and ‖ΔX‖ from perturbing L and F by eps, which no refinement can see or remove."""
@@ -205,11 +205,7 @@ class BoundingJudge(Judge):
         in_y = seen.norm / least
         if not self.is_onto and seen.norm > self.problem.place.eps**0.5 * self.problem.rhs.norm:
             in_y = min(in_y, seen.normal / least**2)
-        return _relative(in_y * frame.amplification(y), norm_of(x))
-
-
-def _relative(distance: float, size: float) -> float:
-    return distance / size if size else math.inf if distance else 0.0
+        return relative(in_y * frame.amplification(y), norm_of(x))
 
 
 def _has_low_rank(x: Tensor) -> bool:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._backend.scaling import exp2, headroom, log2, log_norm, shifted
+from .._backend.scaling import exp2, headroom, log2, log_norm, relative, shifted
 from .._operator.equation import Equation, Residual, RightHandSide
 from .._operator.nearby.frame import Frame
 from .._operator.rewrites import zero_padded
@@ -71,7 +71,7 @@ class Problem:
         return exp2(self._log_residual(residual) - self._log_rhs_norm)
 
     def relative_normal(self, normal: float) -> float:
-        return _over(normal, self.equation.zero.normal)
+        return relative(normal, self.equation.zero.normal)
 
     def residual_in_user_units(self, residual: float) -> float:
         return exp2(self._log_residual(residual))
@@ -82,7 +82,8 @@ class Problem:
 
         def norms() -> tuple[float, float]:
             with place.scope():
-                return exp2(log2(residual.normal) + exponent), _over(residual.normal, zero.normal)
+                normal = residual.normal
+                return exp2(log2(normal) + exponent), relative(normal, zero.normal)
 
         return norms
 
@@ -111,10 +112,6 @@ class Problem:
     def _log_residual(self, residual: float) -> float:
         inside = log2(residual) + self._rhs_exponent
         return float(np.logaddexp2(2 * inside, 2 * self._log_outside)) / 2
-
-
-def _over(normal: float, first: float) -> float:
-    return normal / first if first else math.inf if normal else 0.0
 
 
 def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 from .._backend.place import Place
 from .._backend.random import Gaussians
+from .._backend.scaling import relative
 from .._problem.certificate import Certificate
 from .._problem.judges import BoundingJudge, ExactJudge, Judge
 from .._problem.problem import Problem, Solution
@@ -180,7 +181,7 @@ class PaperTask(Task):
         reached = self.problem.relative_residual(certificate.residual)
         if reached > self.rtol:
             reached = min(reached, self.problem.relative_normal(certificate.normal))
-        return reached / self.rtol if self.rtol else math.inf if reached else 0.0
+        return relative(reached, self.rtol)
 
     def _is_better(self, candidate: Certificate) -> bool:
         if abs(candidate.residual - self.best.residual) <= self._tie:
