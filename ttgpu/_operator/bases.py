@@ -19,6 +19,7 @@ from .._backend.arrays import (
     reshape,
     sparse_product,
     squared_norm,
+    squares,
     to_host,
 )
 from .._backend.contract import mode_product
@@ -151,8 +152,8 @@ class _GramBasis:
             for rows, block in _blocks(self._mode, fibres)
         )
         inside = mode_product(adjoint(self._inverse), products[:, :-_PROBES, :])
-        seen = xp.mean(xp.abs(products[:, -_PROBES:, :]) ** 2, axis=1)
-        return inside, bool(xp.all(seen <= (100 * eps) ** 2 * xp.sum(xp.abs(inside) ** 2, axis=1)))
+        seen = xp.mean(squares(products[:, -_PROBES:, :]), axis=1)
+        return inside, bool(xp.all(seen <= (100 * eps) ** 2 * xp.sum(squares(inside), axis=1)))
 
     def _leftovers(self, fibres: Array, inside: Array) -> Iterator[Array]:
         weights = mode_product(self._inverse, inside)

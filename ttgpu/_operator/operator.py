@@ -19,6 +19,7 @@ from .matrix_free import FreeMode
 from .modes import Mode, packed
 from .wiring import Terms
 
+LARGEST_MATRIX = 2**25  # entries, up to which L may be assembled
 _LARGEST_IMAGE = 64  # rank, up to which the cores of an image are formed to take its norm
 
 

@@ -6,9 +6,7 @@ from collections.abc import Sequence
 
 from .._backend.arrays import Array, conj
 from .modes import Mode
-from .operator import Operator
-
-_LARGEST_MATRIX = 2**25  # entries
+from .operator import LARGEST_MATRIX, Operator
 
 
 class Weighted(Operator):
@@ -53,7 +51,7 @@ class Weighted(Operator):
         return self._plain.transposed_matrix * self._roots
 
     def normal_matrix(self) -> Array | None:
-        if math.prod(self.rows) * math.prod(self.columns) > _LARGEST_MATRIX:
+        if math.prod(self.rows) * math.prod(self.columns) > LARGEST_MATRIX:
             return None
         matrix = self.transposed_matrix
         return conj(matrix) @ matrix.mT

@@ -17,7 +17,7 @@ from .._backend.arrays import (
     squares,
     stack,
 )
-from .._backend.linalg import qr
+from .._backend.linalg import qr, trace
 from .._backend.place import Place
 from .._backend.random import Gaussians
 from .cores import Cores
@@ -103,8 +103,7 @@ def _coarse_qr(matrix: Array) -> tuple[Array, Array]:
     if matrix.shape[0] * matrix.shape[1] ** 2 < _QUICK_QR:
         return qr(matrix)
     place, gram = Place.of(matrix), adjoint(matrix) @ matrix
-    xp = place.xp
-    trace = real(xp.sum(xp.linalg.diagonal(gram)))
-    shift = xp.where(trace > 0, 100 * place.eps * trace, xp.ones_like(trace))
+    xp, energy = place.xp, real(trace(gram))
+    shift = xp.where(energy > 0, 100 * place.eps * energy, xp.ones_like(energy))
     upper = adjoint(xp.linalg.cholesky(gram + shift * place.eye(gram.shape[0])))
-    return matrix @ xp.linalg.inv(upper), upper * xp.sign(trace)
+    return matrix @ xp.linalg.inv(upper), upper * xp.sign(energy)

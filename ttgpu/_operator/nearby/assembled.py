@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..._backend.arrays import Array, adjoint, conj, namespace, or_one, real
+from ..._backend.arrays import Array, adjoint, conj, namespace, or_one, real, squares
 from ..._backend.linalg import (
     cholesky,
     equilibration,
@@ -14,11 +14,10 @@ from ..._backend.linalg import (
     svd,
 )
 from ..._backend.scaling import norm
-from ..operator import Operator
+from ..operator import LARGEST_MATRIX, Operator
 from .frame import Frame
 from .inverse import Inverse
 
-_LARGEST_MATRIX = 2**25  # entries
 _SAFE = 1e-3  # the largest error of an inverse, which is the rate at which refinement converges
 
 
@@ -48,7 +47,7 @@ def assembled_inverse(frame: Frame) -> Inverse | None:
     rows, unknowns = math.prod(frame.operator.rows), math.prod(frame.operator.columns)
     if rows > 2 * unknowns and (inverse := _by_cholesky(frame)):
         return inverse
-    if rows * math.prod(frame.original.columns) > _LARGEST_MATRIX:
+    if rows * math.prod(frame.original.columns) > LARGEST_MATRIX:
         return None
     regular = _by_lu(frame) if rows == unknowns else _by_qr(frame) if rows > unknowns else None
     # A frame would change which solution has the least norm.
@@ -79,7 +78,7 @@ def _by_qr(frame: Frame) -> Assembled | None:
 
 def _by_lu(frame: Frame) -> Assembled | None:
     matrix = frame.operator.transposed_matrix.mT
-    rows, columns = equilibration(abs(matrix) ** 2)
+    rows, columns = equilibration(squares(matrix))
     inverse = inverse_or_none(matrix * columns * rows[:, None])
     if inverse is None or not (condition := norm(inverse)) * frame.roundoff < _SAFE:
         return None
@@ -89,7 +88,7 @@ def _by_lu(frame: Frame) -> Assembled | None:
 def _by_svd(operator: Operator) -> Assembled:
     """The rank is read from the equilibrated matrix, so that no unit can hide a direction."""
     matrix = operator.transposed_matrix.mT
-    rows, columns = equilibration(abs(matrix) ** 2)
+    rows, columns = equilibration(squares(matrix))
     left, values, right = svd(matrix * columns * rows[:, None])
     rank, condition = numerical_rank(values, max(matrix.shape))
     # matrix = image @ preimages, and both have full rank.

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ..._backend.arrays import Array, adjoint, conj, quotient, real, reshape
+from ..._backend.arrays import Array, adjoint, conj, quotient, real, reshape, squares
 from ..._backend.linalg import eigenvalue_range, eigh, equilibration, hermitian_part, trace
 from ..._backend.place import Place
 from ..modes import Mode
@@ -49,7 +49,7 @@ def _conditions(factors: Array, weights: Array) -> list[float]:
 def _balancing(mode: Mode, weights: Array, means: Array) -> Change | None:
     place, factors = mode.place, mode.dense().array
     xp, eye = place.xp, place.eye(mode.rows)
-    energies = real(xp.linalg.diagonal(weights)) @ reshape(xp.abs(factors) ** 2, mode.terms, -1)
+    energies = real(xp.linalg.diagonal(weights)) @ reshape(squares(factors), mode.terms, -1)
     rows, columns = equilibration(reshape(energies, mode.rows, -1))
     change = Change(eye * columns, eye / columns, eye * rows)
     factors = factors * columns * rows[:, None]
