@@ -124,7 +124,7 @@ def _one_term(task: Task) -> Iterator[Solver]:
 
 
 def _direct(task: Task) -> Iterator[Solver]:
-    if task.system.quick_inverse or task.system.structured or task.system.assembled:
+    if task.system.inverse:
         yield Solver("direct", refinement_steps, _MOST_SWEEPS)
 
 

@@ -166,6 +166,11 @@ class System:
             return None
         return self.assembled
 
+    @property
+    def inverse(self) -> Inverse | None:
+        """The cheapest exact inverse, whatever it costs."""
+        return self.quick_inverse or self.structured or self.assembled
+
     @cached_property
     def _pencils(self) -> list[Pencil] | None:
         if not self.may_densify or self.balanced is None or not self.operator.is_sum:

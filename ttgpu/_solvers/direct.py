@@ -18,7 +18,7 @@ from .task import Status, Step, Steps, Task
 
 def refinement_steps(task: Task) -> Steps:
     """Solve, then refine until the correction is negligible or no longer halves."""
-    inverse = task.system.quick_inverse or task.system.structured or task.system.assembled
+    inverse = task.system.inverse
     assert inverse is not None
     task.judge_by(functools.partial(ExactJudge, task.problem, inverse))
     frame, equation = inverse.frame, task.problem.in_frame(inverse.frame)
