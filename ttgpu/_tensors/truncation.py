@@ -1,6 +1,7 @@
 """Cutting a matrix, a dense tensor or an orthogonal train down to a tolerance."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,13 +55,9 @@ def leading_basis(matrix: Array, share: float, max_rank: int | None) -> Array:
 def decomposed(dense: Array, accuracy: Accuracy) -> Cores:
     """TT-SVD (Oseledets, 2011)."""
     share = accuracy.share(dense.ndim - 1, dense)
-    cores, rest = [], reshape(dense, 1, -1)
-    for size in dense.shape[:-1]:
-        matrix = reshape(rest, rest.shape[0] * size, -1)
-        basis = leading_basis(matrix, share, accuracy.max_rank)
-        cores.append(reshape(basis, -1, size, basis.shape[1]))
-        rest = adjoint(basis) @ matrix
-    return [*cores, reshape(rest, rest.shape[0], -1, 1)]
+    cores = _peeled(dense, lambda matrix: leading_basis(matrix, share, accuracy.max_rank))
+    assert cores is not None
+    return cores
 
 
 def range_of(matrix: Array, max_rank: float = math.inf) -> Array | None:
@@ -82,10 +79,15 @@ def range_of(matrix: Array, max_rank: float = math.inf) -> Array | None:
 
 def of_low_rank(dense: Array, max_rank: int) -> Cores | None:
     """The same tensor as a train, or None if its ranks exceed `max_rank`."""
+    return _peeled(dense, lambda matrix: range_of(matrix, max_rank))
+
+
+def _peeled(dense: Array, basis_of: Callable[[Array], Array | None]) -> Cores | None:
+    """One core after another, each a basis of what is left. None if a basis is refused."""
     cores, rest = [], reshape(dense, 1, -1)
     for size in dense.shape[:-1]:
         matrix = reshape(rest, rest.shape[0] * size, -1)
-        if (basis := range_of(matrix, max_rank)) is None:
+        if (basis := basis_of(matrix)) is None:
             return None
         cores.append(reshape(basis, -1, size, basis.shape[1]))
         rest = adjoint(basis) @ matrix
