@@ -89,13 +89,14 @@ def gathered(cores: Cores, index: list[Index]) -> Array:
     place.require(2 * count * math.prod(free) + 2 * each, "The picked entries", "Slice instead")
 
     def block(part: slice) -> Array:
-        state = place.ones(len(range(count)[part]), 1, 1)
+        length = len(range(count)[part])
+        state = place.ones(length, 1, 1)
         for mode, core in enumerate(cores):
             if mode in points:
                 state = matmul(state, permute(_taken(core, points[mode][part]), 1, 0, 2))
             else:
-                state = reshape(absorb_right(state, reshape(core, core.shape[0], -1)), -1)
-                state = reshape(state, len(range(count)[part]), -1, core.shape[2])
+                state = absorb_right(state, reshape(core, core.shape[0], -1))
+                state = reshape(state, length, -1, core.shape[2])
         return state
 
     step = max(_BLOCK_ENTRIES // max(each, rank**2), 1)

@@ -49,8 +49,9 @@ class Probes:
         cores, core = [], sketches[0]
         for left, sketch, following in zip(self._lefts, sketches, sketches[1:]):
             u, values, v = svd(adjoint(tall(left)) @ tall(sketch))
-            rank = self._rank_of(to_host(values))
-            scales = self._place.put(1 / np.where((s := to_host(values)[:rank]) > 0, s, 1))
+            values = to_host(values)
+            rank = self._rank_of(values)
+            scales = self._place.put(1 / np.where(values > 0, values, 1)[:rank])
             cores.append(absorb_right(core, adjoint(v[:rank, :]) * scales))
             core = absorb_left(adjoint(u[:, :rank]), following)
         return [*cores, core]

@@ -53,6 +53,7 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
         enrichment=options.enrichment,
         gaussians=task.gaussians,
     )
+    scale = task.problem.rhs.norm / equation.rhs.norm
     floor = 20 * task.problem.place.eps * size
     # A normal residual understates the gap, by up to the condition number.
     gains = task.system.gains
@@ -71,7 +72,6 @@ def amen_steps(task: Task, options: AMEn, *, on_system: bool) -> Steps:
         is_closing = kind is Kind.CLOSING
         sweeps.append(sweep)
         solution = functools.cache(functools.partial(_solution, frame, sweeper.cores, max_rank))
-        scale = task.problem.rhs.norm / equation.rhs.norm
         if on_system:
             yield Step(solution, scale * sweep.residual, None, sweep.rank)
         else:

@@ -59,8 +59,8 @@ def solved(
 
 def least_rank(small: Equation, cores: Cores, allowed: float) -> Cores:
     """The coarsest truncation whose residual is within `allowed`, found by bisection."""
-    eps = small.operator.place.eps
-    best = trimmed(left_orthogonalised(cores), (2 * eps) ** 2, None, by_gram=False)
+    eps, cores = small.operator.place.eps, left_orthogonalised(cores)
+    best = trimmed(cores, (2 * eps) ** 2, None, by_gram=False)
     if not allowed or len(cores) == 1:
         return best
     if len(cores) == 2:  # One SVD has ordered the bond, so a truncation is a slice.
@@ -72,7 +72,7 @@ def least_rank(small: Equation, cores: Cores, allowed: float) -> Cores:
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         share = Accuracy(math.exp(middle)).share(len(cores) - 1, cores[0])
-        candidate = trimmed(left_orthogonalised(cores), share, None, by_gram=False)
+        candidate = trimmed(cores, share, None, by_gram=False)
         if small.residual(candidate).norm <= allowed:
             best, low = candidate, middle
         else:
