@@ -108,10 +108,7 @@ def guessed_labels(table: Table, columns: list[int]) -> int | None:
         return texts[0] if len(texts) == 1 and is_small and not _is_name(table, *texts) else None
     chosen = likely if len(likely) == 1 else candidates
     if len(chosen) > 1 and chosen[-1] != columns[-1]:
-        raise FileError(
-            f"{table.path}: columns {table.title(chosen[0])} and {table.title(chosen[1])} may each "
-            "hold the labels. Name them with --label-column."
-        )
+        raise _ambiguous(table, chosen)
     if len(candidates) > 1 or not table.is_text(chosen[-1]):
         note = f"column {table.title(chosen[-1])} was taken for the labels. See --label-column."
         warnings.warn(f"{table.path}: {note}", stacklevel=1)
@@ -121,9 +118,11 @@ def guessed_labels(table: Table, columns: list[int]) -> int | None:
 def is_identifier(table: Table, k: int) -> bool:
     """Whether a column of numbers names its rows rather than describing them."""
     name = table.names[k] if table.names else None
+    if name and _ID_NAME.fullmatch(name):
+        return True
     is_likely = bool(name and _LIKELY_ID_NAME.fullmatch(name))
-    if (name and _ID_NAME.fullmatch(name)) or not (k == 0 or is_likely):
-        return bool(name and _ID_NAME.fullmatch(name))
+    if k > 0 and not is_likely:
+        return False
     values = table.rough_numbers(k)
     if not np.array_equal(values, np.round(values)) or len(set(values)) < 0.9 * len(values):
         return False
@@ -136,11 +135,15 @@ def is_identifier(table: Table, k: int) -> bool:
 def _named(table: Table, columns: list[int]) -> int | None:
     found = [k for k in columns if table.names and table.names[k].casefold() in LABEL_NAMES]
     if len(found) > 1:
-        raise FileError(
-            f"{table.path}: columns {table.title(found[0])} and {table.title(found[1])} may each "
-            "hold the labels. Name them with --label-column."
-        )
+        raise _ambiguous(table, found)
     return found[0] if found else None
+
+
+def _ambiguous(table: Table, columns: list[int]) -> FileError:
+    return FileError(
+        f"{table.path}: columns {table.title(columns[0])} and {table.title(columns[1])} may each "
+        "hold the labels. Name them with --label-column."
+    )
 
 
 def _has_classes(table: Table, k: int) -> bool:
