@@ -51,7 +51,7 @@ class Probes:
             u, values, v = svd(adjoint(tall(left)) @ tall(sketch))
             values = to_host(values)
             rank = self._rank_of(values)
-            scales = self._place.put(1 / np.where(values > 0, values, 1)[:rank])
+            scales = self._place.put(1 / np.where(values[:rank] > 0, values[:rank], 1))
             cores.append(absorb_right(core, adjoint(v[:rank, :]) * scales))
             core = absorb_left(adjoint(u[:, :rank]), following)
         return [*cores, core]
