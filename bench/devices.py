@@ -16,7 +16,7 @@ from ttgpu._backend import costs, cuda
 from ttgpu._backend.place import HOST, Place
 from ttgpu._driver.inputs import Inputs
 from ttgpu._driver.placement import iteration_work, reduction_work
-from ttgpu._operator.modes import Mode
+from ttgpu._operators.modes import Mode
 
 from . import problems, real
 from .cards import CARDS

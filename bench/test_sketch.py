@@ -4,7 +4,7 @@ import scipy.fft
 
 import ttgpu
 from ttgpu._backend.place import HOST
-from ttgpu._operator.sketch import draw
+from ttgpu._transforms.sketch import draw
 
 from .problems import correlated_terms, random_train
 

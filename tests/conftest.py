@@ -14,6 +14,7 @@ import pytest
 
 from bench.corpora import MissingData
 from tests.backends import BACKENDS, DTYPES
+from ttgpu._driver import plan
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
@@ -36,6 +37,18 @@ def device(request):
 @pytest.fixture(params=DTYPES)
 def dtype(request):
     return np.dtype(request.param)
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Leaves the plan only the methods whose titles hold one of some words."""
+
+    def restrict(*words):
+        kept = tuple(m for m in plan.METHODS if any(word in m.title for word in words))
+        assert kept
+        monkeypatch.setattr(plan, "METHODS", kept)
+
+    return restrict
 
 
 @pytest.fixture

@@ -6,11 +6,15 @@ from pathlib import Path
 import ttgpu
 
 FLOORS = [
+    "_renamed",
     "_backend",
     "_tensors",
-    "_operator",
+    "_operators",
+    "_transforms",
     "_problem",
-    "_solvers",
+    "_inverses",
+    "_certify",
+    "_methods",
     "_driver",
     "_classifier",
     "gallery",
@@ -38,7 +42,7 @@ def imports():
 
 def test_each_floor_imports_only_from_those_below():
     graph = imports()
-    assert "ttgpu._problem.problem" in graph["ttgpu._driver.solve"]
+    assert "ttgpu._driver.plan" in graph["ttgpu._driver.solve"]
     for module, imported in graph.items():
         floor = FLOORS.index(module.split(".")[1])
         assert all(FLOORS.index(name.split(".")[1]) <= floor for name in imported), module

@@ -1,12 +1,16 @@
 """Multiterm tensor least squares with tensor trains, on NumPy and CuPy."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from ._renamed import answer_for_old_modules
 
 if TYPE_CHECKING:
     from . import gallery as gallery
     from ._backend.place import DeviceFallbackWarning as DeviceFallbackWarning
     from ._classifier.estimator import TensorLSClassifier as TensorLSClassifier
+    from ._driver.explain import explain as explain
     from ._driver.many import solve_many as solve_many
     from ._driver.result import ConvergenceWarning as ConvergenceWarning
     from ._driver.result import Interrupted as Interrupted
@@ -15,34 +19,35 @@ if TYPE_CHECKING:
     from ._driver.solve import solve as solve
     from ._files.archive import load as load
     from ._files.archive import save as save
-    from ._operator.kronecker import KroneckerSum as KroneckerSum
-    from ._operator.sketch import SRHT as SRHT
-    from ._operator.train_matrix import TensorTrainMatrix as TensorTrainMatrix
-    from ._solvers.amen.options import AMEn as AMEn
-    from ._solvers.lsqr.options import LSQR as LSQR
-    from ._solvers.task import Status as Status
+    from ._methods.amen.options import AMEn as AMEn
+    from ._methods.lsqr.options import LSQR as LSQR
+    from ._methods.protocol import Status as Status
+    from ._operators.kronecker import KroneckerSum as KroneckerSum
+    from ._operators.train_matrix import TensorTrainMatrix as TensorTrainMatrix
     from ._tensors.train import TensorTrain as TensorTrain
     from ._tensors.train import round_sum as round_sum
     from ._tensors.tucker import Tucker as Tucker
+    from ._transforms.sketch import SRHT as SRHT
 
 __version__ = "0.1.0"
 
 # Names load at first use, so `ttgpu --help` needs no NumPy and a solve needs no scikit-learn.
 _HOMES = {
-    "AMEn": "_solvers.amen.options",
+    "AMEn": "_methods.amen.options",
     "ConvergenceWarning": "_driver.result",
     "DeviceFallbackWarning": "_backend.place",
     "Interrupted": "_driver.result",
-    "KroneckerSum": "_operator.kronecker",
-    "LSQR": "_solvers.lsqr.options",
+    "KroneckerSum": "_operators.kronecker",
+    "LSQR": "_methods.lsqr.options",
     "Progress": "_driver.result",
     "Result": "_driver.result",
-    "SRHT": "_operator.sketch",
-    "Status": "_solvers.task",
+    "SRHT": "_transforms.sketch",
+    "Status": "_methods.protocol",
     "TensorLSClassifier": "_classifier.estimator",
     "TensorTrain": "_tensors.train",
-    "TensorTrainMatrix": "_operator.train_matrix",
+    "TensorTrainMatrix": "_operators.train_matrix",
     "Tucker": "_tensors.tucker",
+    "explain": "_driver.explain",
     "gallery": "gallery",
     "load": "_files.archive",
     "round_sum": "_tensors.train",
@@ -51,6 +56,7 @@ _HOMES = {
     "solve_many": "_driver.many",
 }
 __all__ = list(_HOMES)
+answer_for_old_modules(sys.modules[__name__])
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ._backend.checks import check_count
-from ._operator.train_matrix import TensorTrainMatrix
+from ._operators.train_matrix import TensorTrainMatrix
 from ._tensors.train import TensorTrain
 
 __all__ = [

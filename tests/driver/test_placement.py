@@ -14,7 +14,7 @@ from ttgpu._backend import costs, pytorch
 from ttgpu._backend.costs import Rates
 from ttgpu._backend.place import Place
 from ttgpu._driver.placement import Placement
-from ttgpu._operator.modes import Mode
+from ttgpu._operators.modes import Mode
 
 GPU = Place(object(), "gpu", "float64")
 

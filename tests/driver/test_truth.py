@@ -13,7 +13,7 @@ from bench.corpora import data_file
 from bench.problems import correlated_terms, random_train, relative_error
 from tests.oracles import error, least_squares, matrix, normal, random_terms
 from ttgpu import ConvergenceWarning, KroneckerSum
-from ttgpu._operator import system
+from ttgpu._certify import certificate
 
 
 def laplacian(n):
@@ -48,9 +48,9 @@ def test_no_other_method_is_silently_wrong(method, count):
 
 
 @pytest.mark.parametrize("method", ["auto", "amen"])
-def test_cancelling_terms_are_noticed_without_an_exact_inverse(monkeypatch, method):
-    monkeypatch.setattr(system, "_QUICK_STRUCTURED", 0)
-    monkeypatch.setattr(system, "_LARGEST_ASSEMBLED", 0)
+def test_cancelling_terms_are_noticed_without_an_exact_inverse(monkeypatch, only, method):
+    monkeypatch.setattr(certificate, "FACTORISATIONS", ())
+    only("CG", "LSQR", "AMEn")
     cases = [sweep.case(seed) for seed in range(1, 210, 2) if seed % 7 >= 5]
     assert not [c.label for c in cases if sweep.outcome(c, method).is_silently_wrong]
 
@@ -190,7 +190,8 @@ def test_full_rank_is_fine_where_it_fits(rng, method):
     assert error(result.x.full(), scipy.linalg.solve_sylvester(L, L, F)) < 1e-6
 
 
-def test_a_hopeless_iteration_ends_early(rng):
+def test_a_hopeless_iteration_ends_early(only, rng):
+    only("CG", "LSQR")
     terms = [[graded(rng, 70, 1e6) for _ in range(2)] for _ in range(3)]
     with pytest.warns(ConvergenceWarning, match="Stalled.*damp"):
         result = ttgpu.solve(terms, normal(rng, (70, 70)), seed=0)

@@ -76,7 +76,8 @@ def test_with_weights_as_a_penalty_and_sketched(rng):
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
-def test_a_quantized_laplacian_is_not_expanded(device, scale):
+def test_a_quantized_laplacian_is_not_expanded(only, device, scale):
+    only("AMEn")
     operator, F = ttgpu.gallery.quantized_poisson(levels=12, d=1)
     scaled = TensorTrainMatrix(core * scale for core in operator.cores)
     result = ttgpu.solve(scaled, F, rtol=1e-6, device=device, seed=0)

@@ -46,7 +46,9 @@ def fold(matrix: Array, before: int) -> Array:
 
 
 def mode_product(matrix: Matrix, fibres: Array) -> Array:
-    """A (p, n) matrix applied to the middle index of (a, n, b)."""
+    """A (p, n) matrix applied to the middle index of (a, n, b). A vector is a diagonal matrix."""
+    if matrix.ndim == 1:
+        return fibres * matrix[:, None]
     if is_sparse(matrix):
         return fold(matmul(matrix, unfold(fibres)), fibres.shape[0])
     if fibres.shape[2] == 1:

@@ -1,8 +1,10 @@
 """Direct LAPACK calls, where NumPy's own choice is slow or fails."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .threads import blas_threads
+from .threads import blas_threads, threads_for
 
 _PANEL = 32
 
@@ -31,6 +33,24 @@ def tall_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def tall_triangle(matrix: np.ndarray) -> np.ndarray:
     columns = matrix.shape[1]
     return np.triu(_reflectors(matrix, min(columns, _PANEL))[0][:columns])
+
+
+def row_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    """From rows to rows @ matrix⁻¹, by an LU that overwrites the matrix. None if it is singular."""
+    import scipy.linalg
+
+    getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    with threads_for(len(matrix)):
+        packed, pivots, failure = getrf(matrix.T, overwrite_a=True)
+    return None if failure else lambda rows: getrs(packed, pivots, rows.T)[0].T
+
+
+def triangular_inverse(lower: np.ndarray) -> np.ndarray | None:
+    import scipy.linalg
+
+    with threads_for(len(lower)):
+        inverse, failure = scipy.linalg.get_lapack_funcs("trtri", (lower,))(lower.T)
+    return None if failure else inverse.T
 
 
 def careful_svd(matrix: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -119,12 +119,24 @@ def right_inverse(matrix: Array) -> Array:
     return basis @ adjoint(namespace(matrix).linalg.inv(upper))
 
 
-def inverse_or_none(matrix: Array) -> Array | None:
+def inverse_or_none(matrix: Array, *, is_lower: bool = False) -> Array | None:
+    by_lapack = is_lower and isinstance(matrix, np.ndarray)
     try:
-        inverse = namespace(matrix).linalg.inv(matrix)
+        inverse = (lapack.triangular_inverse if by_lapack else namespace(matrix).linalg.inv)(matrix)
     except _FAILURES:
         return None
-    return inverse if norm(inverse, strict=False) < math.inf else None
+    return inverse if inverse is not None and norm(inverse, strict=False) < math.inf else None
+
+
+def row_solver(matrix: Array) -> Callable[[Array], Array] | None:
+    """From rows to rows @ matrix⁻¹, or None if it is singular. The matrix may be overwritten.
+
+    The array API has no LU that can be kept, so other libraries than NumPy keep the inverse.
+    """
+    if isinstance(matrix, np.ndarray):
+        return lapack.row_solver(matrix)
+    inverse = inverse_or_none(matrix)
+    return None if inverse is None else lambda rows: rows @ inverse
 
 
 def cholesky(matrix: Array) -> Array | None:
@@ -142,6 +154,8 @@ def equilibration(energies: Array) -> tuple[Array, Array]:
     rows, columns = xp.ones_like(energies[:, 0]), xp.ones_like(energies[0, :])
     for _ in range(_EQUILIBRATION_STEPS):
         sums = rows * (energies @ columns), columns * (rows @ energies)
+        if isinstance(energies, np.ndarray) and all(s.max() < 4 * s.min() for s in sums):
+            break  # Elsewhere this read would cost more than the steps that it saves.
         rows, columns = (
             scale / xp.sqrt(or_one(total)) for scale, total in zip((rows, columns), sums)
         )

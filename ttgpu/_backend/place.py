@@ -12,16 +12,18 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from . import cuda, jax, pytorch
+from . import cuda, jax, memory, pytorch
 from .arrays import Array, Matrix, is_out_of_core, is_sparse, namespace, to_host
+from .public import public
 from .warning import warn
 
-_ALWAYS_FITS = 2**26  # bytes; asking the system costs more than so small an allocation
+_ALWAYS_FITS, _NEVER_FITS = 2**26, 2**50  # bytes; asking the system costs more than it tells
 _DENSE_ON_HOST = 2**15  # entries up to which a sparse factor multiplies faster as a dense one
 _DENSE_ON_GPU = 2**22
 LARGE_SPARSE = 400  # columns, above which a sparse factor is worth a sparse method
 
 
+@public
 class DeviceFallbackWarning(UserWarning):
     """A GPU was asked for, none is usable, and the CPU does the work instead."""
 
@@ -44,10 +46,12 @@ class Place:
 
     @classmethod
     def of(cls, array: Matrix) -> "Place":
+        if type(array) is np.ndarray:
+            return _host_of(array.dtype)
         array = array.data if cuda.owns_sparse(array) else array
         precision = _precision([array])
         if is_sparse(array) or is_out_of_core(array) or hasattr(array, "matvec"):
-            return cls(np, "cpu", precision)
+            return _host(precision)
         return cls(namespace(array), array_api_compat.device(array), precision)
 
     @classmethod
@@ -68,7 +72,7 @@ class Place:
     def dtype(self) -> Any:
         return getattr(self.xp, self.precision)
 
-    @property
+    @functools.cached_property
     def eps(self) -> float:
         return float(np.finfo(self.precision).eps)
 
@@ -77,23 +81,27 @@ class Place:
         return self.precision in ("float32", "complex64")
 
     @property
+    def is_complex(self) -> bool:
+        return self.precision.startswith("complex")
+
+    @property
     def is_host(self) -> bool:
         return self.xp is np
 
-    @property
+    @functools.cached_property
     def is_cuda(self) -> bool:
         """Whether the arrays are CuPy's."""
         return cuda.is_device(self.device)
 
-    @property
+    @functools.cached_property
     def is_gpu(self) -> bool:
         return self.is_cuda or pytorch.is_gpu(self.device)
 
-    @property
+    @functools.cached_property
     def itemsize(self) -> int:
         return np.dtype(self.precision).itemsize
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         if jax.is_namespace(self.xp):
             return jax.name_of(self.device)
@@ -110,7 +118,7 @@ class Place:
         return self.host()
 
     def host(self) -> "Place":
-        return replace(HOST, precision=self.precision)
+        return _host(self.precision)
 
     def as_real(self) -> "Place":
         return replace(self, precision=np.finfo(self.precision).dtype.name)
@@ -124,6 +132,8 @@ class Place:
 
     def put(self, array: Matrix) -> Matrix:
         """`array` in this place: the same object if it is here already."""
+        if type(array) is np.ndarray and self.is_host:
+            return np.asarray(array, self.precision)
         if is_sparse(array):
             return self._put_sparse(array)
         source = Place.of(array)
@@ -179,27 +189,39 @@ class Place:
     def require(self, entries: int, what: str, remedy: str) -> None:
         """Refuse at once an allocation that would not fit."""
         needed = entries * self.itemsize
-        if needed <= _ALWAYS_FITS:
-            return
-        if needed > (free := self._free_bytes()):
+        if not self.has_room(needed):
+            free = in_bytes(self.free_bytes())
             raise MemoryError(
-                f"{what} needs {_in_bytes(needed)}, but {self.name} has {_in_bytes(free)} free. "
-                f"{remedy}."
+                f"{what} needs {in_bytes(needed)}, but {self.name} has {free} free. {remedy}."
             )
 
-    def _free_bytes(self) -> int:
+    def has_room(self, needed: float) -> bool:
+        """For so many bytes."""
+        return needed <= _ALWAYS_FITS or (needed < _NEVER_FITS and needed <= self.free_bytes())
+
+    def free_bytes(self) -> int:
         if self.is_gpu:
             return (cuda if self.is_cuda else pytorch).free_bytes(self.device)
-        import psutil
-
-        return psutil.virtual_memory().available
+        return memory.free_bytes()
 
 
-HOST = Place(np, "cpu", "float64")
+@functools.cache
+def _host(precision: str) -> Place:
+    return Place(np, "cpu", precision)
 
 
-def _in_bytes(count: int) -> str:
-    return f"{count / 1e9:.3g} GB" if count < 10**15 else f"10^{math.log10(count):.0f} bytes"
+@functools.cache
+def _host_of(dtype: np.dtype) -> Place:
+    return _host(_narrowest(frozenset([dtype.name])))
+
+
+HOST = _host("float64")
+
+
+def in_bytes(count: float) -> str:
+    if count >= 10**15:
+        return f"10^{math.log10(count):.0f} bytes"
+    return f"{count / 1e9:.3g} GB" if count >= 10**8 else f"{count / 1e6:.2g} MB"
 
 
 def _precision(arrays: list[Matrix]) -> str:

@@ -19,6 +19,7 @@ from .arrays import (
     to_host,
 )
 
+_TAME = 2.0**96  # A sum of squares within this factor of one has lost nothing to its range.
 _FLUSHED = 90  # A single-precision array that must grow by more bits may hold subnormal entries.
 
 
@@ -88,6 +89,9 @@ def _log_norm(array: Matrix, sum_of_squares: float, name: str) -> float:
 
 def norm(array: Matrix, *, strict: bool = True) -> float:
     """The Frobenius norm. Unless `strict`, NaN and infinity give infinity in place of an error."""
+    is_plain = type(array) is np.ndarray and array.flags.c_contiguous
+    if is_plain and 1 / _TAME < (square := float(np.vdot(array, array).real)) < _TAME:
+        return math.sqrt(square)
     try:
         return exp2(log_norm(array))
     except ValueError:

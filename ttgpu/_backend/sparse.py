@@ -1,38 +1,68 @@
 """SciPy's sparse solvers, on the host."""
 
+import re
 import warnings
 from typing import Any
 
 import numpy as np
 
+from .forecast import Cost, seconds
+from .place import Place
 from .threads import blas_threads
 
 _LOBPCG_STEPS, _LSQR_STEPS = 60, 1000
+_LEAST_PIVOT = 1e-3  # of its column. Refinement regains what so small a pivot loses.
+_SPARE_ROOM = 2  # SuperLU grows its arrays by copying, and a forecast of the fill may be low.
+_PANEL = 4  # columns. SuperLU's default takes a quarter longer on meshes.
 
 
-def factorised(matrix: Any) -> Any:
+def factorised(matrix: Any, *, is_definite: bool = False) -> Any:
     """SuperLU's factorisation, or None if the matrix is singular."""
     import scipy.sparse.linalg
 
-    matrix = matrix.tocsc()
-    pattern = matrix.astype(bool)
-    options = {}
-    if (pattern != pattern.T).nnz == 0:
+    matrix, options = matrix.tocsc(), {}
+    if is_definite or has_pivots_on_diagonal(matrix):
         options = {
             "permc_spec": "MMD_AT_PLUS_A",
-            "diag_pivot_thresh": 0.01,
+            "diag_pivot_thresh": 0.0 if is_definite else _LEAST_PIVOT,
             "options": {"SymmetricMode": True},
         }
     try:
         with blas_threads(1):
-            return scipy.sparse.linalg.splu(matrix, **options)
+            return scipy.sparse.linalg.splu(matrix, relax=1, panel_size=_PANEL, **options)
     except (MemoryError, RuntimeError, SystemError) as error:
         if "singular" in str(error):
             return None
+        what = f"The sparse LU of a matrix with {matrix.shape[0]:,} rows and {matrix.nnz:,} entries"
+        if isinstance(error, RuntimeError) and not re.search("alloc|memory", str(error), re.I):
+            raise RuntimeError(f"{what} failed in SuperLU: {error}") from error
         raise MemoryError(
-            f"The sparse LU of a mode with {matrix.shape[0]:,} rows and {matrix.nnz:,} entries ran "
-            "out of memory. Use float32, a coarser grid, or method='lsqr', which needs no LU."
+            f"{what} ran out of memory. Use float32, a coarser grid, or method='lsqr', which needs "
+            "no LU."
         ) from error
+
+
+def has_pivots_on_diagonal(matrix: Any) -> bool:
+    """Then a symmetric ordering halves the fill. Otherwise, as for a saddle point, pivoting would
+    undo it, at a hundred times the cost of an ordering by columns."""
+    diagonal = abs(matrix.diagonal())
+    if not diagonal.all():
+        return False
+    largest = np.maximum.reduceat(abs(matrix.data), matrix.indptr[:-1])
+    return np.count_nonzero(diagonal < 10 * _LEAST_PIVOT * largest) <= len(diagonal) ** 0.5
+
+
+def solved(lu: Any, columns: np.ndarray) -> np.ndarray:
+    with blas_threads(1):  # SuperLU's blocks are too small to share.
+        return lu.solve(columns)
+
+
+def lu_cost(place: Place, entries: float, multiplications: float) -> Cost:
+    """Of a factorisation whose triangles each have so many entries. Its step is one solve."""
+    host = place.host()
+    setup = seconds(host, 50, 2.5 * multiplications, (110 if host.is_complex else 150) * entries)
+    held = 2 * entries * (host.itemsize + 4) * _SPARE_ROOM
+    return Cost(setup, seconds(host, 10, entries=5 * entries), bytes=held)
 
 
 def least_eigenvector(factors: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +87,7 @@ def least_eigenvector(factors: Any, weights: np.ndarray) -> tuple[np.ndarray, np
         )
     if values.min() < 0.03 * typical:
         shift = scipy.sparse.eye_array(size) * (1e-15 * typical)
-        solver = factorised(transposed @ stacked + shift)
+        solver = factorised(transposed @ stacked + shift, is_definite=True)
         for _ in range(4 if solver else 0):
             block = np.linalg.qr(solver.solve(block))[0]
     _, values, rotation = np.linalg.svd(stacked @ block, full_matrices=False)

@@ -32,7 +32,7 @@ def blas_threads(count: int) -> Iterator[None]:
 
 def threads_for(size: int) -> contextlib.AbstractContextManager[None]:
     """For SciPy's LAPACK on a square matrix. Its pool goes on spinning, and slows NumPy's."""
-    return blas_threads(1) if size < 500 else contextlib.nullcontext()
+    return blas_threads(1) if 64 < size < 500 else contextlib.nullcontext()
 
 
 def parallel_map(function: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:

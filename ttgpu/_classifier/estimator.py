@@ -17,7 +17,7 @@ from .._backend.costs import cheaper
 from .._backend.place import Place
 from .._backend.random import Seed, generator
 from .._backend.threads import parallel_map
-from .._operator.sketch import SRHT, checked_sketch
+from .._transforms.sketch import SRHT, checked_sketch
 from .blocks import first_samples, leading_directions, padded, side_by_side, unit_rows
 from .blockwise import map_rows
 from .criteria import CRITERIA

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from .._backend.arrays import Array, concat, namespace, permute, quotient, reshape
 from .._backend.contract import kronecker
 from .._backend.place import Place
-from .._operator.modes import DenseMode
-from .._operator.operator import Operator
-from .._solvers.lsqr.algorithm import lsqr
-from .._solvers.lsqr.dense import gram_space, implicit_rhs
+from .._methods.lsqr.algorithm import lsqr
+from .._methods.lsqr.dense import gram_space, implicit_rhs
+from .._operators.modes import DenseMode
+from .._operators.operator import Operator
 
 _LARGEST_FORM = 1024  # Up to this side, one product with the assembled form is fastest.
 

@@ -23,7 +23,7 @@ from .._backend.arrays import (
 from .._backend.costs import Work
 from .._backend.place import Place
 from .._backend.random import generator
-from .._operator.sketch import SRHT, draw
+from .._transforms.sketch import SRHT, draw
 from .blocks import unit_rows
 from .criteria import SVD_VECTORS, TENSOR_CRITERIA, whitener
 from .group import Group, Solved

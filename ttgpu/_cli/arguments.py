@@ -64,7 +64,8 @@ def _solve(command: argparse.ArgumentParser) -> None:
         help="the variable, or p.field, with the factors",
     )
     add("--rhs", default="rhs", metavar="NAME", help="the variable that holds the right-hand side")
-    add("--method", choices=("auto", "lsqr", "amen"), default="auto")
+    add("--method", choices=("auto", "direct", "lsqr", "amen"), default="auto")
+    add("--explain", action="store_true", help="print the plan, and neither solve nor write")
     add(
         "--rtol", type=float, help="the relative tolerance (default 1e-8; 1e-4 in single precision)"
     )

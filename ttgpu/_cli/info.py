@@ -11,9 +11,9 @@ import threadpoolctl
 from .. import __version__
 from .._backend import cuda
 from .._driver.solve import solve
-from .._operator.sketch import SRHT
-from .._solvers.lsqr.options import LSQR
+from .._methods.lsqr.options import LSQR
 from .._tensors.train import TensorTrain
+from .._transforms.sketch import SRHT
 from .arguments import FAILED
 
 _PACKAGES = (

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .._files.access import check_writable
-from .._operator.sketch import SRHT
+from .._transforms.sketch import SRHT
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from .._driver.explain import explain
 from .._driver.plot import pyplot
 from .._driver.result import Interrupted, Progress, Result
 from .._driver.solve import solve
@@ -17,7 +18,7 @@ from .._files.access import suffix, writing
 from .._files.archive import save
 from .._files.matlab import write_mat
 from .._files.problems import read_problem, read_start
-from .._solvers.lsqr.options import LSQR
+from .._methods.lsqr.options import LSQR
 from .arguments import INTERRUPTED, NOT_CONVERGED
 from .options import check_output, given, sketch_of
 
@@ -31,19 +32,16 @@ def run(arguments: Namespace) -> int:
     method = _method(arguments)
     operator, rhs = read_problem(arguments.problem, arguments.terms, arguments.rhs)
     x0 = arguments.x0 and read_start(arguments.x0, operator.input_shape)
+    options = given(arguments, "rtol", "maxiter", "max_rank", "damp", "device", "seed")
+    options |= {"method": method, "x0": x0, "sketch": sketch_of(arguments)}
+    if arguments.explain:
+        plan = str(explain(operator, rhs, **options))
+        print(json.dumps({"plan": plan.splitlines()}, indent=2) if arguments.json else plan)
+        return 0
+    saver = arguments.checkpoint and _saver(arguments.checkpoint, arguments.checkpoint_every)
     try:
         with _termination_as_interrupt():
-            result = solve(
-                operator,
-                rhs,
-                method=method,
-                x0=x0,
-                sketch=sketch_of(arguments),
-                callback=arguments.checkpoint
-                and _saver(arguments.checkpoint, arguments.checkpoint_every),
-                progress=sys.stderr.isatty(),
-                **given(arguments, "rtol", "maxiter", "max_rank", "damp", "device", "seed"),
-            )
+            result = solve(operator, rhs, callback=saver, progress=sys.stderr.isatty(), **options)
         code = 0 if result.converged else NOT_CONVERGED
     except Interrupted as interruption:
         result, code = interruption.result, INTERRUPTED
@@ -54,9 +52,10 @@ def run(arguments: Namespace) -> int:
 
 def _method(arguments: Namespace) -> str | LSQR:
     options = given(arguments, "format", "round_tol", "preconditioner")
-    if options and arguments.method == "amen":
+    if options and arguments.method in ("amen", "direct"):
         raise ValueError(
-            "--format, --round-tol and --preconditioner are for LSQR, not --method amen."
+            "--format, --round-tol and --preconditioner are for LSQR, not "
+            f"--method {arguments.method}."
         )
     return LSQR(**options) if options else arguments.method
 

@@ -16,21 +16,21 @@ from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._backend.scaling import norm, shifted
 from .._backend.warning import warn
-from .._operator.linear import arrays_in, image_of, prepared
-from .._operator.operator import Operator
-from .._operator.system import System
+from .._inverses.diagonal import jacobi
+from .._methods.amen.krylov import conjugate_gradients
+from .._methods.protocol import Status
+from .._operators.linear import arrays_in, image_of, operator_in
+from .._operators.operator import Operator
 from .._problem.problem import Problem
-from .._solvers.amen.krylov import conjugate_gradients
-from .._solvers.task import Status, Task
 from .._tensors.cores import added, rescaled
 from .._tensors.forms import Tensor, arrays_of, as_cores, put_tensor
 from .._tensors.probes import Probes
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker, train_of
+from .._transforms.prepared import Prepared, Reduced, prepare
 from .inputs import Inputs
-from .placement import Placement
+from .plan import planned
 from .result import ConvergenceWarning, Result
-from .rules import solvers_for
 from .run import Run
 from .settings import Settings
 
@@ -50,22 +50,22 @@ def learnt_place(inputs: Inputs, damp: Any) -> Place | None:
     return replace(Place.of(learnt), precision=inputs.placement.home.precision)
 
 
-def differentiable(result: Result, task: Task, inputs: Inputs, damp: Any) -> Result:
+def differentiable(result: Result, run: Run, inputs: Inputs, damp: Any) -> Result:
     """`result`, with an x in PyTorch's graph if any input is."""
     if (place := learnt_place(inputs, damp)) is None:
         return result
     cores = train_of(result.x) if isinstance(result.x, Tucker) else result.x.cores
     x = TensorTrain(put_tensor(cores, place), copy=False)
     is_dense = math.prod(x.shape) <= _LARGEST_DENSE or not isinstance(inputs.rhs[0], list)
-    is_square = task.system.is_square and not pytorch.has_graph(damp)
+    is_square = run.problem.prepared.is_square and not pytorch.has_graph(damp)
     root = _root(inputs, x, damp, place, is_square=is_square, is_dense=is_dense)
     probes = None if is_dense else Probes(x.shape, 2 * max(x.ranks) + _SPARE_RANK, place)
 
     def pullback(gradients: list[Array]) -> list[Array]:
-        _check_differentiable(result, task)
+        _check_differentiable(result, run)
         gradient = gradients[0] if probes is None else probes.recovered(gradients)
         with inputs.placement.scope():
-            z = _adjoint_solution(put_tensor(gradient, task.problem.place), task, inputs, is_square)
+            z = _adjoint_solution(put_tensor(gradient, run.problem.place), run, inputs, is_square)
         z = TensorTrain(put_tensor(as_cores(z), place), copy=False)
         if is_dense:
             return [z.full()]
@@ -115,8 +115,8 @@ def _root(
     return root.cores if isinstance(root, TensorTrain) else root
 
 
-def _check_differentiable(result: Result, task: Task) -> None:
-    if task.judge.has_kernel:
+def _check_differentiable(result: Result, run: Run) -> None:
+    if run.best.estimator.has_kernel:
         raise RuntimeError(
             "The solution has no gradient, since the minimiser is not unique. Set damp, or add a "
             "penalty."
@@ -130,40 +130,38 @@ def _check_differentiable(result: Result, task: Task) -> None:
         warn("The gradient is inexact, since the solve has not converged.", ConvergenceWarning)
 
 
-def _adjoint_solution(gradient: Tensor, task: Task, inputs: Inputs, is_square: bool) -> Tensor:
-    system = task.system
+def _adjoint_solution(gradient: Tensor, run: Run, inputs: Inputs, is_square: bool) -> Tensor:
+    prepared = run.problem.prepared
     if is_square:
-        operator = prepared(inputs.linear, task.problem.place).operator
-        return _solved(operator.H, gradient, task)
-    if system.operator.is_weighted:
-        z = _by_conjugate_gradients(system, gradient, task)
+        return _solved(operator_in(inputs.linear, run.problem.place).H, gradient, run)
+    if prepared.operator.is_weighted:
+        z = _by_conjugate_gradients(prepared, gradient, run)
     else:
-        z = _solved(system.operator.gram, gradient, task)
-    return (rescaled if isinstance(z, list) else shifted)(z, -2 * system.exponent)
+        z = _solved(prepared.operator.gram, gradient, run)
+    return (rescaled if isinstance(z, list) else shifted)(z, -2 * prepared.exponent)
 
 
-def _solved(operator: Operator, rhs: Tensor, like: Task) -> Tensor:
-    place = like.problem.place
-    settings = Settings("auto", like.rtol or None, None, None, 0.0, None, False)
-    problem = Problem(System(operator), rhs)
-    task = settings.task(problem, None, Gaussians(place, 0))
-    Run(settings, Placement(place, place, place)).iterate(task, solvers_for(task, "auto"), None)
-    if not task.is_converged:
-        _warn_of_adjoint(problem.relative_residual(task.best.residual))
-    return problem.train_for_user(task.best.tensor).cores
+def _solved(operator: Operator, rhs: Tensor, like: Run) -> Tensor:
+    settings = Settings("auto", like.criterion.rtol or None, None, None, 0.0, None, False)
+    problem = Problem(prepare(Reduced(operator)), rhs)
+    run = planned(problem, settings, Gaussians(problem.place, 0))
+    run.iterate(lambda *_: False, None)
+    if run.status is not Status.CONVERGED:
+        _warn_of_adjoint(problem.relative_residual(run.best.residual))
+    return problem.train_for_user(run.best.tensor).cores
 
 
-def _by_conjugate_gradients(system: System, gradient: Array, task: Task) -> Array:
+def _by_conjugate_gradients(prepared: Prepared, gradient: Array, run: Run) -> Array:
     """On the normal equations of general weights, which have no terms."""
-    frame, scales = system.diagonal.frame, system.diagonal.scales
-    rhs = reshape(frame.adjoint_to_y(gradient), 1, -1)
+    variables, scales = jacobi(prepared).variables, jacobi(prepared).scales
+    rhs = reshape(variables.adjoint_to_y(gradient), 1, -1)
     y, residual, steps = 0 * rhs, rhs, _FIRST_STEPS
 
     def apply(vector: Array) -> Array:
-        return reshape(frame.operator.apply_normal(reshape(vector, 1, -1)), -1)
+        return reshape(variables.operator.apply_normal(reshape(vector, 1, -1)), -1)
 
     krylov = functools.partial(conjugate_gradients, apply, reshape(scales**2, -1))
-    goal = max(task.rtol / 100, 100 * task.problem.place.eps) * norm(rhs)
+    goal = max(run.criterion.rtol / 100, 100 * run.problem.place.eps) * norm(rhs)
     while (size := norm(residual)) > goal and steps <= _MOST_STEPS:
         y = y + krylov(residual, steps)[0]
         residual, steps = rhs - apply(y), 2 * steps
@@ -171,7 +169,7 @@ def _by_conjugate_gradients(system: System, gradient: Array, task: Task) -> Arra
             break
     if norm(residual) > 100 * goal:
         _warn_of_adjoint(norm(residual) / norm(rhs))
-    return frame.to_x(reshape(y, *frame.operator.columns))
+    return variables.to_x(reshape(y, *variables.operator.columns))
 
 
 def _warn_of_adjoint(residual: float) -> None:

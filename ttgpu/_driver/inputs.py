@@ -12,17 +12,18 @@ from .._backend.arrays import Matrix, is_complex, is_sparse
 from .._backend.foreign import is_matrix_free
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import log_norm
-from .._operator.kronecker import KroneckerSum, Terms, checked_terms, sum_of
-from .._operator.linear import Linear, arrays_in, prepared
-from .._operator.modes import Mode
-from .._operator.operator import Operator
-from .._operator.out_of_core import in_core, is_streamed
-from .._operator.rewrites import row_scaled
-from .._operator.system import Objective, Prepared, System
+from .._operators.kronecker import KroneckerSum, Terms, checked_terms, sum_of
+from .._operators.linear import Linear, arrays_in, kept_with, operator_in
+from .._operators.modes import Mode
+from .._operators.operator import Operator
+from .._problem.problem import Problem
 from .._tensors.checked import as_tensor, checked_tensor
 from .._tensors.cores import Cores
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
+from .._transforms.out_of_core import in_core, is_streamed
+from .._transforms.prepared import Objective, Prepared, Reduced, prepare
+from .._transforms.rewrites import row_scaled
 from .placement import Placement
 from .weights import Weights
 
@@ -71,7 +72,7 @@ class Inputs:
 
     @property
     def is_shared(self) -> bool:
-        """Whether all right-hand sides meet the same system."""
+        """Whether all right-hand sides meet the same operator."""
         is_read = any(is_streamed(self.linear, rhs) for rhs in self.rhs)
         return not is_read and len(set(map(id, self.weights))) <= 1
 
@@ -105,26 +106,44 @@ class Inputs:
         if isinstance(self.linear, KroneckerSum):
             modes = [Mode(list(factors)) for factors in zip(*self.linear.terms)]
         else:
-            modes = prepared(self.linear, Place.common(arrays_in(self.linear))).operator.modes
+            modes = operator_in(self.linear, Place.common(arrays_in(self.linear))).modes
         return replace(self, placement=Placement.cheapest(home, modes, self.rhs, max_rank))
 
     @functools.cached_property
-    def prepared(self) -> Prepared:
-        """The operator, with the part of the weights that has rank one."""
-        place = self.placement.reduction
-        plain = prepared(self.linear, place)
-        if not self.weights or self.weights[0] is None:
-            return plain
-        return Prepared(row_scaled(plain.operator, list(map(place.put, self.weights[0].roots))))
+    def operator(self) -> Operator:
+        """With the part of the weights that has rank one."""
+        place, weights = self.placement.reduction, self._weights
+        plain = operator_in(self.linear, place)
+        return plain if weights is None else row_scaled(plain, list(map(place.put, weights.roots)))
 
     def objective(self, damp: float) -> Objective:
-        place, weights = self.placement.iteration, next(iter(self.weights), None)
-        penalties: list[Operator] = [prepared(p, place).operator for p in self.penalties]
+        place, weights = self.placement.iteration, self._weights
         roots = None if weights is None or weights.rest is None else place.put(weights.rest)
-        return Objective(float(damp), penalties, roots)
+        return Objective(float(damp), [operator_in(p, place) for p in self.penalties], roots)
 
-    def system(self, damp: float) -> System:
-        return self.prepared.system(self.objective(damp), self.placement.iteration)
+    def prepared(self, damp: float) -> Prepared:
+        """Kept with the user's operator: its reduction, and the rest for the latest damping."""
+        objective, placement = self.objective(damp), self.placement
+        if self._weights is not None:
+            # No basis of one mode holds a range with general weights.
+            reduced = Reduced(self.operator, skip=objective.roots is not None)
+            return prepare(reduced, objective, placement.iteration)
+        place = placement.reduction
+        reduced = kept_with(self.linear, (Reduced, place), lambda: Reduced(self.operator))
+        latest: dict[object, Prepared] = kept_with(self.linear, (Prepared, place), dict)
+        if objective.penalties:
+            return prepare(reduced, objective, placement.iteration)
+        if (key := (objective.damp, placement.iteration)) not in latest:
+            latest.clear()
+            latest[key] = prepare(reduced, objective, placement.iteration)
+        return latest[key]
+
+    def problem(self, number: int, damp: float) -> Problem:
+        return Problem(self.prepared(damp), self.tensor(number))
+
+    @property
+    def _weights(self) -> Weights | None:
+        return next(iter(self.weights), None)
 
     def tensor(self, number: int) -> Tensor:
         rhs, weights, place = self.rhs[number], self.weights[number], self.placement.reduction

@@ -7,20 +7,21 @@ import numpy as np
 
 from .._backend import pytorch
 from .._backend.random import Gaussians, Seed, generator
+from .._methods.amen.options import AMEn
+from .._methods.lsqr.method import DenseLSQR, PapersLSQR
+from .._methods.lsqr.options import LSQR
 from .._problem.problem import Problem
-from .._solvers.amen.options import AMEn
-from .._solvers.lsqr.options import LSQR
-from .._solvers.task import Task
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .gradients import differentiable
 from .inputs import Inputs, Posed
 from .outcome import finished
+from .plan import planned
 from .refusals import check_combination
 from .result import Result
-from .rules import solvers_for
 from .run import Run
 from .settings import Settings
+from .watch import Watch
 
 _BATCH_ENTRIES = 2**20
 
@@ -57,32 +58,38 @@ def solve_many(
             solved = _solve_group(group.placed(device, settings.max_rank), settings, rng)
             for number in range(len(group.rhs)):
                 with pytorch.no_graph():
-                    result, task = next(solved)
-                results.append(differentiable(result, task, group.only(number), damp))
+                    result, run = next(solved)
+                results.append(differentiable(result, run, group.only(number), damp))
     return results
 
 
 def _solve_group(
     inputs: Inputs, settings: Settings, rng: np.random.Generator
-) -> Iterator[tuple[Result, Task]]:
-    system, count, placement = inputs.system(settings.damp), len(inputs.rhs), inputs.placement
+) -> Iterator[tuple[Result, Run]]:
+    prepared, count, placement = inputs.prepared(settings.damp), len(inputs.rhs), inputs.placement
     gaussians = Gaussians(placement.iteration, rng)
-    size = max(_BATCH_ENTRIES // system.unknowns, 1)
+    size = max(_BATCH_ENTRIES // prepared.operator.unknowns, 1)
     for first in range(0, count, size):
-        numbers = range(first, min(first + size, count))
-        tasks = [
-            settings.task(Problem(system, inputs.tensor(k)), None, gaussians, placement.spare)
-            for k in numbers
-        ]
-        runs = {task: Run(settings, placement) for task in tasks}
-        open_tasks = [task for task in tasks if not task.is_done]
-        if open_tasks and settings.maxiter != 0:
-            solver = next(solvers_for(open_tasks[0], settings.method))
-            if solver.batch is not None:
-                batch = solver.batch(open_tasks, limit=settings.maxiter or solver.limit)
-                for task, steps in zip(open_tasks, batch):
-                    runs[task].replay(task, solver, steps)
-        for task, run in runs.items():
-            left = None if settings.maxiter is None else settings.maxiter - len(run.history)
-            status = run.iterate(task, solvers_for(task, settings.method), left)
-            yield finished(task, status, run, settings), task
+        problems = (Problem(prepared, inputs.tensor(k)) for k in range(count)[first : first + size])
+        runs = {
+            planned(each, settings, gaussians, spare=placement.spare, solves=count - first): Watch(
+                settings, placement
+            )
+            for each in problems
+        }
+        if settings.maxiter != 0:
+            _advance_together({run: runs[run] for run in runs if not run.needs_no_step}, settings)
+        for run, watch in runs.items():
+            run.iterate(watch.observe, settings.maxiter)
+            yield finished(run, watch, settings), run
+
+
+def _advance_together(runs: dict[Run, Watch], settings: Settings) -> None:
+    """If the method that would start can take a batch, and for no longer than the plan allows."""
+    schedule = next((run.schedule for run in runs), None)
+    first = schedule and schedule.next()
+    if schedule and first and isinstance(method := first.method, PapersLSQR | DenseLSQR):
+        limit = min(settings.maxiter or method.limit, schedule.steps_allowed(first))
+        batch = method.batch([run.problem for run in runs], schedule.goal, int(limit))
+        for (run, watch), steps in zip(runs.items(), batch):
+            run.replay(watch.observe, steps)

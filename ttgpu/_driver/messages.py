@@ -2,17 +2,41 @@
 
 import math
 
-from .._solvers.task import PaperTask, Status, Task
+from .._certify.criteria import PapersRule
+from .._methods.protocol import Status
+from .run import Run
+from .schedule import ByCost
 
 _ILL_POSED = 1e4  # the factor by which noise grows, beyond that of a well-scaled PDE
 
 
-def ending(task: Task, status: Status, method: str, max_rank: int | None) -> str:
+def refusal(schedule: ByCost, is_direct: bool) -> str:
+    """Why no method has taken a step."""
+    remedy = "Use method='auto'." if is_direct else "Use float32, or a coarser problem."
+    reasons = [schedule.sure_method_needs(), str(schedule.failure or ""), remedy]
+    return " ".join([f"No {'exact ' * is_direct}method fits in memory.", *filter(None, reasons)])
+
+
+def ending(run: Run, status: Status, methods: list[str]) -> str:
+    said = _reason(run, status, methods[-1] if methods else "")
+    is_stuck = status in (Status.STALLED, Status.RANK_LIMIT) and "direct" not in methods
+    if not is_stuck or not isinstance(run.schedule, ByCost) or run.schedule.goal.max_rank:
+        return said
+    tried = f"Tried: {', '.join(dict.fromkeys(methods))}."
+    return " ".join(
+        filter(
+            None, [said, tried, str(run.schedule.failure or ""), run.schedule.sure_method_needs()]
+        )
+    )
+
+
+def _reason(run: Run, status: Status, method: str) -> str:
+    rtol, max_rank = run.criterion.rtol, run.schedule.goal.max_rank
     if status is Status.CONVERGED:
-        return f"Converged to rtol={task.rtol:g}."
-    if status is Status.MAXITER and task.rtol == 0:
+        return f"Converged to rtol={rtol:g}."
+    if status is Status.MAXITER and rtol == 0:
         return "Ran the iterations asked for."
-    where = f"at {_reached(task)}, short of rtol={task.rtol:g}"
+    where = f"at {_reached(run)}, short of rtol={rtol:g}"
     match status:
         case Status.MAXITER:
             return f"Ran out of iterations {where}. Raise maxiter or rtol."
@@ -28,7 +52,7 @@ def ending(task: Task, status: Status, method: str, max_rank: int | None) -> str
         case Status.STALLED:
             return (
                 f"Stalled {where}: the problem is singular, or too ill-conditioned for that in "
-                f"{task.problem.place.precision}. Raise rtol, or regularise with damp."
+                f"{run.problem.place.precision}. Raise rtol, or regularise with damp."
             )
         case Status.SKETCHED:
             return f"The sketch leaves the original problem {where}. SRHT(refine=...) goes further."
@@ -36,12 +60,16 @@ def ending(task: Task, status: Status, method: str, max_rank: int | None) -> str
             return f"Was {status.value} {where}."
 
 
-def doubt(task: Task, status: Status) -> str:
+def doubt(run: Run, status: Status) -> str:
     """What else the user should know about X, or nothing."""
-    if task.problem.is_trivial:
+    if run.problem.is_trivial:
         return ""
-    judge, error, is_far = task.judge, task.best.error, task.is_doubtful
-    if judge.has_kernel:
+    estimator, error, is_far = (
+        run.best.estimator,
+        run.best.error,
+        run.criterion.is_doubtful(run.best),
+    )
+    if estimator.has_kernel:
         which = "X may be far from" if is_far else "X is"
         kind = "singular to working precision" if error == math.inf else "singular"
         return (
@@ -50,32 +78,32 @@ def doubt(task: Task, status: Status) -> str:
         )
     if is_far and status is Status.CONVERGED:
         remedies = ["Lower rtol", "regularise with damp"]
-        remedies += ["use method='auto'"] * isinstance(task, PaperTask)
-        remedies += ["use double precision"] * task.problem.place.is_single
+        remedies += ["use method='auto'"] * isinstance(run.criterion, PapersRule)
+        remedies += ["use double precision"] * run.problem.place.is_single
         return (
             f" But the problem is ill-conditioned, and X may be far from the minimiser: its error "
             f"is estimated at {error:.1g}. {', '.join(remedies[:-1])}, or {remedies[-1]}."
         )
     if is_far and status is Status.SKETCHED:
         return f" X may be far from the minimiser: its error is estimated at {error:.1g}."
-    if judge.sensitivity > _ILL_POSED:
+    if estimator.sensitivity > _ILL_POSED:
         return (
-            f" The problem is ill-conditioned: noise in F can grow {judge.sensitivity:.0e} times "
-            "in X. If F is noisy, regularise with damp."
+            f" The problem is ill-conditioned: noise in F can grow {estimator.sensitivity:.0e} "
+            "times in X. If F is noisy, regularise with damp."
         )
     return ""
 
 
-def _reached(task: Task) -> str:
+def _reached(run: Run) -> str:
     """The norm that decides convergence, by its own name."""
-    problem, best = task.problem, task.best
+    problem, best = run.problem, run.best
     residual = problem.relative_residual(best.residual)
     said = f"a relative residual of {residual:.2g}"
-    if isinstance(task, PaperTask) or not task.rtol:
+    if isinstance(run.criterion, PapersRule) or not run.criterion.rtol:
         return (
             f"{said} and a relative normal residual of {problem.relative_normal(best.normal):.2g}"
         )
-    if task.judge.is_onto:
+    if best.can_fit_all:
         return said
-    gap = best.gap / math.hypot(problem.rhs.norm, problem.outside)
-    return f"{said}, with the fit {gap:.2g}‖F‖ from the best"
+    apart = best.fit_error / math.hypot(problem.rhs.norm, problem.outside)
+    return f"{said}, with the fit {apart:.2g}‖F‖ from the best"

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from .._backend.arrays import entries_of
 from .._backend.costs import Work, cheaper
 from .._backend.place import Place
-from .._operator.modes import Mode
-from .._operator.reduction import pays_to_reduce
-from .._solvers.amen.sweep import sweep_work
+from .._methods.amen.sweep import sweep_work
+from .._operators.modes import Mode
 from .._tensors.cores import full_ranks, ranks_of
 from .._tensors.forms import Tensor, arrays_of
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
+from .._transforms.reduction import pays_to_reduce
 
 # Counted on typical solves.
 _REDUCING_A_MODE = Work(operations=60, decompositions=1)

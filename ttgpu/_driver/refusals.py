@@ -2,9 +2,9 @@
 
 import math
 
-from .._operator.kronecker import KroneckerSum
-from .._solvers.amen.options import AMEn
-from .._solvers.lsqr.options import LSQR
+from .._methods.amen.options import AMEn
+from .._methods.lsqr.options import LSQR
+from .._operators.kronecker import KroneckerSum
 from .._tensors.cores import full_ranks
 from .inputs import Inputs
 from .settings import Settings

@@ -4,28 +4,31 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._solvers.task import Status
+from .._backend.public import public
+from .._methods.protocol import Status
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
-from .deferred import ResolvingFields
+from .deferred import lazy_fields
 
 
+@public
 class ConvergenceWarning(UserWarning):
     """A solve ended without meeting its tolerance, or its X may be far from the minimiser."""
 
 
+@public
 @dataclass(frozen=True)
 class Progress:
-    """One iteration, by the solver's own estimates, which truncation can make optimistic.
+    """One iteration, by the method's own estimates, which truncation can make optimistic.
 
     Attributes
     ----------
     iteration
-        Counted from 1 over all the solvers that ran.
+        Counted from 1 over all the methods that ran.
     method
-        The solver that took the step.
+        The method that took the step.
     relative_residual, relative_normal_residual
-        Estimates of ‖r‖ / ‖F‖ and ‖Lᴴr‖ / ‖LᴴF‖, or None where the solver has none.
+        Estimates of ‖r‖ / ‖F‖ and ‖Lᴴr‖ / ‖LᴴF‖, or None where the method has none.
     rank
         The largest rank of the iterate, or None if it is dense.
     """
@@ -45,8 +48,10 @@ class Progress:
         return self._x()
 
 
+@public
+@lazy_fields("normal_residual_norm", "relative_normal_residual")
 @dataclass(frozen=True, eq=False)
-class Result(ResolvingFields):
+class Result:
     """A solution with its true residuals, recomputed from `x` on the original problem.
 
     With r = F − L(x). With weights, penalties or damping, the norms are those of the whole
@@ -67,7 +72,7 @@ class Result(ResolvingFields):
     history
         A `Progress` for each iteration.
     method
-        The solvers that ran, in order.
+        The methods that ran, in order.
     device
         Where `x` is: "cpu", or "cuda:N".
     placement
@@ -109,6 +114,12 @@ class Result(ResolvingFields):
 
         return convergence_figure(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"error_estimate": None, "placement": {}} | state)  # Old ones lack these.
+
     def __repr__(self) -> str:
         error = "none" if self.error_estimate is None else f"{self.error_estimate:.1g} (relative)"
         where = self.device
@@ -129,6 +140,7 @@ class Result(ResolvingFields):
         )
 
 
+@public
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during a solve. `result` holds the best solution so far."""
 

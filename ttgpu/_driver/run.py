@@ -1,103 +1,116 @@
-"""The loop that runs the solvers in turn, and tells the user of each step."""
+"""The loop that steps the methods, certifies their claims, and keeps the best solution."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable
 
-from .._problem.problem import Problem
-from .._solvers.task import PaperTask, Status, Step, Task
-from .._tensors.train import TensorTrain
-from .._tensors.tucker import Tucker
-from .placement import Placement
-from .result import Progress
-from .rules import Solver
-from .settings import Settings
+from .._certify.certificate import Certificate, Findings, cheapest_estimator
+from .._certify.criteria import BestFit
+from .._certify.estimators import Estimator
+from .._methods.protocol import Claim, Status, Step, Verdict
+from .._problem.problem import Problem, Solution
+from .contender import Contender
+from .schedule import ByCost, InTurn
+
+Observer = Callable[[Problem, Step], bool]  # True stops the solve.
 
 
 class Run:
-    """Passes each step to the history, the progress bar and the callback."""
+    def __init__(
+        self,
+        problem: Problem,
+        criterion: BestFit,
+        schedule: InTurn,
+        start: Solution | None,
+        estimator: Callable[[], Estimator] | None = None,
+    ) -> None:
+        self.problem, self.criterion, self.schedule = problem, criterion, schedule
+        self._estimator = estimator or cheapest_estimator(problem)
+        is_regular = isinstance(schedule, ByCost) and problem.prepared.is_square
+        self.best = Certificate(problem, start, Findings(self._estimator, is_regular))
+        self.status, self.count = Status.MAXITER, 0
+        self._unchecked: Step | None = None
 
-    def __init__(self, settings: Settings, placement: Placement) -> None:
-        self.placement = placement
-        self.history: list[Progress] = []
-        self._callback = settings.callback
-        self._bar = None
-        if settings.progress:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(total=settings.maxiter, desc="ttgpu", leave=False)
-
-    def iterate(
-        self, task: Task, solvers: Iterable[Solver], maxiter: int | None, label: str = ""
-    ) -> Status:
-        """For `maxiter` iterations in all, or each solver for its own limit."""
-        status, remaining = Status.MAXITER, iter(solvers)
-        last = math.inf if maxiter is None else len(self.history) + maxiter
+    def iterate(self, observe: Observer, maxiter: int | None) -> None:
+        """For `maxiter` steps in all, or each method up to its own limit."""
         try:
-            while len(self.history) < last and not _needs_no_step(task):
-                if (solver := next(remaining, None)) is None:
-                    break
-                end = len(self.history) + solver.limit if maxiter is None else last
-                status = self._follow(task, solver, end, label)
-                task.check_last_step()
-                if status is Status.STOPPED or _is_good_enough(task):
-                    break
+            if not self.needs_no_step:
+                self._step_in_turn(observe, math.inf if maxiter is None else maxiter)
         except KeyboardInterrupt:
-            task.check_last_step()
-            return Status.INTERRUPTED
-        return Status.CONVERGED if task.is_converged else status
+            self.status = Status.INTERRUPTED
+        self._check_last_step()
+        if self.status is not Status.INTERRUPTED and self.criterion.is_converged(self.best):
+            self.status = Status.CONVERGED
 
-    def replay(self, task: Task, solver: Solver, steps: list[Step]) -> None:
+    def replay(self, observe: Observer, steps: list[Step]) -> None:
         """Take over steps that a batch has made."""
-        for task.unchecked in steps:
-            self._record(task.problem, solver.name, task.unchecked)
-        task.check_last_step()
+        for self._unchecked in steps:
+            observe(self.problem, self._unchecked)
+        self.count += len(steps)
+        self._check_last_step()
 
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
+    @property
+    def needs_no_step(self) -> bool:
+        """To judge a start on large sparse modes takes factorisations, so a poor one is not."""
+        is_poor = self.best.residual > self.criterion.rtol * self.problem.rhs.norm
+        if self.problem.operator.has_large_mode and is_poor and isinstance(self.schedule, ByCost):
+            return self.problem.is_trivial
+        return self.criterion.excess(self.best) <= 1
 
-    def _follow(self, task: Task, solver: Solver, end: float, label: str) -> Status:
-        steps = solver.steps(task)
-        while len(self.history) < end:
+    def _step_in_turn(self, observe: Observer, maxiter: float) -> None:
+        schedule, running = self.schedule, None
+        while self.count < maxiter and (contender := schedule.next()) is not None:
+            if contender is not running:
+                self._check_last_step()
+            running, limit = contender, contender.method.limit
             try:
-                task.unchecked = next(steps)
-            except StopIteration as ending:
-                return ending.value
-            if self._record(task.problem, label + solver.name, task.unchecked):
-                return Status.STOPPED
-        return Status.MAXITER
+                outcome = self._advance(contender)
+            except MemoryError as error:
+                schedule.ran_out_of_memory(contender, error)
+                self.status, contender.steps = Status.STALLED, None
+                continue
+            if isinstance(outcome, Step):
+                self._unchecked, self.count = outcome, self.count + 1
+                contender.note(outcome)
+                if observe(self.problem, outcome):
+                    self.status = Status.STOPPED
+                    return
+                if not schedule.charge(contender, outcome):
+                    outcome = Status.STALLED
+                elif maxiter == math.inf and contender.count == limit:
+                    outcome = Status.MAXITER
+            if isinstance(outcome, Status):
+                self._check_last_step()
+                contender.steps = None
+                if contender.count:
+                    self.status = Status.STALLED if outcome is Status.CONVERGED else outcome
+                schedule.ended(contender, outcome, self.best, self.criterion)
+        if self.count >= maxiter:
+            self.status = Status.MAXITER
 
-    def _record(self, problem: Problem, method: str, step: Step) -> bool:
-        """Whether the callback asks to stop."""
-        residual = None if step.residual is None else problem.relative_residual(step.residual)
-        progress = Progress(len(self.history) + 1, method, residual, step.normal, step.rank)
-        self.history.append(progress)
-        if self._bar is not None:
-            shown = {"residual": residual, "normal": step.normal, "rank": step.rank}
-            self._bar.set_postfix({k: v for k, v in shown.items() if v is not None}, refresh=False)
-            self._bar.update()
-        if self._callback is None:
-            return False
+    def _advance(self, contender: Contender) -> Step | Status:
+        """Its next step or its end. Its claims are answered on the way."""
+        if contender.steps is None:
+            contender.steps = contender.method.steps(self.problem, self.schedule.goal, self.best)
+        try:
+            said = next(contender.steps)
+            while isinstance(said, Claim) and contender.last is not None:
+                contender.note_claim()
+                verdict = self._offer(said.x, contender.last)
+                self.schedule.note_verdict(self.best, self.criterion)
+                said = contender.steps.send(verdict)
+        except StopIteration as ending:
+            return ending.value
+        assert isinstance(said, Step), "A method steps before it claims."
+        return said
 
-        def iterate() -> TensorTrain | Tucker:
-            return self.placement.delivered(problem.to_user(step.solution()))
+    def _offer(self, x: Solution, step: Step) -> Verdict:
+        findings = Findings(step.estimator or self._estimator, step.is_regular, step.has_least_norm)
+        claimed = Certificate(self.problem, x, findings)
+        if self.criterion.is_better(claimed, self.best):
+            self.best = claimed
+        self._unchecked = None
+        return Verdict(claimed, self.best, self.criterion.excess)
 
-        return bool(self._callback(replace(progress, _x=iterate)))
-
-
-def _needs_no_step(task: Task) -> bool:
-    """To judge a start on large sparse modes takes factorisations, so a poor one is not judged."""
-    is_poor = task.best.residual > task.rtol * task.problem.rhs.norm
-    if task.problem.operator.has_large_mode and is_poor and not isinstance(task, PaperTask):
-        return task.problem.is_trivial
-    return task.is_done
-
-
-def _is_good_enough(task: Task) -> bool:
-    """Short of the aim, but not so short that another solver should be set up."""
-    return (
-        task.best.x is not None
-        and task.is_converged
-        and (task.judge.has_kernel or task.best.error <= task.tolerated_error)
-    )
+    def _check_last_step(self) -> None:
+        if self._unchecked is not None:
+            self._offer(self._unchecked.solution(), self._unchecked)

@@ -5,14 +5,11 @@ from dataclasses import dataclass
 
 from .._backend.arrays import as_scalar
 from .._backend.checks import check_count, check_number
-from .._backend.place import Place
-from .._backend.random import Gaussians
-from .._problem.problem import Problem
-from .._solvers.amen.options import AMEn
-from .._solvers.lsqr.options import LSQR
-from .._solvers.task import PaperTask, Task
-from .._tensors.cores import Cores
+from .._methods.amen.options import AMEn
+from .._methods.lsqr.options import LSQR
 from .result import Progress
+
+_NAMES = ("auto", "direct", "lsqr", "amen")
 
 
 @dataclass(frozen=True)
@@ -26,9 +23,9 @@ class Settings:
     progress: bool
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, LSQR | AMEn) and self.method not in ("auto", "lsqr", "amen"):
+        if not isinstance(self.method, LSQR | AMEn) and self.method not in _NAMES:
             raise ValueError(
-                "method must be 'auto', 'lsqr', 'amen', or an options object such as "
+                "method must be 'auto', 'direct', 'lsqr', 'amen', or an options object such as "
                 f"ttgpu.LSQR() or ttgpu.AMEn(), not {self.method!r}."
             )
         check_number("rtol", self.rtol, optional=True)
@@ -39,11 +36,3 @@ class Settings:
             object.__setattr__(self, name, as_scalar(getattr(self, name)))
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, not {self.callback!r}.")
-
-    def task(
-        self, problem: Problem, x0: Cores | None, gaussians: Gaussians, spare: Place | None = None
-    ) -> Task:
-        default = 1e-4 if problem.place.is_single else 1e-8
-        rtol = default if self.rtol is None else float(self.rtol)
-        kind = PaperTask if self.method == "lsqr" or isinstance(self.method, LSQR) else Task
-        return kind(problem, problem.from_user(x0), rtol, self.max_rank, gaussians, spare)

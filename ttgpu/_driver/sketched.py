@@ -1,52 +1,82 @@
 """Sketch and solve, then certify, and perhaps refine, on the original problem."""
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 
 from .._backend.random import Gaussians
 from .._backend.scaling import log_norm
-from .._operator.operator import Operator
-from .._operator.sketch import SRHT, sketched
-from .._operator.system import System, UnreducedSystem
+from .._certify.estimators import BoundingEstimator, Estimator
+from .._certify.survey import full_survey
+from .._methods.protocol import Status
+from .._operators.operator import Operator
 from .._problem.problem import Problem
-from .._solvers.task import Status, Task
 from .._tensors.cores import Cores, ranks_of
 from .._tensors.forms import Tensor, arrays_of
 from .._tensors.tucker import Tucker, train_of
+from .._transforms.prepared import Prepared, Reduced, prepare
+from .._transforms.sketch import SRHT, sketched
+from .._transforms.variables import Variables
 from .inputs import Inputs
-from .rules import solvers_for
+from .plan import planned
 from .run import Run
 from .settings import Settings
+from .watch import Watch
+
+
+def sketched_problem(inputs: Inputs, srht: SRHT, damp: float, rng: np.random.Generator) -> Problem:
+    rhs = inputs.tensor(0)
+    for array in arrays_of(rhs):
+        log_norm(array, "F")
+    operator, rhs = sketched(inputs.operator, rhs, srht.size, rng)
+    return Problem(
+        prepare(Reduced(operator), inputs.objective(damp), inputs.placement.iteration), rhs
+    )
 
 
 def sketch_and_solve(
-    inputs: Inputs, srht: SRHT, settings: Settings, run: Run, rng: np.random.Generator
-) -> tuple[Task, Status]:
-    start = inputs.start(settings.max_rank)
-    operator, rhs, damp = inputs.prepared.operator, inputs.tensor(0), settings.damp
-    for array in arrays_of(rhs):
-        log_norm(array, "F")
-    small_operator, small_rhs = sketched(operator, rhs, srht.size, rng)
-    place = inputs.placement.iteration
-    small = Problem(System(small_operator, inputs.objective(damp), place), small_rhs)
-    gaussians = Gaussians(place, rng)
-    task = settings.task(small, start, gaussians)
-    status = run.iterate(task, solvers_for(task, settings.method), settings.maxiter, "sketched ")
+    inputs: Inputs, srht: SRHT, settings: Settings, watch: Watch, rng: np.random.Generator
+) -> Run:
+    start, small = (
+        inputs.start(settings.max_rank),
+        sketched_problem(inputs, srht, settings.damp, rng),
+    )
+    gaussians = Gaussians(small.place, rng)
+    first = planned(small, settings, gaussians, start)
+    first.iterate(functools.partial(watch.observe, label="sketched "), settings.maxiter)
 
-    x = small.to_user(task.best.x)
+    x, operator, rhs = small.to_user(first.best.x), inputs.operator, inputs.tensor(0)
     cores = train_of(x) if isinstance(x, Tucker) else x.cores
-    if srht.refine or place != operator.place or not _is_cheaper_unreduced(operator, rhs, cores):
-        system = inputs.system(damp)
+    if (
+        srht.refine
+        or small.place != operator.place
+        or not _is_cheaper_unreduced(operator, rhs, cores)
+    ):
+        run = planned(inputs.problem(0, settings.damp), settings, gaussians, cores)
     else:
-        system = UnreducedSystem(operator, small.system)
-    task = settings.task(Problem(system, rhs), cores, gaussians)
+        tall = Problem(prepare(Reduced(operator, skip=True), small.prepared.objective), rhs)
+        estimator = functools.cache(functools.partial(_by_sketch, tall, small.prepared))
+        run = planned(tall, settings, gaussians, cores, estimator=estimator)
+    run.status = status = first.status
     if srht.refine and status not in (Status.STOPPED, Status.INTERRUPTED):
-        status = run.iterate(task, solvers_for(task, settings.method), srht.refine)
-        status = Status.SKETCHED if status is Status.MAXITER else status
-    if status is Status.INTERRUPTED:
-        return task, status
-    if task.is_converged:
-        return task, Status.CONVERGED
-    return task, Status.SKETCHED if status is Status.CONVERGED else status
+        run.iterate(watch.observe, srht.refine)
+        run.status = Status.SKETCHED if run.status is Status.MAXITER else run.status
+    elif status is not Status.INTERRUPTED and run.criterion.is_converged(run.best):
+        run.status = Status.CONVERGED
+    elif status is Status.CONVERGED:
+        run.status = Status.SKETCHED
+    return run
+
+
+def _by_sketch(problem: Problem, sketch: Prepared) -> Estimator:
+    """A sketch has nearly the singular values of the operator."""
+    (variables, spectrum), scale = (
+        full_survey(sketch),
+        2.0 ** (sketch.exponent - problem.prepared.exponent),
+    )
+    spectrum = replace(spectrum, typical=scale * spectrum.typical, least=scale * spectrum.least)
+    return BoundingEstimator(problem, Variables(problem.operator, variables.changes), spectrum)
 
 
 def _is_cheaper_unreduced(operator: Operator, rhs: Tensor, x: Cores) -> bool:

@@ -1,4 +1,4 @@
-"""The entry point: check, place, sketch, reduce, iterate, certify."""
+"""The entry point: check, place, transform, plan, run, certify."""
 
 import contextlib
 from collections.abc import Callable, Iterable
@@ -6,19 +6,18 @@ from typing import Any
 
 from .._backend import pytorch
 from .._backend.random import Gaussians, Seed, generator
-from .._operator.sketch import SRHT, checked_sketch
-from .._problem.problem import Problem
-from .._solvers.amen.options import AMEn
-from .._solvers.lsqr.options import LSQR
+from .._methods.amen.options import AMEn
+from .._methods.lsqr.options import LSQR
+from .._transforms.sketch import SRHT, checked_sketch
 from .gradients import differentiable
 from .inputs import Inputs, Posed
 from .outcome import finished
+from .plan import planned
 from .refusals import check_combination
 from .result import Progress, Result
-from .rules import solvers_for
-from .run import Run
 from .settings import Settings
 from .sketched import sketch_and_solve
+from .watch import Watch
 
 
 def solve(
@@ -52,13 +51,14 @@ def solve(
     F
         A `TensorTrain`, a `Tucker` tensor or a dense array. Masked entries are missing data.
     method
-        "auto", "lsqr", "amen", or an `LSQR` or `AMEn` object.
+        "auto" plans by cost, as `explain` shows. "direct" takes the cheapest exact factorisation.
+        Or "lsqr", "amen", or an `LSQR` or `AMEn` object.
     rtol
         Converged means that the fit is within about rtol‖F‖ of the best fit; under a named LSQR,
         that ‖r‖ ≤ rtol‖F‖ or ‖Lᴴr‖ ≤ rtol‖LᴴF‖. By default 1e-8, or 1e-4 in single precision.
         With 0, the solver runs `maxiter` iterations and warns of nothing. It does not regularise.
     maxiter
-        Steps and sweeps of all solvers together. By default 10000 steps and 100 sweeps.
+        Steps and sweeps of all methods together. By default 10000 steps and 100 sweeps.
     max_rank
         A cap on the ranks of X.
     damp
@@ -90,6 +90,8 @@ def solve(
 
     Raises
     ------
+    MemoryError
+        If no method fits in memory. It says what the leanest one would need.
     Interrupted
         On Ctrl-C: a KeyboardInterrupt that carries the best result so far.
     """
@@ -100,13 +102,13 @@ def solve(
     with pytorch.no_graph():
         inputs = given.single(0).placed(device, settings.max_rank)
         placement = inputs.placement
-        with placement.scope(), contextlib.closing(Run(settings, placement)) as run:
+        with placement.scope(), contextlib.closing(Watch(settings, placement)) as watch:
             if srht is not None:
-                task, status = sketch_and_solve(inputs, srht, settings, run, rng)
+                run = sketch_and_solve(inputs, srht, settings, watch, rng)
             else:
-                start = inputs.start(settings.max_rank)
-                problem = Problem(inputs.system(settings.damp), inputs.tensor(0))
-                task = settings.task(problem, start, Gaussians(problem.place, rng), placement.spare)
-                status = run.iterate(task, solvers_for(task, method), settings.maxiter)
-            result = finished(task, status, run, settings)
-    return differentiable(result, task, given, damp)
+                start, problem = inputs.start(settings.max_rank), inputs.problem(0, settings.damp)
+                gaussians = Gaussians(problem.place, rng)
+                run = planned(problem, settings, gaussians, start, spare=placement.spare)
+                run.iterate(watch.observe, settings.maxiter)
+            result = finished(run, watch, settings)
+    return differentiable(result, run, given, damp)

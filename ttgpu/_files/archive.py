@@ -9,8 +9,8 @@ import numpy as np
 
 from .._backend.arrays import to_host
 from .._driver.result import Progress, Result
-from .._operator.train_matrix import TensorTrainMatrix
-from .._solvers.task import Status
+from .._methods.protocol import Status
+from .._operators.train_matrix import TensorTrainMatrix
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .access import FileError, reading, writing

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._operator.train_matrix import TensorTrainMatrix
+from .._operators.train_matrix import TensorTrainMatrix
 from .._tensors.train import TensorTrain
 
 

@@ -1,1 +1,1 @@
-"""A problem as the solvers see it, and the truth about a solution of it."""
+"""A problem as the methods see it, and the true norms of its residuals."""

@@ -7,39 +7,38 @@ from typing import TypeAlias
 import numpy as np
 
 from .._backend.scaling import exp2, headroom, log2, log_norm, relative, shifted
-from .._operator.equation import Equation, Residual, RightHandSide
-from .._operator.nearby.frame import Frame
-from .._operator.rewrites import zero_padded
-from .._operator.system import System
 from .._tensors.cores import Cores, balanced, left_orthogonalised, rescaled, unit_sized, zero_cores
 from .._tensors.forms import Tensor, as_cores, put_tensor
 from .._tensors.train import TensorTrain
 from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
+from .._transforms.prepared import Prepared
+from .._transforms.rewrites import zero_padded
+from .._transforms.variables import Variables
+from .equation import Equation, Residual, RightHandSide
 
 Solution: TypeAlias = Tensor | Tucker
 
-# A dense F up to this rank becomes a train, so that large sparse modes can be projected. The second
-# holds where their factors are too large for a direct solver.
-_LOW_RANK, _HIGHEST_PROJECTED_RANK = 96, 384
+_LOW_RANK = 96  # Up to this, the search for the rank of F costs a few products with it.
 
 
 class Problem:
     """Plain least squares, of unit size. Each step to it is exact, so norms carry over."""
 
-    def __init__(self, system: System, rhs: Tensor) -> None:
-        self.system, self.operator, self.place = system, system.operator, system.operator.place
-        tensor, exponent, self._log_outside = system.reduction.reduced(rhs)
+    def __init__(self, prepared: Prepared, rhs: Tensor) -> None:
+        self.prepared, self.operator = prepared, prepared.operator
+        self.place = self.operator.place
+        tensor, exponent, self._log_outside = prepared.reduced.reduction.reduced(rhs)
         tensor = put_tensor(tensor, self.place)
-        if system.may_project and not isinstance(tensor, list):
-            limit = _LOW_RANK if system.may_densify else _HIGHEST_PROJECTED_RANK
-            tensor = of_low_rank(tensor, limit) or tensor
+        is_sparse = self.operator.has_large_mode and not self.operator.is_weighted
+        if is_sparse and not isinstance(tensor, list):
+            tensor = of_low_rank(tensor, _LOW_RANK) or tensor
         self.rhs, shift = _of_unit_size(zero_padded(tensor, self.operator.rows))
         self.equation = Equation(self.operator, self.rhs)
-        self._equations: dict[Frame, Equation] = {}
+        self._equations: dict[Variables, Equation] = {}
         self._rhs_exponent = exponent + shift
-        self._normal_exponent = self._rhs_exponent + system.exponent
-        self._x_exponent = 0 if self.is_trivial else self._rhs_exponent - system.exponent
+        self._normal_exponent = self._rhs_exponent + prepared.exponent
+        self._x_exponent = 0 if self.is_trivial else self._rhs_exponent - prepared.exponent
         self._log_rhs_norm = self._log_residual(self.rhs.norm)
         if abs(self._x_exponent) > 3.6 * headroom(self.place.ones(1)) * len(self.operator.modes):
             raise ValueError(
@@ -57,13 +56,17 @@ class Problem:
         """The norm of the part of F that the reduction has set aside."""
         return exp2(self._log_outside - self._rhs_exponent) if self.rhs.norm else 0.0
 
-    def in_frame(self, frame: Frame) -> Equation:
-        if frame.is_trivial:
+    def in_variables(self, variables: Variables) -> Equation:
+        if variables.is_trivial:
             return self.equation
-        if frame not in self._equations:
-            rhs = RightHandSide(frame.weighted(self.rhs.tensor)) if frame.weights_rows else self.rhs
-            self._equations[frame] = Equation(frame.operator, rhs)
-        return self._equations[frame]
+        if variables not in self._equations:
+            rhs = (
+                RightHandSide(variables.weighted(self.rhs.tensor))
+                if variables.weights_rows
+                else self.rhs
+            )
+            self._equations[variables] = Equation(variables.operator, rhs)
+        return self._equations[variables]
 
     def relative_residual(self, residual: float) -> float:
         if self._log_rhs_norm == -math.inf:
@@ -76,16 +79,19 @@ class Problem:
     def residual_in_user_units(self, residual: float) -> float:
         return exp2(self._log_residual(residual))
 
-    def normal_norms(self, residual: Residual) -> Callable[[], tuple[float, float]]:
-        """‖Lᴴr‖ in the user's units and over ‖LᴴF‖, when called. It holds no `System`."""
+    def normal_norms(self, residual: Residual) -> list[Callable[[], float]]:
+        """‖Lᴴr‖ in the user's units, and over ‖LᴴF‖. They hold nothing that was factorised."""
         zero, exponent, place = self.equation.zero, self._normal_exponent, self.place
 
-        def norms() -> tuple[float, float]:
+        def in_user_units() -> float:
             with place.scope():
-                normal = residual.normal
-                return exp2(log2(normal) + exponent), relative(normal, zero.normal)
+                return exp2(log2(residual.normal) + exponent)
 
-        return norms
+        def over_the_first() -> float:
+            with place.scope():
+                return relative(residual.normal, zero.normal)
+
+        return [in_user_units, over_the_first]
 
     def from_user(self, x0: Cores | None) -> Cores | None:
         """A start in these units. None stands for zero."""

@@ -48,6 +48,13 @@ def norm_of(tensor: Tensor) -> float:
     return float(norm_of_sum([as_stack(tensor)])) if isinstance(tensor, list) else norm(tensor)
 
 
+def distance(first: Tensor, second: Tensor) -> float:
+    """Of two tensors in the same form."""
+    if not isinstance(first, list):
+        return norm(first - second)
+    return float(norm_of_sum([as_stack(first), as_stack([-second[0], *second[1:]])]))
+
+
 def arrays_of(tensor: Tensor) -> list[Array]:
     return tensor if isinstance(tensor, list) else [tensor]
 

@@ -22,6 +22,7 @@ from .._backend.arrays import (
 )
 from .._backend.checks import check_choice, check_count, check_number
 from .._backend.place import Place
+from .._backend.public import public
 from .._backend.random import Gaussians, Seed
 from .._backend.scaling import exp2, log2, log_norm, shifted
 from .._backend.warning import warn
@@ -44,6 +45,7 @@ from .sums import as_stack, norm_of_sum, stacked
 from .truncation import Accuracy, decomposed
 
 
+@public
 class TensorTrain:
     """A tensor whose entry (i₁, …, i_d) is the matrix product G₁[:, i₁, :] ⋯ G_d[:, i_d, :].
 

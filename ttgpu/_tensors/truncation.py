@@ -16,9 +16,10 @@ from .._backend.arrays import (
     squared_norm,
     to_host,
 )
-from .._backend.linalg import eigh, svd, triangle
+from .._backend.linalg import eigh, inverse_or_none, svd, triangle
 from .._backend.place import Place
 from .._backend.random import fixed_noise
+from .._backend.scaling import norm
 from .cores import Cores, absorb_right, wide
 
 _FIRST_SAMPLE = 64
@@ -78,8 +79,26 @@ def range_of(matrix: Array, max_rank: float = math.inf) -> Array | None:
 
 
 def of_low_rank(dense: Array, max_rank: int) -> Cores | None:
-    """The same tensor as a train, or None if its ranks exceed `max_rank`."""
-    return _peeled(dense, lambda matrix: range_of(matrix, max_rank))
+    """The same tensor as a train, or None unless its ranks are within `max_rank` and half full."""
+
+    def basis_of(matrix: Array) -> Array | None:
+        limit = min(max_rank, max(min(matrix.shape) // 2, 1))
+        return range_of(matrix, limit) if may_have_rank(matrix, limit, 0.0) else None
+
+    return _peeled(dense, basis_of)
+
+
+def may_have_rank(matrix: Array, rank: int, tol: float) -> bool:
+    """False if some evenly spaced rows and columns already exceed it by more than `tol` or
+    roundoff, relative to the whole. That spares a decomposition of most matrices of full rank."""
+    if min(matrix.shape) <= rank:
+        return True
+    place = Place.of(matrix)
+    rows, columns = (place.upload(np.arange(rank + 1) * n // (rank + 1)) for n in matrix.shape)
+    part = place.xp.take(place.xp.take(matrix, columns, axis=1), rows, axis=0)
+    inverse = inverse_or_none(part)
+    allowed = max(tol, _ROUNDOFF * epsilon(matrix)) * norm(matrix)
+    return inverse is None or norm(inverse) * allowed >= 1
 
 
 def _peeled(dense: Array, basis_of: Callable[[Array], Array | None]) -> Cores | None:

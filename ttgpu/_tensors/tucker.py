@@ -12,6 +12,7 @@ from .._backend.arrays import Array, adjoint, as_array, concat
 from .._backend.contract import fibres_of, mode_product, multilinear_product, unfold, with_mode
 from .._backend.linalg import qr, triangle
 from .._backend.place import Place
+from .._backend.public import public
 from .._backend.scaling import exp2, log_norm, shifted
 from .cores import Cores, contracted, rescaled, tamed, tamed_cores
 from .forms import as_cores
@@ -19,6 +20,7 @@ from .train import TensorTrain, adopted, as_numpy
 from .truncation import Accuracy, decomposed, leading_basis
 
 
+@public
 class Tucker:
     """The tensor core ×₁ factors[0] ⋯ ×_d factors[d-1].
 

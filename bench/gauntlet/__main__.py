@@ -1,0 +1,121 @@
+"""Runs each race in a process of its own, on one thread.
+
+A race holds if ttgpu is accurate, and takes at most twice the obvious way's time plus 3 ms a solve.
+"""
+
+import argparse
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from ..tables import processor
+from .trial import PATIENCE, races
+
+PARTS = ("grids", "chains", "literature", "shifted", "gramians")
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    failure: str
+    obvious: float = math.nan
+    ours: float = math.inf
+    solves: int = 1
+    miss: float = math.inf
+    how: str = ""
+    best: float | None = None  # of the single methods
+    by: str = ""
+
+    @property
+    def ratio(self) -> float:
+        return self.ours / self.obvious if self.miss <= 1 else math.inf
+
+    @property
+    def holds(self) -> bool:
+        return self.miss <= 1 and self.ours <= 2 * self.obvious + 0.003 * self.solves
+
+    def __str__(self) -> str:
+        verdict = "holds" if self.holds else "SLOW " if self.miss <= 1 else "FAILS"
+        line = f"{verdict} {self.name:44} obvious {self.obvious:8.4f} s"
+        if not self.how:
+            return f"{line}  {self.failure[:110]}"
+        line += f"  ttgpu {self.ours:8.4f} s {self.ours / self.obvious:7.2f}x  {self.how}"
+        if self.miss > 1:
+            line += f", {self.miss:.2g} times the tolerance"
+        return line + (f"; {self.ours / self.best:.2f}x {self.by}" if self.best else "")
+
+
+def run(name: str, hindsight: bool) -> Row:
+    command = [sys.executable, "-m", f"{__package__}.trial", name, *["--hindsight"] * hindsight]
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    limit = (3 + 5 * hindsight) * PATIENCE + 10
+    try:
+        done = subprocess.run(command, env=os.environ | threads, capture_output=True, timeout=limit)
+        output, failure = done.stdout, done.stderr.decode().strip().rpartition("\n")[2]
+    except subprocess.TimeoutExpired as late:
+        output, failure = late.stdout or b"", "no answer"
+    lines = [json.loads(line) for line in output.splitlines() if line.startswith(b"{")]
+    return Row(name, failure, **{key: value for line in lines for key, value in line.items()})
+
+
+def summary(rows: list[Row]) -> str:
+    ratios = [row.ratio for row in rows]
+    text = (
+        f"{sum(row.holds for row in rows)} of {len(rows)} hold, {ratios.count(math.inf)} have no "
+        f"accurate answer, {sum(ratio < 1 for ratio in ratios)} beat the obvious way; median time "
+        f"{statistics.median(ratios):.2g}x"
+    )
+    if regrets := [row.ours / row.best for row in rows if row.best]:
+        median, worst = statistics.median(regrets), max(regrets)
+        text += f"\nBeside the best single method: median {median:.2f}x, worst {worst:.2f}x"
+    return text
+
+
+def draw(rows: list[Row], path: Path) -> None:
+    """The performance profile of Dolan and Moré."""
+    ratios, factors = np.array([row.ratio for row in rows]), np.geomspace(1, 100, 400)
+    figure, axis = plt.subplots(figsize=(6, 3.4), layout="constrained")
+    for label, behind in (("ttgpu.solve", ratios), ("the obvious way", 1 / ratios)):
+        axis.semilogx(factors, 100 * np.mean(behind <= factors[:, None], axis=1), label=label)
+    axis.set(
+        xlabel="time, over that of the faster of the two",
+        ylabel=f"% of {len(rows)} problems solved",
+        xlim=(1, 100),
+        ylim=(0, 102),
+    )
+    axis.set_xticks(ticks := [1, 2, 5, 10, 20, 50, 100], map(str, ticks))
+    axis.legend(loc="lower right")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.gauntlet", description=__doc__)
+    parser.add_argument("words", nargs="*", help="only the races whose names hold one of these")
+    parser.add_argument("--ladders", action="store_true", help="a few families at many sizes")
+    parser.add_argument("--hindsight", action="store_true", help="also time each method alone")
+    parser.add_argument("--plot", type=Path, default=Path("out/gauntlet.png"))
+    arguments = parser.parse_args()
+    names = [name for part in (["ladders"] if arguments.ladders else PARTS) for name in races(part)]
+    names = [name for name in names if any(word in name for word in arguments.words or [""])]
+    if not names:
+        parser.error("no race has such a name")
+    print(processor())
+    rows = []
+    for name in names:
+        rows.append(run(name, arguments.hindsight))
+        print(rows[-1], flush=True)
+    print(summary(rows))
+    draw(rows, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

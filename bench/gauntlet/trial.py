@@ -1,0 +1,92 @@
+"""One race, in this process. It prints its figures as lines of JSON, as soon as it has them."""
+
+import importlib
+import json
+import resource
+import sys
+import time
+import warnings
+
+import ttgpu
+from ttgpu._backend.forecast import closest
+from ttgpu._driver import plan
+
+PATIENCE = 20  # seconds, after which a solve is asked to stop
+_MEMORY = 10 * 2**30
+
+
+def races(part: str) -> dict[str, tuple]:
+    rows = importlib.import_module(f"{__package__}.{part}").RACES
+    return {
+        f"{part}.{row[0].__name__}({', '.join(f'{s:g}' for s in row[1:])})": row for row in rows
+    }
+
+
+def best_of(work):
+    times = []
+    while sum(times) < 1 and len(times) < 7:
+        start = time.perf_counter()
+        answer = work()
+        times.append(time.perf_counter() - start)
+    return min(times), answer
+
+
+def timed(race, patience: float):
+    def solves():
+        end = time.perf_counter() + patience
+        return race.ours(seed=0, callback=lambda _: time.perf_counter() > end)
+
+    return best_of(solves)
+
+
+def report(**figures) -> None:
+    print(json.dumps(figures), flush=True)
+
+
+def alone(race, want, seconds: float) -> None:
+    """Each method as the only one of the plan, for as long as the default took."""
+    for method in plan.METHODS:
+        plan.METHODS = (_Within(method, 5 * seconds),)
+        try:
+            own, results = timed(race, seconds)
+        except MemoryError:
+            continue
+        if own < seconds and race.miss(results, want) <= 1:
+            report(best=(seconds := own), by=method.title)
+
+
+class _Within:
+    """A method that is left out where its set-up, which cannot be stopped, is forecast too long."""
+
+    def __init__(self, method, seconds: float) -> None:
+        self._method, self._seconds = method, seconds
+
+    def __getattr__(self, name):
+        return getattr(self._method, name)
+
+    def cost(self, problem, goal):
+        cost = closest(self._method.cost(problem, goal), self._seconds, problem.place)
+        if isinstance(cost, str):
+            return cost
+        is_quick = cost.setup < self._seconds and not cost.closer
+        return cost if is_quick else "too slow"
+
+
+def main(name: str, *flags: str) -> None:
+    resource.setrlimit(resource.RLIMIT_AS, (_MEMORY, _MEMORY))
+    warnings.simplefilter("ignore")
+    ttgpu.solve(*ttgpu.gallery.convection_diffusion(n=4))
+    family, *sizes = races(name.partition(".")[0])[name]
+    race = family(*sizes)
+    obvious, want = best_of(race.obvious)
+    report(obvious=obvious)
+    seconds, results = timed(race, PATIENCE)
+    how = f"{results[-1].status.name} {results[-1].method}"
+    report(ours=seconds, solves=len(results), miss=float(race.miss(results, want)), how=how)
+    if "--hindsight" in flags:
+        report(best=seconds, by="the default")
+        alone(race, want, seconds)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

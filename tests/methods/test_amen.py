@@ -1,0 +1,182 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+
+import ttgpu
+from bench import peers, real
+from bench.problems import correlated_terms, planted, random_train, relative_error
+from tests.oracles import error, least_squares, normal, residual_norms
+from ttgpu import KroneckerSum, gallery
+from ttgpu._backend.place import HOST
+from ttgpu._methods.amen import equations, local, sweep
+from ttgpu._operators.linear import operator_in
+from ttgpu._transforms.rewrites import normalised
+
+
+@pytest.mark.parametrize(
+    "case", [(8, 4, 1000, 16, 5), (8, 4, 64, 16, 5), (20, 3, 1000, 16, 8), (5, 2, 20, 12, 20)]
+)
+def test_a_planted_solution_is_found_with_its_ranks(case):
+    terms, F, x = planted(*case, seed=1)
+    result = ttgpu.solve(terms, F, seed=0)
+    assert result.converged
+    assert result.method == "amen"
+    assert relative_error(result.x, x) < 1e-5
+    assert max(result.x.ranks) <= case[-1] + 2
+
+
+def test_many_modes_on_every_backend(backend, dtype, rng):
+    terms, _, x = planted(7, 3, 24, 6, 3)
+    phase = 0.6 + 0.8j if dtype.kind == "c" else 1
+    op = KroneckerSum(
+        backend.terms([[(a * phase**i).astype(dtype) for a in t] for i, t in enumerate(terms)])
+    )
+    truth = backend.train([core.astype(dtype) for core in x.cores])
+    result = ttgpu.solve(op, op @ truth, method="amen", seed=0)
+    assert result.converged
+    assert result.x.dtype == truth.dtype
+    assert relative_error(result.x, truth) < (
+        1e-6 if dtype in (np.float64, np.complex128) else 1e-2
+    )
+
+
+@pytest.mark.filterwarnings("ignore::ttgpu.ConvergenceWarning")
+def test_with_noise_the_residual_is_as_low_as_the_planted_solutions(rng):
+    terms, F, _ = planted(6, 3, 40, 4, 3)
+    noise = random_train([40] * 6, 3, rng) * (1e-3 * F.norm())
+    assert ttgpu.solve(terms, F + noise, seed=0).residual_norm <= noise.norm()
+
+
+def test_without_a_low_rank_solution_it_stops_and_says_why(rng):
+    terms, F = correlated_terms(10, 2, 8, 6, rng), random_train([8] * 10, 8, rng)
+    terms[1] = [normal(rng, (8, 6)) / 8**0.5 for _ in range(10)]
+    with pytest.warns(ttgpu.ConvergenceWarning, match="no low-rank solution"):
+        result = ttgpu.solve(terms, F, seed=0)
+    assert result.status is ttgpu.Status.RANK_LIMIT
+    assert max(result.x.ranks) <= 128
+    assert result.residual_norm == pytest.approx((F - KroneckerSum(terms) @ result.x).norm())
+    assert result.relative_residual < 1
+
+
+def test_a_rank_cap_is_kept_and_reported():
+    terms, F, _ = planted(6, 3, 30, 8, 6)
+    ranks = []
+    with pytest.warns(ttgpu.ConvergenceWarning, match="max_rank=3"):
+        result = ttgpu.solve(
+            terms, F, max_rank=3, seed=0, callback=lambda p: ranks.append(max(p.x.ranks))
+        )
+    assert max(*ranks, *result.x.ranks) == 3
+
+
+@pytest.mark.parametrize(
+    ("problem", "norm", "centre"),
+    [
+        (gallery.convection_diffusion, 8.428926, 0.0507169),
+        (gallery.variable_diffusion, 14.69562, 0.0842875),
+    ],
+)
+@pytest.mark.parametrize(("method", "name"), [("auto", "direct"), ("amen", "amen-square")])
+def test_the_papers_equations_match_their_reference_values(problem, norm, centre, method, name):
+    result = ttgpu.solve(*problem(50), method=method, seed=0)
+    assert result.method == name
+    assert max(result.x.ranks) <= 20
+    assert result.x.norm() == pytest.approx(norm, rel=5e-7)
+    assert result.x[24, 24, 24] == pytest.approx(centre, abs=1e-7)
+
+
+def test_a_square_system_matches_a_sparse_direct_solve(backend, dtype):
+    terms, F = gallery.variable_diffusion(6, 4)
+    phase = 1j if dtype.kind == "c" else 1
+    moved = backend.terms(
+        [[a.toarray().astype(dtype) for a in (t[0] * phase, *t[1:])] for t in terms]
+    )
+    result = ttgpu.solve(
+        moved, backend.train([core.astype(dtype) for core in F.cores]), method="amen", seed=0
+    )
+    expected = scipy.sparse.linalg.spsolve(peers.assembled(terms), np.ones(6**4)) / phase
+    assert result.method == "amen-square"
+    assert error(backend.full(result.x).ravel(), expected) < 10 * np.finfo(dtype).eps ** 0.5
+
+
+def test_a_kronecker_sum_has_operator_rank_two_however_many_modes():
+    terms, F = gallery.convection_diffusion(8, 20)
+    assert normalised(operator_in(KroneckerSum(terms), HOST))[0].rank == 2
+    result = ttgpu.solve(terms, F, seed=0)
+    residual = ttgpu.round_sum(
+        [-F, *(KroneckerSum([term]) @ result.x for term in terms)], 1e-3, method="qr"
+    )
+    assert residual.norm() < 1e-8 * F.norm()
+
+
+def test_a_damped_kronecker_sum(rng):
+    terms, F = gallery.convection_diffusion(4, 5)
+    result = ttgpu.solve(terms, F, method="amen", damp=30, seed=0)
+    assert error(result.x.full(), least_squares(terms, F.full(), 30)) < 1e-6
+
+
+def test_a_singular_inconsistent_square_system_falls_back_to_least_squares(rng):
+    factors = [normal(rng, (5, 4)) @ normal(rng, (4, 5)) for _ in range(3)]
+    terms = [factors, [a @ normal(rng, (5, 5)) / 10 for a in factors]]
+    F = normal(rng, (5, 5, 5))
+    with pytest.warns(ttgpu.ConvergenceWarning, match="singular"):
+        result = ttgpu.solve(terms, F, method="amen", seed=0)
+    assert result.converged
+    assert result.method == "amen"
+    assert result.residual_norm == pytest.approx(
+        residual_norms(terms, F, least_squares(terms, F))[0]
+    )
+
+
+def test_a_neumann_problem_whose_load_does_not_balance():
+    n, d = 12, 4
+    laplacian = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    laplacian[0, 0] = laplacian[-1, -1] = 1
+    terms = [[laplacian if i == j else np.eye(n) for j in range(d)] for i in range(d)]
+    F = ttgpu.TensorTrain.rank_one([np.linspace(0, 1, n)] * d)
+    with pytest.warns(ttgpu.ConvergenceWarning, match="singular.*damp"):
+        result = ttgpu.solve(terms, F, method="amen", seed=0)
+    assert result.converged
+    # Only the mean of F is outside the range.
+    assert result.residual_norm == pytest.approx(F.full().mean() * n ** (d / 2))
+
+
+def test_zero_and_identity_blocks_are_skipped_without_changing_the_solution(device, monkeypatch):
+    terms, F = real.cascade(d=7)
+    skipping = ttgpu.solve(terms, F, method="amen", rtol=1e-7, device=device, seed=0)
+    monkeypatch.setattr(equations, "_pattern_of", lambda _: None)
+    plain = ttgpu.solve(terms, F, method="amen", rtol=1e-7, seed=0)
+    assert skipping.method == "amen-square"
+    assert relative_error(skipping.x.to("cpu"), plain.x) < 1e-6
+    assert relative_error(real.cascade_as_train(7) @ skipping.x.to("cpu"), F) < 1e-7
+
+
+def test_a_large_system_that_the_rank_has_stopped_is_not_squared():
+    with pytest.warns(ttgpu.ConvergenceWarning, match="max_rank"):
+        result = ttgpu.solve(*ttgpu.gallery.convection_diffusion(12, d=9), max_rank=5, seed=0)
+    assert (result.method, result.relative_residual < 1e-4) == ("amen-square", True)
+
+
+def test_cores_that_have_settled_are_not_solved_again(monkeypatch):
+    solves, gmres = [], local.gmres
+    monkeypatch.setattr(local, "gmres", lambda *a: solves.append(a[-1]) or gmres(*a))
+    terms, F = real.cascade(16, step=1)  # The signal reaches only the first few species.
+    result = ttgpu.solve(terms, F, rtol=1e-6, seed=0)
+    assert relative_error(KroneckerSum(terms) @ result.x, F) < 1e-6
+    assert 0 < len(solves) < 0.6 * 16 * result.iterations
+
+
+@pytest.mark.parametrize(
+    ("leaps", "method"), [({3}, "amen-square"), ({3, 4}, "amen-square -> amen")]
+)
+def test_one_leap_of_the_residual_is_no_divergence(monkeypatch, leaps, method):
+    numbers, original = iter(range(1, 1000)), sweep.Sweeper.sweep
+
+    def leaping(*arguments):
+        found = original(*arguments)
+        return replace(found, residual=1e8) if next(numbers) in leaps else found
+
+    monkeypatch.setattr(sweep.Sweeper, "sweep", leaping)
+    result = ttgpu.solve(*gallery.convection_diffusion(12, 4), method="amen", seed=0)
+    assert (result.converged, result.method) == (True, method)

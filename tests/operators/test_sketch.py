@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import scipy.sparse
+
+import ttgpu
+from tests.oracles import (
+    dense,
+    eps,
+    error,
+    least_squares,
+    normal,
+    random_cores,
+    random_terms,
+    residual_norms,
+    sampled_dct,
+)
+from ttgpu import SRHT, KroneckerSum, TensorTrain
+from ttgpu._backend.cosine import SampledCosine
+from ttgpu._backend.place import HOST, Place
+from ttgpu._transforms.sketch import draw
+
+
+@pytest.mark.parametrize(("rows", "length"), [(1, 1), (16, 16), (15, 15), (97, 100), (13, 13)])
+def test_the_sketch_is_scipys_dct_with_signs_and_sampling(backend, dtype, rng, rows, length):
+    block, signs = normal(rng, (rows, 11), dtype), rng.choice([-1.0, 1.0], rows)
+    sampled = rng.permutation(length)[: rows // 2 + 1]
+    placed = backend.put(block)
+    sketch = backend.get(SampledCosine(signs, sampled, length, Place.of(placed)) @ placed)
+    assert sketch.dtype == dtype
+    assert error(sketch, sampled_dct(block, signs, sampled, length)) < 20 * eps(dtype)
+
+
+def test_a_large_sparse_matrix_is_sketched_in_column_blocks(rng):
+    block, signs = scipy.sparse.random(9001, 21, 0.01, rng=rng), rng.choice([-1.0, 1.0], 9001)
+    sampled = np.arange(0, 9216, 9)
+    sketch = SampledCosine(signs, sampled, 9216, HOST) @ block
+    assert error(sketch, sampled_dct(block, signs, sampled, 9216)) < 1e-14
+
+
+def test_norms_are_preserved_also_of_spikes_and_constants(rng):
+    vectors = np.column_stack([np.eye(1009)[:, 3], np.ones(1009), normal(rng, 1009)])
+    squares = np.array(
+        [((draw(1009, 200, rng, HOST) @ vectors) ** 2).sum(axis=0) for _ in range(200)]
+    )
+    ratios = squares / (vectors**2).sum(axis=0)
+    assert ratios.mean(axis=0) == pytest.approx(1, abs=0.03)
+    assert 0.6 < ratios.min() < ratios.max() < 1.5
+
+
+def test_the_sketched_solution_is_near_optimal_over_many_seeds(rng):
+    terms = random_terms(rng, (300, 200), (3, 3))
+    F = KroneckerSum(terms) @ normal(rng, (3, 3)) + 10 * normal(rng, (300, 200))
+    best = residual_norms(terms, F, least_squares(terms, F))[0]
+    results = [ttgpu.solve(terms, F, sketch="srht", seed=seed) for seed in range(30)]
+    assert all(best < result.residual_norm < 1.05 * best for result in results)
+    assert {result.status for result in results} == {ttgpu.Status.SKETCHED}
+
+
+@pytest.mark.parametrize("method", ["lsqr", "amen"])
+def test_one_sketch_serves_the_factors_and_f_so_a_consistent_problem_is_solved(
+    backend, dtype, rng, method
+):
+    terms, cores = (
+        random_terms(rng, (90, 80, 6), (3, 2, 2), 2, dtype),
+        random_cores(rng, (3, 2, 2), 2, dtype),
+    )
+    op = KroneckerSum(backend.terms(terms))
+    result = ttgpu.solve(op, op @ backend.train(cores), sketch="srht", method=method, seed=0)
+    assert result.method.startswith("sketched")
+    assert error(backend.full(result.x), dense(cores)) < 30 * eps(dtype) ** 0.5
+
+
+@pytest.mark.parametrize("shape", [((400,), (12,)), ((70, 60), (3, 3))])
+def test_refinement_improves_and_the_norms_are_the_original_problems(rng, shape):
+    terms, F = random_terms(rng, *shape), TensorTrain(random_cores(rng, shape[0], 1))
+    plain, refined = (
+        ttgpu.solve(terms, F, method="lsqr", sketch=SRHT(refine=k), damp=0.5, seed=3)
+        for k in (0, 2)
+    )
+    assert refined.iterations == plain.iterations + 2
+    assert refined.residual_norm < plain.residual_norm
+    for result in (plain, refined):
+        truth = residual_norms(terms, F.full(), result.x.full(), 0.5)
+        assert (result.residual_norm, result.normal_residual_norm) == pytest.approx(truth, rel=1e-8)
+        assert not result.converged
+
+
+def test_a_sketch_smaller_than_the_unknowns_is_refused():
+    with pytest.raises(ValueError, match="Raise size"):
+        ttgpu.solve([[np.ones((9, 3))]], np.ones(9), sketch=SRHT(size=2))

@@ -1,0 +1,102 @@
+"""The truth about one solution, recomputed from it and from the problem."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._backend.forecast import Cost, closest
+from .._inverses.catalogue import FACTORISATIONS
+from .._problem.problem import Problem, Solution
+from .._tensors.forms import Tensor
+from .._tensors.tucker import Tucker, train_of
+from .estimators import BoundingEstimator, Estimator, ExactEstimator, Seen
+from .survey import full_seconds, full_survey
+
+_SOLVES = 3  # that an estimate takes
+_UNNOTICED = 0.004  # seconds, which an exact estimate may take longer than a bound would
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What is known of L and X beyond the problem. The norms never depend on it."""
+
+    estimator: Callable[[], Estimator]
+    is_regular: bool = False  # Then every F can be fitted, which spares asking the estimator.
+    has_least_norm: bool = False  # X has never entered a kernel.
+
+
+def cheapest_estimator(problem: Problem) -> Callable[[], Estimator]:
+    """By an exact inverse, where one costs hardly more than to survey the singular values."""
+
+    @functools.cache
+    def estimator() -> Estimator:
+        prepared = problem.prepared
+        limit = _UNNOTICED + full_seconds(prepared)
+        costs = ((closest(each.cost(prepared), limit), each) for each in FACTORISATIONS)
+        cheap = {
+            each: cost.setup + _SOLVES * cost.step for cost, each in costs if isinstance(cost, Cost)
+        }
+        for factorisation in sorted(cheap, key=cheap.__getitem__):
+            inverse = factorisation.inverse(prepared) if cheap[factorisation] <= limit else None
+            if inverse is not None and inverse.is_exact:
+                return ExactEstimator(problem, inverse)
+        return BoundingEstimator(problem, *full_survey(prepared))
+
+    return estimator
+
+
+class Certificate:
+    """Each quantity is computed when first asked for. None stands for X = 0."""
+
+    def __init__(self, problem: Problem, x: Solution | None, findings: Findings) -> None:
+        self.x, self.problem, self.findings = x, problem, findings
+        self.tensor: Tensor | None = train_of(x) if isinstance(x, Tucker) else x
+        self.r = problem.equation.residual(self.tensor)
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.findings.estimator()
+
+    @property
+    def residual(self) -> float:
+        """‖r‖, without the part of F that the reduction has set aside."""
+        return self.r.norm
+
+    @property
+    def normal(self) -> float:
+        """‖Lᴴr‖."""
+        return self.r.normal
+
+    @property
+    def can_fit_all(self) -> bool:
+        return self.findings.is_regular or self.estimator.has_full_row_rank
+
+    @property
+    def best_fit(self) -> float:
+        """‖L(X*)‖, roughly."""
+        return self.problem.rhs.norm if self.can_fit_all else self.estimator.fit
+
+    @cached_property
+    def fit_error(self) -> float:
+        """‖L(X) − L(X*)‖, the distance from the best fit."""
+        if self.problem.is_trivial and self.x is None:
+            return 0.0
+        if self.can_fit_all:
+            return self.residual
+        return min(self.residual, self.estimator.fit_error(self._seen))
+
+    @cached_property
+    def error(self) -> float:
+        """An estimate of ‖X − X*‖ / ‖X*‖, for the minimiser X* of least norm."""
+        if self.tensor is None:
+            return 0.0 if self.problem.is_trivial else 1.0
+        estimator = self.estimator
+        if estimator.is_blurred:
+            return math.inf
+        return estimator.error(self.tensor, self._seen) + estimator.variables.roundoff
+
+    @cached_property
+    def _seen(self) -> Seen:
+        return self.estimator.seen(self.tensor, self.r)

@@ -1,0 +1,112 @@
+"""When a solution is good enough, and which of two is the better."""
+
+import math
+from dataclasses import dataclass
+
+from .._backend.scaling import relative
+from .._tensors.forms import stored_entries
+from .certificate import Certificate
+
+_WORRYING_ERROR = 3e-3  # An estimate may be a few times too low, and 1% must never pass unsaid.
+_RESIDUAL_TIE = 1e3  # times eps: residuals closer than this say nothing about which X is better
+
+
+@dataclass(frozen=True)
+class BestFit:
+    """A solution has converged if its fit is within rtol‖F‖ of the best fit. The methods aim
+    further: at rtol times the best fit itself, which may be a tiny part of F, and at an accurate X.
+    """
+
+    rtol: float
+
+    @property
+    def tolerated_error(self) -> float:
+        return max(_WORRYING_ERROR, 30 * self.rtol)
+
+    @property
+    def wanted_error(self) -> float:
+        return min(self.tolerated_error, 1e3 * self.rtol)
+
+    def excess(self, found: Certificate) -> float:
+        """By what factor a solution misses the aim."""
+        if found.problem.is_trivial or found.residual == 0:
+            return 0.0
+        if found.x is None or not self.rtol:
+            return math.inf
+        if not self._fits(found):
+            return relative(found.fit_error, self.rtol * found.best_fit)
+        # No iteration removes the part of X in a kernel.
+        return 1.0 if found.estimator.has_kernel else found.error / self.wanted_error
+
+    def is_converged(self, found: Certificate) -> bool:
+        allowed = self.rtol * math.hypot(found.problem.rhs.norm, found.problem.outside)
+        return self.excess(found) <= 1 or (self.rtol > 0 and found.fit_error <= allowed)
+
+    def is_doubtful(self, found: Certificate) -> bool:
+        """Whether X may be far from the minimiser."""
+        if found.problem.is_trivial:
+            return False
+        estimator, is_single = found.estimator, found.problem.place.is_single
+        # Single precision cannot tell a kernel from singular values that the data still hold.
+        is_coarse = estimator.has_kernel and not estimator.has_full_row_rank and is_single
+        is_arbitrary = not (estimator.sees_kernel or found.findings.has_least_norm)
+        is_unsure = (is_coarse or is_arbitrary) and found.x is not None
+        return is_unsure or found.error > self.tolerated_error
+
+    def is_better(self, new: Certificate, old: Certificate) -> bool:
+        may_both_fit = abs(new.residual - old.residual) <= self.rtol * new.problem.rhs.norm
+        if self.rtol and old.x is not None and may_both_fit and self._fits(new):
+            if not self._fits(old) or (new.findings.has_least_norm and new.estimator.has_kernel):
+                return True
+            is_smaller = stored_entries(new.tensor) < stored_entries(old.tensor)
+            return new.error <= (max(2 * old.error, self.wanted_error) if is_smaller else old.error)
+        if not _are_tied(new, old):
+            return new.residual < old.residual
+        return new.fit_error < old.fit_error if self.rtol else new.normal < old.normal
+
+    def _fits(self, found: Certificate) -> bool:
+        """The best fit is at least what X has fitted, which usually settles it for less work."""
+        whole, residual = found.problem.rhs.norm, found.residual
+        is_resolved = whole - residual > found.problem.place.eps**0.5 * whole
+        fitted = math.sqrt((whole - residual) * (whole + residual)) if is_resolved else 0.0
+        if residual <= self.rtol * fitted or found.fit_error <= self.rtol * fitted:
+            return True
+        return found.fit_error <= self.rtol * found.best_fit
+
+
+class PapersRule(BestFit):
+    """The stopping rule of Algorithm 1: ‖r‖ ≤ rtol‖F‖ or ‖Lᴴr‖ ≤ rtol‖LᴴF‖."""
+
+    def excess(self, found: Certificate) -> float:
+        reached = found.problem.relative_residual(found.residual)
+        if reached > self.rtol:
+            reached = min(reached, found.problem.relative_normal(found.normal))
+        return relative(reached, self.rtol)
+
+    def is_converged(self, found: Certificate) -> bool:
+        return self.excess(found) <= 1
+
+    def is_better(self, new: Certificate, old: Certificate) -> bool:
+        if _are_tied(new, old):
+            return new.normal < old.normal
+        return new.residual < old.residual or self.excess(new) <= 1
+
+
+class ResidualOnly(BestFit):
+    """For a system that is solved on the way to another."""
+
+    def excess(self, found: Certificate) -> float:
+        return relative(found.residual, self.rtol * found.problem.rhs.norm)
+
+    def is_converged(self, found: Certificate) -> bool:
+        return self.excess(found) <= 1
+
+    def is_doubtful(self, found: Certificate) -> bool:
+        return False
+
+    def is_better(self, new: Certificate, old: Certificate) -> bool:
+        return new.residual < old.residual
+
+
+def _are_tied(new: Certificate, old: Certificate) -> bool:
+    return abs(new.residual - old.residual) <= _RESIDUAL_TIE * old.problem.place.eps * old.residual

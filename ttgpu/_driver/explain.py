@@ -1,0 +1,135 @@
+"""The plan of a solve, without the solve."""
+
+import collections
+import inspect
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+from .._backend import pytorch
+from .._backend.forecast import Cost, Forecast, closest
+from .._backend.place import in_bytes
+from .._backend.random import Gaussians, generator
+from .._inverses.schur import structures
+from .._methods.protocol import Method
+from .._problem.problem import Problem
+from .._tensors.cores import ranks_of
+from .._transforms.sketch import checked_sketch
+from .inputs import Inputs, Posed
+from .plan import methods_for, planned
+from .refusals import check_combination
+from .run import Run
+from .settings import Settings
+from .sketched import sketched_problem
+from .solve import solve
+
+_WORTH_A_LOOK = 10.0  # seconds. A method that needs more by its lower bound is analysed no further.
+_MODES_SHOWN = 6
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """It prints as a short table."""
+
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
+    """What `solve` would do with the same arguments, for printing.
+
+    The table gives the structure that was found. Then it lists each method with its forecast of
+    time and memory, or with the reason why it does not apply. An arrow marks the one that would
+    start. Times are counted for a reference machine, and only their ratios matter. A hopeful
+    method's time is a guess, which the solve corrects as it goes.
+
+    Tall factors are reduced and a sparse matrix may be assembled, but L is not factorised.
+    """
+    bound = inspect.signature(solve).bind(terms, F, **options)
+    bound.apply_defaults()
+    given = bound.arguments
+    settings = Settings(**{name: given[name] for name in Settings.__dataclass_fields__})
+    srht, rng, device = checked_sketch(given["sketch"]), generator(given["seed"]), given["device"]
+    inputs = Inputs.checked(
+        terms, {"F": F}, given["x0"], device, given["weights"], given["penalties"]
+    )
+    check_combination(inputs, settings, is_sketched=srht is not None)
+    with pytorch.no_graph():
+        inputs = inputs.single(0).placed(device, settings.max_rank)
+        with inputs.placement.scope():
+            damp = settings.damp
+            problem = sketched_problem(inputs, srht, damp, rng) if srht else inputs.problem(0, damp)
+            run = planned(problem, settings, Gaussians(problem.place, rng))
+            lines = [
+                *_structure(problem, inputs),
+                "",
+                *_table(run, methods_for(problem, settings.method)),
+            ]
+    return Explanation("\n".join(lines))
+
+
+def _structure(problem: Problem, inputs: Inputs) -> list[str]:
+    prepared, operator, rhs = problem.prepared, problem.operator, problem.rhs
+    kind = "A square system" if prepared.is_square else "Least squares"
+    form = f"{operator.terms} term{'s' * (operator.terms > 1)}"
+    form = form if operator.is_sum else f"a train of rank {operator.terms}"
+    extras = ", with general weights" * operator.is_weighted
+    lines = [
+        f"{kind} in {_shape(operator.columns)} unknowns, {problem.place.precision}, on "
+        f"{problem.place.name}. L is {form}{extras}.",
+        f"F is {'dense' if rhs.is_dense else f'a train of rank {max(ranks_of(rhs.tensor))}'}.",
+    ]
+    for j, mode in enumerate(operator.modes[:_MODES_SHOWN]):
+        counts = collections.Counter(factor.kind for factor in mode.kinds)
+        facts = [", ".join(f"{count} {kind}" for kind, count in counts.items())]
+        if mode.rows < inputs.linear.output_shape[j]:
+            facts.append(f"shortened from {inputs.linear.output_shape[j]:,} rows")
+        if prepared.is_square:
+            span, is_hermitian = structures(prepared)[j]
+            facts += ["Hermitian"] * is_hermitian + ["a pencil"] * (span == 2)
+        lines.append(f"  mode {j}, {mode.rows:,} x {mode.columns:,}: {'; '.join(facts)}")
+    hidden = len(operator.modes) - _MODES_SHOWN
+    return lines + [f"  and {hidden} more"] * (hidden > 0)
+
+
+def _table(run: Run, methods: list[Method]) -> list[str]:
+    first, problem = run.schedule.next(), run.problem
+    forecasts = {method: _forecast(method, run) for method in methods}
+    costs = {method: cost for method, cost in forecasts.items() if isinstance(cost, Cost)}
+    width = max(len(method.title) for method in methods)
+    lines = [f"  {'method':{width}}  {'kind':7}  {'time':>10}  {'memory':>14}"]
+    for method, cost in sorted(
+        costs.items(), key=lambda pair: (not problem.place.has_room(pair[1].bytes), pair[1].seconds)
+    ):
+        mark = "→" if first is not None and method == first.method else " "
+        kind, bound = "sure" if method.limit is None else "hopeful", "≥ " * bool(cost.closer)
+        has_room = problem.place.has_room(cost.bytes)
+        time = bound + _in_seconds(cost.seconds) if has_room else "no room"
+        memory = bound + in_bytes(cost.bytes)
+        lines.append(f"{mark} {method.title:{width}}  {kind:7}  {time:>10}  {memory:>14}")
+    reasons = ((m, why) for m, why in forecasts.items() if isinstance(why, str))
+    return lines + [f"  {method.title:{width}}  no: {why}" for method, why in reasons]
+
+
+def _forecast(method: Method, run: Run) -> Forecast:
+    forecast = method.cost(run.problem, run.schedule.goal)
+    return closest(forecast, _WORTH_A_LOOK, run.problem.place)
+
+
+def _shape(sizes: tuple[int, ...]) -> str:
+    runs = [(size, len(list(same))) for size, same in itertools.groupby(sizes)]
+    parts = ([f"{size:,}^{count}"] if count > 3 else [f"{size:,}"] * count for size, count in runs)
+    return " x ".join(itertools.chain(*parts))
+
+
+def _in_seconds(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60), ("s", 1)):
+        if seconds >= 2 * length:
+            return (
+                f"{seconds / length:.2g} {unit}"
+                if seconds < 99 * length
+                else f"{seconds / length:.0f} {unit}"
+            )
+    return f"{seconds:.2g} s" if seconds >= 0.0995 else f"{1000 * seconds:.2g} ms"

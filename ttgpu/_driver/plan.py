@@ -1,0 +1,94 @@
+"""The list of methods, and the run that the user's options ask for."""
+
+from collections.abc import Callable
+
+from .._backend.forecast import Cost, closest
+from .._backend.place import Place
+from .._backend.random import Gaussians
+from .._certify.certificate import Certificate
+from .._certify.criteria import BestFit, PapersRule, ResidualOnly
+from .._certify.estimators import Estimator
+from .._inverses.catalogue import FACTORISATIONS
+from .._methods.amen.method import Sweeps
+from .._methods.amen.options import AMEn
+from .._methods.direct.one_term import OneTerm
+from .._methods.direct.refinement import Direct
+from .._methods.krylov.method import Krylov
+from .._methods.krylov.products import JACOBI, NEARBY
+from .._methods.lsqr.method import DenseLSQR, PapersLSQR, TrainLSQR
+from .._methods.lsqr.options import LSQR
+from .._methods.projection.method import Projection
+from .._methods.protocol import Goal, Method
+from .._problem.problem import Problem
+from .._tensors.cores import Cores
+from .run import Run
+from .schedule import ByCost, FirstToStep, InTurn
+from .settings import Settings
+
+# For a projected equation, which is solved roughly and often.
+_SMALL_METHODS: tuple[Method, ...] = (Krylov(NEARBY, limit=100), Sweeps(on_system=True, limit=6))
+
+
+def _solve_small(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Certificate, float]:
+    """By the cheapest method that takes any step."""
+    costs = {
+        method: closest(method.cost(problem, goal), place=problem.place)
+        for method in _SMALL_METHODS
+    }
+    fitting = {
+        method: cost.seconds
+        for method, cost in costs.items()
+        if isinstance(cost, Cost) and problem.place.has_room(cost.bytes)
+    }
+    methods = sorted(fitting, key=fitting.__getitem__)
+    run = Run(problem, ResidualOnly(goal.rtol), FirstToStep(methods, goal), start)
+    run.iterate(lambda *_: False, None)
+    return run.best, run.schedule.spent + min(fitting.values(), default=0.0) / 2
+
+
+METHODS: tuple[Method, ...] = (
+    OneTerm(),
+    *map(Direct, FACTORISATIONS),
+    Krylov(JACOBI),
+    Krylov(NEARBY),
+    Projection(on_system=True, solver=_solve_small),
+    Sweeps(on_system=True),
+    DenseLSQR(),
+    Projection(on_system=False, solver=_solve_small),
+    Sweeps(on_system=False),
+    TrainLSQR(),
+)
+
+
+def methods_for(problem: Problem, method: str | LSQR | AMEn) -> list[Method]:
+    if method in ("auto", "direct"):
+        return [each for each in METHODS if method == "auto" or each.limit is None]
+    if method == "lsqr" or isinstance(method, LSQR):
+        return [PapersLSQR(method if isinstance(method, LSQR) else LSQR())]
+    options = method if isinstance(method, AMEn) else AMEn()
+    forms = (True, False) if problem.prepared.is_square else (False,)
+    return [Sweeps(on_system, options) for on_system in forms]
+
+
+def planned(
+    problem: Problem,
+    settings: Settings,
+    gaussians: Gaussians,
+    x0: Cores | None = None,
+    *,
+    spare: Place | None = None,
+    solves: int = 1,
+    estimator: Callable[[], Estimator] | None = None,
+) -> Run:
+    """A run that has taken no step yet."""
+    default = 1e-4 if problem.place.is_single else 1e-8
+    rtol, method = default if settings.rtol is None else float(settings.rtol), settings.method
+    goal, methods = (
+        Goal(rtol, settings.max_rank, gaussians, spare, solves),
+        methods_for(problem, method),
+    )
+    schedule = (
+        ByCost(methods, problem, goal) if method in ("auto", "direct") else InTurn(methods, goal)
+    )
+    criterion = PapersRule if method == "lsqr" or isinstance(method, LSQR) else BestFit
+    return Run(problem, criterion(rtol), schedule, problem.from_user(x0), estimator)

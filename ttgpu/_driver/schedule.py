@@ -1,0 +1,215 @@
+"""Which method takes the next step.
+
+The plan rents before it buys. The hopeful method with the best forecast runs for as long as that
+is well under the cost of the cheapest sure method, and all that was spent on hopes counts against
+it. So a wrong guess costs a bounded factor.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .._backend.forecast import Cost, Forecast
+from .._backend.place import in_bytes
+from .._certify.certificate import Certificate
+from .._certify.criteria import BestFit
+from .._certify.survey import full_seconds, full_survey
+from .._methods.protocol import IF_SINGULAR, Goal, Method, Status, Step
+from .._problem.problem import Problem
+from .._tensors.forms import norm_of
+from .contender import Contender
+
+# Shares of the cheapest sure method's cost: the most that a hope may need, and all hopes may spend.
+_STAKE, _RENT = 0.6, 0.8
+_LOYALTY = 0.5  # of the running method's forecast, that another must stay under to take over
+_SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
+_AFTERTHOUGHT, _MOMENT = 5, 2.0  # times the work so far, and seconds
+_ROUNDOFF = 100  # times eps
+
+
+class InTurn:
+    """For a named method: each runs to its end, whatever it costs."""
+
+    def __init__(self, methods: Sequence[Method], goal: Goal) -> None:
+        self.goal = goal
+        self.open = [Contender(method, Cost(0.0), 1.0) for method in methods]
+        self.spent = 0.0
+        self.failure: MemoryError | None = None
+
+    def next(self) -> Contender | None:
+        return next(iter(self.open), None)
+
+    def steps_allowed(self, contender: Contender) -> float:
+        """If it must take them all at once, unwatched."""
+        return math.inf
+
+    def charge(self, contender: Contender, step: Step) -> bool:
+        """Whether the method is worth going on with at all."""
+        self.spent += step.seconds
+        return True
+
+    def note_verdict(self, best: Certificate, by: BestFit) -> None:
+        """After each claim."""
+
+    def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
+        self.open.remove(contender)
+        if self.open and (
+            by.excess(best) <= 1 or (by.is_converged(best) and not by.is_doubtful(best))
+        ):
+            self.open.clear()
+
+    def ran_out_of_memory(self, contender: Contender, error: MemoryError) -> None:
+        raise error
+
+
+class FirstToStep(InTurn):
+    """For a system that is solved roughly and often: no method follows one that has run."""
+
+    def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
+        self.open = [] if contender.count else self.open[1:]
+
+
+class ByCost(InTurn):
+    def __init__(self, methods: Sequence[Method], problem: Problem, goal: Goal) -> None:
+        super().__init__((), goal)
+        self._problem = problem
+        self._current: Contender | None = None
+        self.refused: dict[Method, Cost] = {}  # for lack of memory
+        self.unfit: dict[Method, str] = {}
+        self._rent, self._deadline = 0.0, math.inf
+        self._has_stalled = False
+        for method in methods:
+            self._enter(method, method.cost(problem, goal))
+
+    def next(self) -> Contender | None:
+        while (choice := self._choice()) is not None and choice.steps is None:
+            if not self._problem.place.has_room(choice.cost.bytes):
+                self.refused[choice.method] = choice.cost
+            elif choice.cost.closer is not None:
+                self._enter(choice.method, choice.cost.closer())
+            else:
+                break
+            self.open.remove(choice)
+        if choice is None and self._has_stalled and self._deadline == math.inf:
+            if self._turn_singular():
+                return self.next()
+        elif (
+            choice is not None
+            and choice.is_sure
+            and not choice.count
+            and self._shows_kernel(choice)
+        ):
+            return self.next()
+        self._current = choice
+        return choice
+
+    def steps_allowed(self, contender: Contender) -> float:
+        sure = min((c.cost.seconds for c in self.open if c.is_sure), default=math.inf)
+        return max(_RENT * sure / contender.cost.step, 1)
+
+    def charge(self, contender: Contender, step: Step) -> bool:
+        work = step.seconds + contender.cost.setup * (contender.count == 1)
+        contender.spent += work
+        self.spent += work
+        self._rent += 0 if contender.is_sure else work
+        return not (self.goal.rtol and contender.is_hopeless)
+
+    def note_verdict(self, best: Certificate, by: BestFit) -> None:
+        if self._deadline == math.inf and by.is_converged(best):
+            self._set_deadline()
+
+    def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
+        self.open.remove(contender)
+        self.spent += contender.cost.setup * (not contender.count)
+        self._has_stalled |= status is not Status.RANK_LIMIT
+        is_capped, has_run = self.goal.cap_binds(self._problem), contender.count > 0
+        is_converged = has_run and by.is_converged(best)
+        if contender.is_sure and status is Status.CONVERGED:
+            # Nothing beats an exact solution, but the best train of a rank is not its truncation.
+            self._keep([c for c in self.open if is_capped and not is_converged and not c.is_sure])
+        elif (is_capped and status is Status.RANK_LIMIT) or (
+            is_converged and not by.is_doubtful(best)
+        ):
+            self._keep([])
+        else:
+            if is_converged or _is_at_roundoff(best):
+                self._keep([other for other in self.open if other.is_sure])
+                self._set_deadline()
+            has_kernel = is_converged and best.estimator.has_kernel
+            if contender.is_sure or has_kernel:
+                self._turn_singular(has_kernel=has_kernel)
+
+    def ran_out_of_memory(self, contender: Contender, error: MemoryError) -> None:
+        self.open.remove(contender)
+        self.unfit[contender.method] = "it ran out of memory"
+        self.failure = MemoryError(*error.args)  # Its traceback would hold on to that memory.
+
+    def _set_deadline(self) -> None:
+        """There is a fair answer, and a better one is worth only so much."""
+        self._deadline = min(self._deadline, _AFTERTHOUGHT * self.spent + _MOMENT)
+
+    def _keep(self, contenders: list[Contender]) -> None:
+        self.open, self._has_stalled = contenders, False
+
+    def _enter(self, method: Method, forecast: Forecast) -> None:
+        if isinstance(forecast, str):
+            self.unfit[method] = forecast
+        else:
+            self.open.append(Contender(method, forecast, self.goal.digits(self._problem)))
+
+    def _choice(self) -> Contender | None:
+        limit = max(self._deadline - self.spent, 0.0)
+        left = {c: seconds for c in self.open if (seconds := c.seconds_left) <= limit}
+        sure = min((c for c in left if c.is_sure), key=left.__getitem__, default=None)
+        hopeful = min((c for c in left if not c.is_sure), key=left.__getitem__, default=None)
+        if (current := self._current) in left and current and hopeful and not current.is_sure:
+            # Forecasts are rough, so a method is also rented against its rival.
+            is_outbid = left[hopeful] < min(_LOYALTY * left[current], current.spent / _LOYALTY)
+            hopeful = hopeful if is_outbid else current
+        if sure is None or hopeful is None:
+            return sure or hopeful
+        is_worth_it = left[hopeful] / _STAKE + self._rent / _RENT * bool(left[hopeful]) < left[sure]
+        return hopeful if is_worth_it else sure
+
+    def _shows_kernel(self, sure: Contender) -> bool:
+        """Hopes have failed, and before a long factorisation it is cheap to ask why."""
+        prepared = self._problem.prepared
+        if not self._rent or not self.goal.takes_as_regular(self._problem):
+            return False
+        is_cheap = full_seconds(prepared) < _SURVEY_SHARE * sure.cost.seconds
+        has_kernel = is_cheap and full_survey(prepared).spectrum.has_kernel
+        return has_kernel and self._turn_singular(has_kernel=True)
+
+    def _turn_singular(self, *, has_kernel: bool = False) -> bool:
+        """Admits the methods for least squares, with a rent of their own. False if not news."""
+        goal = replace(self.goal, is_singular=True, has_kernel=has_kernel or self.goal.has_kernel)
+        if goal == self.goal or not (has_kernel or self._problem.prepared.is_square):
+            return False
+        waiting = [method for method, reason in self.unfit.items() if reason == IF_SINGULAR]
+        methods = [*waiting, *(other.method for other in self.open if other.steps is None)]
+        self.goal, self._rent, self.open = goal, 0.0, []
+        for method in methods:
+            self.unfit.pop(method, None)
+            self._enter(method, method.cost(self._problem, goal))
+        return True
+
+    def sure_method_needs(self) -> str:
+        """What the leanest of those that did not fit would take, or nothing if there is none."""
+        sure = {method: cost for method, cost in self.refused.items() if method.limit is None}
+        if not sure:
+            return ""
+        method, place = min(sure, key=lambda each: sure[each].bytes), self._problem.place
+        bound = "at least " if sure[method].closer else ""
+        return (
+            f"The leanest exact method, {method.title}, needs {bound}{in_bytes(sure[method].bytes)}"
+            f", but {place.name} has {in_bytes(place.free_bytes())} free."
+        )
+
+
+def _is_at_roundoff(found: Certificate) -> bool:
+    """Whether X is a fair answer, with a residual that the error of one product would explain."""
+    problem = found.problem
+    if found.tensor is None or found.residual > problem.rhs.norm / 2:
+        return False
+    size = problem.operator.terms**0.5 * norm_of(found.tensor) + problem.rhs.norm
+    return found.residual <= _ROUNDOFF * problem.place.eps * size

@@ -1,0 +1,46 @@
+"""What the user sees of each step: the history, the progress bar and the callback."""
+
+from dataclasses import replace
+
+from .._methods.protocol import Step
+from .._problem.problem import Problem
+from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker
+from .placement import Placement
+from .result import Progress
+from .settings import Settings
+
+
+class Watch:
+    def __init__(self, settings: Settings, placement: Placement) -> None:
+        self.placement = placement
+        self.history: list[Progress] = []
+        self.places = {"reduction": placement.reduction.name, "iteration": placement.iteration.name}
+        self._callback, self._bar = settings.callback, None
+        if settings.progress:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=settings.maxiter, desc="ttgpu", leave=False)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def observe(self, problem: Problem, step: Step, label: str = "") -> bool:
+        """Whether the callback asks to stop."""
+        residual = None if step.residual is None else problem.relative_residual(step.residual)
+        number = len(self.history) + 1
+        self.history.append(Progress(number, label + step.method, residual, step.normal, step.rank))
+        if step.place is not None:
+            self.places["sweeps"] = step.place.name
+        if self._bar is not None:
+            shown = {"residual": residual, "normal": step.normal, "rank": step.rank}
+            self._bar.set_postfix({k: v for k, v in shown.items() if v is not None}, refresh=False)
+            self._bar.update()
+        if self._callback is None:
+            return False
+
+        def iterate() -> TensorTrain | Tucker:
+            return self.placement.delivered(problem.to_user(step.solution()))
+
+        return bool(self._callback(replace(self.history[-1], _x=iterate)))

@@ -1,0 +1,122 @@
+"""The exact inverse of an operator near L, and the test of whether that operator is L itself."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._backend.arrays import Array, reshape
+from .._backend.contract import multilinear_product
+from .._backend.forecast import Cost, Forecast, closest
+from .._backend.random import fixed_noise
+from .._backend.scaling import norm
+from .._problem.equation import Equation, Residual
+from .._transforms.prepared import Prepared
+from .._transforms.variables import Variables
+
+_PROBE_STEPS, _PROBE_RATE = 3, 0.01
+_PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction once in a thousand.
+
+
+class Inverse(ABC):
+    """The pseudo-inverse of the operator in `variables`, in two steps. Each row is a flat tensor.
+
+    `coordinates` gives the part of a residual that X can fit, and their `length` is the distance to
+    the best fit. `preimage` gives the Y that fits those coordinates.
+    """
+
+    variables: Variables
+    has_full_row_rank = False  # Then every F is fitted exactly.
+    has_kernel = False  # Then the preimage is the one of least norm.
+    reads_gradient = False  # Then `coordinates` takes Lᴴr in place of r, which may not fit.
+    condition = 1.0  # with columns of unit norm, where least squares needs it
+    loss = math.inf  # the relative error of `solution`, where that is known beforehand
+
+    @abstractmethod
+    def coordinates(self, rows: Array) -> Array: ...
+
+    @abstractmethod
+    def preimage(self, coordinates: Array) -> Array: ...
+
+    def solution(self, equation: Equation) -> Array:
+        return self.preimage(self.coordinates_of(equation.zero))
+
+    def length(self, coordinates: Array) -> float:
+        return norm(coordinates, strict=False)
+
+    def coordinates_of(self, residual: Residual) -> Array:
+        return self.coordinates(residual.gradient if self.reads_gradient else residual.row)
+
+    def coordinates_of_image(self, y: Array) -> Array:
+        operator = self.variables.operator
+        apply = operator.apply_normal if self.reads_gradient else operator.apply_dense
+        return self.coordinates(apply(y))
+
+    def in_x(self, y: Array) -> Array:
+        """Rows of Y as rows of X."""
+        rights = [None, *(change.right for change in self.variables.changes)]
+        x = multilinear_product(reshape(y, -1, *self.variables.operator.columns), rights)
+        return reshape(x, y.shape[0], -1)
+
+    @property
+    def rank(self) -> int:
+        """The number of coordinates."""
+        return self.variables.operator.unknowns
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether iterative refinement fits random coordinates at once, in every direction."""
+        if self.loss < _PROBE_RATE:
+            return True
+        (left_over, y), size = self._probe, math.sqrt(self.rank)
+        for _ in range(_PROBE_STEPS):
+            with np.errstate(over="ignore", invalid="ignore"):
+                left_over = left_over - self.coordinates_of_image(y)
+                before, size = size, self.length(left_over)
+            if not _PROBE_MARGIN < size < _PROBE_RATE * before:
+                break
+            y = self.preimage(left_over)
+        return size <= _PROBE_MARGIN
+
+    @cached_property
+    def growth(self) -> tuple[float, float]:
+        """The norms of the Y and of the X that fit a standard normal F."""
+        _, y = self._probe
+        return norm(y, strict=False), norm(self.in_x(y), strict=False)
+
+    @cached_property
+    def sensitivity(self) -> float:
+        """The norm of the X that fits a random F of unit norm."""
+        variables, size = self.variables, self.growth[1]
+        if variables.weights_rows:
+            noise = variables.weighted(reshape(self._probe[0], *variables.operator.rows))
+            size = norm(self.in_x(self.preimage(reshape(noise, 1, -1))), strict=False)
+        return size / math.sqrt(self.rank)
+
+    @cached_property
+    def _probe(self) -> tuple[Array, Array]:
+        noise = self._noise()
+        return noise, self.preimage(noise)
+
+    def _noise(self) -> Array:
+        """The coordinates of a standard normal F."""
+        return fixed_noise(self.variables.original.place, 1, self.rank)
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """One way to invert L exactly. The step of its cost is one solve."""
+
+    title: str
+    forecast: Callable[[Prepared], Forecast]
+    inverse: Callable[[Prepared], Inverse | None]  # which is kept; None if it breaks down
+    takes_kernel: bool = False
+
+    def cost(self, prepared: Prepared) -> Forecast:
+        if self.inverse not in prepared.memo:
+            return self.forecast(prepared)
+        cost = closest(self.forecast(prepared))
+        return replace(cost, setup=0.0, bytes=0.0) if isinstance(cost, Cost) else cost

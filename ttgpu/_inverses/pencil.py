@@ -1,0 +1,187 @@
+"""The factors of one mode as combinations of two matrices, brought to triangular form.
+
+Two terms always are such combinations, and so is a Kronecker sum, with or without mass matrices.
+Other factors are replaced by their nearest combinations. All of this runs on the host, in double
+precision, since no array library but SciPy has a Schur form.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy  # Its parts load at first use.
+
+from .._backend.arrays import to_host
+from .._backend.threads import threads_for
+from .._operators.operator import Operator
+
+_ROUNDOFF = 64  # times eps: what a factor may have outside its pencil, and still count as inside
+_NEARLY_PARALLEL = 0.999  # a cosine
+_SINGULAR = 2.0**-48  # an eigenvalue, relative to the largest there may be
+_MIXTURES = (1.0, -0.618)  # No integer pencil is singular at the second.
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """left @ base @ right is the identity, and left @ other @ right is `triangle`."""
+
+    left: np.ndarray
+    right: np.ndarray
+    triangle: np.ndarray  # Only its diagonal if that is all. A real one may have 2 x 2 blocks.
+    is_unitary: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """factors[i] ≈ coefficients[i, 0] * base + coefficients[i, 1] * other."""
+
+    base: np.ndarray
+    other: np.ndarray
+    coefficients: np.ndarray
+    factors: np.ndarray | None  # themselves, unless they are those combinations
+
+    def diagonals(self, values: np.ndarray) -> np.ndarray:
+        """Of the factors, where `other` has these and `base` has ones: (terms, size)."""
+        return self.coefficients[:, :1] + self.coefficients[:, 1:] * values
+
+    def shares_form_with(self, pencil: "Pencil") -> bool:
+        return np.array_equal(self.base, pencil.base) and np.array_equal(self.other, pencil.other)
+
+    def form(self) -> Form:
+        with threads_for(len(self.base)):
+            return self._form()
+
+    def _form(self) -> Form:
+        base, other = self.base, self.other
+        is_hermitian = _is_hermitian(base) and _is_hermitian(other)
+        if _is_identity(base):
+            if is_hermitian:
+                triangle, right = np.linalg.eigh(other)
+            else:
+                triangle, right = scipy.linalg.schur(other, check_finite=False)
+            return Form(right.conj().T, right, triangle, is_unitary=True)
+        if is_hermitian and _is_definite(base):
+            values, right = scipy.linalg.eigh(other, base, check_finite=False)
+            return Form(right.conj().T, right, values)
+        inverse = np.linalg.inv(base)
+        triangle, right = scipy.linalg.schur(inverse @ other, check_finite=False)
+        return Form(right.conj().T @ inverse, right, triangle)
+
+
+def pencils_of(operator: Operator) -> list[Pencil] | None:
+    """None if the pencil of some mode is singular."""
+    logs = np.maximum([mode.log_norms for mode in operator.modes], -1e4)
+    pencils = []
+    for mode, own in zip(operator.modes, logs):
+        factors, others = to_host(mode.dense().array), logs.sum(axis=0) - own
+        wide = factors.astype(np.result_type(factors, np.float64), copy=False)
+        with threads_for(mode.rows):
+            pencil = _nearest_pencil(wide, np.exp2(others - others.max()), operator.place.eps)
+        if pencil is None:
+            return None
+        pencils.append(pencil)
+    return pencils
+
+
+def forms_of(pencils: list[Pencil]) -> list[Form]:
+    forms: list[Form] = []
+    for pencil in pencils:
+        twins = (form for other, form in zip(pencils, forms) if pencil.shares_form_with(other))
+        forms.append(next(twins, None) or pencil.form())
+    return forms
+
+
+def eigenvalues(diagonals: list[np.ndarray]) -> np.ndarray:
+    """Of a sum of terms, as a tensor, from the (terms, size) diagonals of each mode."""
+    *leading, last = diagonals
+    outer = np.ones((len(last), 1))
+    for own in leading:
+        outer = (outer[:, :, None] * own[:, None, :]).reshape(len(last), -1)
+    return (outer.T @ last).reshape([own.shape[1] for own in diagonals])
+
+
+def least_eigenvalue(pencils: list[Pencil], forms: list[Form]) -> float:
+    """That can be told from zero."""
+    sizes = [abs(p.coefficients) @ [1, abs(f.triangle).max()] for p, f in zip(pencils, forms)]
+    return _SINGULAR * np.prod(sizes, axis=0).sum()
+
+
+def _nearest_pencil(factors: np.ndarray, weights: np.ndarray, eps: float) -> Pencil | None:
+    """The pencil of the two factors that weigh most. None if all its members are singular."""
+    vectors = factors.reshape(len(factors), -1)
+    sizes = np.linalg.norm(vectors, axis=1)
+    members: list[np.ndarray] = []
+    rest, left_over = vectors, sizes
+    while len(members) < 2 and np.any(is_new := left_over > _ROUNDOFF * eps * sizes):
+        chosen = np.argmax(np.where(is_new, weights * left_over, -1))
+        members.append(_canonical(factors[chosen]))
+        direction = rest[chosen] / left_over[chosen]
+        rest = rest - np.outer(rest @ direction.conj(), direction)
+        left_over = np.linalg.norm(rest, axis=1)
+    is_exact = np.all(left_over <= _ROUNDOFF * eps * sizes)
+    identities = (
+        [] if is_exact else [np.eye(len(a), dtype=a.dtype) for a in factors if _is_identity(a)]
+    )
+    base = _best_conditioned(identities or members, eps)
+    if base is None:
+        return None
+    farthest = min(members, key=lambda member: abs(_cosine(base, member)))
+    other = farthest * (len(members) - 1)
+    if identities:  # Then the other member is free to stand for all the rest.
+        signs = np.where(np.trace(factors, axis1=1, axis2=2).real < 0, -1, 1)
+        mixed = np.tensordot(weights * signs, factors, 1)
+        other = farthest if _is_identity(mixed) or not mixed.any() else _canonical(mixed)
+    if len(members) == 2 and abs(cosine := _cosine(base, other)) > _NEARLY_PARALLEL:
+        other = _canonical(other - base * (cosine * np.linalg.norm(other) / np.linalg.norm(base)))
+    span = np.stack([base.ravel(), other.ravel()])
+    coefficients = vectors @ span.conj().T @ np.linalg.pinv(span @ span.conj().T)
+    coefficients[abs(coefficients) * np.linalg.norm(span, axis=1) <= 2.0**-48 * sizes[:, None]] = 0
+    return Pencil(base, other, coefficients, None if is_exact else factors)
+
+
+def _cosine(a: np.ndarray, b: np.ndarray) -> complex:
+    return np.vdot(a, b) / (np.linalg.norm(a) * np.linalg.norm(b))
+
+
+def _canonical(matrix: np.ndarray) -> np.ndarray:
+    """With no negative trace, and scaled exactly to the size of the identity."""
+    if _is_identity(matrix):
+        return np.eye(len(matrix), dtype=matrix.dtype)
+    total, size = np.trace(matrix), np.linalg.norm(matrix) / np.sqrt(len(matrix))
+    return matrix / (2.0 ** np.round(np.log2(size)) * (total / abs(total) if total else 1))
+
+
+def _best_conditioned(members: list[np.ndarray], eps: float) -> np.ndarray | None:
+    """The identity, or else a definite member, which keeps the pencil Hermitian, or else any."""
+    for member in members:
+        if _is_identity(member):
+            return member
+    candidates = list(members)
+    if len(members) == 2:
+        first, second = sorted(members, key=lambda member: abs(np.trace(member)))
+        candidates += [_canonical(first + share * second) for share in _MIXTURES]
+    ranked = sorted(((_inverse_condition(m), k) for k, m in enumerate(candidates)), reverse=True)
+    usable = [candidates[k] for quality, k in ranked if quality > max(eps, ranked[0][0] / 100)]
+    definite = (m for m in usable if _is_hermitian(m) and _is_definite(m))
+    return next(definite, usable[0]) if usable else None
+
+
+def _inverse_condition(matrix: np.ndarray) -> float:
+    getrf, gecon = scipy.linalg.get_lapack_funcs(("getrf", "gecon"), (matrix,))
+    factorised, _, failure = getrf(matrix)
+    return 0.0 if failure else gecon(factorised, np.linalg.norm(matrix, 1))[0]
+
+
+def _is_identity(matrix: np.ndarray) -> bool:
+    diagonal = np.diagonal(matrix)
+    is_diagonal = np.count_nonzero(matrix) == len(matrix)
+    return bool(is_diagonal and diagonal[0] and np.all(diagonal == diagonal[0]))
+
+
+def _is_hermitian(matrix: np.ndarray) -> bool:
+    """To roundoff: the factors may be products, which are symmetric only in exact arithmetic."""
+    return bool(np.linalg.norm(matrix - matrix.conj().T) <= 2.0**-42 * np.linalg.norm(matrix))
+
+
+def _is_definite(matrix: np.ndarray) -> bool:
+    (potrf,) = scipy.linalg.get_lapack_funcs(("potrf",), (matrix,))
+    return potrf(matrix)[1] == 0

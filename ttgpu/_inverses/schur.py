@@ -1,0 +1,85 @@
+"""A square system by a Schur form in each mode: exact for pencils, and otherwise near L."""
+
+import functools
+
+from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._operators.factors import dense_product_seconds
+from .._operators.structure import Structure, structure_of
+from .._transforms.balancing import balanced
+from .._transforms.prepared import Prepared, kept
+from .._transforms.variables import Variables
+from .inverse import Factorisation, Inverse
+from .pencil import forms_of, pencils_of
+from .spectral import Spectral
+from .triangular import Triangular
+
+_BY_EIGENVECTORS, _BY_SCHUR = 9, 40  # multiplications, times the cube of the size
+_MOST_PASSES = 50  # for each mode
+
+
+@kept
+def structures(prepared: Prepared) -> list[Structure]:
+    return list(map(structure_of, prepared.operator.modes))
+
+
+@kept
+def nearby_inverse(prepared: Prepared) -> Inverse | None:
+    """In the problem's own variables. None if it is singular, or too defective to be quick."""
+    inverse = _by_forms(Variables(prepared.operator))
+    passes = inverse.most_passes if isinstance(inverse, Triangular) else 0
+    is_slow = passes > _MOST_PASSES * len(prepared.operator.modes)
+    return None if inverse is None or inverse.has_kernel or is_slow else inverse
+
+
+def nearby_cost(prepared: Prepared, *, if_exact: bool = False) -> Forecast:
+    if not prepared.is_square or not prepared.operator.is_sum:
+        return "it is for a square sum of terms"
+    least = _cost(prepared, [True] * len(prepared.operator.modes))
+    closer = functools.partial(_cost_from_structure, prepared, if_exact)
+    return Cost(least.setup, least.step, bytes=least.bytes, closer=closer)
+
+
+@kept
+def _exact_inverse(prepared: Prepared) -> Inverse | None:
+    variables = balanced(prepared)
+    inverse = variables and _by_forms(variables)
+    return inverse if inverse and inverse.is_exact else None
+
+
+def _by_forms(variables: Variables) -> Inverse | None:
+    if (pencils := pencils_of(variables.operator)) is None:
+        return None
+    forms = forms_of(pencils)
+    is_diagonal = all(form.triangle.ndim == 1 for form in forms)
+    inverse = (Spectral if is_diagonal else Triangular)(variables, pencils, forms)
+    is_normal = is_diagonal and variables.is_trivial and all(form.is_unitary for form in forms)
+    return inverse if is_normal or not inverse.has_kernel else None
+
+
+def _cost_from_structure(prepared: Prepared, if_exact: bool) -> Forecast:
+    spans, are_hermitian = zip(*structures(prepared))
+    if if_exact and max(spans) > 2:
+        return f"the factors of mode {spans.index(3)} are no combinations of two matrices"
+    return _cost(prepared, list(are_hermitian))
+
+
+def _cost(prepared: Prepared, are_hermitian: list[bool]) -> Cost:
+    operator, place = prepared.operator, prepared.operator.place
+    size, held = bounded(operator.unknowns), operator.dense_entries
+    setup, solve = 0.0, seconds(place, 10, entries=3 * size)
+    for n, is_hermitian in zip(operator.columns, are_hermitian):
+        # Small matrices are far from the speed of a product.
+        cubes = (_BY_EIGENVECTORS if is_hermitian else _BY_SCHUR) * (n + 200) * n**2
+        setup += seconds(place.host(), 200, cubes, 10 * operator.terms * n**2)
+        solve += 2 * dense_product_seconds(place, n, n, size / n)
+        solve += 0 if is_hermitian else seconds(place, n, (n + 500) * size, 10 * size)
+    entries = 10 * size + (2 * operator.terms + 8) * held
+    return Cost(setup, solve, bytes=entries * place.itemsize)
+
+
+SCHUR = Factorisation(
+    "Schur form of each mode",
+    functools.partial(nearby_cost, if_exact=True),
+    _exact_inverse,
+    takes_kernel=True,
+)

@@ -1,0 +1,161 @@
+"""L as one sparse matrix, factorised on the host by SuperLU: itself if square, else LᴴL or L Lᴴ."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import scipy  # Its parts load at first use.
+
+from .._backend.arrays import Array, inner, real, to_host
+from .._backend.fill import forecast_fill
+from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._backend.random import fixed_noise
+from .._backend.scaling import norm
+from .._backend.sparse import factorised, has_pivots_on_diagonal, lu_cost, solved
+from .._operators import assembly
+from .._transforms.prepared import Prepared, kept
+from .._transforms.variables import Variables
+from .inverse import Factorisation, Inverse
+
+_SAFE = 1e-2  # the largest error of a solve, which is the rate at which refinement converges
+_BY_COLUMNS = 2.5  # times the fill, where pivoting rules out a symmetric ordering
+_LEAST_FILL = 3  # times the entries of the matrix, which also covers the work of ordering it
+
+
+@kept
+def sparse_matrix(prepared: Prepared) -> Any:
+    return prepared.operator.sparse_matrix()
+
+
+class _Solver:
+    """Solves with rows, by the LU of a matrix whose rows and columns have been scaled."""
+
+    def __init__(self, lu: Any, rows: np.ndarray, columns: np.ndarray) -> None:
+        self._lu, self._rows, self._columns = lu, rows, columns
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return solved(self._lu, (rows * self._rows).T).T * self._columns
+
+
+class _Square(Inverse):
+    """Of a square L, or the X of least norm for a wide one."""
+
+    has_full_row_rank = True
+
+    def __init__(self, variables: Variables, solver: _Solver) -> None:
+        self.variables, self._solver = variables, solver
+        self.has_kernel = variables.operator.is_wide
+
+    @property
+    def rank(self) -> int:
+        return self.variables.operator.equations
+
+    def coordinates(self, rows: Array) -> Array:
+        return rows
+
+    def preimage(self, coordinates: Array) -> Array:
+        operator = self.variables.operator
+        solution = operator.place.put(self._solver(to_host(coordinates)))
+        return operator.H.apply_dense(solution) if self.has_kernel else solution
+
+
+class _Normal(Inverse):
+    """The coordinates of r are Lᴴr itself. Refinement makes these the corrected seminormal
+    equations (Björck, 1987), which lose no more digits than a QR would."""
+
+    reads_gradient = True
+
+    def __init__(self, variables: Variables, solver: _Solver, lengths: np.ndarray) -> None:
+        self.variables, self._solver = variables, solver
+        # Lᴴr never has a part in a kernel, so only other noise can show one.
+        noise = fixed_noise(variables.operator.place.host(), 1, len(lengths))
+        self.condition = norm(solver(noise * lengths) * lengths, strict=False) ** 0.5
+
+    def coordinates(self, rows: Array) -> Array:
+        return rows
+
+    def preimage(self, coordinates: Array) -> Array:
+        return self.variables.operator.place.put(self._solver(to_host(coordinates)))
+
+    def length(self, coordinates: Array) -> float:
+        return math.sqrt(abs(float(real(inner(coordinates, self.preimage(coordinates))))))
+
+    def _noise(self) -> Array:
+        operator = self.variables.operator
+        return operator.H.apply_dense(fixed_noise(operator.place, 1, operator.equations))
+
+
+@kept
+def _square_matrix(prepared: Prepared) -> Any:
+    """In double precision if it is a product, which squares the condition number."""
+    matrix = sparse_matrix(prepared)
+    if matrix.shape[0] == matrix.shape[1]:
+        return matrix
+    matrix = matrix.astype(np.result_type(matrix.dtype, float), copy=False)
+    adjoint = matrix.T.conj().tocsr()
+    return matrix @ adjoint if prepared.operator.is_wide else adjoint @ matrix
+
+
+@kept
+def _by_superlu(prepared: Prepared) -> Inverse | None:
+    operator, matrix = prepared.operator, _square_matrix(prepared)
+    is_product = operator.equations != operator.unknowns
+    sizes = np.sqrt(abs(matrix.diagonal())) if is_product else abs(matrix).sum(axis=1)
+    if not sizes.all():
+        return None
+    rows = 1 / sizes
+    columns = rows if is_product else np.ones_like(rows)  # Pivoting is blind to their scales.
+    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    scaled = scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+    if (lu := factorised(scaled, is_definite=is_product)) is None:
+        return None
+    variables, solver = Variables(operator), _Solver(lu, rows, columns)
+    with np.errstate(all="ignore"):
+        is_tall = operator.equations > operator.unknowns
+        inverse = _Normal(variables, solver, sizes) if is_tall else _Square(variables, solver)
+        # Even a rough LU of a square system is the best answer that roundoff allows.
+        is_usable = inverse.is_exact if is_product else math.isfinite(inverse.growth[0])
+    is_usable &= inverse.condition**2 * operator.place.eps < _SAFE
+    return inverse if is_usable else None
+
+
+def _cost(prepared: Prepared) -> Forecast:
+    """From the shape alone."""
+    operator = prepared.operator
+    if operator.is_matrix_free:
+        return "a factor is known only by its products"
+    size = bounded(min(operator.equations, operator.unknowns))
+    least = lu_cost(operator.place, _LEAST_FILL * size, 0)
+    calls = seconds(operator.place.host(), 300 + 50 * len(operator.modes))
+    closer = functools.partial(_cost_from_factors, prepared)
+    return Cost(calls + least.setup, least.step, bytes=least.bytes, closer=closer)
+
+
+def _cost_from_factors(prepared: Prepared) -> Forecast:
+    operator, place = prepared.operator, prepared.operator.place
+    nonzeros, (size, long) = assembly.nonzeros(operator.links), _sizes(prepared)
+    setup = assembly.assembly_seconds(operator.links, place) + seconds(place.host(), 300)
+    width = min(nonzeros / long, size)  # of a row, and so at least of a front
+    if size < long:
+        setup += seconds(place.host(), entries=4 * nonzeros * width)
+    least = lu_cost(place, min(_LEAST_FILL * width, size / 2) * size, size * width**2 / 3)
+    needed = least.bytes + 4 * nonzeros * (place.itemsize + 4)
+    closer = functools.partial(_cost_from_matrix, prepared)
+    return Cost(setup + least.setup, least.step, bytes=needed, closer=closer)
+
+
+@kept
+def _cost_from_matrix(prepared: Prepared) -> Forecast:
+    matrix, (size, long) = _square_matrix(prepared), _sizes(prepared)
+    fill = forecast_fill(matrix)
+    more = 1 if size < long or has_pivots_on_diagonal(matrix) else _BY_COLUMNS
+    entries = more * max(fill.entries, matrix.nnz / 2)
+    return lu_cost(prepared.operator.place, entries, more**2 * fill.multiplications)
+
+
+def _sizes(prepared: Prepared) -> list[float]:
+    return sorted(map(bounded, (prepared.operator.equations, prepared.operator.unknowns)))
+
+
+SPARSE_LU = Factorisation("sparse LU", _cost, _by_superlu)

@@ -1,0 +1,47 @@
+"""Pencils that are diagonal in every mode: a solve is one division between changes of basis."""
+
+import numpy as np
+
+from .._backend.arrays import Array, reshape
+from .._backend.contract import multilinear_product
+from .._transforms.variables import Variables
+from .inverse import Inverse
+from .pencil import Form, Pencil, eigenvalues, least_eigenvalue
+
+
+class Spectral(Inverse):
+    """With zero eigenvalues it is the pseudo-inverse, provided that the bases are orthonormal."""
+
+    def __init__(self, variables: Variables, pencils: list[Pencil], forms: list[Form]) -> None:
+        self.variables, put = variables, variables.operator.place.put
+        values = eigenvalues(list(map(_diagonals, pencils, forms)))
+        sizes = abs(values)
+        is_regular = sizes > least_eigenvalue(pencils, forms)
+        self.has_full_row_rank = bool(is_regular.all())
+        self.has_kernel = not self.has_full_row_rank
+        if self.has_kernel and is_regular.any():
+            self.condition = float(sizes.max() / sizes[is_regular].min())
+        self._reciprocals = put(np.divide(1, values, np.zeros_like(values), where=is_regular))
+        self._range = put(is_regular) if self.has_kernel else None
+        placed = {form: (put(form.left), put(form.right)) for form in set(forms)}
+        self._lefts, self._rights = zip(*(placed[form] for form in forms))
+
+    def coordinates(self, rows: Array) -> Array:
+        return rows if self._range is None else self._scaled(rows, self._range)
+
+    def preimage(self, coordinates: Array) -> Array:
+        return self._scaled(coordinates, self._reciprocals)
+
+    def _noise(self) -> Array:
+        return self.coordinates(super()._noise())
+
+    def _scaled(self, rows: Array, scales: Array) -> Array:
+        inner = multilinear_product(reshape(rows, -1, *scales.shape), [None, *self._lefts])
+        return reshape(multilinear_product(inner * scales, [None, *self._rights]), *rows.shape)
+
+
+def _diagonals(pencil: Pencil, form: Form) -> np.ndarray:
+    """Of the factors in these bases. Outside a pencil they are still definite wherever L is."""
+    if pencil.factors is None:
+        return pencil.diagonals(form.triangle)
+    return np.sum(form.left.T * (pencil.factors @ form.right), axis=1)

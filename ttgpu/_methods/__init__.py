@@ -1,0 +1,1 @@
+"""The ways to solve a problem. Each states its cost, and yields its steps to the driver."""

@@ -1,0 +1,82 @@
+"""The square system that AMEn sweeps over: LᴴL X = LᴴF, or L X = F itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backend.arrays import Array, conj, contiguous, permute, reshape, to_host
+from ..._backend.contract import contract
+from ..._backend.place import Place
+from ..._operators.operator import Operator
+from ..._tensors.cores import Cores
+from ..._tensors.sums import Stack, as_stack
+from .local import FULL, IDENTITY, ZERO, Rotation
+
+_LARGE_BLOCK = 32  # rows
+
+
+@dataclass
+class Site:
+    """One mode of the system. Its blocks are (right bond, inputs, trial, test).
+
+    In a train, the inputs are the indices of the left bond. In a sum of terms there is one input,
+    the term's own. Each matrix is stored transposed, so that products need no copy.
+    """
+
+    blocks: Array
+    is_train: bool
+    rhs: Array  # (trains, rank, size, next rank)
+    pattern: np.ndarray | None = None  # of large blocks: ZERO, IDENTITY or FULL for each
+    rotation: Rotation | None = None  # found at the first visit
+
+    def mirrored(self) -> "Site":
+        blocks = contiguous(permute(self.blocks, 1, 0, 2, 3)) if self.is_train else self.blocks
+        pattern = None if self.pattern is None else self.pattern.T
+        return Site(blocks, self.is_train, contiguous(permute(self.rhs, 0, 3, 2, 1)), pattern)
+
+
+def system_sites(operator: Operator, rhs: Cores) -> list[Site]:
+    operator = _dense(operator)
+    if operator.cores is None:
+        return _diagonal_sites(operator, as_stack(rhs))
+    return _train_sites([permute(core, 3, 0, 2, 1) for core in operator.cores], as_stack(rhs))
+
+
+def normal_sites(operator: Operator, rhs: Cores) -> list[Site]:
+    operator = _dense(operator)
+    image = operator.H.apply_train(rhs)
+    if operator.cores is None:
+        return _diagonal_sites(operator.gram, image)
+    squares = [contract("pniq,anjb->qbpaji", conj(core), core) for core in operator.cores]
+    return _train_sites(
+        [reshape(s, s.shape[0] ** 2, s.shape[2] ** 2, *s.shape[4:]) for s in squares], image
+    )
+
+
+def _dense(operator: Operator) -> Operator:
+    if any(mode.is_sparse or mode.is_free for mode in operator.modes):
+        return Operator([mode.dense() for mode in operator.modes])
+    return operator
+
+
+def _diagonal_sites(operator: Operator, rhs: Stack) -> list[Site]:
+    return [
+        Site(mode.dense().array.mT[:, None, :, :], False, contiguous(core))
+        for mode, core in zip(operator.modes, rhs)
+    ]
+
+
+def _train_sites(cores: list[Array], rhs: Stack) -> list[Site]:
+    return [Site(contiguous(c), True, contiguous(f), _pattern_of(c)) for c, f in zip(cores, rhs)]
+
+
+def _pattern_of(blocks: Array) -> np.ndarray | None:
+    """None unless it pays to skip the zero and identity blocks one by one."""
+    if (size := blocks.shape[2]) < _LARGE_BLOCK:
+        return None
+    place = Place.of(blocks)
+    is_zero, is_identity = to_host(
+        place.xp.stack([place.xp.all(blocks == c * place.eye(size), axis=(2, 3)) for c in (0, 1)])
+    )
+    pattern = np.select([is_zero, is_identity], [ZERO, IDENTITY], FULL)
+    return pattern if np.mean(pattern == FULL) <= 0.5 else None

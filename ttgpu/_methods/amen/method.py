@@ -1,0 +1,76 @@
+"""AMEn on a square system itself, and on the normal equations."""
+
+from dataclasses import dataclass
+
+from ..._backend.forecast import Cost, Forecast, bounded
+from ..._certify.certificate import Certificate
+from ..._certify.survey import full_seconds, full_survey, quick_seconds, quick_survey
+from ..._problem.problem import Problem
+from ..._tensors.cores import full_ranks, ranks_of
+from ..._transforms.whitening import whitened, whitening_seconds
+from ..protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Status, Steps
+from .options import AMEn
+from .steps import amen_steps, is_within_reach, rank_cap
+from .sweep import sweep_seconds
+
+# Hopeful guesses.
+_RANK, _OPERATOR_RANK, _LOCAL_STEPS, _SWEEPS_A_DIGIT = 12, 3, 5, 1.2
+_OTHER_SWEEPS = 3  # what the start and the certificate cost
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    on_system: bool
+    named: AMEn | None = None  # the options of a user who has asked for it
+    limit: int = MOST_SWEEPS
+
+    @property
+    def title(self) -> str:
+        return "AMEn" if self.on_system else "AMEn on the normal equations"
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        operator, place = problem.operator, problem.place
+        if operator.is_weighted:
+            return "it needs weights of rank one"
+        if self.on_system and not goal.takes_as_regular(problem):
+            return "it is for a regular square system"
+        if not self.on_system and goal.takes_as_regular(problem) and not self.named:
+            return IF_SINGULAR
+        shape, bond = operator.columns, min(operator.terms, _OPERATOR_RANK)
+        given = max(full_ranks(shape) if problem.rhs.is_dense else ranks_of(problem.rhs.tensor))
+        rank = min(
+            max(given // (1 if problem.rhs.is_dense else operator.terms), _RANK),
+            rank_cap(problem, goal),
+        )
+        ranks = [min(rank, full) for full in full_ranks(shape)]
+        bond = bond if self.on_system else bond**2
+        sweep = sweep_seconds(place, list(zip(ranks, shape, ranks[1:])), bond, _LOCAL_STEPS)
+        surveys = (quick_seconds if goal.is_inner else full_seconds)(problem.prepared)
+        surveys += quick_seconds(problem.prepared)
+        setup = (surveys + whitening_seconds(operator)) / 2 / goal.solves
+        blocks = operator.terms ** (1 if self.on_system else 2) * bounded(operator.dense_entries)
+        needed = (6 * blocks + 16 * bond * max(shape) * rank**2) * place.itemsize
+        steps = _SWEEPS_A_DIGIT * goal.digits(problem)
+        return Cost(setup + _OTHER_SWEEPS * sweep, sweep, steps, needed)
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        # Unless it is named, a method must not do much before its first step.
+        survey = (full_survey if self.named or goal.is_singular else quick_survey)(problem.prepared)
+        variables, spectrum = survey
+        # Galerkin's condition needs a regular system that is, or may be, definite.
+        on_system = self.on_system and survey.has_full_row_rank and variables.keeps_orientation
+        is_left_to_next = self.named and self.on_system and not on_system
+        if is_left_to_next or (not self.on_system and _is_near(problem, goal, start)):
+            return Status.STALLED
+        if not on_system and not variables.weights_rows:
+            variables = whitened(problem.prepared)
+        options = self.named or AMEn()
+        steps = amen_steps(problem, goal, start, variables, spectrum, options, on_system=on_system)
+        return (yield from steps)
+
+
+def _is_near(problem: Problem, goal: Goal, start: Certificate) -> bool:
+    """Whether a large square system is within √rtol. Then roundoff or a rank limit has stopped its
+    method, and the normal equations cannot do better."""
+    is_large = start.findings.is_regular and not is_within_reach(problem)
+    return is_large and start.residual < goal.rtol**0.5 * problem.rhs.norm

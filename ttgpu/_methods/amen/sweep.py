@@ -1,0 +1,345 @@
+"""One sweep of AMEn: solve for each core in turn, truncate it, and enrich it with the residual.
+
+A second train Z follows the residual. Each interface tests against the basis of X and that of Z
+side by side, so one product gives the local residual, the enrichment and the next core of Z.
+"""
+
+import enum
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import cuda
+from ..._backend.arrays import (
+    Array,
+    concat,
+    conj,
+    inner,
+    matmul,
+    read,
+    real,
+    reshape,
+    squared_norm,
+    to_host,
+)
+from ..._backend.costs import Work, cheaper
+from ..._backend.forecast import seconds
+from ..._backend.linalg import qr, svd
+from ..._backend.place import Place
+from ..._backend.random import Gaussians
+from ..._tensors.cores import Cores, absorb_left, mirrored, tall
+from ..._tensors.truncation import rank_for
+from .equations import Site
+from .local import Diagonalised, Jacobi, LocalOperator, Rotation, closed, solved_directly
+from .pace import MOST_STEPS, Pace
+
+# A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local
+# solves struggle, most of what lies below the larger fraction is their error, and no rank of X.
+_DROPPED, _DROPPED_IF_STRUGGLING = 0.02, 0.3
+_FEW_STEPS = 8  # of a local solve
+_SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct solve
+_FEW_MODES = 10
+_TINY_CORE = 24  # mode size times rank
+_SWEEPS_TO_COME = 3
+
+
+class Kind(enum.Enum):
+    GROWING = enum.auto()  # truncates each core, and enriches it
+    POLISHING = enum.auto()  # keeps the ranks and Z as they are, for half the work
+    CLOSING = enum.auto()  # truncates, and no more than the tolerance allows
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What one sweep achieved, by its own estimates."""
+
+    residual: float  # the largest of the cores' residuals, each a projection of the true one
+    total: float  # the root of the sum of their squares
+    fitted: float  # 2 Re⟨X, b⟩ − ⟨X, A X⟩
+    rank: int  # before enrichment
+    seconds: float  # by count
+
+
+class _Visit(NamedTuple):
+    """Squared norms of residuals, left on the device."""
+
+    whole: Array  # against the bases of X and Z
+    progress: list[Array]  # before and after a local solve that took all its steps, or nothing
+    fitted: Array | None
+    rank: int
+
+
+@dataclass(frozen=True)
+class _Bond:
+    operator: Array  # (operator bond, rank of X, rank of X + rank of Z)
+    rhs: Array  # (trains, rank of the right-hand side, rank of X + rank of Z)
+
+
+def sweep_work(shapes: list[tuple[int, ...]], bond: int, steps: int) -> Work:
+    """Of one sweep over cores of these shapes, with an operator of rank `bond`."""
+    products = sum(bond * a * n * b * (a + n + b) for a, n, b in shapes)
+    decomposing = sum(20 * a * n * b * b for a, n, b in shapes)
+    visit = Work(operations=55 + 7 * steps, decompositions=3)
+    return visit * len(shapes) + Work(multiplications=(steps + 3) * products + decomposing)
+
+
+def sweep_seconds(place: Place, shapes: list[tuple[int, ...]], bond: int, steps: int) -> float:
+    """Its products are small, and run at a third of the speed of large ones."""
+    work = sweep_work(shapes, bond, steps)
+    return seconds(place, 3 * work.operations + 20 * work.decompositions, 3 * work.multiplications)
+
+
+class Sweeper:
+    """Sweeps always run left to right; between them, everything is mirrored."""
+
+    def __init__(
+        self,
+        sites: list[Site],
+        cores: Cores,
+        *,
+        size: float,
+        is_hermitian: bool,
+        is_singular: bool,
+        max_rank: int,
+        enrichment: int,
+        gaussians: Gaussians,
+    ) -> None:
+        self._place = place = Place.of(cores[0])
+        self._sites, self._other_sites = sites, [site.mirrored() for site in reversed(sites)]
+        self._cores, self._is_mirrored = list(cores), False
+        self._is_hermitian, self._max_rank = is_hermitian, max_rank
+        self._is_singular, self._enrichment = is_singular, enrichment
+        self._needs_bases = not is_hermitian
+        # On a system itself the residual may far exceed F, and is then no measure of what is small.
+        self._most_energy = math.inf if is_hermitian else (0.1 * size) ** 2
+        edges = 1 if sites[0].is_train else sites[0].blocks.shape[0]
+        end = _Bond(place.ones(edges, 1, 2), place.ones(sites[0].rhs.shape[0], 1, 2))
+        self._bonds = [end] * (len(sites) + 1)
+        # The cores of Z, as each direction last left them.
+        self._followers: list[Array] = [None] * len(sites)
+        self._other_followers = list(self._followers)
+        self._rank, self._last_energy = 1, 0.0
+        self._pace = Pace(is_hermitian=is_hermitian)
+
+        self._mirror()
+        for k in range(len(sites) - 1):
+            operator, rhs = self._local(k)
+            rows = (operator.left.shape[2] - operator.left.shape[1]) * operator.blocks.shape[2]
+            self._followers[k] = _tests(gaussians.draw(rows, enrichment))
+            basis, carry = qr(tall(self._cores[k]))
+            self._advance(k, [operator.partial(basis)], rhs, basis, carry)
+        self._mirror()
+
+    @property
+    def cores(self) -> Cores:
+        return mirrored(self._cores) if self._is_mirrored else list(self._cores)
+
+    def move_if_cheaper(self, gpu: Place) -> Place:
+        """Go on on the GPU once the ranks repay it. Returns the place of the next sweep."""
+        if self._place.is_host:
+            work = sweep_work(*self._sizes)
+            held = sum(2 * site.blocks.nbytes + 2 * site.rhs.nbytes for site in self._sites)
+            if cheaper(gpu, work * _SWEEPS_TO_COME, {self._place: held}) == gpu:
+                self._move(gpu)
+        return self._place
+
+    @property
+    def _sizes(self) -> tuple[list[tuple[int, ...]], int, int]:
+        bond = max(site.blocks.shape[0] for site in self._sites)
+        return [core.shape for core in self._cores], bond, self._pace.steps
+
+    def _move(self, place: Place) -> None:
+        self._place, put = place, place.put
+        self._sites, self._other_sites = (
+            [Site(put(site.blocks), site.is_train, put(site.rhs), site.pattern) for site in sites]
+            for sites in (self._sites, self._other_sites)
+        )
+        self._cores, self._followers, self._other_followers = (
+            [array if array is None else put(array) for array in arrays]
+            for arrays in (self._cores, self._followers, self._other_followers)
+        )
+        self._bonds = [_Bond(put(bond.operator), put(bond.rhs)) for bond in self._bonds]
+
+    def sweep(self, cut: float, kind: Kind) -> Sweep:
+        """Each truncation may add `cut` to the residual."""
+        before = list(self._cores), list(self._bonds), list(self._followers)
+        with cuda.unchecked(self._cores[0]):  # A decomposition that fails spoils the residual.
+            sweep = self._swept(cut, kind)
+        if not math.isfinite(sweep.residual):
+            self._cores, self._bonds, self._followers = before
+            sweep = self._swept(cut, kind)
+        self._mirror()
+        return sweep
+
+    def _swept(self, cut: float, kind: Kind) -> Sweep:
+        visits: list[_Visit] = []
+        work = sweep_seconds(self._place, *self._sizes)
+        for k in range(len(self._sites)):
+            visits.append(self._visit(k, cut, kind, visits[-1].whole if k else self._last_energy))
+        wholes, progress, fitted, ranks = zip(*visits)
+        last, *numbers = read([fitted[-1], *itertools.chain(wholes, *progress)])
+        whole, solves = np.split(numbers, [len(visits)])
+        self._pace.adapt(solves[::2].sum(), solves[1::2].sum())
+        if math.isfinite(whole[-1]):
+            self._last_energy = float(whole[-1])
+        if kind is not Kind.POLISHING:
+            self._rank = max(ranks)
+        return Sweep(float(whole.max() ** 0.5), float(whole.sum() ** 0.5), last, self._rank, work)
+
+    def _visit(self, k: int, cut: float, kind: Kind, energy: Array | float) -> _Visit:
+        """`energy` is the squared residual that the last visit has left."""
+        operator, rhs = self._local(k)
+        core = self._cores[k]
+        rank, size, following = core.shape
+        self._place.require(
+            8 * operator.blocks.shape[0] * rank * size * following,
+            f"An AMEn sweep at rank {max(rank, following)}",
+            "Lower max_rank",
+        )
+        rows, target = rank * size, closed(rhs, self._bonds[k + 1].rhs)
+        x = tall(core)
+        galerkin = operator.against_trial_bases()
+        inside = target[:rows, :following] - galerkin(x)
+        asked = squared_norm(inside)
+        local, correction, progress = self._solve(k, galerkin, inside, asked, cut)
+        x = x + correction
+        if k == len(self._sites) - 1:
+            self._cores[k] = reshape(x, *core.shape)
+            residual = target - operator(x)
+            fitted = real(inner(x, (target + residual)[:rows, :following]))
+            return _Visit(squared_norm(residual), progress, fitted, 1)
+        if kind is Kind.POLISHING:
+            basis, carry = qr(x)
+            partial = operator.partial(basis)
+            self._advance(k, [partial], rhs, basis, carry)
+            residual = target - closed(partial, matmul(carry, operator.right))
+            return _Visit(squared_norm(residual), progress, None, 0)
+
+        left, carry = self._truncated(local, x, energy + asked, cut, kind)
+        kept = left.shape[1]
+        partials = [operator.partial(left)]  # They serve the residual, and then the next bond.
+        residual = target - closed(partials[0], matmul(carry, operator.right))
+        if kind is Kind.GROWING and kept < rows:
+            basis = qr(concat([left, residual[:rows, following:]], axis=1))[0]
+            basis[:, :kept] = left  # The QR has changed only their signs.
+            partials.append(operator.partial(basis[:, kept:]))
+            left, carry = basis, matmul(self._place.eye(basis.shape[1], kept), carry)
+        # A bond that kept all it had is still short of rank, so it grows geometrically.
+        width = max(kept // 2 if kept == following else 0, self._least_width(size))
+        self._followers[k] = _tests(_follower(residual[rows:, :], following, width))
+        self._advance(k, partials, rhs, left, carry)
+        return _Visit(squared_norm(residual), progress, None, kept)
+
+    def _solve(
+        self, k: int, operator: LocalOperator, residual: Array, asked: Array, cut: float
+    ) -> tuple[Jacobi, Array, list[Array]]:
+        """The preconditioned operator at core k, a correction to that core, and its progress."""
+        pace, is_host = self._pace, self._place.is_host  # Elsewhere a read is a wait.
+        steps = pace.steps_for(float(asked), cut**2) if is_host else pace.steps
+        if not steps:
+            return Jacobi(operator), 0.0, []
+        local = self._preconditioned(k, operator)
+        if math.prod(residual.shape) <= self._largest_direct:
+            shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
+            return local, solved_directly(operator, residual, shift), []
+        correction, left_over = local.solve(
+            residual, steps, is_hermitian=self._is_hermitian, is_singular=self._is_singular
+        )
+        if is_host:
+            pace.note(float(left_over))
+        return local, correction, [asked, left_over] if steps == pace.steps else []
+
+    def _truncated(
+        self, local: Jacobi, x: Array, energy: Array, cut: float, kind: Kind
+    ) -> tuple[Array, Array]:
+        """x ≈ basis @ carry, cut by what each singular pair adds to the residual."""
+        left, values, right = svd(x)
+        carry = values[:, None] * right
+        energies = to_host(concat([local.energies(left, carry), energy[None]]))
+        budget = cut**2
+        if kind is not Kind.CLOSING:
+            is_struggling = self._pace.is_struggling and self._is_hermitian
+            dropped = _DROPPED_IF_STRUGGLING if is_struggling else _DROPPED
+            budget += dropped**2 * min(energies[-1], self._most_energy)
+        kept = rank_for(energies[:-1], budget, self._max_rank)
+        return left[:, :kept], carry[:kept, :]
+
+    def _least_width(self, size: int) -> int:
+        """The fewest directions that enrichment adds. A square system with many modes needs more
+        of them to gain a digit a sweep, and at a tiny mode they cost next to nothing."""
+        if self._is_hermitian:
+            return self._enrichment
+        more = self._enrichment // 2 if len(self._sites) > _FEW_MODES else 0
+        return max(self._enrichment + more, _TINY_CORE // size)
+
+    @property
+    def _largest_direct(self) -> int:
+        """The unknowns of a local system up to which it is factorised."""
+        if not self._pace.is_struggling:
+            return _SMALL if self._is_hermitian and not self._is_singular else 0
+        share = 1 if self._is_hermitian else self._pace.steps / MOST_STEPS
+        return int(_LARGEST_DIRECT * share)
+
+    def _preconditioned(self, k: int, operator: LocalOperator) -> Jacobi:
+        """Normal equations come whitened, so new bases pay only once the steps have become many."""
+        self._needs_bases = self._needs_bases or self._pace.steps > _FEW_STEPS
+        if not self._needs_bases:
+            return Jacobi(operator)
+        site = self._sites[k]
+        local = Diagonalised(operator, site.rotation)
+        if site.rotation is None:
+            site.rotation = basis, blocks = local.rotation
+            blocks = replace(site, blocks=blocks).mirrored().blocks
+            self._other_sites[-1 - k].rotation = Rotation(basis, blocks)
+        return local
+
+    def _local(self, k: int) -> tuple[LocalOperator, Array]:
+        """The operator at core k, and the right-hand side with its right bond still open."""
+        site, bond = self._sites[k], self._bonds[k]
+        trains, rank, _, following = site.rhs.shape
+        rhs = matmul(bond.rhs.mT, reshape(site.rhs, trains, rank, -1))
+        operator = LocalOperator(
+            bond.operator, site.blocks, self._bonds[k + 1].operator, site.pattern
+        )
+        return operator, reshape(rhs, trains, -1, following).mT
+
+    def _advance(
+        self, k: int, partials: list[Array], rhs: Array, basis: Array, carry: Array
+    ) -> None:
+        """Fix core k as `basis`, pass `carry` on, and test the next bond with X and Z.
+
+        `partials` are the operator's, for one group of the basis's columns after another.
+        """
+        self._cores[k] = reshape(basis, *self._cores[k].shape[:2], -1)
+        self._cores[k + 1] = absorb_left(carry, self._cores[k + 1])
+        (rows, rank), tests = basis.shape, (conj(basis), self._followers[k])
+
+        def tested(parts: list[Array]) -> Array:
+            edges = [0, *itertools.accumulate(part.shape[1] for part in parts)]
+            both = self._place.empty(parts[0].shape[0], edges[-1], rank + tests[1].shape[1])
+            for part, start, stop in zip(parts, edges, edges[1:]):
+                matmul(part[..., :rows], tests[0], both[:, start:stop, :rank])
+                matmul(part[..., rows:], tests[1], both[:, start:stop, rank:])
+            return both
+
+        self._bonds[k + 1] = _Bond(tested(partials), tested([rhs]))
+
+    def _mirror(self) -> None:
+        self._sites, self._other_sites = self._other_sites, self._sites
+        self._cores, self._is_mirrored = mirrored(self._cores), not self._is_mirrored
+        self._followers, self._other_followers = self._other_followers, self._followers
+        self._bonds.reverse()
+
+
+def _follower(residual: Array, rank: int, width: int) -> Array:
+    """`width` columns of a residual: those tested against Z, and then against X's `rank`."""
+    own = residual[:, rank : min(rank + width, residual.shape[1])]
+    missing = min(width - own.shape[1], rank)
+    return concat([own, residual[:, :missing]], axis=1) if missing > 0 else own
+
+
+def _tests(follower: Array) -> Array:
+    return conj(qr(follower)[0])

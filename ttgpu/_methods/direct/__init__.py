@@ -1,0 +1,1 @@
+"""The sure methods, whose cost is known beforehand."""

@@ -1,0 +1,1 @@
+"""Krylov methods on a square system, with dense iterates."""

@@ -1,0 +1,169 @@
+"""CG for as long as a square L proves definite, and BiCGStab(2) otherwise, on dense iterates."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from ..._backend.arrays import Array, reshape
+from ..._backend.forecast import Cost, Forecast, bounded, closest, seconds
+from ..._backend.random import fixed_noise
+from ..._backend.scaling import norm
+from ..._certify.certificate import Certificate, cheapest_estimator
+from ..._certify.estimators import BoundingEstimator, Estimator
+from ..._certify.spectrum import Spectrum
+from ..._problem.problem import Problem
+from ..._tensors.forms import as_row
+from ..._transforms.variables import Variables
+from ..compact import claim_compactly
+from ..protocol import MOST_STEPS, Goal, Patience, Status, Step, Steps
+from .iterations import Iterate, Map, bicgstab, conjugate_gradients
+from .products import Preconditioner, product, product_cost
+
+_VECTORS = 14  # that are held at once
+_PASSES = 7  # over a vector, for each product
+_PROBE_DROP = 1e-3  # Directions that the probe has left hold under this part of a random tensor.
+_LEAST_PROBE = 100  # products
+
+
+@dataclass(frozen=True)
+class Krylov:
+    preconditioner: Preconditioner
+    limit: int = MOST_STEPS
+
+    @property
+    def title(self) -> str:
+        return f"CG or BiCGStab, with {self.preconditioner.title}"
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        if not goal.takes_as_regular(problem):
+            return "it is for a regular square system"
+        if goal.cap_binds(problem):
+            return "its iterates exceed max_rank"
+        operator, place = problem.operator, problem.place
+        needed = bounded(_VECTORS * operator.unknowns + operator.dense_workspace) * place.itemsize
+        steps = self.preconditioner.products_a_digit * goal.digits(problem)
+        own = functools.partial(self.preconditioner.cost, problem.prepared)
+        least = _step_seconds(problem, goal, 0.0)
+        return Cost(0.0, least, steps, needed, lambda: self._cost(problem, goal, own(), needed))
+
+    def _cost(self, problem: Problem, goal: Goal, own: Forecast, needed: float) -> Forecast:
+        if not isinstance(own, Cost):
+            return own
+        products, closer = product_cost(problem.prepared), own.closer
+        return Cost(
+            (own.setup + products.setup) / goal.solves + seconds(problem.place, 200),
+            _step_seconds(problem, goal, own.step + products.step),
+            self.preconditioner.products_a_digit * goal.digits(problem),
+            needed + own.bytes + products.bytes,
+            closer and (lambda: self._cost(problem, goal, closer(), needed)),
+        )
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        prepared, shape = problem.prepared, problem.operator.columns
+        if (precondition := self.preconditioner.build(prepared)) is None:
+            return Status.STALLED
+        apply, each = product(prepared)
+        own = closest(self.preconditioner.cost(prepared))
+        each = _step_seconds(problem, goal, each + (own.step if isinstance(own, Cost) else 0))
+        run, patience = _Run(apply, precondition), Patience(problem, goal)
+        floor = problem.place.eps * problem.rhs.norm
+        aim = max(min(0.9 * goal.rtol * problem.rhs.norm, start.residual / 10), floor)
+        x = 0 * problem.rhs.row if start.tensor is None else as_row(start.tensor)
+        while True:
+            # Each pass starts from the true residual, from which a recurrence drifts.
+            residual = (
+                problem.rhs.row
+                if start.x is None and not run.products
+                else problem.rhs.row - apply(x)
+            )
+            solution = functools.partial(_sum, x, lambda: 0.0, shape)
+            size = norm(residual)
+            estimator = functools.cache(functools.partial(_estimator, problem, run))
+            for iterate in run.iterates(residual, aim):
+                solution, size = functools.partial(_sum, x, iterate.x, shape), iterate.residual
+                work = each * iterate.products
+                yield Step(
+                    iterate.method,
+                    solution,
+                    work,
+                    size / aim,
+                    size,
+                    estimator=estimator,
+                    is_regular=True,
+                )
+            if not run.products:
+                return Status.STALLED
+            x = as_row(y := solution())
+            verdict = yield from claim_compactly(problem, goal, Variables(problem.operator), y)
+            if verdict.is_done or size > aim or patience.has_run_out(verdict):
+                return Status.STALLED
+            aim = max(min(aim, verdict.claimed.residual) / min(2 * verdict.excess, 1e3), floor)
+
+
+class _Run:
+    """Solves with one operator, and notes the least singular value that they bring out."""
+
+    def __init__(self, apply: Map, precondition: Map) -> None:
+        self._apply, self._precondition = apply, precondition
+        self._may_be_definite, self._is_probed = True, False
+        self._latest: Iterate | None = None
+        self.products, self.least = 0, math.inf
+
+    def iterates(self, rhs: Array, aim: float) -> Iterator[Iterate]:
+        """Each holds the best X so far. They end at the aim, or where the residual has blown up."""
+        first = norm(rhs)
+        best = mark = Iterate("", lambda: 0 * rhs, first, 0)
+        for iterate in self._recurrences(rhs, aim) if first > aim else ():
+            self.products, self._latest = self.products + iterate.products, iterate
+            if iterate.residual < best.residual:
+                best = iterate
+            # X has moved this far for a residual of this size.
+            if best.residual <= max(mark.residual / 10, aim):
+                moved = norm(best.x() - mark.x(), strict=False)
+                self.least, mark = min(self.least, mark.residual / (moved or 1e-300)), best
+            yield iterate._replace(x=best.x, residual=best.residual)
+            if best.residual <= aim or not iterate.residual < 1e7 * first:
+                return
+
+    def has_probed(self, noise: Array) -> bool:
+        """Whether `noise` could be solved for, in twice the products that F has taken."""
+        aim, own = _PROBE_DROP * norm(noise), self.products
+        for iterate in () if self._is_probed else self.iterates(noise, aim):
+            self._is_probed = iterate.residual <= aim
+            if self.products - own > max(2 * own, _LEAST_PROBE):
+                break
+        self.products = own
+        # Where there is no solution, X runs off along the weakest direction.
+        if not self._is_probed and self._latest is not None:
+            size = norm(self._latest.x(), strict=False) or 1e-300
+            if math.isfinite(size + self._latest.residual):
+                self.least = min(self.least, (norm(noise) + self._latest.residual) / size)
+        return self._is_probed
+
+    def _recurrences(self, rhs: Array, aim: float) -> Iterator[Iterate]:
+        if self._may_be_definite:
+            yield from conjugate_gradients(self._apply, self._precondition, rhs, aim)
+        self._may_be_definite = False
+        yield from bicgstab(self._apply, self._precondition, rhs)
+
+
+def _estimator(problem: Problem, run: _Run) -> Estimator:
+    """F may lack L's weakest directions, so a random right-hand side is solved for too. If that
+    fails, L may be singular, and is examined as it is for any other method."""
+    operator = problem.operator
+    if not run.has_probed(fixed_noise(problem.place, 1, operator.unknowns)):
+        return cheapest_estimator(problem)().knowing(run.least)
+    spectrum = Spectrum(max(operator.typical_value, run.least), run.least, has_kernel=False)
+    return BoundingEstimator(problem, Variables(operator), spectrum)
+
+
+def _sum(x: Array, change: Callable[[], Array], shape: tuple[int, ...]) -> Array:
+    return reshape(x + change(), *shape)
+
+
+def _step_seconds(problem: Problem, goal: Goal, products: float) -> float:
+    """For one product with L and one with the preconditioner, and their share of the probe."""
+    vectors = seconds(problem.place, 25, entries=_PASSES * problem.operator.unknowns)
+    probe = -math.log10(_PROBE_DROP) / goal.digits(problem) * (not goal.is_inner)
+    return (products + vectors) * (1 + probe)

@@ -1,0 +1,92 @@
+"""LSQR's vectors as the rows of a dense array: one row for each right-hand side."""
+
+import math
+from dataclasses import dataclass
+
+from ..._backend.arrays import Array, inner, namespace, real, reshape
+from ..._backend.updates import combined
+from ..._operators.operator import Operator
+from .algorithm import Space
+
+_LARGEST_ASSEMBLED = 4096  # unknowns
+
+
+def _dots(a: Array, b: Array) -> Array:
+    if a.shape[0] == 1:
+        return reshape(real(inner(a, b)), 1, 1)
+    return real(namespace(a).vecdot(a, b))[:, None]
+
+
+class _Rows:
+    def combine(self, x: Array, *others: tuple[Array | float, Array]) -> Array:
+        for c, y in others:
+            x = combined(x, c, y)
+        return x
+
+    def norm(self, x: Array) -> Array:
+        return _dots(x, x) ** 0.5
+
+    def scale(self, c: Array | float, x: Array) -> Array:
+        return c * x
+
+
+def dense_space(operator: Operator, scales: Array | None) -> Space:
+    """For the operator with its columns times `scales`."""
+    return Space(
+        lambda v: operator.apply_dense(_scaled(v, scales)),
+        lambda u: _scaled(operator.H.apply_dense(u), scales),
+        _Rows(),
+        _Rows(),
+        operator.place.eps,
+    )
+
+
+def _scaled(rows: Array, scales: Array | None) -> Array:
+    return rows if scales is None else rows * scales
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """A left vector U known only by LᴴU and ‖U‖², which is all that LSQR asks of it."""
+
+    image: Array
+    square: Array
+    preimage: Array | None = None  # V, if U = L(V)
+
+
+class _Implicits:
+    def combine(self, x: Implicit, *others: tuple[Array | float, Implicit]) -> Implicit:
+        for c, y in others:
+            square = x.square + 2 * c * _dots(x.preimage, y.image) + c * c * y.square
+            x = Implicit(_Rows().combine(x.image, (c, y.image)), square)
+        return x
+
+    def norm(self, x: Implicit) -> Array:
+        return abs(x.square) ** 0.5
+
+    def scale(self, c: Array | float, x: Implicit) -> Implicit:
+        return Implicit(c * x.image, c * c * x.square)
+
+
+def gram_space(gram: Operator, batch: int, scales: Array | None = None) -> Space:
+    """LSQR from LᴴL alone: no vector is larger than X, and a batch is one matrix product."""
+    unknowns = math.prod(gram.columns)
+    is_assembled = (
+        batch >= 32 and unknowns <= _LARGEST_ASSEMBLED and unknowns**2 < 4 * gram.dense_work
+    )
+    matrix = gram.transposed_matrix() if is_assembled else None
+
+    def apply(v: Array) -> Implicit:
+        y = _scaled(v, scales)
+        image = _scaled(gram.apply_dense(y) if matrix is None else y @ matrix, scales)
+        return Implicit(image, _dots(v, image), v)
+
+    return Space(apply, lambda u: u.image, _Implicits(), _Rows(), gram.place.eps**0.8)
+
+
+def implicit_rhs(image: Array, square: Array) -> Implicit:
+    """F from LᴴF and ‖F‖². It is given a further part of norm ‖F‖ outside the range of L.
+
+    That changes no iterate, and keeps ‖L(V) − αU‖² from cancelling as the residual vanishes.
+    """
+    return Implicit(image, 2 * square)

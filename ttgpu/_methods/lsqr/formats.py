@@ -1,0 +1,135 @@
+"""A task in each of LSQR's formats: the space, the way in, and the way back to a solution."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._backend.arrays import Array, concat, or_one, reshape
+from ..._backend.forecast import seconds
+from ..._operators.merging import merged_cores, merged_operator, split_cores
+from ..._operators.operator import Operator
+from ..._problem.problem import Problem, Solution
+from ..._tensors.cores import ranks_of
+from ..._tensors.forms import Tensor, as_cores, as_row
+from ..._tensors.truncation import Accuracy, decomposed
+from ..._tensors.tucker import Tucker, tucker_of
+from ..._transforms.variables import Variables, product
+from ..protocol import Goal
+from .algorithm import Space, Vector
+from .dense import dense_space, gram_space, implicit_rhs
+from .options import LSQR
+from .truncated import Trains, train_space, tucker_space
+
+
+@dataclass(frozen=True)
+class Encoding:
+    name: str
+    seconds: Callable[[int], float]  # of a step at this rank
+    variables: Variables
+    space: Space
+    rhs: Vector
+    vector: Callable[[Tensor], Vector]
+    solution: Callable[[Vector], Solution]
+    rank: Callable[[Vector], int | None] = lambda _: None
+    dense: Callable[[Vector], Array] = lambda y: y  # a dense iterate as the tensor Y
+    padding: Array | float = 0.0  # what the space adds to the squared residual
+
+
+def dense_seconds(operator: Operator) -> float:
+    passes = 10 * operator.unknowns + (0 if operator.prefers_gram else 4 * operator.equations)
+    return operator.normal_seconds + seconds(operator.place, 50, entries=passes)
+
+
+def train_seconds(operator: Operator, rank: int) -> float:
+    d, bond = len(operator.modes), operator.terms * rank
+    roundings = 40 * sum(operator.rows) * bond**2 * (rank if d > 2 else 1)
+    return seconds(operator.place, 400 * d, roundings)
+
+
+def dense_encoding(
+    problems: list[Problem], variables: Variables, scales: Array | None, *, by_gram: bool
+) -> Encoding:
+    """A batch of right-hand sides, with the columns of L in `variables` times `scales`. A solution
+    is made from one row of the iterate."""
+    operator, place = variables.operator, variables.operator.place
+    workspace = operator.gram_workspace if by_gram else operator.dense_workspace
+    needed = len(problems) * (workspace + 8 * operator.unknowns)
+    place.require(needed, "format='dense'", "Use method='amen'")
+    equations, work = [each.in_variables(variables) for each in problems], dense_seconds(operator)
+
+    def vector(x: Tensor) -> Array:
+        y = as_row(variables.to_y(x))
+        return y if scales is None else y / or_one(scales)
+
+    def dense(row: Array) -> Array:
+        return reshape(row if scales is None else row * scales, *operator.columns)
+
+    encoding = functools.partial(
+        Encoding,
+        "lsqr-dense",
+        lambda _: work,
+        variables,
+        vector=vector,
+        dense=dense,
+        solution=lambda row: variables.to_x(dense(row)),
+    )
+    if not by_gram:
+        return encoding(dense_space(operator, scales), concat([e.rhs.row for e in equations]))
+    images = concat([equation.image for equation in equations])
+    squares = place.as_real().put(np.array([[equation.rhs.norm**2] for equation in equations]))
+    rhs = implicit_rhs(images if scales is None else images * scales, squares)
+    return encoding(gram_space(operator.gram, len(problems), scales), rhs, padding=squares)
+
+
+def truncating(encoding: Encoding, max_rank: int | None) -> Encoding:
+    """With dense iterates whose solutions are trains of at most this rank."""
+
+    def solution(row: Array) -> Solution:
+        return encoding.variables.to_x(decomposed(encoding.dense(row), Accuracy(0.0, max_rank)))
+
+    return replace(encoding, solution=solution)
+
+
+def truncated_encoding(
+    problem: Problem, goal: Goal, variables: Variables, options: LSQR
+) -> Encoding:
+    default = max(goal.rtol / 1000, 10 * problem.place.eps)
+    accuracy = Accuracy(default if options.round_tol is None else options.round_tol, goal.max_rank)
+    operator, cores = variables.operator, problem.rhs.cores
+    name, work = f"lsqr-{options.format}", functools.partial(train_seconds, operator)
+    if options.format == "tucker":
+        rhs = tucker_of(cores)
+        return Encoding(
+            name,
+            work,
+            variables,
+            tucker_space(operator, max(rhs.ranks), accuracy),
+            [rhs],
+            vector=lambda x: [tucker_of(as_cores(variables.to_y(x)))],
+            solution=lambda y: _tucker_in_x(variables, y[0]),
+            rank=lambda y: max(y[0].ranks),
+        )
+    shape = operator.columns
+    is_merged = options.format == "matrix" and len(shape) > 2
+    operator = merged_operator(operator) if is_merged else operator
+
+    def trains(tensor: Tensor) -> Trains:
+        return Trains.of(merged_cores(as_cores(tensor)) if is_merged else as_cores(tensor))
+
+    return Encoding(
+        name,
+        work,
+        variables,
+        train_space(operator, max(ranks_of(cores)), accuracy, options.rounding, goal.gaussians),
+        trains(cores),
+        vector=lambda x: trains(variables.to_y(x)),
+        solution=lambda y: variables.to_x(split_cores(y.cores, shape) if is_merged else y.cores),
+        rank=lambda y: max(ranks_of(y.cores)),
+    )
+
+
+def _tucker_in_x(variables: Variables, y: Tucker) -> Tucker:
+    pairs = zip(variables.changes, y.factors)
+    return Tucker(y.core, [product(c.right, u) for c, u in pairs], copy=False)

@@ -1,0 +1,200 @@
+"""LSQR as the paper has it, and as the plan uses it: on dense iterates, or on trains."""
+
+import functools
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+
+from ..._backend.forecast import Cost, Forecast, bounded, seconds
+from ..._certify.certificate import Certificate
+from ..._certify.survey import full_seconds, full_survey, quick_seconds, quick_survey
+from ..._inverses.diagonal import jacobi
+from ..._operators.operator import Operator
+from ..._problem.equation import LARGEST_DENSE
+from ..._problem.problem import Problem
+from ..._transforms.paper import best_triangles
+from ..._transforms.variables import Variables
+from ..._transforms.whitening import whitened
+from ..compact import claim_compactly
+from ..protocol import IF_SINGULAR, MOST_STEPS, Claim, Goal, Status, Step, Steps, Verdict
+from .formats import (
+    Encoding,
+    dense_encoding,
+    dense_seconds,
+    train_seconds,
+    truncated_encoding,
+    truncating,
+)
+from .options import LSQR
+from .steps import batch_steps, lsqr_steps
+
+_DENSE_ENTRIES = 2**26  # that format="auto" gives to the work on a dense X
+_HIGHEST_RANK = 128  # of trains, where the user sets none
+_STEPS_A_DIGIT, _TRUNCATED_STEPS_A_DIGIT, _TYPICAL_RANK = 4, 20, 30  # hopeful guesses
+
+
+@dataclass(frozen=True)
+class PapersLSQR:
+    """Algorithm 1, with the user's options."""
+
+    options: LSQR
+    title, limit = "LSQR", MOST_STEPS
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        if self._resolved(problem, goal).format != "dense":
+            return _train_cost(problem, goal)
+        return _dense_cost(problem, goal)
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        options = self._resolved(problem, goal)
+        if options.format != "dense":
+            encoding = truncated_encoding(problem, goal, self._variables(problem), options)
+            yield from lsqr_steps(problem, goal, encoding, start, is_papers=True)
+            return Status.STALLED
+        for encoding in self._encodings([problem], goal):
+            last = yield from lsqr_steps(problem, goal, encoding, start, is_papers=True)
+            if (verdict := (yield Claim(encoding.solution(last)))).is_done:
+                break
+            start = verdict.best
+        return Status.STALLED
+
+    def batch(self, problems: list[Problem], goal: Goal, limit: int) -> list[list[Step]]:
+        if self._resolved(problems[0], goal).format != "dense":
+            return [[] for _ in problems]
+        return batch_steps(problems, goal, next(self._encodings(problems, goal)), limit)
+
+    def _encodings(self, problems: list[Problem], goal: Goal) -> Iterator[Encoding]:
+        variables = self._variables(problems[0])
+        for by_gram in _ways(problems[0].operator):
+            encoding = dense_encoding(problems, variables, None, by_gram=by_gram)
+            yield truncating(encoding, goal.max_rank)
+
+    def _resolved(self, problem: Problem, goal: Goal) -> LSQR:
+        if self.options.format != "auto":
+            return self.options
+        operator = problem.operator
+        fits = operator.is_weighted or _workspace(operator) <= _DENSE_ENTRIES
+        is_dense = fits and not goal.cap_binds(problem)
+        return replace(self.options, format="dense" if is_dense else "tt")
+
+    def _variables(self, problem: Problem) -> Variables:
+        if self.options.preconditioner == "auto":
+            return whitened(problem.prepared)
+        return (best_triangles if self.options.preconditioner else Variables)(problem.operator)
+
+
+class DenseLSQR:
+    """Preconditioned, unless that would change which minimiser has the least norm."""
+
+    title, limit = "LSQR on dense iterates", MOST_STEPS
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        if goal.takes_as_regular(problem):
+            return IF_SINGULAR
+        if goal.cap_binds(problem):
+            return "its iterates exceed max_rank"
+        least = seconds(problem.place, 50, entries=problem.operator.unknowns)
+        steps, closer = (
+            _STEPS_A_DIGIT * goal.digits(problem),
+            functools.partial(self._cost, problem, goal),
+        )
+        return Cost(
+            quick_seconds(problem.prepared) / goal.solves,
+            least,
+            steps,
+            _dense_bytes(problem),
+            closer,
+        )
+
+    def _cost(self, problem: Problem, goal: Goal) -> Forecast:
+        cost, quick = _dense_cost(problem, goal), quick_seconds(problem.prepared)
+        # The search for cancellation ends about as soon as a solve does.
+        search = min(full_seconds(problem.prepared) - quick, cost.seconds)
+        return replace(cost, setup=(quick + search) / goal.solves)
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        survey = full_survey if problem.prepared.is_square else quick_survey
+        if survey(problem.prepared).is_unique:
+            verdict = yield from self._passes(problem, goal, start, is_unique=True)
+            if not verdict.best.estimator.has_kernel or full_survey(problem.prepared).is_unique:
+                return Status.STALLED
+        yield from self._passes(problem, goal, None, is_unique=False)
+        return Status.STALLED
+
+    def batch(self, problems: list[Problem], goal: Goal, limit: int) -> list[list[Step]]:
+        is_unique = full_survey(problems[0].prepared).is_unique
+        return batch_steps(problems, goal, next(self._encodings(problems, is_unique)), limit)
+
+    def _passes(
+        self, problem: Problem, goal: Goal, start: Certificate | None, *, is_unique: bool
+    ) -> Generator[Step | Claim, Verdict, Verdict]:
+        for encoding in self._encodings([problem], is_unique):
+            last = yield from lsqr_steps(problem, goal, encoding, start, is_papers=False)
+            y = encoding.dense(last)
+            verdict = yield from claim_compactly(problem, goal, encoding.variables, y)
+            if verdict.is_done:
+                break
+            start = verdict.best
+        return verdict
+
+    def _encodings(self, problems: list[Problem], is_unique: bool) -> Iterator[Encoding]:
+        prepared = problems[0].prepared
+        variables = whitened(prepared) if is_unique else Variables(prepared.operator)
+        scales = jacobi(prepared).scales if is_unique else None
+        for by_gram in _ways(prepared.operator):
+            yield dense_encoding(problems, variables, scales, by_gram=by_gram)
+
+
+class TrainLSQR:
+    """For factors that sweeps could not make dense."""
+
+    title, limit = "LSQR on trains", MOST_STEPS
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        operator = problem.operator
+        if operator.is_weighted or not any(mode.stays_as_it_is for mode in operator.modes):
+            return "it is for large sparse or matrix-free factors, and weights of rank one"
+        if not goal.cap_binds(problem) and problem.place.has_room(_dense_bytes(problem)):
+            return "dense iterates fit, and need no truncation"
+        if goal.takes_as_regular(problem) and not operator.is_matrix_free:
+            return IF_SINGULAR
+        return _train_cost(problem, goal)
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        goal = replace(goal, max_rank=goal.max_rank or _HIGHEST_RANK)
+        encoding = truncated_encoding(problem, goal, Variables(problem.operator), LSQR("tt"))
+        yield from lsqr_steps(problem, goal, encoding, start, is_papers=False)
+        return Status.STALLED
+
+
+def _ways(operator: Operator) -> list[bool]:
+    """By LᴴL or not. That is faster but gives out sooner. Then L finishes, if there is room."""
+    if not operator.prefers_gram:
+        return [False]
+    return [True, False] if operator.dense_workspace <= _DENSE_ENTRIES else [True]
+
+
+def _workspace(operator: Operator) -> int:
+    by_terms = operator.terms * operator.dense_workspace // 2
+    return operator.gram_workspace if operator.prefers_gram else by_terms
+
+
+def _dense_bytes(problem: Problem) -> float:
+    operator = problem.operator
+    # LᴴL spares the rows of the residual only where the certificate can use it too.
+    by_gram = operator.prefers_gram and operator.gram_workspace <= LARGEST_DENSE
+    held = operator.gram_workspace * operator.prefers_gram + 2 * operator.dense_workspace * (
+        not by_gram
+    )
+    return bounded(held + 8 * operator.unknowns) * problem.place.itemsize
+
+
+def _dense_cost(problem: Problem, goal: Goal) -> Cost:
+    steps = _STEPS_A_DIGIT * goal.digits(problem)
+    return Cost(0.0, dense_seconds(problem.operator), steps, _dense_bytes(problem))
+
+
+def _train_cost(problem: Problem, goal: Goal) -> Cost:
+    operator, rank = problem.operator, min(goal.max_rank or _TYPICAL_RANK, _TYPICAL_RANK)
+    needed = 8 * sum(operator.rows) * operator.terms * rank ** min(len(operator.modes) - 1, 2)
+    steps = _TRUNCATED_STEPS_A_DIGIT * goal.digits(problem)
+    return Cost(0.0, train_seconds(operator, rank), steps, needed * problem.place.itemsize)

@@ -1,0 +1,108 @@
+"""An orthonormal basis for the modes that share their matrices, and those matrices in it."""
+
+import numpy as np
+
+from ..._backend.arrays import Array, adjoint, concat, matmul, or_one, to_host
+from ..._backend.linalg import count, eigh, svd, triangle
+from ..._backend.place import Place
+from ..._backend.random import fixed_noise
+from ..._operators.distinct import Distinct
+from .shifts import Shifts
+
+_POWERS = 2
+_LEAST_SHRUNK, _WORTH_SHRINKING = 32, 0.8  # columns, and the share of them that is kept
+
+
+class Basis:
+    def __init__(self, distinct: Distinct, place: Place) -> None:
+        self.distinct, self._place = distinct, place
+        self.shifts = Shifts(distinct.on_host)
+        self.columns = place.zeros(distinct.on_host[0].shape[0], 0)
+        self.projected = [place.zeros(0, 0) for _ in distinct.matrices]  # VᴴAV
+        self._is_hermitian = [
+            abs(a - a.conj().T).max() <= 4 * place.eps * abs(a).max() for a in distinct.on_host
+        ]
+        self.demand: dict[int, int] = {}  # the directions that each shift was last given
+        # Goes through every sparse solve, so that the basis finds the weakest directions
+        # even if F hardly has them. The error estimate rests on those.
+        self.probe = fixed_noise(place.host(), self.columns.shape[0], 1)
+
+    @property
+    def size(self) -> int:
+        return self.columns.shape[1]
+
+    def extend(self, block: Array) -> None:
+        """Add the part of `block` that is orthogonal to the basis and stands above roundoff."""
+        self._place.require(
+            2 * block.shape[0] * (self.size + 2 * block.shape[1]),
+            f"A basis of {self.size + block.shape[1]} columns of {block.shape[0]:,} rows",
+            "Raise rtol, or set max_rank",
+        )
+        new = self._orthonormal_rest(block)
+        if not new.shape[1]:
+            return
+        for p, matrix in enumerate(self.distinct.matrices):
+            image = matmul(matrix, new)
+            beside = below = adjoint(self.columns) @ image
+            if not self._is_hermitian[p]:
+                below = adjoint(self.columns) @ matmul(adjoint(matrix), new)
+            top = concat([self.projected[p], beside], axis=1)
+            bottom = concat([adjoint(below), adjoint(new) @ image], axis=1)
+            self.projected[p] = concat([top, bottom])
+        self.columns = concat([self.columns, new], axis=1)
+
+    def outside(self, block: Array) -> Array:
+        return block - self.columns @ (adjoint(self.columns) @ block)
+
+    def image(self, coefficients: Array) -> Array:
+        """Σₚ matrices[p] @ columns @ coefficients[p]."""
+        matrices = self.distinct.matrices
+        parts = (matmul(a, self.columns @ coefficients[p, ...]) for p, a in enumerate(matrices))
+        return sum(parts, next(parts))
+
+    def shrink(self, fibres: Array, unused: float) -> Array | None:
+        """Keep, and return, the combinations of the columns in which `fibres` exceed `unused`."""
+        if self.size < _LEAST_SHRUNK:
+            return None
+        left, values, _ = svd(triangle(fibres.mT).mT if fibres.shape[1] > self.size else fibres)
+        kept = left[:, : max(count(values > unused), 1)]
+        if kept.shape[1] > _WORTH_SHRINKING * self.size:
+            return None
+        self.columns = self.columns @ kept
+        self.projected = [adjoint(kept) @ matrix @ kept for matrix in self.projected]
+        return kept
+
+    def solved(self, shift: int, block: Array) -> Array:
+        """The sparse solve with `block`. For two matrices, the next Krylov block comes too, from
+        the same factorisation."""
+        is_real, matrices = np.isrealobj(self.probe), self.distinct.on_host
+        powers = [self.shifts.solve(shift, np.hstack([to_host(block), self.probe]))]
+        while len(matrices) == 2 and len(powers) < _POWERS:
+            powers.append(
+                self.shifts.solve(shift, matrices[self.shifts.lighter(shift)] @ powers[-1])
+            )
+        probe = powers[-1][:, -1:].real if is_real else powers[-1][:, -1:]
+        self.probe = probe / np.linalg.norm(probe) if probe.any() else self.probe
+        solution = np.hstack([power[:, :-1] for power in powers])
+        if is_real and np.iscomplexobj(solution):
+            solution = np.hstack([solution.real, solution.imag])
+        return self._place.put(solution)
+
+    def at_probe(self) -> list[complex]:
+        """The Rayleigh quotient of each matrix."""
+        square = np.vdot(self.probe, self.probe)
+        return [np.vdot(self.probe, a @ self.probe) / square for a in self.distinct.on_host]
+
+    def _orthonormal_rest(self, block: Array) -> Array:
+        """By Gram matrices, twice over. The first pass may be far from orthonormal."""
+        xp, eps = self._place.xp, self._place.eps
+        lengths = xp.linalg.vector_norm(block, axis=0)
+        block = block / or_one(lengths)
+        for floor in ((30 * eps) ** 2, 0.25, 0.25):
+            block = self.outside(block)
+            energies, vectors = eigh(adjoint(block) @ block)
+            kept = count((energies > floor) & (energies > 10 * eps * energies[0]))
+            block = block @ (vectors[:, :kept] / xp.sqrt(energies[:kept]))
+            if not kept or bool(energies[kept - 1] > 0.9):
+                break
+        return block

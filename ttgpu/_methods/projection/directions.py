@@ -1,0 +1,126 @@
+"""What the residual has outside the basis of one mode, and which sparse solve suits each part.
+
+With the other cores of X fixed, core k has the equation Σᵢ leftᵢ ⊗ Aᵢ ⊗ rightᵢ. In bases that make
+the two interfaces nearly diagonal, that falls apart into one sparse system for each pair of their
+indices. Only random combinations of its right-hand sides are ever formed at full length.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy  # Its parts load at first use.
+
+from ..._backend.arrays import Array, adjoint, concat, conj, reshape, to_host
+from ..._backend.contract import contract, unfold
+from ..._backend.linalg import qr
+from ..._backend.place import Place
+from ..._backend.threads import threads_for
+from ..._operators.operator import Operator
+from ..._tensors.cores import Cores, absorb_left, absorb_right, left_orthogonalised, mirrored, tall
+from .basis import Basis
+
+
+@dataclass(frozen=True)
+class Interface:
+    operator: Array  # (terms, test, trial)
+    rhs: Array  # (test, rank of F)
+
+    def advanced(self, factors: Array, rhs: Array, core: Array) -> "Interface":
+        image = contract("tab,bnc->tanc", self.operator, core)
+        image = reshape(factors[:, None, :, :] @ image, factors.shape[0], -1, core.shape[2])
+        test = adjoint(tall(core))
+        return Interface(test @ image, test @ tall(absorb_left(self.rhs, rhs)))
+
+
+@dataclass(frozen=True)
+class Site:
+    """One mode of the projected problem, with the others fixed and orthonormal."""
+
+    left: Interface
+    core: Array
+    right: Interface
+
+
+def sites_of(operator: Operator, rhs: Cores, cores: Cores) -> Iterator[Site]:
+    place, factors = operator.place, [mode.dense().array for mode in operator.modes]
+    left = Interface(place.ones(operator.terms, 1, 1), place.ones(1, 1))
+    backwards, rights = left_orthogonalised(mirrored(cores)), [left]
+    for arguments in zip(factors[:0:-1], mirrored(rhs), backwards):
+        rights.append(rights[-1].advanced(*arguments))
+    core, *following = mirrored(backwards)
+    for k, right in enumerate(reversed(rights)):
+        yield Site(left, core, right)
+        if k < len(following):
+            basis, upper = qr(tall(core))
+            left = left.advanced(factors[k], rhs[k], reshape(basis, *core.shape[:2], -1))
+            core = absorb_left(upper, following[k])
+
+
+class LocalResidual:
+    """The residual at one site: a tall matrix with a column for each pair of interface indices."""
+
+    def __init__(self, site: Site, basis: Basis, coefficients: np.ndarray, rhs: Array) -> None:
+        self.site, self.basis, self._coefficients = site, basis, coefficients
+        self._place, self._fibres = Place.of(rhs), unfold(rhs)
+        left, right = site.left, site.right
+        images = contract("tab,bnc,tdc->tnad", left.operator, site.core, right.operator)
+        mixed = self._place.put(coefficients).mT @ reshape(images, images.shape[0], -1)
+        self._images = reshape(mixed, -1, *images.shape[2:])  # (matrices * basis, left, right)
+        self._rhs = reshape(contract("ap,dq->pqad", left.rhs, right.rhs), -1, *images.shape[2:])
+
+    def small_form(self, tests: tuple[Array, Array] | None = None) -> Array:
+        """The columns in terms of F's fibres and the images of the basis."""
+        both = concat([self._rhs, self._images])
+        if tests is not None:
+            both = Place.of(tests[0]).put(both)
+            both = adjoint(tests[0]) @ absorb_right(both, conj(tests[1]))
+        return reshape(both, both.shape[0], -1)
+
+    def lengthened(self, small: Array) -> Array:
+        """Columns of the small form at full length."""
+        count = self._fibres.shape[1]
+        parts = reshape(small[count:, :], -1, self.basis.size, small.shape[1])
+        return self._fibres @ small[:count, :] - self.basis.image(parts)
+
+    def decoupled(self) -> tuple[Array, np.ndarray, np.ndarray]:
+        """The small form with nearly independent columns; the weights of the matrices in the system
+        of each; and the Rayleigh quotients of the matrices at X's leading direction."""
+        site, place = self.site, self._place
+        own = to_host(unfold(site.core))
+        leading = own[:, np.argmax(np.linalg.norm(own, axis=0))]
+        projected = [to_host(matrix) for matrix in self.basis.projected]
+        smooth = np.array([leading.conj() @ a @ leading for a in projected])
+        smooth /= np.vdot(leading, leading).real or 1
+        rough = np.array([np.trace(a) / len(a) for a in projected])
+        sides = [to_host(side.operator) for side in (site.left, site.right)]
+        means = [np.trace(side, axis1=1, axis2=2) / side.shape[1] for side in sides]
+        mixtures = np.stack([self._coefficients @ smooth, self._coefficients @ rough])
+        tests, diagonals = zip(*map(_decoupling, sides, (mixtures * m for m in means[::-1])))
+        weights = np.einsum("ta,td,tp->adp", *diagonals, self._coefficients, optimize=True)
+        place = place.as_complex() if any(map(np.iscomplexobj, tests)) else place
+        small = self.small_form((place.put(tests[0]), place.put(tests[1])))
+        return small, weights.reshape(-1, weights.shape[2]), smooth
+
+
+def _decoupling(stack: np.ndarray, mixtures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Test vectors in which two combinations of the stack are triangular, and its diagonals."""
+    first, second = np.tensordot(mixtures / (abs(mixtures).max() or 1), stack, 1)
+    with threads_for(len(first)):
+        try:
+            tests, trials = _triangularising(first, second)
+        except (np.linalg.LinAlgError, ValueError):  # Any basis is right, if slower.
+            tests = trials = np.eye(len(first), dtype=stack.dtype)
+    return tests, np.einsum("ac,tac->tc", tests.conj(), stack @ trials)
+
+
+def _triangularising(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if all(np.linalg.norm(m - m.conj().T) <= 1e-3 * np.linalg.norm(m) for m in (first, second)):
+        sign = np.sign(np.trace(second).real)
+        vectors = scipy.linalg.eigh(first, sign * second)[1]
+        vectors /= np.linalg.norm(vectors, axis=0)
+        return vectors, vectors
+    triangle, trials = scipy.linalg.schur(np.linalg.solve(second, first))
+    if np.diagonal(triangle, -1).any():
+        trials = scipy.linalg.rsf2csf(triangle, trials)[1]
+    return np.linalg.qr(second @ trials)[0], trials

@@ -1,0 +1,61 @@
+"""Galerkin projection of the large sparse modes: of a square system, or of least squares."""
+
+from dataclasses import dataclass
+
+from ..._backend.forecast import Cost, Forecast, bounded, seconds
+from ..._backend.sparse import lu_cost
+from ..._certify.certificate import Certificate
+from ..._operators.operator import Operator
+from ..._problem.problem import Problem
+from ..._tensors.cores import full_ranks, ranks_of
+from ..protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Steps
+from .forms import least_norm_equations, normal_equations, the_system
+from .small import SmallSolver
+from .steps import dense_seconds, projection_steps
+
+# Hopeful guesses.
+_STEPS_A_DIGIT, _FACTORISATIONS, _FILL = 1.5, 4, 2
+_COLUMNS, _COLUMNS_A_RANK = 30, 3
+
+
+@dataclass(frozen=True)
+class Projection:
+    on_system: bool
+    solver: SmallSolver
+    limit = MOST_SWEEPS
+
+    @property
+    def title(self) -> str:
+        return "projection" if self.on_system else "projection of the normal equations"
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        operator, place = problem.operator, problem.place
+        if not operator.has_large_mode or operator.is_weighted or operator.is_matrix_free:
+            return "it needs a large sparse mode, explicit factors and weights of rank one"
+        if self.on_system and not problem.prepared.is_square:
+            return "it is for a square system"
+        if not self.on_system and goal.takes_as_regular(problem):
+            return IF_SINGULAR
+        rhs = problem.rhs
+        rank = max(full_ranks(operator.rows) if rhs.is_dense else ranks_of(rhs.tensor))
+        columns, steps = _COLUMNS + _COLUMNS_A_RANK * rank, _STEPS_A_DIGIT * goal.digits(problem)
+        entries = self._entries(operator.H if operator.is_wide else operator)
+        lu = lu_cost(place, _FILL * entries / operator.terms, 0)
+        decomposing = seconds(place, 0, 20 * bounded(operator.equations) * rank) * rhs.is_dense
+        rows = sum(mode.rows for mode in operator.modes if mode.is_large)
+        return Cost(
+            _FACTORISATIONS * lu.setup + decomposing,
+            2 * dense_seconds(operator, columns) + lu.step * columns / steps,
+            steps,
+            lu.bytes + (4 * entries + 4 * rows * columns) * place.itemsize,
+        )
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        squared = least_norm_equations if problem.operator.is_wide else normal_equations
+        form = (the_system if self.on_system else squared)(problem, goal, start.tensor)
+        return projection_steps(problem, goal, form, self.solver)
+
+    def _entries(self, operator: Operator) -> float:
+        """Of the large factors of the equation that is projected."""
+        large = (mode for mode in operator.modes if mode.is_large)
+        return sum(mode.entries if self.on_system else mode.gram_entries for mode in large)

@@ -1,0 +1,116 @@
+"""Sparse factorisations of combinations Σₚ wₚ Aₚ of a mode's matrices, such as A + σE.
+
+Each direction of the residual asks for weights of its own. Those that act alike on a few test
+vectors share a factorisation. So a Lyapunov equation gets shifts spaced by a constant ratio, and a
+parametric problem gets the mean operator, without either being recognised as such.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy  # Its parts load at first use.
+
+from ..._backend.place import HOST, Place
+from ..._backend.sparse import factorised, lu_cost, solved
+
+_FIRST_RADIUS, _LEAST_RADIUS = math.log(4), math.log(1.3)
+_CANCELLED = 0.1
+_CANDIDATES = 48
+_MOST_SHIFTS = 48
+
+
+class Shifts:
+    def __init__(self, matrices: list[Any]) -> None:
+        self._matrices, self._radius = matrices, _FIRST_RADIUS
+        self.seconds = 0.0
+        self._weights: list[np.ndarray] = []
+        self._solvers: dict[int, Any] = {}
+        self._is_real = np.isrealobj(matrices[0].data)
+        self._rough = np.array([matrix.diagonal().mean() for matrix in matrices])
+        self._sizes = np.array([abs(matrix.data).sum() / matrix.shape[0] for matrix in matrices])
+
+    def narrow(self) -> None:
+        """From now on, only closer weights share a factorisation."""
+        self._radius = max(0.7 * self._radius, _LEAST_RADIUS)
+
+    def assigned(self, weights: np.ndarray, smooth: np.ndarray) -> np.ndarray:
+        """The number of a factorisation for each row of `weights`.
+
+        `smooth` has a row of Rayleigh quotients of the matrices for each test vector.
+        """
+        wanted = self._signatures(weights, smooth)
+        while True:
+            known = self._signatures(np.reshape(self._weights, (-1, weights.shape[1])), smooth)
+            distances = self._distances(wanted, known)
+            is_open = distances.min(axis=1, initial=math.inf) > self._radius
+            if not is_open.any() or len(self._weights) >= _MOST_SHIFTS:
+                return distances.argmin(axis=1)
+            candidates = weights[is_open][:: 1 + is_open.sum() // _CANDIDATES]
+            if self._is_real and np.iscomplexobj(candidates):
+                candidates = [*map(self._made_real, candidates), *candidates]
+            covers = self._distances(
+                wanted[is_open], self._signatures(np.array(candidates), smooth)
+            )
+            # A real factorisation costs a quarter of a complex one, and adds half the columns.
+            worth = (covers <= self._radius).sum(axis=0) * [
+                1 + 2 * np.isrealobj(w) for w in candidates
+            ]
+            self._weights.append(candidates[np.argmax(worth)])
+
+    def stiffest(self, weights: np.ndarray) -> int | None:
+        """The number of a new combination without the mass-like matrices, whose rows do not sum to
+        nearly zero. It is the limit of small shifts, which residuals ask for only step by step."""
+        is_stiff = (
+            np.array([abs(a.sum()) / a.shape[0] for a in self._matrices]) < _CANCELLED * self._sizes
+        )
+        if self._weights or is_stiff.all() or not (weights * is_stiff).any():
+            return None
+        self._weights.append((self._made_real(weights) if self._is_real else weights) * is_stiff)
+        return 0
+
+    def lighter(self, number: int) -> int:
+        """The matrix that counts least in a combination."""
+        return int(np.argmin(abs(self._weights[number]) * self._sizes))
+
+    def solve(self, number: int, block: np.ndarray) -> np.ndarray:
+        """The directions of the solutions: each column has a largest entry of one."""
+        solver = self._solvers.get(number) or self._factorised(self._weights[number])
+        if solver is None:
+            return block
+        cost = lu_cost(Place.of(block), solver.nnz / 2, 0)
+        self.seconds += cost.setup * (number not in self._solvers) + cost.step * block.shape[1] / 3
+        # What does not fit beside the others is factorised anew each time.
+        if HOST.has_room(4 * solver.nnz * 2 * block.itemsize):
+            self._solvers[number] = solver
+        if self._is_real and np.isrealobj(self._weights[number]):
+            block = block.real
+        solution = np.nan_to_num(solved(solver, block), copy=False, nan=0, posinf=0, neginf=0)
+        largest = abs(solution).max(axis=0)  # Near a singular matrix, squares would overflow.
+        return solution / np.where(largest > 0, largest, 1)
+
+    def _factorised(self, weights: np.ndarray) -> Any:
+        dtype = self._matrices[0].dtype
+        dtype = np.result_type(dtype, np.complex64) if np.iscomplexobj(weights) else dtype
+        size = abs(weights) @ self._sizes or 1.0
+        parts = (w / size * a for w, a in zip(weights, self._matrices) if w or not weights.any())
+        matrix = sum(parts, next(parts)).astype(dtype)
+        nudge = np.finfo(dtype).eps ** 0.5 * scipy.sparse.eye_array(matrix.shape[0], dtype=dtype)
+        return factorised(matrix) or factorised(matrix + nudge)
+
+    def _made_real(self, weights: np.ndarray) -> np.ndarray:
+        """Real weights of the same sizes: the best real shift for λ is |λ|."""
+        pivot = weights[np.argmax(abs(weights) * self._sizes)]
+        return abs(weights) * np.where((weights * pivot.conj()).real < 0, -1, 1)
+
+    def _signatures(self, weights: np.ndarray, smooth: np.ndarray) -> np.ndarray:
+        """The logarithm of what each combination does to the smooth vectors, over a rough one."""
+        floor = 1e-14 * (abs(weights) @ self._sizes)[:, None] + 1e-300
+        values = weights @ np.vstack([self._rough, smooth]).T + floor + 0j
+        return np.log(values[:, 1:] / values[:, :1])
+
+    def _distances(self, wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
+        if self._is_real:  # Conjugate shifts add the same real directions.
+            wanted, known = (s.real + 1j * abs(s.imag) for s in (wanted, known))
+        difference = wanted[:, None, :] - known
+        return np.hypot(difference.real, 2 * difference.imag).max(axis=2)

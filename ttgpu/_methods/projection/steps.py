@@ -1,0 +1,141 @@
+"""Galerkin projection (after Powell, Silvester and Simoncini, 2017; Kressner and Tobler, 2010).
+
+Each step solves the equation on the bases, samples its residual, and adds to the bases a sparse
+solve with the residual's leading directions.
+"""
+
+import functools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..._backend.arrays import Array
+from ..._backend.forecast import seconds
+from ..._certify.estimators import BoundingEstimator
+from ..._certify.spectrum import spectrum_of
+from ..._operators.operator import Operator
+from ..._problem.equation import Equation, RightHandSide
+from ..._problem.problem import Problem
+from ..._tensors.cores import Cores, ranks_of
+from ..._tensors.forms import transformed
+from ..protocol import Claim, Goal, Patience, Status, Step, Steps
+from .forms import Form
+from .small import SmallSolver, least_rank, solved
+from .subspace import Subspace
+
+_LARGEST_BASIS, _TRIED_BASIS = 2048, 256  # Below the second, slow progress says little.
+_INNER_SHARE = 0.4  # of the residual that a step is expected to leave, allowed to its small solve
+_SLOW = 0.7  # A step that leaves more of the residual may have been held back by its small solve.
+_IDLE_STEPS = 3  # So many steps that are slow together call for a check, and for closer shifts.
+_FIRST_STEPS = 8  # in which a Galerkin residual may well rise
+_UNUSED = 0.01  # of the residual: what dropping a direction from a basis may add to it
+_CLAIMED, _FILLED = 0.8, 0.9  # of the aim: where to check, and how much truncation may use up
+
+
+class _Record(NamedTuple):
+    size: int  # of the largest basis
+    inside: float  # the residual within the bases
+    residual: float
+
+
+def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolver) -> Steps:
+    subspace = Subspace(form.operator, form.rhs, form.start, goal.gaussians)
+    cores, size = form.start and subspace.restricted(form.start), RightHandSide(form.rhs).norm
+    floor = 10 * problem.place.eps * size
+    aim, patience, counted = max(goal.rtol * size, floor), Patience(problem, goal), 0.0
+
+    history = [_Record(0, size, size)]
+    while True:
+        small = Equation(subspace.operator(), RightHandSide(subspace.restricted(form.rhs)))
+        allowed = max(_allowed_inside(history), aim / 10)
+        cores, inside, work = solved(solver, small, cores, allowed, goal)
+        residuals = subspace.residuals(small.operator, small.rhs.tensor, cores)
+        norms = subspace.norms_outside(residuals)
+        outside, estimate = math.hypot(*norms), math.hypot(inside, *norms)
+        history.append(_Record(subspace.size, inside, estimate))
+
+        spare = math.sqrt(max((_FILLED * aim) ** 2 - outside**2, 0))
+        solution = functools.cache(
+            functools.partial(_x, form, subspace.columns, small, cores, spare)
+        )
+        # Until a sparse solve has been made, the bases know nothing of L's least singular value.
+        has_grown = len(history) > 2
+        estimator = functools.cache(functools.partial(_estimator, problem, form, small.operator))
+        before, counted = counted, subspace.sparse_seconds
+        yield Step(
+            "projection" if form.is_squared else "projection-square",
+            solution,
+            work + counted - before + dense_seconds(form.operator, subspace.size),
+            estimate / aim,
+            residual=None if form.is_normal else estimate,
+            normal=estimate / size if form.is_normal else None,
+            rank=max(ranks_of(cores)),
+            estimator=estimator if has_grown else None,
+            is_regular=not form.is_squared,
+            has_least_norm=form.has_least_norm,
+        )
+
+        is_claimed = has_grown and estimate < _CLAIMED * aim
+        is_too_slow, is_idle = _is_out_of_reach(history, aim, problem), _is_idle(history)
+        if is_claimed or is_too_slow or is_idle:
+            verdict = yield Claim(solution())
+            if verdict.is_done:
+                return Status.CONVERGED
+            if is_too_slow:
+                return Status.RANK_LIMIT
+            if patience.has_run_out(verdict):
+                return Status.STALLED
+            if is_claimed:
+                aim = max(aim / min(1.5 * verdict.excess, 1e3), floor / 10)
+        for basis in subspace.bases if is_idle else ():
+            basis.shifts.narrow()
+        if outside > inside / 2 or inside > allowed or not has_grown:
+            least = max(min(record.residual for record in history), aim)
+            unused = _UNUSED * least / (small.operator.typical_value or math.inf)
+            cores = subspace.renew(cores, residuals, norms, aim / 20, unused)
+
+
+def dense_seconds(operator: Operator, size: int) -> float:
+    """Of one step's products with bases of so many columns."""
+    rows = sum(mode.rows for mode in operator.modes if mode.is_large)
+    products, passes = 3 * rows * size**2, 12 * operator.terms * rows * size
+    return seconds(operator.place, 600 * len(operator.modes), products, passes)
+
+
+def _x(form: Form, bases: list[Array | None], small: Equation, cores: Cores, spare: float) -> Cores:
+    return form.to_x(transformed(least_rank(small, cores, spare), bases))
+
+
+def _estimator(problem: Problem, form: Form, small: Operator) -> BoundingEstimator:
+    """The bases hold the weakest directions, so the small operator has nearly L's spectrum."""
+    spectrum = spectrum_of(small)
+    if form.is_squared:
+        spectrum = replace(spectrum, typical=spectrum.typical**0.5, least=spectrum.least**0.5)
+    return BoundingEstimator(problem, form.variables, spectrum)
+
+
+def _allowed_inside(history: list[_Record]) -> float:
+    """The tolerance of the projected solve. It tightens after a slow step, since an error within
+    the bases causes a residual several times as large outside them."""
+    before, last = history[max(len(history) - 2, 0)], history[-1]
+    rate = last.residual / before.residual if before.residual else 1.0
+    allowed = _INNER_SHARE * min(max(rate, 0.03), 0.5) * min(last.residual, history[0].residual)
+    return min(allowed, max(last.inside, allowed / 10) / 3) if rate > _SLOW else allowed
+
+
+def _is_idle(history: list[_Record]) -> bool:
+    if len(history) <= _FIRST_STEPS:
+        return False
+    return history[-1].residual >= _SLOW * history[-1 - _IDLE_STEPS].residual
+
+
+def _is_out_of_reach(history: list[_Record], aim: float, problem: Problem) -> bool:
+    """Whether the aim needs too large a basis, at the rate since its size last doubled."""
+    last = history[-1]
+    if last.size < _TRIED_BASIS or last.residual <= aim:
+        return False
+    # Bases of over half the rows gain nothing over dense factors.
+    largest = min(_LARGEST_BASIS, max(problem.operator.columns) // 2)
+    before = [record for record in history if 2 * record.size <= last.size][-1]
+    decay = math.log(before.residual / last.residual) / (last.size - before.size)
+    return 2 * decay * (largest - last.size) < math.log(last.residual / aim)

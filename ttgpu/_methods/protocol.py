@@ -1,0 +1,138 @@
+"""What a method is given, what it yields, and what it hears back."""
+
+import enum
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+from .._backend.forecast import Forecast
+from .._backend.place import Place
+from .._backend.public import public
+from .._backend.random import Gaussians
+from .._certify.certificate import Certificate
+from .._certify.estimators import Estimator
+from .._problem.problem import Problem, Solution
+from .._tensors.cores import full_ranks
+
+MOST_STEPS, MOST_SWEEPS = 10_000, 100
+IF_SINGULAR = "it squares the condition number, so it waits until the system proves singular"
+_PATIENCE = 3  # checks in a row without progress
+
+
+@public
+class Status(enum.Enum):
+    """Why a solve ended."""
+
+    CONVERGED = "converged"
+    MAXITER = "maxiter"  # The iterations ran out.
+    STALLED = "stalled"  # Truncation or roundoff stopped the true residuals from falling.
+    RANK_LIMIT = "rank_limit"  # The tolerance needs higher ranks than are allowed.
+    SKETCHED = "sketched"  # The sketch's work is done, and the original misses the tolerance.
+    STOPPED = "stopped"  # The callback asked to stop.
+    INTERRUPTED = "interrupted"  # Ctrl-C.
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What is asked of a method."""
+
+    rtol: float
+    max_rank: int | None
+    gaussians: Gaussians
+    spare: Place | None = None  # a GPU that a method may move to
+    solves: int = 1  # of the same operator, which share the cost of a set-up
+    is_singular: bool = False  # The methods for a regular square system have broken down.
+    has_kernel: bool = False  # One has been found.
+    is_inner: bool = False  # Then only the residual counts: not the rank, nor the error.
+
+    def cap_binds(self, problem: Problem) -> bool:
+        """Whether max_rank rules out some tensors of X's shape."""
+        return self.max_rank is not None and self.max_rank < max(
+            full_ranks(problem.operator.columns)
+        )
+
+    def takes_as_regular(self, problem: Problem) -> bool:
+        return problem.prepared.is_square and not self.is_singular
+
+    def digits(self, problem: Problem) -> float:
+        return max(-math.log10(max(self.rtol, problem.place.eps)), 1.0)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iteration, with the method's own estimates, or None where it has none."""
+
+    method: str
+    solution: Callable[[], Solution]
+    seconds: float = 0.0  # of counted work since the last step
+    excess: float = 1.0  # the factor by which its estimates miss its own goal
+    residual: float | None = None  # ‖r‖
+    normal: float | None = None  # ‖Lᴴr‖ / ‖LᴴF‖, in the method's variables
+    rank: int | None = None
+    place: Place | None = None  # where it ran, if the method moves
+    estimator: Callable[[], Estimator] | None = None  # if it has paid for one, or knows a cheap one
+    is_regular: bool = False  # whether it solves L X = F itself
+    has_least_norm: bool = False  # whether it has stayed off any kernel
+
+
+@dataclass(frozen=True)
+class Claim:
+    """Asks the driver to certify X, and to keep it if it is the best so far."""
+
+    x: Solution
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The driver's answer to a claim."""
+
+    claimed: Certificate
+    best: Certificate
+    excess_of: Callable[[Certificate], float]
+
+    @property
+    def excess(self) -> float:
+        """The factor by which the claim misses the aim."""
+        return self.excess_of(self.claimed)
+
+    @property
+    def is_done(self) -> bool:
+        return self.excess_of(self.best) <= 1
+
+
+# A claim is answered with a verdict. The value is why the method ended, should that be a failure.
+# A sure method returns CONVERGED if its solution is exact, and STALLED if it has broken down.
+Steps: TypeAlias = Generator[Step | Claim, Verdict, Status]
+
+
+class Method(Protocol):
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def limit(self) -> int | None:
+        """Its iterations, where the user sets none. None for a sure method, whose cost is known."""
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast: ...
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps: ...
+
+
+class Patience:
+    """Counts the checks in a row at which no true norm has fallen."""
+
+    def __init__(self, problem: Problem, goal: Goal) -> None:
+        self._has_aim, self._idle = goal.rtol > 0, 0
+        self._residual, self._excess = problem.rhs.norm, math.inf
+
+    def has_run_out(self, verdict: Verdict, promised: float = math.inf) -> bool:
+        """Even a slow fall is progress if the method `promised` no more."""
+        best = verdict.best
+        excess = verdict.excess_of(best) if self._has_aim else best.normal
+        fall = self._residual - best.residual
+        is_clear = fall > 0.02 * self._residual or excess < 0.9 * self._excess
+        is_as_promised = fall > promised / 2 > 1e-6 * self._residual
+        self._idle = 0 if is_clear or is_as_promised else self._idle + 1
+        self._residual, self._excess = best.residual, excess
+        return self._idle >= _PATIENCE

@@ -1,1 +1,0 @@
-"""The Kronecker sum, the ways to make it smaller, and the operators near it."""

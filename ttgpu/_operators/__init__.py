@@ -1,0 +1,1 @@
+"""Factors, sums of Kronecker products and train matrices, and their products."""

@@ -1,0 +1,312 @@
+"""The operator L(X) = Σᵢ X ×₁ A₁⁽ⁱ⁾ ⋯ ×_d A_d⁽ⁱ⁾ on arrays that share one place."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend.arrays import Array, conj, permute, read, real, reshape
+from .._backend.contract import contract, kronecker
+from .._backend.forecast import bounded, seconds
+from .._backend.place import Place
+from .._backend.scaling import exp2, whole_steps
+from .._tensors.cores import Cores, left_orthogonalised, ranks_of
+from .._tensors.sums import Stack, norm_of_stack
+from .._tensors.tucker import Tucker
+from . import assembly
+from .compression import compressed
+from .factors import dense_product_seconds
+from .modes import DenseMode, Mode
+from .wiring import Link, Terms
+
+_LARGEST_IMAGE = 64  # rank, up to which the cores of an image are formed to take its norm
+
+
+class _Way(NamedTuple):
+    seconds: float
+    by_factors: bool
+
+
+class Operator:
+    wiring = Terms()
+    is_sum = True  # of terms, and not a train
+    is_weighted = False
+
+    def __init__(self, modes: Sequence[Mode]) -> None:
+        self.modes = list(modes)
+        self.terms = modes[0].terms
+        self.rows = tuple(mode.rows for mode in modes)
+        self.columns = tuple(mode.columns for mode in modes)
+        self.equations, self.unknowns = math.prod(self.rows), math.prod(self.columns)
+        self._compressed = functools.cache(functools.partial(compressed, self.modes))
+
+    @property
+    def place(self) -> Place:
+        return self.modes[0].place
+
+    @property
+    def is_wide(self) -> bool:
+        return self.equations < self.unknowns
+
+    @property
+    def parts(self) -> list["Operator"]:
+        """The operators that stand above each other in this one."""
+        return [self]
+
+    @property
+    def dense_entries(self) -> int:
+        """Of one term, with dense factors."""
+        return sum(mode.rows * mode.columns for mode in self.modes)
+
+    @property
+    def has_large_mode(self) -> bool:
+        return any(mode.is_large for mode in self.modes)
+
+    @property
+    def is_matrix_free(self) -> bool:
+        return any(mode.is_free for mode in self.modes)
+
+    @property
+    def is_near_underflow(self) -> bool:
+        """Whether a factor is so small that its entries may be subnormal."""
+        least = math.log2(np.finfo(self.place.precision).smallest_normal / self.place.eps**1.5)
+        return any(-math.inf < size < least for mode in self.modes for size in mode.log_norms)
+
+    @property
+    def typical_value(self) -> float:
+        """The root mean square of the singular values of the heaviest term."""
+        logs = map(sum, zip(*(mode.log_norms for mode in self.modes)))
+        return exp2(max(logs) - sum(map(math.log2, self.columns)) / 2)
+
+    @property
+    def heaviest(self) -> list[int]:
+        """In each mode, the factor that matters most."""
+        sizes = [sum(logs) for logs in zip(*(mode.log_norms for mode in self.modes))]
+        return [sizes.index(max(sizes))] * len(self.modes)
+
+    def unit_steps(self) -> tuple[list[list[int]], int]:
+        """For each mode and factor, the power of two to take out so that all have about unit size,
+        and the power that the operator so loses."""
+        sizes = [
+            [mode.log_norms[i] - math.log2(mode.columns) / 2 for mode in self.modes]
+            for i in range(self.terms)
+        ]
+        alive = [all(map(math.isfinite, term)) for term in sizes]
+        steps = [whole_steps(g if math.isfinite(g) else 0 for g in term) for term in sizes]
+        exponent = max((sum(term) for term, lives in zip(steps, alive) if lives), default=0)
+        for term, lives in zip(steps, alive):
+            if lives:
+                term[0] += exponent - sum(term)  # The first mode carries the weights of the terms.
+        return list(map(list, zip(*steps))), exponent
+
+    def with_modes(self, modes: Sequence[Mode]) -> "Operator":
+        """An operator of the same layout."""
+        return Operator(modes)
+
+    @functools.cached_property
+    def H(self) -> "Operator":
+        return Adjoint(self)
+
+    @functools.cached_property
+    def gram(self) -> "Operator":
+        """LᴴL, as a sum of ℓ² terms."""
+        return Operator([mode.gram() for mode in self.modes])
+
+    def gram_diagonal(self) -> Array:
+        """The diagonal of LᴴL, as a row."""
+        *leading, last = (mode.column_products() for mode in self.modes)
+        ones = self.place.ones(last.shape[0], 1, 1)
+        outer = functools.reduce(kronecker, (table[:, None, :] for table in leading), ones)
+        return reshape(outer[:, 0, :].mT @ last, 1, -1)
+
+    def normal_matrix(self) -> Array:
+        """LᴴL, assembled."""
+        return self.gram.transposed_matrix().mT
+
+    @functools.cached_property
+    def links(self) -> list[list[Link]]:
+        return self.wiring.links([mode.kinds for mode in self.modes])
+
+    def sparse_matrix(self) -> Any:
+        """As CSR, on the host."""
+        return assembly.sparse_matrix(self.links)
+
+    @functools.cached_property
+    def cores(self) -> Cores | None:
+        """The operator as a train of (rank, rows, columns, rank) cores, if far fewer than terms."""
+        return self._compressed()
+
+    def apply_train(self, cores: Cores) -> Stack:
+        return list(self.images_of(cores))
+
+    def images_of(self, cores: Cores) -> Iterator[Array]:
+        """The cores of L(X), one at a time."""
+        if self.cores is None:
+            return (mode.times(core) for mode, core in zip(self.modes, cores))
+        products = (contract("pnmq,amb->panqb", *pair) for pair in zip(self.cores, cores))
+        return (reshape(c, 1, c.shape[0] * c.shape[1], c.shape[2], -1) for c in products)
+
+    def norm_of_image(self, cores: Cores) -> float:
+        """‖L(X)‖ for a left-orthogonal X."""
+        if self.cores is not None and self.rank * max(ranks_of(cores)) > _LARGEST_IMAGE:
+            square, peak = _square_of_image(self.cores, cores)
+            if square > 1e6 * self.place.eps * peak:
+                return math.sqrt(square)
+        return norm_of_stack(self.apply_train(cores))
+
+    def apply_tucker(self, tucker: Tucker) -> list[Tucker]:
+        images = [mode.times(u[None, ...]) for mode, u in zip(self.modes, tucker.factors)]
+        return [
+            Tucker(tucker.core, [image[i, 0, ...] for image in images], copy=False)
+            for i in range(self.terms)
+        ]
+
+    def apply_dense(self, batch: Array) -> Array:
+        """L on each row of a (batch, Π columns) array."""
+        return self._apply_by_factors(batch) if self._way.by_factors else self.apply_by_modes(batch)
+
+    @property
+    def product_seconds(self) -> float:
+        """Of `apply_dense`, for one row."""
+        return self._way.seconds
+
+    @functools.cached_property
+    def _way(self) -> "_Way":
+        """Factor by factor skips the identities and holds one term at a time. Mode by mode takes
+        far fewer calls, so a small operator is not even examined."""
+        place, d = self.place, len(self.modes)
+        fibres = [bounded(math.prod(self.rows[:k] + self.columns[k + 1 :])) for k in range(d)]
+        by_modes = sum(
+            dense_product_seconds(place, mode.rows, mode.columns, self.terms * count)
+            for mode, count in zip(self.modes, fibres)
+        ) + seconds(place, entries=self.terms * self.dense_entries / 2)
+        if not all(isinstance(mode, DenseMode) for mode in self.modes):
+            by_modes = math.inf
+        elif by_modes < seconds(place, 4 * self.terms * d):
+            return _Way(by_modes, by_factors=False)
+        by_factors = self.terms * seconds(place, 2, entries=2 * self.equations) + sum(
+            kind.seconds(count) for mode, count in zip(self.modes, fibres) for kind in mode.kinds
+        )
+        is_faster = by_modes < by_factors
+        if is_faster and place.has_room(self.terms * self.dense_workspace * place.itemsize):
+            return _Way(by_modes, by_factors=False)
+        return _Way(by_factors, by_factors=True)
+
+    def _apply_by_factors(self, batch: Array) -> Array:
+        total = None
+        for term in zip(*(mode.kinds for mode in self.modes)):
+            image, before = batch, batch.shape[0]
+            for factor in term:
+                image = factor.along(reshape(image, before, factor.columns, -1))
+                before *= factor.rows
+            scale = math.prod(factor.scale for factor in term)
+            if total is None:
+                total = scale * reshape(image, batch.shape[0], -1)
+            else:
+                total += reshape(image if scale == 1 else scale * image, *total.shape)
+        return total
+
+    def apply_by_modes(self, batch: Array) -> Array:
+        """The same, blind to the values of the factors, so that PyTorch can differentiate it."""
+        operand = batch.mT[None, ...]
+        for mode in self.modes[:-1]:
+            operand = mode.rotate(reshape(operand, operand.shape[0], mode.columns, -1))
+        last = self.modes[-1]
+        image = last.rotate_and_sum(reshape(operand, operand.shape[0], last.columns, -1))
+        return reshape(image, batch.shape[0], -1)
+
+    def apply_normal(self, batch: Array) -> Array:
+        """LᴴL on each row."""
+        if self.prefers_gram:
+            return self.gram.apply_dense(batch)
+        return self.H.apply_dense(self.apply_dense(batch))
+
+    @property
+    def normal_seconds(self) -> float:
+        """Of `apply_normal`, for one row."""
+        if not self.prefers_gram:
+            return 2 * self.product_seconds
+        d = len(self.modes)
+        return seconds(self.place, 3 * d, self.gram_work, self.gram_terms * d * self.unknowns)
+
+    @property
+    def prefers_gram(self) -> bool:
+        return self.gram_work < self.round_trip_work
+
+    @functools.cached_property
+    def dense_workspace(self) -> int:
+        """The entries that `apply_dense` needs at once for one vector."""
+        sizes = [math.prod(self.rows[:k] + self.columns[k:]) for k in range(len(self.modes) + 1)]
+        return 2 * max(sizes) + sizes[0] + sizes[-1]
+
+    @functools.cached_property
+    def dense_work(self) -> int:
+        """The multiplications that `apply_dense` needs for one vector."""
+        return sum(
+            mode.entries * math.prod(self.rows[:k] + self.columns[k + 1 :])
+            for k, mode in enumerate(self.modes)
+        )
+
+    @property
+    def round_trip_work(self) -> int:
+        """The same for L and then Lᴴ."""
+        return self.dense_work + sum(
+            mode.entries * math.prod(self.columns[:k] + self.rows[k + 1 :])
+            for k, mode in enumerate(self.modes)
+        )
+
+    @property
+    def gram_work(self) -> float:
+        """The same for `gram`, without building it. It could fill in, so sparsity rules it out."""
+        if any(mode.is_sparse or mode.is_free for mode in self.modes):
+            return math.inf
+        return self.gram_terms * self.unknowns * sum(self.columns)
+
+    @property
+    def gram_terms(self) -> int:
+        return self.terms**2
+
+    @property
+    def gram_workspace(self) -> int:
+        return 2 * self.gram_terms * max(self.unknowns, max(self.columns) ** 2)
+
+    @property
+    def rank(self) -> int:
+        """The factor by which applying the operator multiplies a train's ranks."""
+        return self.terms if self.cores is None else max(ranks_of(self.cores))
+
+    def transposed_matrix(self) -> Array:
+        """The assembled matrix, transposed, in memory of its own."""
+        *leading, last = (mode.dense().array.mT for mode in self.modes)
+        product = functools.reduce(kronecker, leading, self.place.ones(self.terms, 1, 1))
+        return reshape(contract("tab,tcd->acbd", product, last), math.prod(self.columns), -1)
+
+
+def _square_of_image(operator: Cores, cores: Cores) -> tuple[float, float]:
+    """⟨X, LᴴL X⟩ for a left-orthogonal X, and the size of what may have cancelled in it."""
+    # With orthogonal cores of unit size to its left, a partial product counts as large as it is.
+    place, sizes = Place.of(cores[0]), [math.sqrt(core.shape[2]) for core in operator]
+    flat = (reshape(c, c.shape[0], -1, c.shape[3]) / size for c, size in zip(operator, sizes))
+    product, peaks = place.ones(1, 1, 1, 1), []
+    for core, block, size in reversed(list(zip(cores, left_orthogonalised(list(flat)), sizes))):
+        block = size * reshape(block, block.shape[0], -1, core.shape[1], block.shape[2])
+        product = contract("bqsd,amb->amqsd", product, core)
+        product = contract("amqsd,pnmq->apnsd", product, block)
+        product = contract("apnsd,rnks->aprkd", product, conj(block))
+        product = contract("aprkd,ckd->aprc", product, conj(core))
+        peaks.append(place.xp.max(abs(product)))
+    square, *largest = read([real(product[0, 0, 0, 0]), *peaks])
+    return square, max(largest)
+
+
+class Adjoint(Operator):
+    def __init__(self, original: Operator) -> None:
+        super().__init__([mode.H for mode in original.modes])
+        self._compressed = original._compressed  # The original itself would close a cycle.
+
+    @functools.cached_property
+    def cores(self) -> Cores | None:
+        cores = self._compressed()
+        return cores and [conj(permute(core, 0, 2, 1, 3)) for core in cores]

@@ -1,0 +1,53 @@
+"""What the factors of a mode have in common, as their products with random vectors show."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend.arrays import Array, concat, reshape, stack, to_host
+from .._backend.random import fixed_noise
+from .modes import Mode
+
+_ROUNDOFF = 1e3  # times eps
+
+
+class Structure(NamedTuple):
+    span: int  # the number of matrices that all the factors are combinations of, up to three
+    is_hermitian: bool
+
+
+def structure_of(mode: Mode) -> Structure:
+    """Of square factors."""
+    vectors = fixed_noise(mode.place.host(), mode.columns, 3)
+    images = to_host(mode.times(mode.place.put(vectors[None])))[:, 0]
+    forms, slack = vectors.T @ images, _ROUNDOFF * mode.place.eps
+    skews = abs(forms - forms.conj().mT).max(axis=(1, 2))
+    is_hermitian = np.all(skews <= slack * np.linalg.norm(images, axis=(1, 2)))
+    return Structure(min(_span(images, slack), 3), bool(is_hermitian))
+
+
+def has_diagonal_grams(parts: Sequence[Mode]) -> bool:
+    """Whether one change of variables may make all A⁽ⁱ⁾ᴴA⁽ᵏ⁾ of each part of a mode diagonal. It
+    can where they are combinations of two matrices, and where they commute."""
+    place, slack = parts[0].place, _ROUNDOFF * parts[0].place.eps
+
+    def by_grams(vectors: Array) -> Array:
+        """(columns, b) to (products, columns, b)."""
+        images = (part.H.times(part.times(vectors[None, ...])[:, 0, ...]) for part in parts)
+        return concat([reshape(image, -1, *vectors.shape) for image in images])
+
+    once = by_grams(fixed_noise(place, parts[0].columns, 2))
+    if _span(to_host(once), slack) <= 2:
+        return True
+    a, b = (fixed_noise(place, once.shape[0], stream=k) for k in (1, 2))
+    twice = by_grams(stack([mixture @ once[..., 0] for mixture in (a, b)]).mT)
+    ba, ab = to_host(stack([b @ twice[..., 0], a @ twice[..., 1]]))
+    return bool(np.linalg.norm(ab - ba) <= slack * np.linalg.norm(ab))
+
+
+def _span(images: np.ndarray, slack: float) -> int:
+    rows = images.reshape(len(images), -1)
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    values = np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), compute_uv=False)
+    return int(np.count_nonzero(values > slack))

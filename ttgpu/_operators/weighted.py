@@ -1,0 +1,72 @@
+"""An operator whose rows are scaled by weights of more than rank one. Only dense vectors pass."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import Array, conj, to_host
+from .._backend.forecast import seconds
+from .modes import Mode
+from .operator import Operator
+
+
+class Weighted(Operator):
+    """The modes are those of the operator without its weights, whose mean is about one. They give
+    the preconditioner. Every product includes the weights."""
+
+    is_weighted = True
+
+    def __init__(self, plain: Operator, roots: Array) -> None:
+        """`roots` holds the square roots of the weights, as a row."""
+        super().__init__(plain.modes)
+        self._plain, self._roots = plain, roots
+        self.wiring, self.terms = plain.wiring, plain.terms
+
+    def with_modes(self, modes: Sequence[Mode]) -> "Weighted":
+        return Weighted(self._plain.with_modes(modes), self._roots)
+
+    @functools.cached_property
+    def H(self) -> Operator:
+        return _Adjoint(self._plain.H, self._roots)
+
+    def apply_dense(self, batch: Array) -> Array:
+        return self._plain.apply_dense(batch) * self._roots
+
+    def gram_diagonal(self) -> Array:
+        return self._plain.gram_diagonal()
+
+    @property
+    def heaviest(self) -> list[int]:
+        return self._plain.heaviest
+
+    @property
+    def round_trip_work(self) -> int:
+        return self._plain.round_trip_work
+
+    @property
+    def gram_work(self) -> float:
+        return math.inf
+
+    @property
+    def product_seconds(self) -> float:
+        return self._plain.product_seconds + seconds(self.place, 1, entries=self.equations)
+
+    def transposed_matrix(self) -> Array:
+        return self._plain.transposed_matrix() * self._roots
+
+    def sparse_matrix(self) -> Any:
+        matrix = self._plain.sparse_matrix()
+        matrix.data = matrix.data * np.repeat(to_host(self._roots), np.diff(matrix.indptr))
+        return matrix
+
+    def normal_matrix(self) -> Array:
+        matrix = self.transposed_matrix()
+        return conj(matrix) @ matrix.mT
+
+
+class _Adjoint(Weighted):
+    def apply_dense(self, batch: Array) -> Array:
+        return self._plain.apply_dense(batch * self._roots)

@@ -1,1 +1,0 @@
-"""The solvers. Each sees an undamped problem of unit size, and yields its iterates."""

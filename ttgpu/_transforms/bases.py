@@ -1,0 +1,229 @@
+"""[A⁽¹⁾ … A⁽ℓ⁾] = QR for one tall mode, without storing a tall Q."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from .._backend.arrays import (
+    Array,
+    Matrix,
+    adjoint,
+    concat,
+    densified,
+    matmul,
+    or_one,
+    real,
+    reshape,
+    sparse_product,
+    squared_norm,
+    squares,
+    to_host,
+)
+from .._backend.contract import mode_product
+from .._backend.linalg import eigh, qr
+from .._backend.scaling import exp2, headroom
+from .._operators.modes import Mode
+
+Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to the energy they stand for.
+
+_CACHED_ENTRIES = 2**18
+_PROBES = 4
+_QUICK_QR = 2**22  # multiplications
+_ROUGH = 1e3  # a squared condition number
+_SLAB_ENTRIES = 2**20
+_STORED_ENTRIES = 2**21
+
+
+class Basis(Protocol):
+    """An orthonormal basis Q of the range of a mode's factors."""
+
+    upper: Array  # R: the factors side by side, in this basis
+    has_full_rank: bool  # by a wide margin
+
+    def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
+        """Qᴴ applied to (a, rows, b) fibres, and the energy of what lies outside Q."""
+        ...
+
+
+def basis_of(mode: Mode) -> Basis:
+    """Every later norm rests on R, so it is checked against the factors themselves."""
+    basis: Basis | None = _GramBasis.if_safe(mode)
+    if basis is None or not _preserves_norms(mode, basis.upper):
+        basis = _HouseholderBasis(mode)
+        if not _preserves_norms(mode, basis.upper):
+            raise RuntimeError(
+                f"The QR decomposition of a mode with {mode.rows:,} rows came out wrong on "
+                f"{mode.place.name}. Run `ttgpu info`, and try device='cpu'."
+            )
+    return basis
+
+
+def _preserves_norms(mode: Mode, upper: Array) -> bool:
+    """Whether ‖Av‖ = ‖Rv‖ for a random v in which every factor counts alike."""
+    if any(headroom(upper) < abs(size) < math.inf for size in mode.log_norms):
+        return True  # Their squares would be out of range.
+    scales = [exp2(-size) if size > -math.inf else 0.0 for size in mode.log_norms]
+    draws = np.random.default_rng(0).standard_normal((mode.terms, mode.columns))
+    v = mode.place.put(draws * np.array(scales)[:, None])
+    if mode.is_sparse or mode.rows <= mode.block_rows:
+        direct = _total(squared_norm(block @ reshape(v, -1)) for _, block in _blocks(mode))
+    else:  # Blocks would be copies.
+        direct = squared_norm(_total(factor @ v[i, :] for i, factor in enumerate(mode.factors)))
+    difference = float(direct - squared_norm(upper @ reshape(v, -1)))
+    return abs(difference) <= mode.place.eps**0.4 * mode.terms
+
+
+class _GramBasis:
+    """Q = A W, implicitly, from the eigenvectors of AᴴA: all matrix products."""
+
+    def __init__(self, mode: Mode, upper: Array, inverse: Array, is_rough: bool) -> None:
+        self._mode, self.upper, self._inverse = mode, upper, inverse
+        self.has_full_rank = upper.shape[0] == upper.shape[1]
+        self._is_rough = is_rough  # Then Q is so far from orthonormal that coordinates are refined.
+
+    @classmethod
+    def if_safe(cls, mode: Mode) -> "_GramBasis | None":
+        """None if squaring the condition number would cost more than 40% of the digits."""
+        xp, eps = mode.place.xp, mode.place.eps
+        magnitudes = [abs(value) for value in mode.log_norms if value > -math.inf]
+        if not magnitudes or max(magnitudes) > headroom(mode.factors[0]):
+            return None
+        gram = _total(
+            densified(sparse_product(adjoint(block), block)) for _, block in _blocks(mode)
+        )
+        lengths = xp.sqrt(real(xp.linalg.diagonal(gram)))
+        lengths = or_one(lengths)
+        energies, vectors = eigh(gram / (lengths * lengths[:, None]))
+        spectrum = to_host(energies)
+        rank = int(np.count_nonzero(spectrum > eps**0.4 * spectrum[0]))
+        if rank < energies.shape[0]:
+            # Duplicate columns are fine, but only A itself can tell them from near-duplicates.
+            null = vectors[:, rank:] / lengths[:, None]
+            image = _total(squared_norm(matmul(block, null)) for _, block in _blocks(mode))
+            if float(image) > eps**1.7 * spectrum[0]:
+                return None
+        values, vectors = xp.sqrt(energies[:rank]), vectors[:, :rank]
+        scales = values * lengths[:, None]
+        upper = adjoint(vectors * scales)
+        is_rough = bool(spectrum[0] > _ROUGH * spectrum[rank - 1])
+        if is_rough and mode.rows * gram.shape[0] ** 2 <= _QUICK_QR:
+            return None
+        return cls(mode, upper, vectors / scales, is_rough)
+
+    def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
+        # Probes take passes of their own over the factors, which few fibres do not repay.
+        few = 4 * _PROBES if self._mode.entries > _CACHED_ENTRIES else 1
+        if self._is_rough:
+            inside = self._coordinates(fibres)
+            inside = inside + self._coordinates(fibres, self._leftovers(fibres, inside))
+        elif self._mode.is_sparse or fibres.shape[0] * fibres.shape[2] <= few:
+            inside = self._coordinates(fibres)
+        else:
+            inside, is_all = self._probed_coordinates(fibres)
+            if is_all:
+                return inside, 0.0
+        if not self._is_rough:
+            slabs = (fibres[:, rows, :] for rows in self._mode.row_slices(_slab_rows(fibres)))
+            whole = float(_total(map(weigh, slabs)))
+            outside = whole - float(weigh(inside))
+            if outside > self._mode.place.eps**0.25 * whole:  # Then few digits have cancelled.
+                return inside, outside
+        outside = _total(weigh(leftover) for leftover in self._leftovers(fibres, inside))
+        return inside, float(outside)
+
+    def _coordinates(self, fibres: Array, slabs: Iterator[Array] | None = None) -> Array:
+        """Of `fibres`, or of `slabs` that stand for their blocks of rows."""
+        products = _total(
+            mode_product(adjoint(block), fibres[:, rows, :] if slabs is None else next(slabs))
+            for rows, block in _blocks(self._mode, fibres)
+        )
+        return mode_product(adjoint(self._inverse), products)
+
+    def _probed_coordinates(self, fibres: Array) -> tuple[Array, bool]:
+        """Also whether every fibre is in the range to roundoff, which spares the leftovers."""
+        xp, eps = self._mode.place.xp, self._mode.place.eps
+        # W multiplies whichever is smaller: the factors, or their products with the fibres.
+        is_early = fibres.shape[0] * fibres.shape[2] > self._mode.rows
+
+        def tests(rows: slice, block: Array) -> Array:
+            columns = block @ self._inverse if is_early else block
+            return adjoint(concat([columns, self._probes[rows, :]], axis=1))
+
+        blocks = _blocks(self._mode, fibres)
+        products = _total(mode_product(tests(rows, b), fibres[:, rows, :]) for rows, b in blocks)
+        inside = products[:, :-_PROBES, :]
+        inside = inside if is_early else mode_product(adjoint(self._inverse), inside)
+        seen, floor = xp.mean(squares(products[:, -_PROBES:, :]), axis=1), (100 * eps) ** 2
+        if is_early and bool(xp.sum(seen) > floor * squared_norm(products)):
+            return inside, False
+        return inside, bool(xp.all(seen <= floor * xp.sum(squares(inside), axis=1)))
+
+    def _leftovers(self, fibres: Array, inside: Array) -> Iterator[Array]:
+        weights = mode_product(self._inverse, inside)
+        for rows, block in _blocks(self._mode, fibres):
+            leftover = mode_product(block, -weights)
+            leftover += fibres[:, rows, :]  # In place: fresh memory costs as much as the sum.
+            yield leftover
+
+    @functools.cached_property
+    def _probes(self) -> Array:
+        """Fixed Gaussian columns, less their part in the range."""
+        draws = np.random.default_rng(0).standard_normal((1, self._mode.rows, _PROBES))
+        probes = self._mode.place.put(draws)
+        for _ in range(2):
+            probes = concat(list(self._leftovers(probes, self._coordinates(probes))), axis=1)
+        return probes[0, ...]
+
+
+class _HouseholderBasis:
+    """QR of one block of non-zero rows after another, under the R of those before."""
+
+    has_full_rank = False
+
+    def __init__(self, mode: Mode) -> None:
+        self._mode = mode
+        self._stored = None
+        if mode.rows * mode.terms * mode.columns <= _STORED_ENTRIES:
+            self._stored = list(self._steps())
+        for *_, upper in self._stored or self._steps():
+            self.upper = upper
+
+    def _steps(self) -> Iterator[tuple[slice, Array, Array, Array]]:
+        mode, xp = self._mode, self._mode.place.xp
+        upper = mode.place.zeros(1, mode.terms * mode.columns)
+        for rows, block in mode.row_blocks(mode.block_rows):
+            block = densified(block)
+            is_occupied = xp.any(block != 0, axis=1)
+            basis, upper = qr(concat([upper, block[is_occupied]]))
+            yield rows, is_occupied, basis, upper
+
+    def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
+        xp = self._mode.place.xp
+        inside = self._mode.place.zeros(fibres.shape[0], 1, fibres.shape[2])
+        energies = []
+        for rows, is_occupied, basis, _ in self._stored or self._steps():
+            slab = fibres[:, rows, :]
+            occupied, empty = (xp.nonzero(mask)[0] for mask in (is_occupied, ~is_occupied))
+            joined = concat([inside, xp.take(slab, occupied, axis=1)], axis=1)
+            inside = mode_product(adjoint(basis), joined)
+            leftovers = [joined - mode_product(basis, inside), xp.take(slab, empty, axis=1)]
+            energies.append(weigh(concat(leftovers, axis=1)))
+        return inside, float(_total(energies))
+
+
+def _blocks(mode: Mode, fibres: Array | None = None) -> Iterator[tuple[slice, Matrix]]:
+    """Row blocks small enough that neither they nor their products with `fibres` take much room."""
+    step = mode.rows if mode.is_sparse else mode.block_rows
+    return mode.row_blocks(min(step, _SLAB_ENTRIES if fibres is None else _slab_rows(fibres)))
+
+
+def _slab_rows(fibres: Array) -> int:
+    return max(_SLAB_ENTRIES // (fibres.shape[0] * fibres.shape[2]), 512)
+
+
+def _total(parts: Iterable[Array]) -> Array:
+    parts = iter(parts)
+    return sum(parts, next(parts))

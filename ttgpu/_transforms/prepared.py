@@ -1,0 +1,109 @@
+"""An operator made ready for solving: what all right-hand sides share."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+from .._backend.arrays import Array
+from .._backend.place import Place
+from .._backend.scaling import exp2, log2, whole_steps
+from .._operators.operator import Operator
+from .._operators.weighted import Weighted
+from .reduction import Reduction
+from .rewrites import damping, normalised, one_padded, stacked
+
+
+class _Keeper(Protocol):
+    @property
+    def memo(self) -> dict[object, Any]: ...
+
+
+_Owner = TypeVar("_Owner", bound=_Keeper)
+_Value = TypeVar("_Value")
+
+
+def kept(build: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
+    """Makes a function of an operator run once, and its value live as long as that operator."""
+
+    @functools.wraps(build)
+    def look_up(owner: _Owner) -> _Value:
+        if look_up not in owner.memo:
+            owner.memo[look_up] = build(owner)
+        return owner.memo[look_up]
+
+    return look_up
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """What the squared residual is weighted by, and what is added to it."""
+
+    damp: float = 0.0
+    penalties: Sequence[Operator] = ()
+    roots: Array | None = None  # of the weights that the factors do not hold, shaped like F
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.damp and not self.penalties and self.roots is None
+
+
+class Reduced:
+    """An operator with its tall modes reduced, over 2**exponent. It serves any damping."""
+
+    def __init__(self, operator: Operator, *, skip: bool = False) -> None:
+        self.is_square, self.exponent = operator.rows == operator.columns, 0
+        if operator.is_near_underflow:
+            operator, self.exponent = normalised(operator)
+        self.reduction = Reduction(operator, skip=skip)
+        self.memo: dict[object, Any] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The operator reduced, stacked on its penalties, and divided by 2**exponent to unit size."""
+
+    operator: Operator
+    exponent: int
+    reduced: Reduced
+    objective: Objective
+    memo: dict[object, Any] = field(default_factory=dict)
+
+    @property
+    def is_square(self) -> bool:
+        return self.reduced.is_square and self.objective.is_plain
+
+    @property
+    def damp(self) -> float:
+        """Beside the operator of unit size."""
+        return exp2(log2(self.objective.damp) - self.exponent)
+
+
+def prepare(
+    reduced: Reduced, objective: Objective | None = None, place: Place | None = None
+) -> Prepared:
+    """The reduction stays where it is. What follows it is in `place`, if given."""
+    objective, place = objective or Objective(), place or reduced.reduction.place
+    parts = [_moved_to(place, reduced.reduction.operator)]
+    for penalty in map(Reduction, objective.penalties):
+        parts.append(_over_power_of_two(_moved_to(place, penalty.operator), reduced.exponent))
+    if objective.damp:
+        parts.append(damping(parts[0], exp2(log2(objective.damp) - reduced.exponent)))
+    operator, exponent = normalised(stacked(parts) if parts[1:] else parts[0])
+    if objective.roots is not None:
+        operator = Weighted(operator, one_padded(objective.roots, operator.rows))
+    return Prepared(operator, exponent + reduced.exponent, reduced, objective)
+
+
+def _moved_to(place: Place, operator: Operator) -> Operator:
+    """Small sparse factors become dense. Tall ones that were not reduced stay sparse."""
+    modes = [mode.moved(place) for mode in operator.modes]
+    are_small = [m.is_sparse and not m.is_large and m.rows <= m.terms * m.columns for m in modes]
+    return operator.with_modes([m.dense() if small else m for m, small in zip(modes, are_small)])
+
+
+def _over_power_of_two(operator: Operator, exponent: int) -> Operator:
+    if not exponent:
+        return operator
+    steps = whole_steps([-exponent / len(operator.modes)] * len(operator.modes))
+    return operator.with_modes([m.shifted([k] * m.terms) for m, k in zip(operator.modes, steps)])

@@ -1,0 +1,102 @@
+"""The exact reduction: tall factors give way to their R, and F to F ×_j Q_jᴴ.
+
+The minimiser and every LSQR iterate stay the same. The part of F outside the bases adds a
+constant to the residual. It is summed mode by mode from what each projection leaves over,
+since ‖F‖² − ‖F reduced‖² would cancel.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from .._backend.arrays import Array, inner, real, squared_norm
+from .._backend.contract import fibres_of, with_mode
+from .._backend.scaling import log2
+from .._operators.modes import Mode
+from .._operators.operator import Operator
+from .._tensors.cores import (
+    Cores,
+    Interface,
+    absorb_left,
+    absorb_right,
+    interfaces,
+    mirrored,
+    tamed,
+    tamed_cores,
+)
+from .._tensors.forms import Tensor
+from .bases import Basis, basis_of
+
+
+class Reduction:
+    def __init__(self, operator: Operator, *, skip: bool = False) -> None:
+        self.place = operator.place
+        self._bases = [
+            None if skip or not pays_to_reduce(m) else basis_of(m) for m in operator.modes
+        ]
+        self.operator = operator.with_modes(
+            [
+                mode if basis is None else mode.in_basis(basis.upper)
+                for mode, basis in zip(operator.modes, self._bases)
+            ]
+        )
+
+    @property
+    def has_independent_terms(self) -> bool:
+        """Whether the factors of some mode have ranges well apart, so that terms cannot cancel."""
+        return any(basis is not None and basis.has_full_rank for basis in self._bases)
+
+    def reduced(self, rhs: Tensor) -> tuple[Tensor, int, float]:
+        """F in the bases, as a tensor of moderate size times 2**exponent; that exponent; and the
+        log2 of the norm of the rest of F, which no X can reach."""
+        reduce = _reduce_train if isinstance(rhs, list) else _reduce_dense
+        tensor, exponent, log_energies = reduce(self._bases, rhs)
+        log_outside = float(np.logaddexp2.reduce([-math.inf, *log_energies])) / 2 + exponent
+        return tensor, exponent, log_outside
+
+
+def pays_to_reduce(mode: Mode) -> bool:
+    width = mode.terms * mode.columns
+    if mode.is_sparse and width > 1024 and width**2 > mode.entries:
+        return False  # R is dense, and would outweigh the factors.
+    return width < mode.rows and not mode.is_free
+
+
+def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Array, int, list[float]]:
+    tensor, exponent = tamed(tensor, "F")
+    log_energies = []
+    for mode, basis in enumerate(bases):
+        if basis is not None:
+            inside, energy = basis.project(fibres_of(tensor, mode), squared_norm)
+            tensor = with_mode(tensor, mode, inside)
+            log_energies.append(log2(energy))
+    return tensor, exponent, log_energies
+
+
+def _reduce_train(bases: list[Basis | None], cores: Cores) -> tuple[Cores, int, list[float]]:
+    cores, exponent = tamed_cores(cores, "F")
+    reduced: Cores = []
+    log_energies = []
+    # A leftover counts between the reduced cores before it and the original ones after it.
+    # Often none does, so both sides are contracted only on demand.
+    lefts = [next(interfaces(cores, cores))]
+
+    @functools.cache
+    def rights() -> list[Interface]:
+        after_first = mirrored(cores[1:])
+        return list(interfaces(after_first, after_first))[::-1] if after_first else lefts[:1]
+
+    def weigh(leftover: Array) -> Array:
+        for core in reduced[len(lefts) - 1 :]:
+            lefts.append(lefts[-1].advanced(core, core))
+        left, right = lefts[-1].matrix, rights()[len(reduced)].matrix
+        return real(inner(leftover, absorb_right(absorb_left(left, leftover), right.mT)))
+
+    for k, (basis, core) in enumerate(zip(bases, cores)):
+        if basis is not None:
+            core, energy = basis.project(core, weigh)
+            if energy > 0:
+                log_energies.append(log2(energy) + lefts[k].exponent + rights()[k].exponent)
+        reduced.append(core)
+    return reduced, exponent, log_energies

@@ -1,0 +1,125 @@
+"""Rewrites that leave the solvers one kind of problem: plain least squares, of unit size."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+import scipy  # Its parts load at first use.
+
+from .._backend.arrays import Array, concat, reshape, to_host
+from .._backend.place import Place
+from .._operators.matrix_free import FreeMode
+from .._operators.modes import DenseMode, Mode, packed
+from .._operators.operator import Operator
+from .._operators.stacked import Stacked
+from .._operators.train_operator import flat_cores, operator_of
+from .._tensors.cores import added
+from .._tensors.forms import Tensor
+
+_SPARSE_FILL = 0.1  # of the entries, up to which sparse and dense factors join as sparse ones
+
+
+def normalised(operator: Operator) -> tuple[Operator, int]:
+    """The operator over 2**exponent, with factors of about unit size, and that exponent."""
+    steps, exponent = operator.unit_steps()
+    modes = [mode.shifted([-step for step in own]) for mode, own in zip(operator.modes, steps)]
+    return operator.with_modes(modes), exponent
+
+
+def row_scaled(operator: Operator, scales: list[Array]) -> Operator:
+    """With the rows of each mode times its vector of `scales`."""
+
+    def scaled(mode: Mode, vector: Array) -> Mode:
+        if mode.is_sparse or mode.is_free:
+            return mode.after(scipy.sparse.diags_array(to_host(vector), format="csr"))
+        return Mode([vector[:, None] * factor for factor in mode.factors])
+
+    return operator.with_modes(list(map(scaled, operator.modes, scales)))
+
+
+def damping(like: Operator, damp: float) -> Operator:
+    """The penalty damp·X, with factors of the kind that `like` has."""
+    modes: list[Mode] = []
+    for j, mode in enumerate(like.modes):
+        scale, place = damp if j == 0 else 1.0, mode.place
+        if mode.is_sparse or mode.is_free:
+            modes.append(packed([place.put(scale * scipy.sparse.eye_array(mode.columns))]))
+        else:
+            modes.append(DenseMode(scale * place.eye(mode.columns)[None, ...]))
+    return Operator(modes)
+
+
+def stacked(parts: list[Operator]) -> Operator:
+    """One operator whose squared norm is the sum of those of `parts`.
+
+    Each part writes to rows of its own in the first mode. The other modes are padded to one height.
+    """
+    heights = [part.rows[0] for part in parts]
+    edges = [0, *itertools.accumulate(heights)]
+    rows = [edges[-1], *list(map(max, zip(*(part.rows for part in parts))))[1:]]
+    padded = [
+        [_lowered(mode, 0 if j else edge, rows[j]) for j, mode in enumerate(part.modes)]
+        for part, edge in zip(parts, edges)
+    ]
+    if not all(part.is_sum for part in parts):
+        trains = (flat_cores(part.with_modes(modes)) for part, modes in zip(parts, padded))
+        cores = functools.reduce(added, trains)
+        return operator_of([reshape(c, c.shape[0], n, -1, c.shape[2]) for c, n in zip(cores, rows)])
+    terms = [0, *itertools.accumulate(part.terms for part in parts)]
+    bands = zip(map(slice, terms, terms[1:]), map(slice, edges, edges[1:]))
+    return Stacked(list(map(_joined, zip(*padded))), list(bands))
+
+
+def _lowered(mode: Mode, offset: int, rows: int) -> Mode:
+    """With `offset` zero rows above each factor, and as many below as make `rows`."""
+    if mode.is_sparse or mode.is_free:
+        return mode.after(
+            scipy.sparse.eye_array(rows, mode.rows, k=-offset, dtype=np.int8, format="csr")
+        )
+    return DenseMode(_padded(mode.dense().array, 1, rows, offset))
+
+
+def _joined(modes: tuple[Mode, ...]) -> Mode:
+    first, factors = modes[0], [factor for mode in modes for factor in mode.factors]
+    if any(mode.is_free for mode in modes):
+        return FreeMode(factors, first.place)
+    if all(mode.is_sparse for mode in modes):
+        return Mode(factors)
+    allowed = _SPARSE_FILL * len(factors) * first.rows * first.columns
+    if any(m.is_large for m in modes) and sum(map(_entries_before_padding, modes)) <= allowed:
+        return packed([first.place.put(scipy.sparse.csr_array(to_host(a))) for a in factors])
+    return DenseMode(concat([mode.dense().array for mode in modes]))
+
+
+def _entries_before_padding(mode: Mode) -> int:
+    if mode.is_sparse:
+        return mode.entries
+    xp = mode.place.xp
+    return int(xp.count_nonzero(xp.any(mode.dense().array != 0, axis=2))) * mode.columns
+
+
+def zero_padded(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A right-hand side with zeros in the rows that penalties add."""
+    if isinstance(tensor, list):
+        return [_padded(core, 1, size) for core, size in zip(tensor, shape)]
+    for axis, size in enumerate(shape):
+        tensor = _padded(tensor, axis, size)
+    return tensor
+
+
+def one_padded(array: Array, shape: tuple[int, ...]) -> Array:
+    """Weights with ones in those rows, as a row."""
+    place = Place.of(array)
+    place.require(4 * math.prod(shape), "The weighted problem", "Use weights of rank one")
+    padded = place.ones(*shape)
+    padded[tuple(map(slice, array.shape))] = array
+    return reshape(padded, 1, -1)
+
+
+def _padded(array: Array, axis: int, size: int, offset: int = 0) -> Array:
+    def zeros(count: int) -> list[Array]:
+        shape = (*array.shape[:axis], count, *array.shape[axis + 1 :])
+        return [Place.of(array).zeros(*shape)] if count else []
+
+    return concat([*zeros(offset), array, *zeros(size - offset - array.shape[axis])], axis=axis)

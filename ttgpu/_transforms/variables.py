@@ -1,0 +1,132 @@
+"""A change of variables in each mode. It leaves the ranks of a train as they are."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._backend.arrays import Array, adjoint, conj, quotient, read, real
+from .._backend.linalg import trace
+from .._backend.place import Place
+from .._backend.scaling import exp2, log2, log_norms
+from .._operators.operator import Operator
+from .._tensors.cores import Cores, absorb_left, left_orthogonalised, mirrored, tall
+from .._tensors.forms import Tensor, transformed
+
+
+@dataclass(frozen=True)
+class Change:
+    """The factors A of one mode become left @ A @ right. None is the identity, and a vector stands
+    for a diagonal matrix.
+
+    `right` has fewer columns than rows where it leaves out a kernel that all the factors share.
+    """
+
+    right: Array | None = None
+    undo: Array | None = None  # a left inverse of `right`
+    left: Array | None = None
+    condition: float = 1.0  # of the change, not counting its diagonal scaling, which is exact
+    keeps_orientation: bool = True  # whether a definite operator stays definite
+
+    def then(self, second: "Change") -> "Change":
+        return Change(
+            product(self.right, second.right),
+            product(second.undo, self.undo),
+            product(second.left, self.left),
+            self.condition * second.condition,
+            self.keeps_orientation and second.keeps_orientation,
+        )
+
+
+def product(a: Array | None, b: Array | None) -> Array | None:
+    """Of two sides of changes."""
+    if a is None or b is None:
+        return b if a is None else a
+    return a * b if b.ndim == 1 else a[:, None] * b if a.ndim == 1 else a @ b
+
+
+def _adjoint(side: Array) -> Array:
+    return conj(side) if side.ndim == 1 else adjoint(side)
+
+
+class Variables:
+    """X = Y ×₁ right₁ ⋯ ×_d right_d, and the operator that acts on Y.
+
+    A left change weights the residual, so it keeps the solution only of a regular square system.
+    """
+
+    def __init__(self, original: Operator, changes: Sequence[Change] = ()) -> None:
+        self.original = original
+        self.changes = list(changes) or [Change()] * len(original.modes)
+        self.weights_rows = any(change.left is not None for change in self.changes)
+        self.is_trivial = not self.weights_rows and all(c.right is None for c in self.changes)
+
+    @cached_property
+    def operator(self) -> Operator:
+        if self.is_trivial:
+            return self.original
+        pairs = zip(self.original.modes, self.changes)
+        return self.original.with_modes([mode.between(c.left, c.right) for mode, c in pairs])
+
+    @property
+    def drops_kernel(self) -> bool:
+        return self.operator.columns != self.original.columns
+
+    @property
+    def keeps_orientation(self) -> bool:
+        return all(change.keeps_orientation for change in self.changes)
+
+    @property
+    def condition(self) -> float:
+        return max(change.condition for change in self.changes)
+
+    @property
+    def roundoff(self) -> float:
+        """The relative error with which the new factors are known."""
+        return self.original.place.eps * self.condition
+
+    def to_x(self, y: Tensor) -> Tensor:
+        return transformed(y, [change.right for change in self.changes])
+
+    def to_y(self, x: Tensor) -> Tensor:
+        return transformed(x, [change.undo for change in self.changes])
+
+    def adjoint_to_y(self, gradient: Tensor) -> Tensor:
+        """A gradient in X as one in Y."""
+        rights = [change.right for change in self.changes]
+        return transformed(gradient, [p if p is None else _adjoint(p) for p in rights])
+
+    def weighted(self, f: Tensor) -> Tensor:
+        return transformed(f, [change.left for change in self.changes])
+
+    def amplification(self, y: Tensor | None = None) -> float:
+        """The expected ‖ΔX‖ for a random ΔY of norm one.
+
+        For a train, ΔY changes only one core, the most sensitive. That moves X far less than a
+        change of all entries, which is why a solution of low rank survives an ill-conditioned L.
+        """
+        if not isinstance(y, list) or self.is_trivial:
+            return exp2(sum(self._log_stretches))
+        lefts = _log_stretches_before(self.to_x(left_orthogonalised(y)))
+        rights = _log_stretches_before(
+            mirrored(self.to_x(mirrored(left_orthogonalised(mirrored(y)))))
+        )
+        return exp2(max(map(sum, zip(lefts, self._log_stretches, reversed(rights)))))
+
+    @cached_property
+    def _log_stretches(self) -> list[float]:
+        rights = [change.right for change in self.changes]
+        sizes = iter(log_norms([p for p in rights if p is not None]))
+        return [0 if p is None else next(sizes) - math.log2(p.shape[-1]) / 2 for p in rights]
+
+
+def _log_stretches_before(cores: Cores) -> list[float]:
+    """For each core, the log2 of the root mean square norm of the basis that precedes it."""
+    gram, growths = Place.of(cores[0]).ones(1, 1), []
+    for core in cores[:-1]:
+        gram = adjoint(tall(core)) @ tall(absorb_left(gram, core))
+        growths.append(real(trace(gram)))
+        gram = quotient(gram, growths[-1])
+    totals = itertools.accumulate(map(log2, read(growths)), initial=0.0)
+    return [(total - math.log2(core.shape[0])) / 2 for total, core in zip(totals, cores)]

@@ -1,0 +1,121 @@
+"""The variables for least squares, in which LᴴL is near a diagonal matrix.
+
+Each mode is rescaled until the partial trace of LᴴL over the other modes is the identity, and then
+rotated so that its heaviest term has orthogonal columns. The first step is exact for one term, the
+two together for a damped term, and neither depends on the units of the columns.
+"""
+
+from .._backend.arrays import (
+    Array,
+    adjoint,
+    namespace,
+    or_one,
+    quotient,
+    real,
+    reshape,
+)
+from .._backend.forecast import seconds
+from .._backend.linalg import eigh, right_inverse, singular_pairs
+from .._backend.place import Place
+from .._backend.scaling import exp2, log_norms
+from .._operators.modes import DenseMode, Mode
+from .._operators.operator import Operator
+from .prepared import Prepared, kept
+from .variables import Change, Variables
+
+_ROUNDS = 2
+_MILD = 3  # After changes that distort less, the weights of the terms have hardly moved.
+
+
+def whitening_seconds(operator: Operator) -> float:
+    """Balancing takes about as long."""
+    work = sum(
+        (10 * (mode.columns + 200) + 4 * mode.terms * mode.rows) * mode.columns**2
+        for mode in operator.modes
+    )
+    return seconds(operator.place, 100 * len(operator.modes), work) * min(operator.terms, _ROUNDS)
+
+
+@kept
+def whitened(prepared: Prepared) -> Variables:
+    operator = prepared.operator
+    modes = [mode if mode.stays_as_it_is else mode.dense() for mode in operator.modes]
+    changes, traces = [Change()] * len(modes), [mode.traces() for mode in modes]
+
+    def apply(j: int, step: Change) -> None:
+        modes[j], changes[j] = modes[j].between(None, step.right), changes[j].then(step)
+
+    for _ in range(_ROUNDS if operator.terms > 1 else 1):
+        for j, weights in enumerate(operator.wiring.weights_in_turn(traces)):
+            if modes[j].is_free:
+                continue
+            mode, weights = modes[j], floored(weights, traces[j])
+            is_dense = isinstance(mode, DenseMode)
+            apply(
+                j,
+                whitening(mode.dense().array, weights)
+                if is_dense
+                else _unit_columns(mode, weights),
+            )
+            traces[j] = modes[j].traces()
+        if _spread(changes) < _MILD:
+            break
+    for j, (mode, term) in enumerate(zip(modes, operator.heaviest)):
+        if isinstance(mode, DenseMode) and operator.terms > 1:
+            heaviest = mode.array[term, ...]
+            _, vectors = eigh(adjoint(heaviest) @ heaviest)
+            changes[j] = changes[j].then(Change(vectors, adjoint(vectors)))
+    return Variables(operator, changes)
+
+
+def _spread(changes: list[Change]) -> float:
+    """One for multiples of rotations, and larger the more the worst change distorts."""
+    rights = [change.right for change in changes if change.right is not None]
+    sizes = log_norms(rights + [change.undo for change in changes if change.undo is not None])
+    pairs = zip(sizes, sizes[len(rights) :], rights)
+    return max((exp2(a + b) / p.shape[-1] for a, b, p in pairs), default=1.0)
+
+
+def floored(weights: Array, traces: Array) -> Array:
+    """Weights under which no term vanishes in roundoff, so that no false kernel appears."""
+    place = Place.of(weights)
+    own = real(place.xp.linalg.diagonal(traces))
+    heaviest = place.xp.max(own * real(place.xp.linalg.diagonal(weights)))
+    return weights + place.eye(own.shape[0]) * quotient(place.eps**0.5 * heaviest, own)
+
+
+def partial_trace(factors: Array, weights: Array) -> Array:
+    """Σᵢₖ weights[i, k] · factors[i]ᴴ factors[k]."""
+    mixed = weights @ reshape(factors, factors.shape[0], -1)
+    return adjoint(reshape(factors, -1, factors.shape[2])) @ reshape(mixed, -1, factors.shape[2])
+
+
+def weighted_stack(factors: Array, weights: Array) -> Array:
+    """Combinations of the factors above each other, whose Gram matrix is the partial trace."""
+    energies, vectors = eigh(weights)
+    root = adjoint(vectors * namespace(energies).sqrt(abs(energies)))
+    return reshape(root @ reshape(factors, root.shape[0], -1), -1, factors.shape[2])
+
+
+def whitening(factors: Array, weights: Array) -> Change:
+    """The change that makes the partial trace a multiple of the identity, of the same size."""
+    xp, gram = namespace(factors), partial_trace(factors, weights)
+    squares = real(xp.linalg.diagonal(gram))
+    mean = xp.mean(squares)
+    units = xp.sqrt(or_one(quotient(squares, mean)))
+
+    values, vectors, condition = singular_pairs(
+        gram / units / units[:, None], lambda: weighted_stack(factors, weights) / units
+    )
+    scales = or_one(quotient(values, xp.sqrt(mean))) * units[:, None]
+    undo = adjoint(vectors * scales)
+    if undo.shape[0] < undo.shape[1]:
+        return Change(right_inverse(undo), undo, condition=condition)  # Keeps X off the kernel.
+    return Change(vectors / scales, undo, condition=condition)
+
+
+def _unit_columns(mode: Mode, weights: Array) -> Change:
+    xp = namespace(weights)
+    squares = real(reshape(weights, -1) @ mode.column_products())
+    units = xp.sqrt(or_one(quotient(squares, xp.mean(squares))))
+    return Change(mode.place.put(1 / units), mode.place.put(units))
