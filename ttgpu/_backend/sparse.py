@@ -57,12 +57,12 @@ def solved(lu: Any, columns: np.ndarray) -> np.ndarray:
         return lu.solve(columns)
 
 
-def lu_cost(place: Place, entries: float, multiplications: float) -> Cost:
+def lu_cost(place: Place, rows: float, entries: float, multiplications: float) -> Cost:
     """Of a factorisation whose triangles each have so many entries. Its step is one solve."""
-    host = place.host()
-    setup = seconds(host, 50, 2.5 * multiplications, (110 if host.is_complex else 150) * entries)
+    host, passes = place.host(), 400 * rows + 130 * entries
+    setup = seconds(host, 50, 5 * multiplications, (0.7 if host.is_complex else 1) * passes)
     held = 2 * entries * (host.itemsize + 4) * _SPARE_ROOM
-    return Cost(setup, seconds(host, 10, entries=5 * entries), bytes=held)
+    return Cost(setup, seconds(host, 10, entries=40 * rows + 5 * entries), bytes=held)
 
 
 def least_eigenvector(factors: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

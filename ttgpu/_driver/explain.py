@@ -87,7 +87,7 @@ def _structure(problem: Problem, inputs: Inputs) -> list[str]:
         if mode.rows < inputs.linear.output_shape[j]:
             facts.append(f"shortened from {inputs.linear.output_shape[j]:,} rows")
         if prepared.is_square:
-            span, is_hermitian = structures(prepared)[j]
+            span, is_hermitian, _ = structures(prepared)[j]
             facts += ["Hermitian"] * is_hermitian + ["a pencil"] * (span == 2)
         lines.append(f"  mode {j}, {mode.rows:,} x {mode.columns:,}: {'; '.join(facts)}")
     hidden = len(operator.modes) - _MODES_SHOWN

@@ -13,7 +13,7 @@ from .pencil import forms_of, pencils_of
 from .spectral import Spectral
 from .triangular import Triangular
 
-_BY_EIGENVECTORS, _BY_SCHUR = 9, 40  # multiplications, times the cube of the size
+_BY_EIGENVECTORS, _BY_SCHUR = 9, 30  # multiplications, times the cube of the size
 _MOST_PASSES = 50  # for each mode
 
 
@@ -34,7 +34,7 @@ def nearby_inverse(prepared: Prepared) -> Inverse | None:
 def nearby_cost(prepared: Prepared, *, if_exact: bool = False) -> Forecast:
     if not prepared.is_square or not prepared.operator.is_sum:
         return "it is for a square sum of terms"
-    least = _cost(prepared, [True] * len(prepared.operator.modes))
+    least = _cost(prepared, [Structure(2, True, frozenset())] * len(prepared.operator.modes))
     closer = functools.partial(_cost_from_structure, prepared, if_exact)
     return Cost(least.setup, least.step, bytes=least.bytes, closer=closer)
 
@@ -57,19 +57,21 @@ def _by_forms(variables: Variables) -> Inverse | None:
 
 
 def _cost_from_structure(prepared: Prepared, if_exact: bool) -> Forecast:
-    spans, are_hermitian = zip(*structures(prepared))
+    spans = [structure.span for structure in structures(prepared)]
     if if_exact and max(spans) > 2:
         return f"the factors of mode {spans.index(3)} are no combinations of two matrices"
-    return _cost(prepared, list(are_hermitian))
+    return _cost(prepared, structures(prepared))
 
 
-def _cost(prepared: Prepared, are_hermitian: list[bool]) -> Cost:
+def _cost(prepared: Prepared, found: list[Structure]) -> Cost:
     operator, place = prepared.operator, prepared.operator.place
     size, held = bounded(operator.unknowns), operator.dense_entries
     setup, solve = 0.0, seconds(place, 10, entries=3 * size)
-    for n, is_hermitian in zip(operator.columns, are_hermitian):
-        # Small matrices are far from the speed of a product.
-        cubes = (_BY_EIGENVECTORS if is_hermitian else _BY_SCHUR) * (n + 200) * n**2
+    modes = list(zip(operator.columns, found))
+    for j, (n, (_, is_hermitian, _)) in enumerate(modes):
+        # Small matrices are far from the speed of a product. Equal modes share their form.
+        cubes = (_BY_EIGENVECTORS if is_hermitian else _BY_SCHUR) * (n + 300) * n**2
+        cubes *= modes.index(modes[j]) == j
         setup += seconds(place.host(), 200, cubes, 10 * operator.terms * n**2)
         solve += 2 * dense_product_seconds(place, n, n, size / n)
         solve += 0 if is_hermitian else seconds(place, n, (n + 500) * size, 10 * size)

@@ -126,7 +126,7 @@ def _cost(prepared: Prepared) -> Forecast:
     if operator.is_matrix_free:
         return "a factor is known only by its products"
     size = bounded(min(operator.equations, operator.unknowns))
-    least = lu_cost(operator.place, _LEAST_FILL * size, 0)
+    least = lu_cost(operator.place, size, _LEAST_FILL * size, 0)
     calls = seconds(operator.place.host(), 300 + 50 * len(operator.modes))
     closer = functools.partial(_cost_from_factors, prepared)
     return Cost(calls + least.setup, least.step, bytes=least.bytes, closer=closer)
@@ -135,11 +135,12 @@ def _cost(prepared: Prepared) -> Forecast:
 def _cost_from_factors(prepared: Prepared) -> Forecast:
     operator, place = prepared.operator, prepared.operator.place
     nonzeros, (size, long) = assembly.nonzeros(operator.links), _sizes(prepared)
-    setup = assembly.assembly_seconds(operator.links, place) + seconds(place.host(), 300)
+    setup = assembly.assembly_seconds(operator.links, place)
+    setup += seconds(place.host(), 300, entries=100 * nonzeros)  # The forecast of the fill.
     width = min(nonzeros / long, size)  # of a row, and so at least of a front
     if size < long:
         setup += seconds(place.host(), entries=4 * nonzeros * width)
-    least = lu_cost(place, min(_LEAST_FILL * width, size / 2) * size, size * width**2 / 3)
+    least = lu_cost(place, size, min(_LEAST_FILL * width, size / 2) * size, size * width**2 / 3)
     needed = least.bytes + 4 * nonzeros * (place.itemsize + 4)
     closer = functools.partial(_cost_from_matrix, prepared)
     return Cost(setup + least.setup, least.step, bytes=needed, closer=closer)
@@ -151,7 +152,7 @@ def _cost_from_matrix(prepared: Prepared) -> Forecast:
     fill = forecast_fill(matrix)
     more = 1 if size < long or has_pivots_on_diagonal(matrix) else _BY_COLUMNS
     entries = more * max(fill.entries, matrix.nnz / 2)
-    return lu_cost(prepared.operator.place, entries, more**2 * fill.multiplications)
+    return lu_cost(prepared.operator.place, size, entries, more**2 * fill.multiplications)
 
 
 def _sizes(prepared: Prepared) -> list[float]:

@@ -13,6 +13,7 @@ from .._backend.arrays import (
     concat,
     conj,
     contiguous,
+    copied,
     densified,
     is_sparse,
     matmul,
@@ -147,14 +148,16 @@ class Mode:
         return reduced
 
     def shifted(self, exponents: list[int]) -> "Mode":
-        """Each factor times its own power of two."""
+        """Each factor times its own power of two, in memory that the user does not hold."""
         mode = self._shifted(exponents)
         mode.log_norms = [size + exponent for size, exponent in zip(self.log_norms, exponents)]
         return mode
 
     def _shifted(self, exponents: list[int]) -> "Mode":
         if self.is_sparse or max(map(abs, exponents)) > headroom(self.factors[0]):
-            return packed(list(map(shifted, self.factors, exponents)))
+            return packed(
+                [shifted(a, k) if k else copied(a) for a, k in zip(self.factors, exponents)]
+            )
         return DenseMode(self._scaled_stack(self.place.put(np.exp2(np.array(exponents, float)))))
 
     def _scaled_stack(self, scales: Array) -> Array:

@@ -15,6 +15,7 @@ _ROUNDOFF = 1e3  # times eps
 class Structure(NamedTuple):
     span: int  # the number of matrices that all the factors are combinations of, up to three
     is_hermitian: bool
+    signature: frozenset[float]  # equal for modes that have the same factors, up to their scales
 
 
 def structure_of(mode: Mode) -> Structure:
@@ -23,8 +24,10 @@ def structure_of(mode: Mode) -> Structure:
     images = to_host(mode.times(mode.place.put(vectors[None])))[:, 0]
     forms, slack = vectors.T @ images, _ROUNDOFF * mode.place.eps
     skews = abs(forms - forms.conj().mT).max(axis=(1, 2))
-    is_hermitian = np.all(skews <= slack * np.linalg.norm(images, axis=(1, 2)))
-    return Structure(min(_span(images, slack), 3), bool(is_hermitian))
+    sizes = np.linalg.norm(images, axis=(1, 2))
+    traces = abs(np.trace(forms, axis1=1, axis2=2)) / np.maximum(sizes, np.finfo(sizes.dtype).tiny)
+    signature = frozenset(np.round(traces, 4).tolist())
+    return Structure(min(_span(images, slack), 3), bool(np.all(skews <= slack * sizes)), signature)
 
 
 def has_diagonal_grams(parts: Sequence[Mode]) -> bool:

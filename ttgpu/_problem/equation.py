@@ -7,7 +7,6 @@ from functools import cached_property
 from .._backend.arrays import Array, inner, real, squared_norm
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
-from .._operators.modes import DenseMode
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, flattened, full_ranks, interfaces, left_orthogonalised, ranks_of
 from .._tensors.forms import Tensor, as_cores, as_row
@@ -112,10 +111,11 @@ class Residual:
     def normal_work(self) -> float:
         """The multiplications that `normal` still needs, if it is to come from a train."""
         operator, is_train = self._operator, isinstance(self._x, list) and not self._rhs.is_dense
-        is_own = all(isinstance(mode, DenseMode) for mode in operator.modes)
-        if "normal" in vars(self) or not (is_train and is_own) or self._is_dense_cheaper:
+        if "normal" in vars(self) or not is_train or operator.is_matrix_free:
             return 0
-        return self._train_work / _QR_SLOWDOWN * operator.rank**2
+        if self._sparse is not None:
+            return sum(operator.columns) * (operator.terms * max(self._ranks[1])) ** 2
+        return 0 if self._is_dense_cheaper else self._train_work / _QR_SLOWDOWN * operator.rank**2
 
     @cached_property
     def row(self) -> Array:

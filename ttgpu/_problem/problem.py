@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._backend.arrays import copied
 from .._backend.scaling import exp2, headroom, log2, log_norm, relative, shifted
 from .._tensors.cores import Cores, balanced, left_orthogonalised, rescaled, unit_sized, zero_cores
 from .._tensors.forms import Tensor, as_cores, put_tensor
@@ -128,6 +129,6 @@ def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:
     cores, exponent = balanced(tensor)
     *leading, last = left_orthogonalised(cores)
     last, shift = unit_sized(last)
-    rhs = RightHandSide([*cores[:-1], shifted(cores[-1], -shift)])
+    rhs = RightHandSide(list(map(copied, [*cores[:-1], shifted(cores[-1], -shift)])))
     rhs.cores = [*leading, last]
     return rhs, exponent + shift

@@ -89,16 +89,20 @@ def of_low_rank(dense: Array, max_rank: int) -> Cores | None:
 
 
 def may_have_rank(matrix: Array, rank: int, tol: float) -> bool:
-    """False if some evenly spaced rows and columns already exceed it by more than `tol` or
-    roundoff, relative to the whole. That spares a decomposition of most matrices of full rank."""
+    """False if a part of the matrix already exceeds it by more than `tol` or roundoff, relative to
+    the whole. That spares a decomposition of most matrices of full rank."""
     if min(matrix.shape) <= rank:
         return True
-    place = Place.of(matrix)
-    rows, columns = (place.upload(np.arange(rank + 1) * n // (rank + 1)) for n in matrix.shape)
-    part = place.xp.take(place.xp.take(matrix, columns, axis=1), rows, axis=0)
-    inverse = inverse_or_none(part)
-    allowed = max(tol, _ROUNDOFF * epsilon(matrix)) * norm(matrix)
-    return inverse is None or norm(inverse) * allowed >= 1
+    place, allowed = Place.of(matrix), max(tol, _ROUNDOFF * epsilon(matrix)) * norm(matrix)
+    matrix = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.mT
+    columns = matrix[:, :: max(matrix.shape[1] // (4 * rank), 1)]
+    spaced = (place.upload(np.arange(rank + 1) * n // (rank + 1)) for n in columns.shape)
+    part = place.xp.take(place.xp.take(columns, next(spaced), axis=0), next(spaced), axis=1)
+    if (inverse := inverse_or_none(part)) is not None and norm(inverse) * allowed < 1:
+        return False
+    # That square can miss the rank of a sparse or graded matrix, which mixed columns show.
+    upper = triangle(columns @ fixed_noise(place, columns.shape[1], rank + 1))
+    return float(abs(upper[-1, -1])) <= 4 * allowed
 
 
 def _peeled(dense: Array, basis_of: Callable[[Array], Array | None]) -> Cores | None:

@@ -40,9 +40,9 @@ class Projection:
         rank = max(full_ranks(operator.rows) if rhs.is_dense else ranks_of(rhs.tensor))
         columns, steps = _COLUMNS + _COLUMNS_A_RANK * rank, _STEPS_A_DIGIT * goal.digits(problem)
         entries = self._entries(operator.H if operator.is_wide else operator)
-        lu = lu_cost(place, _FILL * entries / operator.terms, 0)
-        decomposing = seconds(place, 0, 20 * bounded(operator.equations) * rank) * rhs.is_dense
         rows = sum(mode.rows for mode in operator.modes if mode.is_large)
+        lu = lu_cost(place, rows, _FILL * entries / operator.terms, 0)
+        decomposing = seconds(place, 0, 20 * bounded(operator.equations) * rank) * rhs.is_dense
         return Cost(
             _FACTORISATIONS * lu.setup + decomposing,
             2 * dense_seconds(operator, columns) + lu.step * columns / steps,

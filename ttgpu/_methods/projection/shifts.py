@@ -78,7 +78,7 @@ class Shifts:
         solver = self._solvers.get(number) or self._factorised(self._weights[number])
         if solver is None:
             return block
-        cost = lu_cost(Place.of(block), solver.nnz / 2, 0)
+        cost = lu_cost(Place.of(block), len(block), solver.nnz / 2, 0)
         self.seconds += cost.setup * (number not in self._solvers) + cost.step * block.shape[1] / 3
         # What does not fit beside the others is factorised anew each time.
         if HOST.has_room(4 * solver.nnz * 2 * block.itemsize):
