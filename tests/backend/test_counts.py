@@ -1,8 +1,10 @@
 """What a solve asks of the device, counted by tests/hostcuda. No count depends on timing."""
 
+import numpy as np
 import pytest
 
 import ttgpu
+from bench.gauntlet.race import band
 from bench.problems import eight_modes, tall_factors
 from tests.backends import BACKENDS
 
@@ -35,3 +37,37 @@ def test_tall_factors_are_uploaded_once():
     operations, _, uploaded = counted(terms, F)
     assert operations <= 700
     assert terms.nbytes < uploaded < 1.1 * terms.nbytes
+
+
+@pytest.mark.parametrize(
+    ("title", "wind", "operations", "waits"),
+    [("the diagonal", 0, 45, 2), ("the diagonal", 9, 200, 2), ("nearby", 9, 350, 2)],
+)
+def test_a_krylov_step_waits_only_for_its_residual(only, title, wind, operations, waits):
+    only(title)
+    BACKENDS["cuda"]()
+    hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
+    terms, F = windy_square(wind)
+    seen = []
+    with hostcuda.counting() as counts:
+
+        def note(_):
+            seen.append((counts.launches.total() + counts.calls.total(), counts.syncs.total()))
+
+        assert ttgpu.solve(terms, F, device="cuda", callback=note).converged
+    steps = np.diff(seen, axis=0)
+    assert len(steps) >= 3
+    assert np.all(np.median(steps, axis=0) <= (operations, waits))
+
+
+@pytest.mark.parametrize("title", ["sparse LU", "dense LU"])
+def test_a_factorisation_of_the_assembled_matrix(only, title):
+    only(title)
+    operations, waits, _ = counted(*windy_square(9))
+    assert 0 < operations <= 600
+    assert 0 < waits <= 100
+
+
+def windy_square(wind):
+    line, x = band(24, -1 - wind / 50, 2, -1), np.diag(np.linspace(0, 1, 24))
+    return [[line, None], [None, line], [x, x]], np.random.default_rng(0).standard_normal((24, 24))

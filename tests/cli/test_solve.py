@@ -29,6 +29,24 @@ def problem(rng, cli):
     return terms, cores
 
 
+def test_the_plan_is_printed_and_nothing_is_written(cli, problem):
+    run = cli("solve", "p.npz", "--explain", "-o", "x.npz", "--damp", 2)
+    assert (run.code, Path("x.npz").exists()) == (0, False)
+    assert "Least squares in 3 x 2 x 1 unknowns" in run.out and "→ dense" in run.out
+    as_json = cli("solve", "p.npz", "--explain", "--damp", 2, "--json")
+    assert json.loads(as_json.out)["plan"] == run.out.splitlines()
+
+
+def test_the_direct_method(cli, problem):
+    assert cli("solve", "p.npz", "--method", "direct", "-o", "x.npz").code == 0
+    result, (terms, cores) = ttgpu.load("x.npz"), problem
+    assert result.method == "direct"
+    assert error(result.x.full(), least_squares(terms, dense(cores))) < 1e-12
+    assert (
+        "not --method direct" in cli("solve", "p.npz", "--method", "direct", "--format", "tt").err
+    )
+
+
 @pytest.mark.parametrize("save", [scipy.io.savemat, save_v73])
 @pytest.mark.parametrize("form", ["vectors", "cores", "dense"])
 def test_matlab_problems(cli, problem, rng, save, form):

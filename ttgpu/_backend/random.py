@@ -1,5 +1,6 @@
 """Random numbers that are the same on every device."""
 
+import functools
 import math
 from typing import TypeAlias
 
@@ -9,6 +10,7 @@ from .arrays import Array, reshape
 from .place import Place
 
 Seed: TypeAlias = int | np.random.Generator | None
+_KEPT = 2**12  # draws. To make a generator takes longer than to copy so many.
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -41,4 +43,11 @@ class Gaussians:
 
 def fixed_noise(place: Place, *shape: int, stream: int = 0) -> Array:
     """Standard normal entries for an estimate, which must not vary with the user's seed."""
-    return place.put(np.random.default_rng(stream).standard_normal(shape, np.float32))
+    if (size := math.prod(shape)) > _KEPT:
+        return place.put(np.random.default_rng(stream).standard_normal(shape, np.float32))
+    return place.put(_first_draws(stream)[:size].reshape(shape).copy())
+
+
+@functools.lru_cache(maxsize=8)
+def _first_draws(stream: int) -> np.ndarray:
+    return np.random.default_rng(stream).standard_normal(_KEPT, np.float32)

@@ -25,6 +25,7 @@ class Findings:
     estimator: Callable[[], Estimator]
     is_regular: bool = False  # Then every F can be fitted, which spares asking the estimator.
     has_least_norm: bool = False  # X has never entered a kernel.
+    is_exact: bool = False  # The estimator has an exact inverse at hand.
 
 
 def cheapest_estimator(problem: Problem) -> Callable[[], Estimator]:

@@ -61,8 +61,12 @@ class BestFit:
             is_smaller = stored_entries(new.tensor) < stored_entries(old.tensor)
             return new.error <= (max(2 * old.error, self.wanted_error) if is_smaller else old.error)
         if not _are_tied(new, old):
-            return new.residual < old.residual
+            return new.residual < old.residual or (self.is_accurate(new) and not self._fits(old))
         return new.fit_error < old.fit_error if self.rtol else new.normal < old.normal
+
+    def is_accurate(self, found: Certificate) -> bool:
+        """With states of very different sizes, roundoff can leave an exact X a large residual."""
+        return found.findings.is_exact and found.error <= self.wanted_error
 
     def _fits(self, found: Certificate) -> bool:
         """The best fit is at least what X has fitted, which usually settles it for less work."""

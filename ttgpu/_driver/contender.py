@@ -29,6 +29,11 @@ class Contender:
     def count(self) -> int:
         return len(self._work)
 
+    @property
+    def may_leap(self) -> bool:
+        """A method of low rank can end abruptly, once its rank suffices. No forecast sees that."""
+        return not self.is_sure and self.last is not None and self.last.rank is not None
+
     def note(self, step: Step) -> None:
         is_lower = 0 < step.excess < self._least < math.inf
         gain = math.log10(self._least / step.excess) if is_lower else 0.0

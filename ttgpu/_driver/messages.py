@@ -49,6 +49,11 @@ def _reason(run: Run, status: Status, method: str) -> str:
             )
         case Status.STALLED if method.endswith(("tt", "tucker", "matrix")):
             return f"Truncation stalled LSQR {where}. Lower round_tol, or use method='amen'."
+        case Status.STALLED if run.criterion.is_accurate(run.best):
+            return (
+                f"Roundoff holds the solve {where}, though the error of X is estimated at only "
+                f"{run.best.error:.1g}. Raise rtol, or choose units of similar size."
+            )
         case Status.STALLED:
             return (
                 f"Stalled {where}: the problem is singular, or too ill-conditioned for that in "

@@ -104,7 +104,8 @@ class Run:
         return said
 
     def _offer(self, x: Solution, step: Step) -> Verdict:
-        findings = Findings(step.estimator or self._estimator, step.is_regular, step.has_least_norm)
+        estimator = step.estimator or self._estimator
+        findings = Findings(estimator, step.is_regular, step.has_least_norm, step.is_exact)
         claimed = Certificate(self.problem, x, findings)
         if self.criterion.is_better(claimed, self.best):
             self.best = claimed

@@ -6,7 +6,7 @@ it. So a wrong guess costs a bounded factor.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from .._backend.forecast import Cost, Forecast
@@ -20,7 +20,8 @@ from .._tensors.forms import norm_of
 from .contender import Contender
 
 # Shares of the cheapest sure method's cost: the most that a hope may need, and all hopes may spend.
-_STAKE, _RENT = 0.6, 0.8
+_STAKE, _RENT = 0.8, 0.9
+_TRIAL = 0.4  # of the same: what they may spend even against their forecasts, if they may leap
 _LOYALTY = 0.5  # of the running method's forecast, that another must stay under to take over
 _SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
 _AFTERTHOUGHT, _MOMENT = 5, 2.0  # times the work so far, and seconds
@@ -70,35 +71,30 @@ class FirstToStep(InTurn):
 
 
 class ByCost(InTurn):
+    """For "auto" and "direct". A method leaves when it ends or is found not to fit in memory."""
+
     def __init__(self, methods: Sequence[Method], problem: Problem, goal: Goal) -> None:
         super().__init__((), goal)
         self._problem = problem
         self._current: Contender | None = None
-        self.refused: dict[Method, Cost] = {}  # for lack of memory
-        self.unfit: dict[Method, str] = {}
+        self._refused: dict[Method, Cost] = {}  # for lack of memory
+        self._waiting: list[Method] = []  # for the system to prove singular
         self._rent, self._deadline = 0.0, math.inf
         self._has_stalled = False
         for method in methods:
             self._enter(method, method.cost(problem, goal))
 
     def next(self) -> Contender | None:
-        while (choice := self._choice()) is not None and choice.steps is None:
+        while (choice := self._choice()) is not None and not choice.count:
             if not self._problem.place.has_room(choice.cost.bytes):
-                self.refused[choice.method] = choice.cost
+                self.open.remove(choice)
+                self._refused[choice.method] = choice.cost
             elif choice.cost.closer is not None:
-                self._enter(choice.method, choice.cost.closer())
-            else:
+                self._look_closer(choice, choice.cost.closer)
+            elif not (choice.is_sure and self._shows_kernel(choice)):
                 break
-            self.open.remove(choice)
-        if choice is None and self._has_stalled and self._deadline == math.inf:
-            if self._turn_singular():
-                return self.next()
-        elif (
-            choice is not None
-            and choice.is_sure
-            and not choice.count
-            and self._shows_kernel(choice)
-        ):
+        is_stuck = choice is None and self._has_stalled and self._deadline == math.inf
+        if is_stuck and self._turn_singular():
             return self.next()
         self._current = choice
         return choice
@@ -141,8 +137,26 @@ class ByCost(InTurn):
 
     def ran_out_of_memory(self, contender: Contender, error: MemoryError) -> None:
         self.open.remove(contender)
-        self.unfit[contender.method] = "it ran out of memory"
         self.failure = MemoryError(*error.args)  # Its traceback would hold on to that memory.
+
+    def sure_method_needs(self) -> str:
+        """What the leanest of those that did not fit would take, or nothing if there is none."""
+        sure = {method: cost for method, cost in self._refused.items() if method.limit is None}
+        if not sure:
+            return ""
+        method, place = min(sure, key=lambda each: sure[each].bytes), self._problem.place
+        bound = "at least " if sure[method].closer else ""
+        return (
+            f"The leanest exact method, {method.title}, needs {bound}{in_bytes(sure[method].bytes)}"
+            f", but {place.name} has {in_bytes(place.free_bytes())} free."
+        )
+
+    def _look_closer(self, contender: Contender, closer: Callable[[], Forecast]) -> None:
+        try:
+            self._enter(contender.method, closer())
+            self.open.remove(contender)
+        except MemoryError as error:
+            self.ran_out_of_memory(contender, error)
 
     def _set_deadline(self) -> None:
         """There is a fair answer, and a better one is worth only so much."""
@@ -152,10 +166,10 @@ class ByCost(InTurn):
         self.open, self._has_stalled = contenders, False
 
     def _enter(self, method: Method, forecast: Forecast) -> None:
-        if isinstance(forecast, str):
-            self.unfit[method] = forecast
-        else:
+        if isinstance(forecast, Cost):
             self.open.append(Contender(method, forecast, self.goal.digits(self._problem)))
+        elif forecast == IF_SINGULAR:
+            self._waiting.append(method)
 
     def _choice(self) -> Contender | None:
         limit = max(self._deadline - self.spent, 0.0)
@@ -168,8 +182,11 @@ class ByCost(InTurn):
             hopeful = hopeful if is_outbid else current
         if sure is None or hopeful is None:
             return sure or hopeful
-        is_worth_it = left[hopeful] / _STAKE + self._rent / _RENT * bool(left[hopeful]) < left[sure]
-        return hopeful if is_worth_it else sure
+        budget = _STAKE * max(left[sure] - self._rent / _RENT, 0.0)
+        if left[sure] and left[hopeful] <= budget:  # One that is at its goal needs no budget.
+            return hopeful
+        on_trial = (c for c in left if c.may_leap and self._rent < _TRIAL * left[sure])
+        return min(on_trial, key=left.__getitem__, default=sure)
 
     def _shows_kernel(self, sure: Contender) -> bool:
         """Hopes have failed, and before a long factorisation it is cheap to ask why."""
@@ -185,25 +202,11 @@ class ByCost(InTurn):
         goal = replace(self.goal, is_singular=True, has_kernel=has_kernel or self.goal.has_kernel)
         if goal == self.goal or not (has_kernel or self._problem.prepared.is_square):
             return False
-        waiting = [method for method, reason in self.unfit.items() if reason == IF_SINGULAR]
-        methods = [*waiting, *(other.method for other in self.open if other.steps is None)]
-        self.goal, self._rent, self.open = goal, 0.0, []
+        methods = [*self._waiting, *(other.method for other in self.open if not other.count)]
+        self.goal, self._rent, self.open, self._waiting = goal, 0.0, [], []
         for method in methods:
-            self.unfit.pop(method, None)
             self._enter(method, method.cost(self._problem, goal))
         return True
-
-    def sure_method_needs(self) -> str:
-        """What the leanest of those that did not fit would take, or nothing if there is none."""
-        sure = {method: cost for method, cost in self.refused.items() if method.limit is None}
-        if not sure:
-            return ""
-        method, place = min(sure, key=lambda each: sure[each].bytes), self._problem.place
-        bound = "at least " if sure[method].closer else ""
-        return (
-            f"The leanest exact method, {method.title}, needs {bound}{in_bytes(sure[method].bytes)}"
-            f", but {place.name} has {in_bytes(place.free_bytes())} free."
-        )
 
 
 def _is_at_roundoff(found: Certificate) -> bool:

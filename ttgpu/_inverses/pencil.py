@@ -133,9 +133,15 @@ def _nearest_pencil(factors: np.ndarray, weights: np.ndarray, eps: float) -> Pen
     if len(members) == 2 and abs(cosine := _cosine(base, other)) > _NEARLY_PARALLEL:
         other = _canonical(other - base * (cosine * np.linalg.norm(other) / np.linalg.norm(base)))
     span = np.stack([base.ravel(), other.ravel()])
-    coefficients = vectors @ span.conj().T @ np.linalg.pinv(span @ span.conj().T)
+    coefficients = vectors @ span.conj().T @ _inverse_gram(span)
     coefficients[abs(coefficients) * np.linalg.norm(span, axis=1) <= 2.0**-48 * sizes[:, None]] = 0
     return Pencil(base, other, coefficients, None if is_exact else factors)
+
+
+def _inverse_gram(span: np.ndarray) -> np.ndarray:
+    """The second row may be zero."""
+    gram = span @ span.conj().T
+    return np.linalg.inv(gram + np.diag([0, gram[1, 1] == 0]))
 
 
 def _cosine(a: np.ndarray, b: np.ndarray) -> complex:

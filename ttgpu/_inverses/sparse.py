@@ -136,7 +136,7 @@ def _cost_from_factors(prepared: Prepared) -> Forecast:
     operator, place = prepared.operator, prepared.operator.place
     nonzeros, (size, long) = assembly.nonzeros(operator.links), _sizes(prepared)
     setup = assembly.assembly_seconds(operator.links, place)
-    setup += seconds(place.host(), 300, entries=100 * nonzeros)  # The forecast of the fill.
+    setup += seconds(place.host(), 600, entries=100 * nonzeros)  # The forecast of the fill.
     width = min(nonzeros / long, size)  # of a row, and so at least of a front
     if size < long:
         setup += seconds(place.host(), entries=4 * nonzeros * width)

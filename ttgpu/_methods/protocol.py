@@ -74,6 +74,7 @@ class Step:
     estimator: Callable[[], Estimator] | None = None  # if it has paid for one, or knows a cheap one
     is_regular: bool = False  # whether it solves L X = F itself
     has_least_norm: bool = False  # whether it has stayed off any kernel
+    is_exact: bool = False  # whether its estimator rests on an exact inverse
 
 
 @dataclass(frozen=True)

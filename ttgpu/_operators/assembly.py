@@ -1,9 +1,10 @@
 """L as one sparse matrix on the host, built from the last mode to the first."""
 
 import functools
+import math
 import operator as arithmetic
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy  # Its parts load at first use.
@@ -13,15 +14,56 @@ from .._backend.place import Place
 from .wiring import Link
 
 _Part = TypeVar("_Part")
+_LONG = 2**13  # entries, from which the work on them outweighs the calls
+
+
+class _Entries(NamedTuple):
+    """Of a matrix, with repeats that add up. SciPy's own `kron` takes far longer on small ones."""
+
+    values: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    shape: tuple[int, int]
 
 
 def sparse_matrix(links: list[list[Link]]) -> Any:
-    def joined(link: Link, rest: Any) -> Any:
-        own = link.scale * link.factor.sparse()
-        own.eliminate_zeros()
-        return own if rest is None else scipy.sparse.kron(own, rest, format="csr")
+    largest = max(
+        math.prod(m[0].factor.rows for m in links), math.prod(m[0].factor.columns for m in links)
+    )
+    index = np.int32 if largest < 2**31 else np.int64
 
-    return _folded(links, joined, arithmetic.add)
+    def joined(link: Link, rest: _Entries | None) -> _Entries:
+        values, rows, columns = link.factor.entries()
+        own = _Entries(
+            link.scale * values, rows.astype(index), columns.astype(index), link.factor.matrix.shape
+        )
+        if rest is None:
+            return own
+        return _Entries(
+            np.multiply.outer(own.values, rest.values).ravel(),
+            np.add.outer(own.rows * rest.shape[0], rest.rows).ravel(),
+            np.add.outer(own.columns * rest.shape[1], rest.columns).ravel(),
+            (own.shape[0] * rest.shape[0], own.shape[1] * rest.shape[1]),
+        )
+
+    def summed(parts: list[_Entries]) -> Any:
+        """Long parts are merged in order, and short ones sorted together in one call."""
+        if len(parts[0].values) < _LONG:
+            values, rows, columns = (np.concatenate(each) for each in list(zip(*parts))[:3])
+            parts = [_Entries(values, rows, columns, parts[0].shape)]
+        matrices = (scipy.sparse.csr_array((v, (i, j)), shape) for v, i, j, shape in parts)
+        total = functools.reduce(arithmetic.add, matrices)
+        total.eliminate_zeros()
+        return total
+
+    def added(parts: list[_Entries]) -> _Entries:
+        if len(parts) == 1:
+            return parts[0]
+        total = summed(parts)
+        rows = np.repeat(np.arange(total.shape[0], dtype=index), np.diff(total.indptr))
+        return _Entries(total.data, rows, total.indices.astype(index, copy=False), total.shape)
+
+    return summed(_folded(links, joined, added))
 
 
 def diagonal(links: list[list[Link]]) -> np.ndarray:
@@ -31,7 +73,8 @@ def diagonal(links: list[list[Link]]) -> np.ndarray:
         own = link.scale * link.factor.diagonal
         return own if rest is None else np.outer(own, rest).ravel()
 
-    return _folded(links, joined, arithmetic.add)
+    added = functools.partial(functools.reduce, arithmetic.add)
+    return added(_folded(links, joined, added))
 
 
 def nonzeros(links: list[list[Link]]) -> float:
@@ -42,25 +85,27 @@ def nonzeros(links: list[list[Link]]) -> float:
         on_both = on * np.count_nonzero(link.factor.diagonal)
         return bounded(on_both), bounded(max(link.factor.nonzeros * (on + off) - on_both, 0))
 
-    return sum(_folded(links, joined, lambda a, b: (max(a[0], b[0]), a[1] + b[1])))
+    def added(parts: list[tuple[float, float]]) -> tuple[float, float]:
+        return max(on for on, _ in parts), sum(off for _, off in parts)
+
+    return sum(added(_folded(links, joined, added)))
 
 
 def assembly_seconds(links: list[list[Link]], place: Place) -> float:
-    return seconds(place.host(), 50 * sum(map(len, links)), entries=35 * nonzeros(links))
+    return seconds(
+        place.host(), 12 * sum(map(len, links)) + 40 * len(links), entries=22 * nonzeros(links)
+    )
 
 
 def _folded(
     links: list[list[Link]],
     joined: Callable[[Link, _Part | None], _Part],
-    added: Callable[[_Part, _Part], _Part],
-) -> _Part:
-    """Terms that end alike share the part that stands for their last modes."""
-    parts: dict[int, _Part] = {}
+    added: Callable[[list[_Part]], _Part],
+) -> list[_Part]:
+    """The summands of the whole. Terms that end alike share what stands for their last modes."""
+    summands: dict[int, list[_Part]] = {}
     for mode in reversed(links):
-        parts = {
-            left: functools.reduce(
-                added, (joined(link, parts.get(link.right)) for link in mode if link.left == left)
-            )
-            for left in {link.left for link in mode}
-        }
-    return functools.reduce(added, parts.values())
+        rests, summands = {state: added(parts) for state, parts in summands.items()}, {}
+        for link in mode:
+            summands.setdefault(link.left, []).append(joined(link, rests.get(link.right)))
+    return summands.popitem()[1]

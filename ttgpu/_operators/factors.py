@@ -2,10 +2,8 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
-import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, Matrix, to_host
 from .._backend.contract import fold, mode_product, unfold
@@ -25,7 +23,7 @@ class Factor:
     """A dense matrix, which the other kinds improve on."""
 
     kind = "dense"
-    scale: complex = 1.0  # which `along`, `sparse` and `diagonal` leave out
+    scale: complex = 1.0  # which `along`, `entries` and `diagonal` leave out
 
     def __init__(self, matrix: Matrix, place: Place, nonzeros: float) -> None:
         self.matrix, self.place, self.nonzeros = matrix, place, nonzeros
@@ -39,9 +37,10 @@ class Factor:
         """Of `along`, for this many fibres."""
         return dense_product_seconds(self.place, self.rows, self.columns, fibres)
 
-    def sparse(self) -> Any:
-        """As CSR, on the host."""
-        return scipy.sparse.csr_array(to_host(self.matrix))
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those that are not zero, with their rows and columns, on the host."""
+        rows, columns = np.nonzero(matrix := to_host(self.matrix))
+        return matrix[rows, columns], rows, columns
 
     @functools.cached_property
     def diagonal(self) -> np.ndarray:
@@ -55,6 +54,10 @@ class Sparse(Factor):
         passes = 0.7 * self.nonzeros + 2 * (self.rows + self.columns)
         return seconds(self.place, 10, entries=fibres * passes)
 
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        matrix = to_host(self.matrix).tocoo()
+        return matrix.data, matrix.row, matrix.col
+
 
 class Diagonal(Factor):
     kind = "diagonal"
@@ -65,12 +68,16 @@ class Diagonal(Factor):
     def seconds(self, fibres: float) -> float:
         return seconds(self.place, 2, entries=fibres * (self.rows + _THIN * self.place.is_host / 2))
 
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (places,) = np.nonzero(self.diagonal * self.scale)
+        return self.diagonal[places], places, places
+
     @functools.cached_property
     def _column(self) -> Array:
         return self.place.put(self.diagonal[:, None])
 
 
-class Identity(Factor):
+class Identity(Diagonal):
     """Or a multiple of it."""
 
     kind = "identity"
@@ -80,9 +87,6 @@ class Identity(Factor):
 
     def seconds(self, fibres: float) -> float:
         return 0.0
-
-    def sparse(self) -> Any:
-        return scipy.sparse.eye_array(self.rows, dtype=self.place.precision, format="csr")
 
     @functools.cached_property
     def diagonal(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, conj, permute, read, real, reshape
+from .._backend.arrays import Array, conj, contiguous, matmul, permute, read, real, reshape
 from .._backend.contract import contract, kronecker
 from .._backend.forecast import bounded, seconds
 from .._backend.place import Place
@@ -184,7 +184,7 @@ class Operator:
         ) + seconds(place, entries=self.terms * self.dense_entries / 2)
         if not all(isinstance(mode, DenseMode) for mode in self.modes):
             by_modes = math.inf
-        elif by_modes < seconds(place, 4 * self.terms * d):
+        elif by_modes < seconds(place, (20 + 4 * self.terms) * d):
             return _Way(by_modes, by_factors=False)
         by_factors = self.terms * seconds(place, 2, entries=2 * self.equations) + sum(
             kind.seconds(count) for mode, count in zip(self.modes, fibres) for kind in mode.kinds
@@ -281,7 +281,11 @@ class Operator:
         """The assembled matrix, transposed, in memory of its own."""
         *leading, last = (mode.dense().array.mT for mode in self.modes)
         product = functools.reduce(kronecker, leading, self.place.ones(self.terms, 1, 1))
-        return reshape(contract("tab,tcd->acbd", product, last), math.prod(self.columns), -1)
+        # As a stack of products, the entries arrive in their order and need no copy.
+        blocks = matmul(
+            contiguous(permute(product, 1, 2, 0))[:, None, :, :], contiguous(permute(last, 1, 0, 2))
+        )
+        return reshape(blocks, self.unknowns, -1)
 
 
 def _square_of_image(operator: Cores, cores: Cores) -> tuple[float, float]:

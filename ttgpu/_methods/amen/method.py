@@ -1,8 +1,9 @@
 """AMEn on a square system itself, and on the normal equations."""
 
+import functools
 from dataclasses import dataclass
 
-from ..._backend.forecast import Cost, Forecast, bounded
+from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._certify.certificate import Certificate
 from ..._certify.survey import full_seconds, full_survey, quick_seconds, quick_survey
 from ..._problem.problem import Problem
@@ -15,6 +16,7 @@ from .sweep import sweep_seconds
 
 # Hopeful guesses.
 _RANK, _OPERATOR_RANK, _LOCAL_STEPS, _SWEEPS_A_DIGIT = 12, 3, 5, 1.2
+_CALLS = 300  # for each core, at least
 _OTHER_SWEEPS = 3  # what the start and the certificate cost
 
 
@@ -29,13 +31,18 @@ class Sweeps:
         return "AMEn" if self.on_system else "AMEn on the normal equations"
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
-        operator, place = problem.operator, problem.place
-        if operator.is_weighted:
+        if problem.operator.is_weighted:
             return "it needs weights of rank one"
         if self.on_system and not goal.takes_as_regular(problem):
             return "it is for a regular square system"
         if not self.on_system and goal.takes_as_regular(problem) and not self.named:
             return IF_SINGULAR
+        least = seconds(problem.place, _CALLS * len(problem.operator.modes))
+        steps = _SWEEPS_A_DIGIT * goal.digits(problem)
+        return Cost(0.0, least, steps, closer=functools.partial(self._cost, problem, goal))
+
+    def _cost(self, problem: Problem, goal: Goal) -> Forecast:
+        operator, place = problem.operator, problem.place
         shape, bond = operator.columns, min(operator.terms, _OPERATOR_RANK)
         given = max(full_ranks(shape) if problem.rhs.is_dense else ranks_of(problem.rhs.tensor))
         rank = min(

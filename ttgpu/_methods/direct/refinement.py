@@ -53,6 +53,7 @@ class Direct:
                 solution,
                 residual=estimate,
                 estimator=estimator if inverse.is_exact else None,
+                is_exact=inverse.is_exact,
             )
             if is_last:
                 break

@@ -81,4 +81,4 @@ def _by_nearby_inverse(prepared: Prepared) -> Map | None:
 
 
 JACOBI = Preconditioner("the diagonal", 8, _diagonal_cost, _by_diagonal)
-NEARBY = Preconditioner("the nearby inverse", 2.5, nearby_cost, _by_nearby_inverse)
+NEARBY = Preconditioner("the nearby inverse", 3.5, nearby_cost, _by_nearby_inverse)
