@@ -3,7 +3,7 @@ VENV ?= .venv
 RUN = $(VENV)/bin/python -m
 PARALLEL = --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-gpu test-emulated lint bench bench-devices paper plots pictures
+.PHONY: demo test test-gpu test-emulated lint bench gauntlet bench-devices paper plots pictures
 
 demo: $(VENV)/.core
 	$(RUN) ttgpu demo
@@ -33,6 +33,9 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.torchtt
 	$(RUN) pytest -q bench --benchmark-quiet $(ARGS)
+
+gauntlet: $(VENV)/.gauntlet
+	$(RUN) bench.gauntlet $(ARGS)
 
 bench-devices: $(VENV)/.plot
 	$(RUN) bench.devices $(ARGS)

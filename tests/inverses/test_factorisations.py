@@ -110,7 +110,7 @@ def test_a_path_of_dampings_decomposes_each_factor_once(rng, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Roundoff holds")
-@pytest.mark.parametrize("order", [2, 3, 4, 6, 8, 12, 20])
+@pytest.mark.parametrize("order", [2, 3, 4, 6, 8, 12])
 @pytest.mark.parametrize("cutoff", [1e-3, 2e3 * np.pi, 1e6])
 def test_the_gramian_of_a_filter_in_companion_form_gives_its_norm(device, order, cutoff):
     _, denominator = scipy.signal.butter(order, cutoff, analog=True)

@@ -58,7 +58,8 @@ class Inverse(ABC):
     def in_x(self, y: Array) -> Array:
         """Rows of Y as rows of X."""
         rights = [None, *(change.right for change in self.variables.changes)]
-        x = multilinear_product(reshape(y, -1, *self.variables.operator.columns), rights)
+        with np.errstate(over="ignore"):  # Noise in very small states can pass the range.
+            x = multilinear_product(reshape(y, -1, *self.variables.operator.columns), rights)
         return reshape(x, y.shape[0], -1)
 
     @property

@@ -16,7 +16,7 @@ from .._problem.problem import Problem, Solution
 from .._tensors.cores import full_ranks
 
 MOST_STEPS, MOST_SWEEPS = 10_000, 100
-IF_SINGULAR = "it squares the condition number, so it waits until the system proves singular"
+IF_SINGULAR = "only if the system proves singular"
 _PATIENCE = 3  # checks in a row without progress
 
 

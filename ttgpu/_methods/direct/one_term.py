@@ -27,7 +27,7 @@ class OneTerm:
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         operator, place = problem.operator, problem.place
         if operator.terms > 1 or operator.is_weighted:
-            return "it is for one term, with no penalty and weights of rank one"
+            return "it is for one term alone"
         is_kept = _pseudo_inverses in problem.prepared.memo
         setup = 0.0 if is_kept else 3 * whitening_seconds(operator) / goal.solves
         size = bounded(stored_entries(problem.rhs.tensor))

@@ -33,7 +33,7 @@ class Krylov:
 
     @property
     def title(self) -> str:
-        return f"CG or BiCGStab, with {self.preconditioner.title}"
+        return f"CG or BiCGStab with {self.preconditioner.title}"
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         if not goal.takes_as_regular(problem):

@@ -151,9 +151,10 @@ class TrainLSQR:
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         operator = problem.operator
-        if operator.is_weighted or not any(mode.stays_as_it_is for mode in operator.modes):
-            return "it is for large sparse or matrix-free factors, and weights of rank one"
-        if not goal.cap_binds(problem) and problem.place.has_room(_dense_bytes(problem)):
+        if not any(mode.stays_as_it_is for mode in operator.modes):
+            return "it is for large sparse or matrix-free factors"
+        fits = not goal.cap_binds(problem) and problem.place.has_room(_dense_bytes(problem))
+        if fits or operator.is_weighted:
             return "dense iterates fit, and need no truncation"
         if goal.takes_as_regular(problem) and not operator.is_matrix_free:
             return IF_SINGULAR

@@ -30,8 +30,10 @@ class Projection:
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         operator, place = problem.operator, problem.place
-        if not operator.has_large_mode or operator.is_weighted or operator.is_matrix_free:
-            return "it needs a large sparse mode, explicit factors and weights of rank one"
+        if not operator.has_large_mode or operator.is_matrix_free:
+            return "it needs a large sparse mode"
+        if operator.is_weighted:
+            return "it needs weights of rank one"
         if self.on_system and not problem.prepared.is_square:
             return "it is for a square system"
         if not self.on_system and goal.takes_as_regular(problem):
