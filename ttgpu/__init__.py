@@ -8,6 +8,7 @@ from ._renamed import answer_for_old_modules
 
 if TYPE_CHECKING:
     from . import gallery as gallery
+    from ._backend.low_rank import LowRankUpdate as LowRankUpdate
     from ._backend.place import DeviceFallbackWarning as DeviceFallbackWarning
     from ._classifier.estimator import TensorLSClassifier as TensorLSClassifier
     from ._driver.explain import explain as explain
@@ -39,6 +40,7 @@ _HOMES = {
     "Interrupted": "_driver.result",
     "KroneckerSum": "_operators.kronecker",
     "LSQR": "_methods.lsqr.options",
+    "LowRankUpdate": "_backend.low_rank",
     "Progress": "_driver.result",
     "Result": "_driver.result",
     "SRHT": "_transforms.sketch",

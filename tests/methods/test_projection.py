@@ -137,7 +137,8 @@ def test_ctrl_c_keeps_the_work_and_a_start_resumes_it():
     assert ttgpu.solve(terms, F, x0=whole.x).iterations == 0
 
 
-def test_a_rank_cap_is_kept_and_reported(device):
+def test_a_rank_cap_is_kept_and_reported(only, device):
+    only("projection")
     with pytest.warns(ConvergenceWarning, match="max_rank=4"):
         result = ttgpu.solve(*gallery.heat_gramian(25), max_rank=4, device=device, seed=0)
     assert (result.status, max(result.x.ranks)) == (Status.RANK_LIMIT, 4)

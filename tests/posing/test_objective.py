@@ -139,7 +139,8 @@ def test_a_sketch_and_many_right_hand_sides(rng):
         check(result, terms, F, W * np.logical_not(mask), explicit)
 
 
-def test_penalties_on_large_sparse_modes_are_projected(device, rng):
+def test_penalties_on_large_sparse_modes_are_projected(only, device, rng):
+    only("projection")
     eye = scipy.sparse.eye_array(500, format="csr")
     D, F = 3 * (eye[1:] - eye[:-1]), TensorTrain.rank_one(rng.random((2, 500)))
     result = ttgpu.solve([[None, None]], F, penalties=[[[D, None]], [[None, D]]], device=device)

@@ -165,6 +165,8 @@ def real(array: Array) -> Array:
 
 def adjoint(matrix: Matrix) -> Matrix:
     """The conjugate transpose of a matrix, or of each matrix of a stack."""
+    if type(matrix) is not np.ndarray and hasattr(matrix, "matvec"):
+        return matrix.H
     return conj(matrix.T if is_sparse(matrix) else matrix.mT)
 
 

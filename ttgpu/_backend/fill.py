@@ -57,17 +57,17 @@ def _graph_of(matrix: Any) -> Any:
 def _thinned(graph: Any) -> tuple[Any, np.ndarray]:
     """What is left of a network once its chains, trees and small cliques are eliminated, and the
     degrees at which they went. A search would take their wide fronts for separators."""
-    rng, gone = np.random.default_rng(0), [np.zeros(0)]
+    rng, gone, edges_at_first = np.random.default_rng(0), [np.zeros(0)], graph.nnz
     while (size := graph.shape[0]) > _LEAF:
         degrees = np.diff(graph.indptr)
-        is_low = degrees < max(np.median(degrees), _FREE_DEGREE + 2)
+        is_low = degrees < max(np.median(degrees) + (len(gone) > 1), _FREE_DEGREE + 2)
         if np.count_nonzero(is_low) < _WORTH_A_ROUND * size:
             break
         turns = degrees + rng.random(size)
         is_gone = is_low & (np.minimum.reduceat(turns[graph.indices], graph.indptr[:-1]) == turns)
         rows = graph[~is_gone]
         edges = rows[:, is_gone]
-        if (rest := (rows[:, ~is_gone] + edges @ edges.T).sign()).nnz > _THINNER * graph.nnz:
+        if (rest := (rows[:, ~is_gone] + edges @ edges.T).sign()).nnz > _THINNER * edges_at_first:
             break
         graph = rest
         gone.append(degrees[is_gone])

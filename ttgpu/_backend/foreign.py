@@ -9,7 +9,8 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from . import pytorch
-from .arrays import Matrix, as_array
+from .arrays import Matrix, as_array, densified, is_sparse
+from .low_rank import LowRankUpdate
 from .place import LARGE_SPARSE, Place
 
 _SMALL, _THIN = 2**22, 128  # entries, or columns, up to which an operator is made dense
@@ -17,7 +18,10 @@ _BANDS = (15, 127)  # the widths tried
 
 
 def as_matrix(value: Any, name: str) -> Matrix:
-    """An array, a sparse matrix, or a SciPy LinearOperator that is too large to be either."""
+    """An array, a sparse matrix, or an operator that is too large to be either."""
+    if isinstance(value, LowRankUpdate):
+        is_large = is_sparse(value.A) and value.shape[1] > LARGE_SPARSE
+        return value if is_large else densified(value.A) + value.U @ value.V.conj().T
     if hasattr(value, "matvec") and hasattr(value, "shape"):
         return _explicit_if_cheap(scipy.sparse.linalg.aslinearoperator(value), value, name)
     if pytorch.is_sparse(value) and value.ndim == 2:
@@ -32,7 +36,8 @@ def as_matrix(value: Any, name: str) -> Matrix:
 
 def is_matrix_free(matrix: object) -> bool:
     module = sys.modules.get("scipy.sparse.linalg")
-    return module is not None and isinstance(matrix, module.LinearOperator)
+    is_scipys = module is not None and isinstance(matrix, module.LinearOperator)
+    return is_scipys or isinstance(matrix, LowRankUpdate)
 
 
 def _explicit_if_cheap(operator: Any, original: Any, name: str) -> Matrix:

@@ -121,10 +121,13 @@ class Place:
         return _host(self.precision)
 
     def as_real(self) -> "Place":
-        return replace(self, precision=np.finfo(self.precision).dtype.name)
+        return self._in("float32" if self.is_single else "float64")
 
     def as_complex(self) -> "Place":
-        return replace(self, precision=np.result_type(self.precision, np.complex64).name)
+        return self._in("complex64" if self.is_single else "complex128")
+
+    def _in(self, precision: str) -> "Place":
+        return _host(precision) if self.is_host else replace(self, precision=precision)
 
     def scope(self) -> contextlib.AbstractContextManager[None]:
         """The context in which work on this place must run."""

@@ -13,10 +13,11 @@ from .threads import blas_threads
 _LOBPCG_STEPS, _LSQR_STEPS = 60, 1000
 _LEAST_PIVOT = 1e-3  # of its column. Refinement regains what so small a pivot loses.
 _SPARE_ROOM = 2  # SuperLU grows its arrays by copying, and a forecast of the fill may be low.
+BY_COLUMNS = 2.5  # times the fill, where pivoting rules out a symmetric ordering
 _PANEL = 4  # columns. SuperLU's default takes a quarter longer on meshes.
 
 
-def factorised(matrix: Any, *, is_definite: bool = False) -> Any:
+def factorised(matrix: Any, *, is_definite: bool = False, is_ordered: bool = False) -> Any:
     """SuperLU's factorisation, or None if the matrix is singular."""
     import scipy.sparse.linalg
 
@@ -27,6 +28,8 @@ def factorised(matrix: Any, *, is_definite: bool = False) -> Any:
             "diag_pivot_thresh": 0.0 if is_definite else _LEAST_PIVOT,
             "options": {"SymmetricMode": True},
         }
+    if is_ordered:
+        options["permc_spec"] = "NATURAL"
     try:
         with blas_threads(1):
             return scipy.sparse.linalg.splu(matrix, relax=1, panel_size=_PANEL, **options)

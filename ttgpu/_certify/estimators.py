@@ -265,5 +265,11 @@ class BoundingEstimator(Estimator):
         return relative(in_y * variables.amplification(y) + in_kernel, norm_of(x))
 
 
+def bounded_by(problem: Problem, least: float, *, has_kernel: bool = False) -> Estimator:
+    """For a square system whose least singular value a method has seen."""
+    spectrum = Spectrum(max(problem.operator.typical_value, least), least, has_kernel)
+    return BoundingEstimator(problem, Variables(problem.operator), spectrum)
+
+
 def _has_low_rank(x: Tensor) -> bool:
     return isinstance(x, list) and 4 * stored_entries(x) <= math.prod(shape_of(x))

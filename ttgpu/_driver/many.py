@@ -72,9 +72,14 @@ def _solve_group(
     for first in range(0, count, size):
         problems = (Problem(prepared, inputs.tensor(k)) for k in range(count)[first : first + size])
         runs = {
-            planned(each, settings, gaussians, spare=placement.spare, solves=count - first): Watch(
-                settings, placement
-            )
+            planned(
+                each,
+                settings,
+                gaussians,
+                spare=placement.spare,
+                solves=count - first,
+                is_repeated=True,
+            ): Watch(settings, placement)
             for each in problems
         }
         if settings.maxiter != 0:

@@ -9,8 +9,11 @@ from .._certify.certificate import Certificate
 from .._certify.criteria import BestFit, PapersRule, ResidualOnly
 from .._certify.estimators import Estimator
 from .._inverses.catalogue import FACTORISATIONS
+from .._methods.adi.method import ADI
 from .._methods.amen.method import Sweeps
 from .._methods.amen.options import AMEn
+from .._methods.columns.method import Columns
+from .._methods.columns.reduced_basis import ReducedBasis
 from .._methods.direct.one_term import OneTerm
 from .._methods.direct.refinement import Direct
 from .._methods.krylov.method import Krylov
@@ -49,8 +52,11 @@ def _solve_small(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Cer
 METHODS: tuple[Method, ...] = (
     OneTerm(),
     *map(Direct, FACTORISATIONS),
+    Columns(),
     Krylov(JACOBI),
     Krylov(NEARBY),
+    ReducedBasis(),
+    ADI(),
     Projection(on_system=True, solver=_solve_small),
     Sweeps(on_system=True),
     DenseLSQR(),
@@ -78,13 +84,14 @@ def planned(
     *,
     spare: Place | None = None,
     solves: int = 1,
+    is_repeated: bool = False,
     estimator: Callable[[], Estimator] | None = None,
 ) -> Run:
     """A run that has taken no step yet."""
     default = 1e-4 if problem.place.is_single else 1e-8
     rtol, method = default if settings.rtol is None else float(settings.rtol), settings.method
     goal, methods = (
-        Goal(rtol, settings.max_rank, gaussians, spare, solves),
+        Goal(rtol, settings.max_rank, gaussians, spare, solves, is_repeated),
         methods_for(problem, method),
     )
     schedule = (

@@ -17,12 +17,15 @@ from .._certify.survey import full_seconds, full_survey
 from .._methods.protocol import IF_SINGULAR, Goal, Method, Status, Step
 from .._problem.problem import Problem
 from .._tensors.forms import norm_of
+from .._transforms.prepared import Prepared, kept
 from .contender import Contender
 
 # Shares of the cheapest sure method's cost: the most that a hope may need, and all hopes may spend.
 _STAKE, _RENT = 0.8, 0.9
 _TRIAL = 0.4  # of the same: what they may spend even against their forecasts, if they may leap
-_LOYALTY = 0.5  # of the running method's forecast, that another must stay under to take over
+# To take over, a rival's forecast must be under these multiples of the running method's forecast,
+# and of what that has spent.
+_LOYALTY, _FAIR_TRIAL = 0.35, 2.0
 _SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
 _AFTERTHOUGHT, _MOMENT = 5, 2.0  # times the work so far, and seconds
 _ROUNDOFF = 100  # times eps
@@ -81,6 +84,7 @@ class ByCost(InTurn):
         self._waiting: list[Method] = []  # for the system to prove singular
         self._rent, self._deadline = 0.0, math.inf
         self._has_stalled = False
+        self._earlier = _rents(problem.prepared)[0]
         for method in methods:
             self._enter(method, method.cost(problem, goal))
 
@@ -107,7 +111,9 @@ class ByCost(InTurn):
         work = step.seconds + contender.cost.setup * (contender.count == 1)
         contender.spent += work
         self.spent += work
-        self._rent += 0 if contender.is_sure else work
+        if not contender.is_sure:
+            self._rent += work
+            _rents(self._problem.prepared)[0] += work
         return not (self.goal.rtol and contender.is_hopeless)
 
     def note_verdict(self, best: Certificate, by: BestFit) -> None:
@@ -167,6 +173,8 @@ class ByCost(InTurn):
 
     def _enter(self, method: Method, forecast: Forecast) -> None:
         if isinstance(forecast, Cost):
+            if method.limit is None:  # The rent of earlier solves counts towards its price.
+                forecast = replace(forecast, setup=max(forecast.setup - self._earlier, 0.0))
             self.open.append(Contender(method, forecast, self.goal.digits(self._problem)))
         elif forecast == IF_SINGULAR:
             self._waiting.append(method)
@@ -178,7 +186,7 @@ class ByCost(InTurn):
         hopeful = min((c for c in left if not c.is_sure), key=left.__getitem__, default=None)
         if (current := self._current) in left and current and hopeful and not current.is_sure:
             # Forecasts are rough, so a method is also rented against its rival.
-            is_outbid = left[hopeful] < min(_LOYALTY * left[current], current.spent / _LOYALTY)
+            is_outbid = left[hopeful] < min(_LOYALTY * left[current], _FAIR_TRIAL * current.spent)
             hopeful = hopeful if is_outbid else current
         if sure is None or hopeful is None:
             return sure or hopeful
@@ -207,6 +215,12 @@ class ByCost(InTurn):
         for method in methods:
             self._enter(method, method.cost(self._problem, goal))
         return True
+
+
+@kept
+def _rents(prepared: Prepared) -> list[float]:
+    """What hopeful methods have spent on this operator, in all solves."""
+    return [0.0]
 
 
 def _is_at_roundoff(found: Certificate) -> bool:

@@ -8,6 +8,7 @@ from .._backend import pytorch
 from .._backend.random import Gaussians, Seed, generator
 from .._methods.amen.options import AMEn
 from .._methods.lsqr.options import LSQR
+from .._operators.linear import Linear
 from .._transforms.sketch import SRHT, checked_sketch
 from .gradients import differentiable
 from .inputs import Inputs, Posed
@@ -46,8 +47,8 @@ def solve(
     Parameters
     ----------
     terms
-        terms[i][j] is the factor of term i in mode j: dense, sparse, a LinearOperator, or None
-        for the identity. Or a `KroneckerSum` or a `TensorTrainMatrix`.
+        terms[i][j] is the factor of term i in mode j: dense, sparse, a `LowRankUpdate`, a
+        LinearOperator, or None for the identity. Or a `KroneckerSum` or a `TensorTrainMatrix`.
     F
         A `TensorTrain`, a `Tucker` tensor or a dense array. Masked entries are missing data.
     method
@@ -108,7 +109,14 @@ def solve(
             else:
                 start, problem = inputs.start(settings.max_rank), inputs.problem(0, settings.damp)
                 gaussians = Gaussians(problem.place, rng)
-                run = planned(problem, settings, gaussians, start, spare=placement.spare)
+                run = planned(
+                    problem,
+                    settings,
+                    gaussians,
+                    start,
+                    spare=placement.spare,
+                    is_repeated=isinstance(terms, Linear),
+                )
                 run.iterate(watch.observe, settings.maxiter)
             result = finished(run, watch, settings)
     return differentiable(result, run, given, damp)

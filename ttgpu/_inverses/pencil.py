@@ -12,6 +12,7 @@ import scipy  # Its parts load at first use.
 
 from .._backend.arrays import to_host
 from .._backend.threads import threads_for
+from .._operators.modes import Mode
 from .._operators.operator import Operator
 
 _ROUNDOFF = 64  # times eps: what a factor may have outside its pencil, and still count as inside
@@ -28,6 +29,13 @@ class Form:
     right: np.ndarray
     triangle: np.ndarray  # Only its diagonal if that is all. A real one may have 2 x 2 blocks.
     is_unitary: bool = False
+
+    def triangular(self) -> "Form":
+        """Complex in place of 2 x 2 blocks."""
+        if self.triangle.ndim == 1 or not np.diagonal(self.triangle, -1).any():
+            return self
+        triangle, turn = scipy.linalg.rsf2csf(self.triangle, np.eye(len(self.triangle)))
+        return Form(turn.conj().T @ self.left, self.right @ turn, triangle, self.is_unitary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +80,18 @@ def pencils_of(operator: Operator) -> list[Pencil] | None:
     logs = np.maximum([mode.log_norms for mode in operator.modes], -1e4)
     pencils = []
     for mode, own in zip(operator.modes, logs):
-        factors, others = to_host(mode.dense().array), logs.sum(axis=0) - own
-        wide = factors.astype(np.result_type(factors, np.float64), copy=False)
-        with threads_for(mode.rows):
-            pencil = _nearest_pencil(wide, np.exp2(others - others.max()), operator.place.eps)
-        if pencil is None:
+        others = logs.sum(axis=0) - own
+        if (pencil := pencil_of(mode, np.exp2(others - others.max()))) is None:
             return None
         pencils.append(pencil)
     return pencils
+
+
+def pencil_of(mode: Mode, weights: np.ndarray) -> Pencil | None:
+    factors = to_host(mode.dense().array)
+    wide = factors.astype(np.result_type(factors, np.float64), copy=False)
+    with threads_for(mode.rows):
+        return _nearest_pencil(wide, weights, mode.place.eps)
 
 
 def forms_of(pencils: list[Pencil]) -> list[Form]:

@@ -3,6 +3,7 @@
 import functools
 
 from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._backend.place import Place
 from .._operators.factors import dense_product_seconds
 from .._operators.structure import Structure, structure_of
 from .._transforms.balancing import balanced
@@ -39,6 +40,12 @@ def nearby_cost(prepared: Prepared, *, if_exact: bool = False) -> Forecast:
     return Cost(least.setup, least.step, bytes=least.bytes, closer=closer)
 
 
+def form_seconds(place: Place, size: int, is_hermitian: bool) -> float:
+    """Small matrices are far from the speed of a product."""
+    cubes = (_BY_EIGENVECTORS if is_hermitian else _BY_SCHUR) * (size + 300) * size**2
+    return seconds(place.host(), multiplications=cubes)
+
+
 @kept
 def _exact_inverse(prepared: Prepared) -> Inverse | None:
     variables = balanced(prepared)
@@ -69,10 +76,9 @@ def _cost(prepared: Prepared, found: list[Structure]) -> Cost:
     setup, solve = 0.0, seconds(place, 10, entries=3 * size)
     modes = list(zip(operator.columns, found))
     for j, (n, (_, is_hermitian, _)) in enumerate(modes):
-        # Small matrices are far from the speed of a product. Equal modes share their form.
-        cubes = (_BY_EIGENVECTORS if is_hermitian else _BY_SCHUR) * (n + 300) * n**2
-        cubes *= modes.index(modes[j]) == j
-        setup += seconds(place.host(), 200, cubes, 10 * operator.terms * n**2)
+        is_new = modes.index(modes[j]) == j  # Equal modes share their form.
+        setup += seconds(place.host(), 200, entries=10 * operator.terms * n**2)
+        setup += form_seconds(place, n, is_hermitian) * is_new
         solve += 2 * dense_product_seconds(place, n, n, size / n)
         solve += 0 if is_hermitian else seconds(place, n, (n + 500) * size, 10 * size)
     entries = 10 * size + (2 * operator.terms + 8) * held

@@ -12,14 +12,13 @@ from .._backend.fill import forecast_fill
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
-from .._backend.sparse import factorised, has_pivots_on_diagonal, lu_cost, solved
+from .._backend.sparse import BY_COLUMNS, factorised, has_pivots_on_diagonal, lu_cost, solved
 from .._operators import assembly
 from .._transforms.prepared import Prepared, kept
 from .._transforms.variables import Variables
 from .inverse import Factorisation, Inverse
 
 _SAFE = 1e-2  # the largest error of a solve, which is the rate at which refinement converges
-_BY_COLUMNS = 2.5  # times the fill, where pivoting rules out a symmetric ordering
 _LEAST_FILL = 3  # times the entries of the matrix, which also covers the work of ordering it
 
 
@@ -150,7 +149,7 @@ def _cost_from_factors(prepared: Prepared) -> Forecast:
 def _cost_from_matrix(prepared: Prepared) -> Forecast:
     matrix, (size, long) = _square_matrix(prepared), _sizes(prepared)
     fill = forecast_fill(matrix)
-    more = 1 if size < long or has_pivots_on_diagonal(matrix) else _BY_COLUMNS
+    more = 1 if size < long or has_pivots_on_diagonal(matrix) else BY_COLUMNS
     entries = more * max(fill.entries, matrix.nnz / 2)
     return lu_cost(prepared.operator.place, size, entries, more**2 * fill.multiplications)
 

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 
-from .._backend.arrays import Array, namespace, reshape
+from .._backend.arrays import Array, namespace, or_one, reshape, squares, to_host
 from .._backend.scaling import norm
 from .._problem.problem import Problem
 from .._tensors.cores import Cores, contracted, full_ranks, ranks_of
-from .._tensors.truncation import Accuracy, decomposed, may_have_rank, trimmed
+from .._tensors.truncation import Accuracy, decomposed, may_have_rank, rank_for, trimmed
 from .._transforms.variables import Variables
 from .protocol import Claim, Goal, Verdict
 
@@ -27,51 +27,56 @@ def claim_compactly(
     problem: Problem, goal: Goal, variables: Variables, y: Array
 ) -> Generator[Claim, Verdict, Verdict]:
     """Y is truncated, not X: in its variables the norm is near that of the fit."""
-    x, tol, coarsest = variables.to_x(y), max(goal.rtol, 20 * problem.place.eps), None
-    for cores in map(variables.to_x, _truncations(problem, goal, y)):
-        change = contracted(cores) - x
-        coarsest = coarsest or (cores, change)
-        if _is_within(change, x, tol):
+    x, floor, is_cut = variables.to_x(y), 10 * problem.place.eps, goal.cap_binds(problem)
+    if goal.is_inner or not (is_cut or _may_pay(y, goal.rtol / 2)):
+        return (yield Claim(dense_solution(problem, goal, variables, y) if is_cut else x))
+    tolerances = [max(margin * goal.rtol, floor) for margin in _MARGINS]
+    exact, scales = decomposed(y, Accuracy(tolerances[-1] / 2)), _scales_of(x)
+    tried: set[object] = {tuple(full_ranks(y.shape))}
+
+    def truncated(tol: float, allowed: float) -> Cores | None:
+        """None unless it is new, and as near to X as is allowed: in norm, and entry by entry."""
+        cores = _trimmed(exact, tol, goal.max_rank)
+        if ranks_of(cores) in tried:
+            return None
+        tried.add(ranks_of(cores))
+        change = contracted(cores := variables.to_x(cores)) - x
+        is_near = norm(change) < allowed * norm(x)
+        is_near = is_near and bool(namespace(x).all(abs(change) <= _ENTRYWISE * allowed * scales))
+        return cores if is_near else None
+
+    for tol in tolerances:
+        if cores := truncated(tol, max(goal.rtol, 2 * floor)):
             verdict = yield Claim(cores)
             if verdict.best is verdict.claimed and verdict.is_done:
                 break
     else:
-        verdict = yield Claim(
-            dense_solution(problem, goal, variables, y) if goal.cap_binds(problem) else x
-        )
-    # If Y has a low rank and an error, the coarsest truncation has cut only the error.
-    is_other = coarsest is not None and coarsest[0] is not verdict.claimed.x
-    if coarsest and is_other and goal.rtol and _is_within(coarsest[1], x, 10 * verdict.best.error):
-        verdict = yield Claim(coarsest[0])
+        verdict = yield Claim(dense_solution(problem, goal, variables, y) if is_cut else x)
+    # If Y has a low rank and an error, a coarse truncation cuts only the error.
+    if goal.rtol and (allowed := 10 * verdict.best.error) > tolerances[0]:
+        tried = {tuple(full_ranks(y.shape)), cores and ranks_of(cores)}
+        if cores := truncated(max(goal.rtol**0.5, floor), allowed):
+            verdict = yield Claim(cores)
     return verdict
 
 
-def _is_within(change: Array, x: Array, tol: float) -> bool:
-    """In norm, and in each entry beside the sizes of the slices and the fibres that it lies in."""
-    if not norm(change) < tol * norm(x):
-        return False
+def _scales_of(x: Array) -> Array:
+    """For each entry its size, or that of its slices and fibres if it is small only by chance."""
     xp, sizes, modes = namespace(x), abs(x), set(range(x.ndim))
-    largest = xp.max(sizes)
+    largest = or_one(xp.max(sizes))
     slices = (xp.max(sizes, axis=tuple(modes - {j}), keepdims=True) / largest for j in modes)
     fibres = (xp.max(sizes, axis=j, keepdims=True) for j in modes)
-    scales = functools.reduce(xp.minimum, fibres, math.prod(slices, start=largest))
-    return bool(xp.all(abs(change) <= _ENTRYWISE * tol * xp.maximum(scales, sizes)))
+    return xp.maximum(sizes, functools.reduce(xp.minimum, fibres, math.prod(slices, start=largest)))
 
 
-def _truncations(problem: Problem, goal: Goal, y: Array) -> Iterator[Cores]:
-    """Ever finer. The first is so coarse that it suits only a Y of exactly low rank."""
-    floor = 10 * problem.place.eps
-    tolerances = [max(tol, floor) for tol in (goal.rtol**0.5, *(m * goal.rtol for m in _MARGINS))]
-    if goal.is_inner or not (goal.cap_binds(problem) or _may_pay(y, goal.rtol / 2)):
-        return
-    exact, last = decomposed(y, Accuracy(tolerances[-1] / 2)), None
-    for tol in tolerances:
-        cores = trimmed(exact, Accuracy(tol).share(y.ndim - 1, y), goal.max_rank, by_gram=False)
-        if list(ranks_of(cores)) == full_ranks(y.shape):
-            return
-        if ranks_of(cores) != last:
-            yield cores
-        last = ranks_of(cores)
+def _trimmed(cores: Cores, tol: float, max_rank: int | None) -> Cores:
+    """Of a TT-SVD. With two modes its one bond is in order, so a truncation is a slice."""
+    share = Accuracy(tol).share(len(cores) - 1, cores[0])
+    if len(cores) != 2:
+        return trimmed(cores, share, max_rank, by_gram=False)
+    energies = to_host(namespace(cores[1]).sum(squares(cores[1]), axis=(1, 2)))
+    rank = rank_for(energies, share * energies.sum(), max_rank)
+    return [cores[0][..., :rank], cores[1][:rank, ...]]
 
 
 def _may_pay(y: Array, tol: float) -> bool:

@@ -42,6 +42,7 @@ class Goal:
     gaussians: Gaussians
     spare: Place | None = None  # a GPU that a method may move to
     solves: int = 1  # of the same operator, which share the cost of a set-up
+    is_repeated: bool = False  # Then later solves can use what this one keeps.
     is_singular: bool = False  # The methods for a regular square system have broken down.
     has_kernel: bool = False  # One has been found.
     is_inner: bool = False  # Then only the residual counts: not the rank, nor the error.

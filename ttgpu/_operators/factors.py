@@ -110,6 +110,18 @@ class MatrixFree(Factor):
         return np.full(min(self.rows, self.columns), np.nan, self.place.precision)
 
 
+class Updated(MatrixFree):
+    kind = "sparse plus low rank"
+
+    def seconds(self, fibres: float) -> float:
+        return Sparse(self.matrix, self.place.host(), self.nonzeros).seconds(fibres)
+
+    @functools.cached_property
+    def diagonal(self) -> np.ndarray:
+        size, update = min(self.rows, self.columns), self.matrix
+        return update.A.diagonal() + np.vecdot(update.V[:size], update.U[:size])
+
+
 def factor_of(
     matrix: Matrix, place: Place, nonzeros: int, diagonal: np.ndarray, stored: type[Factor]
 ) -> Factor:

@@ -8,11 +8,12 @@ import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Matrix, adjoint, copied, is_sparse, sparse_module
 from .._backend.foreign import as_matrix, for_vectors, is_matrix_free
+from .._backend.low_rank import LowRankUpdate, as_update
 from .._backend.place import Place
 from .._backend.public import public
 from .._backend.scaling import log_norms
 from .linear import Linear
-from .matrix_free import FreeMode
+from .matrix_free import FreeMode, UpdatedMode
 from .modes import Mode
 from .operator import Operator
 
@@ -31,8 +32,8 @@ class KroneckerSum(Linear):
     Parameters
     ----------
     terms
-        terms[i][j] is the factor of term i in mode j: dense, sparse, a LinearOperator, or None
-        for the identity.
+        terms[i][j] is the factor of term i in mode j: dense, sparse, a `LowRankUpdate`, a
+        LinearOperator, or None for the identity.
     copy
         With False, the operator shares memory with the factors, which must then not change.
     """
@@ -60,7 +61,7 @@ class KroneckerSum(Linear):
     @property
     def H(self) -> "KroneckerSum":
         with Place.common(self._arrays()).scope():
-            terms = [[a.H if is_matrix_free(a) else adjoint(a) for a in t] for t in self._terms]
+            terms = [list(map(adjoint, t)) for t in self._terms]
         return sum_of(terms, None, self._name)
 
     def _arrays(self) -> list[Matrix]:
@@ -78,7 +79,10 @@ class KroneckerSum(Linear):
         sizes = dict(zip(moved, log_norms(list(moved.values()), map(names.__getitem__, moved))))
         modes: list[Mode] = []
         for factors in zip(*self._terms):
-            if any(map(is_matrix_free, factors)):
+            implicit = list(filter(is_matrix_free, factors))
+            if implicit and all(isinstance(factor, LowRankUpdate) for factor in implicit):
+                modes.append(UpdatedMode([as_update(a, place.precision) for a in factors], place))
+            elif implicit:
                 on_host = [for_vectors(a) if is_matrix_free(a) else a for a in factors]
                 modes.append(FreeMode(on_host, place))
             else:

@@ -9,9 +9,10 @@ import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, Matrix, reshape, stack, to_host
 from .._backend.foreign import entries_by_products, is_matrix_free
+from .._backend.low_rank import LowRankUpdate
 from .._backend.place import Place
 from .._backend.scaling import log_norms
-from .factors import Factor, MatrixFree
+from .factors import Factor, MatrixFree, Updated
 from .modes import DenseMode, Mode
 
 _PROBES = 8
@@ -20,11 +21,10 @@ _PROBES = 8
 class FreeMode(Mode):
     """Norms and traces are estimated from random probes. They steer, and enter no residual."""
 
-    is_free = True
+    is_free = is_opaque = True
 
     def __init__(self, factors: list[Matrix], place: Place) -> None:
-        as_operator = scipy.sparse.linalg.aslinearoperator
-        super().__init__([a if is_matrix_free(a) else as_operator(to_host(a)) for a in factors])
+        super().__init__(list(map(_as_operator, factors)))
         self.place = place
 
     @property
@@ -39,7 +39,7 @@ class FreeMode(Mode):
 
     @functools.cached_property
     def H(self) -> "FreeMode":
-        return FreeMode([factor.H for factor in self.factors], self.place)
+        return type(self)([factor.H for factor in self.factors], self.place)
 
     @functools.cached_property
     def log_norms(self) -> list[float]:
@@ -60,14 +60,14 @@ class FreeMode(Mode):
         return DenseMode(stack([self.place.put(entries_by_products(a)) for a in self.factors]))
 
     def moved(self, place: Place) -> "FreeMode":
-        return self if place == self.place else FreeMode(self.factors, place)
+        return self if place == self.place else type(self)(self.factors, place)
 
     def _shifted(self, exponents: list[int]) -> "FreeMode":
-        return FreeMode([a * 2.0**k for a, k in zip(self.factors, exponents)], self.place)
+        return type(self)([a * 2.0**k for a, k in zip(self.factors, exponents)], self.place)
 
     def after(self, rows: Any) -> "FreeMode":
         left = scipy.sparse.linalg.aslinearoperator(rows)
-        return FreeMode([left @ factor for factor in self.factors], self.place)
+        return FreeMode([left @ _as_operator(factor) for factor in self.factors], self.place)
 
     def part(self, terms: slice, rows: slice) -> "FreeMode":
         selection = scipy.sparse.eye_array(self.rows, dtype=np.int8, format="csr")[rows]
@@ -89,4 +89,38 @@ class FreeMode(Mode):
         return self.place.put(np.stack(images))
 
     def gram(self) -> "FreeMode":
-        return FreeMode([a @ b for a in self.H.factors for b in self.factors], self.place)
+        operators = list(map(_as_operator, self.factors))
+        return FreeMode([a.H @ b for a in operators for b in operators], self.place)
+
+
+class UpdatedMode(FreeMode):
+    """Each factor is a large sparse matrix plus one of low rank, so shifted solves are possible."""
+
+    is_large, is_opaque = True, False
+
+    def __init__(self, factors: list[LowRankUpdate], place: Place) -> None:
+        Mode.__init__(self, factors)
+        self.place = place
+
+    @property
+    def entries(self) -> int:
+        return sum(int(kind.nonzeros) for kind in self.kinds)
+
+    @functools.cached_property
+    def kinds(self) -> list[Factor]:
+        return [Updated(a, self.place, a.A.nnz + a.U.size + a.V.size) for a in self.factors]
+
+
+def _as_operator(factor: Matrix) -> Any:
+    if isinstance(factor, LowRankUpdate):
+        return scipy.sparse.linalg.LinearOperator(
+            factor.shape,
+            factor.matvec,
+            factor.H.matvec,
+            factor.matvec,
+            factor.dtype,
+            factor.H.matvec,
+        )
+    return (
+        factor if is_matrix_free(factor) else scipy.sparse.linalg.aslinearoperator(to_host(factor))
+    )

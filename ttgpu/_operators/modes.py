@@ -37,7 +37,8 @@ _BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
 class Mode:
     """Factors kept as they came: all sparse, or all dense and perhaps too tall to copy."""
 
-    is_free = False  # of any matrix
+    is_free = False  # of any array that holds the entries
+    is_opaque = False  # known by nothing but its products
 
     def __init__(self, factors: list[Matrix]) -> None:
         self.factors = factors

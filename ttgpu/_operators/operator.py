@@ -69,6 +69,10 @@ class Operator:
         return any(mode.is_free for mode in self.modes)
 
     @property
+    def is_opaque(self) -> bool:
+        return any(mode.is_opaque for mode in self.modes)
+
+    @property
     def is_near_underflow(self) -> bool:
         """Whether a factor is so small that its entries may be subnormal."""
         least = math.log2(np.finfo(self.place.precision).smallest_normal / self.place.eps**1.5)

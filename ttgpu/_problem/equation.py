@@ -111,7 +111,7 @@ class Residual:
     def normal_work(self) -> float:
         """The multiplications that `normal` still needs, if it is to come from a train."""
         operator, is_train = self._operator, isinstance(self._x, list) and not self._rhs.is_dense
-        if "normal" in vars(self) or not is_train or operator.is_matrix_free:
+        if "normal" in vars(self) or not is_train or operator.is_opaque:
             return 0
         if self._sparse is not None:
             return sum(operator.columns) * (operator.terms * max(self._ranks[1])) ** 2
@@ -165,7 +165,7 @@ class Residual:
 
     @cached_property
     def _sparse(self) -> MatrixResidual | TrainResidual | None:
-        is_sparse = self._operator.has_large_mode and not self._operator.is_matrix_free
+        is_sparse = self._operator.has_large_mode and not self._operator.is_opaque
         if not isinstance(self._x, list) or self._rhs.is_dense or not is_sparse:
             return None
         kind = MatrixResidual if len(self._x) == 2 else TrainResidual

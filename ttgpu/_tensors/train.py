@@ -41,6 +41,7 @@ from .cores import (
 from .forms import as_cores
 from .indexing import checked_axes, checked_index, gathered, sliced, without_modes
 from .rounding import rounded
+from .semidefinite import psd_factor
 from .sums import as_stack, norm_of_sum, stacked
 from .truncation import Accuracy, decomposed
 
@@ -143,6 +144,21 @@ class TensorTrain:
     ) -> "TensorTrain":
         """A train of lower ranks within `tol` of this one. See `round_sum`."""
         return round_sum([self], tol, max_rank, method, seed)
+
+    def psd_factor(self) -> Array:
+        """Z with X ≈ Z Zᴴ, for a Hermitian positive semidefinite X of two modes.
+
+        Its columns are orthogonal, the largest first. The small skew and negative parts that a
+        solve leaves are dropped. Raises ValueError if either has over 0.1% of the norm.
+        """
+        if len(self.shape) != 2 or self.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"psd_factor needs two modes of one size, but X has shape {self.shape}."
+            )
+        home, (cores,) = _together(self)
+        with _truncating(cores, home) as place:
+            factor, exponent = psd_factor(list(map(place.put, cores)))
+            return home.put(shifted(factor * math.sqrt(2) ** (exponent % 2), exponent // 2))
 
     def sum(self, axis: int | tuple[int, ...] | None = None, out: None = None) -> Any:
         """The sum along these modes, as a train; or of all entries. `out` is there for np.sum."""

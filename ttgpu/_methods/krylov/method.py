@@ -10,8 +10,7 @@ from ..._backend.forecast import Cost, Forecast, bounded, closest, seconds
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate, cheapest_estimator
-from ..._certify.estimators import BoundingEstimator, Estimator
-from ..._certify.spectrum import Spectrum
+from ..._certify.estimators import Estimator, bounded_by
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
 from ..._transforms.variables import Variables
@@ -154,8 +153,7 @@ def _estimator(problem: Problem, run: _Run) -> Estimator:
     operator = problem.operator
     if not run.has_probed(fixed_noise(problem.place, 1, operator.unknowns)):
         return cheapest_estimator(problem)().knowing(run.least)
-    spectrum = Spectrum(max(operator.typical_value, run.least), run.least, has_kernel=False)
-    return BoundingEstimator(problem, Variables(operator), spectrum)
+    return bounded_by(problem, run.least)
 
 
 def _sum(x: Array, change: Callable[[], Array], shape: tuple[int, ...]) -> Array:

@@ -156,7 +156,7 @@ class TrainLSQR:
         fits = not goal.cap_binds(problem) and problem.place.has_room(_dense_bytes(problem))
         if fits or operator.is_weighted:
             return "dense iterates fit, and need no truncation"
-        if goal.takes_as_regular(problem) and not operator.is_matrix_free:
+        if goal.takes_as_regular(problem) and not operator.is_opaque:
             return IF_SINGULAR
         return _train_cost(problem, goal)
 

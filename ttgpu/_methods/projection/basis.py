@@ -14,13 +14,14 @@ _LEAST_SHRUNK, _WORTH_SHRINKING = 32, 0.8  # columns, and the share of them that
 
 
 class Basis:
-    def __init__(self, distinct: Distinct, place: Place) -> None:
+    def __init__(self, distinct: Distinct, shifts: Shifts, place: Place) -> None:
         self.distinct, self._place = distinct, place
-        self.shifts = Shifts(distinct.on_host)
+        self.shifts = shifts
         self.columns = place.zeros(distinct.on_host[0].shape[0], 0)
         self.projected = [place.zeros(0, 0) for _ in distinct.matrices]  # VᴴAV
         self._is_hermitian = [
-            abs(a - a.conj().T).max() <= 4 * place.eps * abs(a).max() for a in distinct.on_host
+            not u.size and abs(a - a.conj().T).max() <= 4 * place.eps * abs(a).max()
+            for a, (u, _) in zip(distinct.on_host, distinct.updates)
         ]
         self.demand: dict[int, int] = {}  # the directions that each shift was last given
         # Goes through every sparse solve, so that the basis finds the weakest directions
@@ -75,7 +76,7 @@ class Basis:
     def solved(self, shift: int, block: Array) -> Array:
         """The sparse solve with `block`. For two matrices, the next Krylov block comes too, from
         the same factorisation."""
-        is_real, matrices = np.isrealobj(self.probe), self.distinct.on_host
+        is_real, matrices = np.isrealobj(self.probe), self.distinct.host_matrices
         powers = [self.shifts.solve(shift, np.hstack([to_host(block), self.probe]))]
         while len(matrices) == 2 and len(powers) < _POWERS:
             powers.append(
@@ -91,7 +92,7 @@ class Basis:
     def at_probe(self) -> list[complex]:
         """The Rayleigh quotient of each matrix."""
         square = np.vdot(self.probe, self.probe)
-        return [np.vdot(self.probe, a @ self.probe) / square for a in self.distinct.on_host]
+        return [np.vdot(self.probe, a @ self.probe) / square for a in self.distinct.host_matrices]
 
     def _orthonormal_rest(self, block: Array) -> Array:
         """By Gram matrices, twice over. The first pass may be far from orthonormal."""

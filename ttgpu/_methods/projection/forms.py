@@ -1,14 +1,14 @@
 """The square equations that a problem can be posed as, for Galerkin's condition."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from ..._operators.operator import Operator
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores
 from ..._tensors.forms import Tensor
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.truncation import Accuracy
+from ..._transforms.prepared import Prepared, kept
 from ..._transforms.variables import Variables
 from ..._transforms.whitening import whitened
 from ..protocol import Goal
@@ -17,7 +17,7 @@ from ..protocol import Goal
 @dataclass(frozen=True)
 class Form:
     variables: Variables
-    operator: Operator
+    prepared: Prepared  # of the square operator, so that its factorisations are kept
     rhs: Cores
     start: Cores | None
     to_x: Callable[[Cores], Cores]
@@ -30,7 +30,7 @@ def the_system(problem: Problem, goal: Goal, start: Tensor | None) -> Form:
     """L X = F."""
     variables = Variables(problem.operator)
     rhs, cores = problem.rhs.cores, _start(start, variables)
-    return Form(variables, variables.operator, rhs, cores, variables.to_x, is_squared=False)
+    return Form(variables, problem.prepared, rhs, cores, variables.to_x, is_squared=False)
 
 
 def normal_equations(problem: Problem, goal: Goal, start: Tensor | None) -> Form:
@@ -39,7 +39,7 @@ def normal_equations(problem: Problem, goal: Goal, start: Tensor | None) -> Form
     rhs = round_by_qr([variables.operator.H.apply_train(problem.rhs.cores)], Accuracy(0.0))
     return Form(
         variables,
-        variables.operator.gram,
+        _normal(problem.prepared),
         rhs,
         _start(start, variables),
         variables.to_x,
@@ -55,7 +55,24 @@ def least_norm_equations(problem: Problem, goal: Goal, start: Tensor | None) -> 
     def to_x(z: Cores) -> Cores:
         return round_by_qr([adjoint.apply_train(z)], accuracy)
 
-    return Form(variables, adjoint.gram, problem.rhs.cores, None, to_x, has_least_norm=True)
+    return Form(
+        variables,
+        _of_least_norm(problem.prepared),
+        problem.rhs.cores,
+        None,
+        to_x,
+        has_least_norm=True,
+    )
+
+
+@kept
+def _normal(prepared: Prepared) -> Prepared:
+    return replace(prepared, operator=whitened(prepared).operator.gram, memo={})
+
+
+@kept
+def _of_least_norm(prepared: Prepared) -> Prepared:
+    return replace(prepared, operator=prepared.operator.H.gram, memo={})
 
 
 def _start(x: Tensor | None, variables: Variables) -> Cores | None:

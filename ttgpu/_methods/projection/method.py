@@ -30,7 +30,8 @@ class Projection:
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         operator, place = problem.operator, problem.place
-        if not operator.has_large_mode or operator.is_matrix_free:
+        is_known = not (operator.is_opaque if self.on_system else operator.is_matrix_free)
+        if not operator.has_large_mode or not is_known:
             return "it needs a large sparse mode"
         if operator.is_weighted:
             return "it needs weights of rank one"
@@ -38,6 +39,8 @@ class Projection:
             return "it is for a square system"
         if not self.on_system and goal.takes_as_regular(problem):
             return IF_SINGULAR
+        if goal.has_kernel and not operator.is_wide:
+            return "it cannot keep X off a kernel"
         rhs = problem.rhs
         rank = max(full_ranks(operator.rows) if rhs.is_dense else ranks_of(rhs.tensor))
         columns, steps = _COLUMNS + _COLUMNS_A_RANK * rank, _STEPS_A_DIGIT * goal.digits(problem)
@@ -47,7 +50,7 @@ class Projection:
         decomposing = seconds(place, 0, 20 * bounded(operator.equations) * rank) * rhs.is_dense
         return Cost(
             _FACTORISATIONS * lu.setup + decomposing,
-            2 * dense_seconds(operator, columns) + lu.step * columns / steps,
+            dense_seconds(operator, columns) + lu.step * columns / steps,
             steps,
             lu.bytes + (4 * entries + 4 * rows * columns) * place.itemsize,
         )

@@ -9,10 +9,10 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy  # Its parts load at first use.
 
-from ..._backend.place import HOST, Place
-from ..._backend.sparse import factorised, lu_cost, solved
+from ..._backend.combinations import Solve
+from ..._backend.place import HOST
+from ..._inverses.shifted import Shift, Shifted
 
 _FIRST_RADIUS, _LEAST_RADIUS = math.log(4), math.log(1.3)
 _CANCELLED = 0.1
@@ -21,14 +21,14 @@ _MOST_SHIFTS = 48
 
 
 class Shifts:
-    def __init__(self, matrices: list[Any]) -> None:
+    def __init__(self, matrices: list[Any], shifted: Shifted, *, keep: bool) -> None:
         self._matrices, self._radius = matrices, _FIRST_RADIUS
-        self.seconds = 0.0
-        self._weights: list[np.ndarray] = []
-        self._solvers: dict[int, Any] = {}
+        self.shifted, self._keep = shifted, keep
+        self._weights = shifted.kept_weights[: _MOST_SHIFTS // 2]
+        self._solvers: dict[int, tuple[Solve, Shift]] = {}
         self._is_real = np.isrealobj(matrices[0].data)
         self._rough = np.array([matrix.diagonal().mean() for matrix in matrices])
-        self._sizes = np.array([abs(matrix.data).sum() / matrix.shape[0] for matrix in matrices])
+        self._sizes = shifted.sizes
 
     def narrow(self) -> None:
         """From now on, only closer weights share a factorisation."""
@@ -75,28 +75,26 @@ class Shifts:
 
     def solve(self, number: int, block: np.ndarray) -> np.ndarray:
         """The directions of the solutions: each column has a largest entry of one."""
-        solver = self._solvers.get(number) or self._factorised(self._weights[number])
-        if solver is None:
+        found = self._solvers.get(number) or self._factorised(self._weights[number])
+        if found is None:
             return block
-        cost = lu_cost(Place.of(block), len(block), solver.nnz / 2, 0)
-        self.seconds += cost.setup * (number not in self._solvers) + cost.step * block.shape[1] / 3
         # What does not fit beside the others is factorised anew each time.
-        if HOST.has_room(4 * solver.nnz * 2 * block.itemsize):
-            self._solvers[number] = solver
-        if self._is_real and np.isrealobj(self._weights[number]):
+        if HOST.has_room(4 * self.shifted.cost(is_complex=True).bytes):
+            self._solvers[number] = found
+        if self._is_real and np.isrealobj(found[1].unit):
             block = block.real
-        solution = np.nan_to_num(solved(solver, block), copy=False, nan=0, posinf=0, neginf=0)
+        solution = np.nan_to_num(self.shifted.solved(*found, block), copy=False, posinf=0, neginf=0)
         largest = abs(solution).max(axis=0)  # Near a singular matrix, squares would overflow.
         return solution / np.where(largest > 0, largest, 1)
 
-    def _factorised(self, weights: np.ndarray) -> Any:
-        dtype = self._matrices[0].dtype
-        dtype = np.result_type(dtype, np.complex64) if np.iscomplexobj(weights) else dtype
-        size = abs(weights) @ self._sizes or 1.0
-        parts = (w / size * a for w, a in zip(weights, self._matrices) if w or not weights.any())
-        matrix = sum(parts, next(parts)).astype(dtype)
-        nudge = np.finfo(dtype).eps ** 0.5 * scipy.sparse.eye_array(matrix.shape[0], dtype=dtype)
-        return factorised(matrix) or factorised(matrix + nudge)
+    def _factorised(self, weights: np.ndarray) -> tuple[Solve, Shift] | None:
+        """A singular combination is moved a little towards all the matrices."""
+        size = self.shifted.place.eps**0.5 * (abs(weights) @ self._sizes or 1.0)
+        nudge = size / np.where(self._sizes > 0, self._sizes, 1)
+        for shift in self.shifted.shifts(np.array([weights, weights + nudge])):
+            if solve := self.shifted.factorised(shift, keep=self._keep):
+                return solve, shift._replace(scale=1 + 0j)
+        return None
 
     def _made_real(self, weights: np.ndarray) -> np.ndarray:
         """Real weights of the same sizes: the best real shift for λ is |λ|."""

@@ -39,10 +39,11 @@ class _Record(NamedTuple):
 
 
 def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolver) -> Steps:
-    subspace = Subspace(form.operator, form.rhs, form.start, goal.gaussians)
+    subspace = Subspace(form, goal)
     cores, size = form.start and subspace.restricted(form.start), RightHandSide(form.rhs).norm
     floor = 10 * problem.place.eps * size
-    aim, patience, counted = max(goal.rtol * size, floor), Patience(problem, goal), 0.0
+    aim, patience = max(goal.rtol * size, floor), Patience(problem, goal)
+    counted = subspace.sparse_seconds
 
     history = [_Record(0, size, size)]
     while True:
@@ -65,7 +66,7 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
         yield Step(
             "projection" if form.is_squared else "projection-square",
             solution,
-            work + counted - before + dense_seconds(form.operator, subspace.size),
+            work + counted - before + dense_seconds(form.prepared.operator, subspace.size),
             estimate / aim,
             residual=None if form.is_normal else estimate,
             normal=estimate / size if form.is_normal else None,
@@ -99,7 +100,7 @@ def dense_seconds(operator: Operator, size: int) -> float:
     """Of one step's products with bases of so many columns."""
     rows = sum(mode.rows for mode in operator.modes if mode.is_large)
     products, passes = 3 * rows * size**2, 12 * operator.terms * rows * size
-    return seconds(operator.place, 600 * len(operator.modes), products, passes)
+    return seconds(operator.place, 800 * len(operator.modes), 2 * products, 2 * passes)
 
 
 def _x(form: Form, bases: list[Array | None], small: Equation, cores: Cores, spare: float) -> Cores:

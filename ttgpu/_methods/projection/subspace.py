@@ -7,8 +7,8 @@ import numpy as np
 from ..._backend.arrays import Array, adjoint, concat, is_complex, real, to_host
 from ..._backend.contract import mode_product, unfold
 from ..._backend.linalg import eigh
-from ..._backend.random import Gaussians
 from ..._backend.scaling import norm
+from ..._inverses.shifted import Shifted, shifted_mode
 from ..._operators.distinct import Distinct
 from ..._operators.modes import Mode
 from ..._operators.operator import Operator
@@ -16,8 +16,11 @@ from ..._tensors.cores import Cores
 from ..._tensors.forms import transformed
 from ..._tensors.truncation import leading_basis
 from ..._transforms.rewrites import zero_padded
+from ..protocol import Goal
 from .basis import Basis
 from .directions import LocalResidual, sites_of
+from .forms import Form
+from .shifts import Shifts
 
 _LEAST_PROJECTED, _DENSEST_PROJECTED = 64, 0.1  # rows, and the share of entries that are not zero
 _ESTIMATE_SAMPLES = 8
@@ -26,15 +29,16 @@ _KEPT = 0.03  # A direction is added if it is at least this part of the largest.
 
 
 class Subspace:
-    def __init__(
-        self, operator: Operator, rhs: Cores, start: Cores | None, gaussians: Gaussians
-    ) -> None:
-        self._operator, self._rhs, self._gaussians = operator, rhs, gaussians
+    def __init__(self, form: Form, goal: Goal) -> None:
+        operator, rhs, start = form.prepared.operator, form.rhs, form.start
+        self._operator, self._rhs, self._gaussians = operator, rhs, goal.gaussians
         self._modes: dict[int, tuple[Basis, Distinct]] = {}
         self.bases: list[Basis] = []
         for j, mode in enumerate(operator.modes):
             if _is_worth_projecting(mode):
-                self._modes[j] = basis, _ = self._basis_for(Distinct.of(mode))
+                self._modes[j] = basis, _ = self._basis_for(
+                    *shifted_mode(form.prepared, j), goal.is_repeated
+                )
                 for cores in filter(None, (rhs, start)):
                     basis.extend(leading_basis(unfold(cores[j]), 0.0, None))
 
@@ -45,7 +49,7 @@ class Subspace:
     @property
     def sparse_seconds(self) -> float:
         """Counted for all factorisations and solves so far."""
-        return sum(basis.shifts.seconds for basis in self.bases)
+        return sum(basis.shifts.shifted.seconds for basis in self.bases)
 
     def operator(self) -> Operator:
         modes = list(self._operator.modes)
@@ -144,11 +148,15 @@ class Subspace:
             small = small @ self._gaussians.draw(small.shape[1], count) / math.sqrt(count)
         return residual.lengthened(small)
 
-    def _basis_for(self, distinct: Distinct) -> tuple[Basis, Distinct]:
+    def _basis_for(
+        self, distinct: Distinct, shifted: Shifted, keep: bool
+    ) -> tuple[Basis, Distinct]:
+        """Modes with the same matrices share one."""
         for basis in self.bases:
-            if shared := distinct.in_terms_of(basis.distinct):
-                return basis, shared
-        self.bases.append(Basis(distinct, self._operator.place))
+            if basis.shifts.shifted is shifted:
+                return basis, distinct
+        shifts = Shifts(distinct.on_host, shifted, keep=keep)
+        self.bases.append(Basis(distinct, shifts, self._operator.place))
         return self.bases[-1], distinct
 
 

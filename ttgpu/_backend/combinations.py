@@ -1,0 +1,143 @@
+"""LU factorisations of many combinations Σₚ wₚ Aₚ of a few sparse matrices, on the host.
+
+The matrices are laid out once on the union of their patterns, in an order that suits it. A
+combination is then one product with their entries, and needs no ordering of its own.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # Its parts load at first use.
+
+from .fill import forecast_fill
+from .forecast import Cost, seconds
+from .place import HOST, Place
+from .sparse import BY_COLUMNS, factorised, has_pivots_on_diagonal, lu_cost
+
+_SOLVES = 10  # for each factorisation, by which a band and SuperLU are compared
+
+Solve = Callable[[np.ndarray], np.ndarray]  # of columns
+
+
+class _Layout(NamedTuple):
+    """The matrices with rows and columns in `order`, as CSC."""
+
+    order: np.ndarray
+    indices: np.ndarray
+    indptr: np.ndarray
+    entries: np.ndarray  # (matrices, nonzeros)
+
+    def combined(self, weights: np.ndarray) -> Any:
+        shape = (len(self.order),) * 2
+        return scipy.sparse.csc_array((weights @ self.entries, self.indices, self.indptr), shape)
+
+    def reordered(self, order: np.ndarray) -> "_Layout":
+        """Of a layout in the given order."""
+        numbers = np.arange(1, len(self.indices) + 1)
+        moved = scipy.sparse.csc_array(
+            (numbers, np.argsort(order).astype(np.intc)[self.indices], self.indptr),
+            (len(order),) * 2,
+        )[:, order]
+        moved.sort_indices()
+        return _Layout(order, moved.indices, moved.indptr, self.entries[:, moved.data - 1])
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.order)), np.diff(self.indptr))
+
+
+class Combinations:
+    def __init__(self, matrices: Sequence[Any]) -> None:
+        self._given = given = _on_union([matrix.tocsc() for matrix in matrices])
+        # SuperLU's first ordering with its pivots on the diagonal, and its first without.
+        self._orders: dict[bool, np.ndarray] = {}
+        self._layouts: dict[bool, _Layout] = {}
+        generic = abs(given.combined(1.0 + np.arange(len(matrices))))
+        self._band_order = scipy.sparse.csgraph.reverse_cuthill_mckee(generic + generic.T, True)
+        places = np.argsort(self._band_order)
+        self._width = int(abs(places[given.indices] - places[given.columns]).max(initial=0))
+        fill, more = forecast_fill(generic), 1 if has_pivots_on_diagonal(generic) else BY_COLUMNS
+        self._fill = more * max(fill.entries, generic.nnz / 2), more**2 * fill.multiplications
+        self._is_banded = self._band_cost(HOST).seconds < self._sparse_cost(HOST).seconds
+
+    def cost(self, place: Place) -> Cost:
+        """Of one factorisation in this precision. Its step is the solve of one column."""
+        return (self._band_cost if self._is_banded else self._sparse_cost)(place.host())
+
+    def solver(self, weights: np.ndarray) -> Solve | None:
+        """None if the combination is singular."""
+        return self._by_band(weights) if self._is_banded else self._by_superlu(weights)
+
+    def _sparse_cost(self, place: Place) -> Cost:
+        cost = lu_cost(place, len(self._given.order), *self._fill)
+        return Cost(0.7 * cost.setup, cost.step / 2, _SOLVES, cost.bytes)
+
+    def _band_cost(self, place: Place) -> Cost:
+        n, width = len(self._given.order), self._width
+        setup = seconds(place, 30, 5 * n * width**2, n * (40 + 12 * width))
+        solve = seconds(place, 10, entries=n * (30 + 2 * width))
+        return Cost(setup, solve, _SOLVES, n * (3 * width + 1) * place.itemsize)
+
+    def _by_superlu(self, weights: np.ndarray) -> Solve | None:
+        matrix = self._given.combined(weights)
+        if (kind := has_pivots_on_diagonal(matrix)) not in self._orders:
+            if (lu := factorised(matrix)) is not None:
+                self._orders[kind] = np.argsort(lu.perm_c)
+            return lu and lu.solve
+        if kind not in self._layouts:
+            self._layouts[kind] = self._given.reordered(self._orders[kind])
+        layout = self._layouts[kind]
+        lu = factorised(layout.combined(weights), is_ordered=True)
+        return lu and functools.partial(_in_given_order, lu.solve, layout.order)
+
+    @functools.cached_property
+    def _band(self) -> _Layout:
+        return self._given.reordered(self._band_order)
+
+    def _by_band(self, weights: np.ndarray) -> Solve | None:
+        layout, width = self._band, self._width
+        values = weights @ layout.entries
+        band = np.zeros((len(layout.order), 3 * width + 1), values.dtype)
+        band.ravel()[self._places_in_band] = values
+        gbtrf, gbtrs = scipy.linalg.get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+        packed, pivots, failure = gbtrf(band.T, width, width, overwrite_ab=True)
+
+        def solve(columns: np.ndarray) -> np.ndarray:
+            return gbtrs(packed, width, width, columns, pivots, overwrite_b=True)[0]
+
+        return None if failure else functools.partial(_in_given_order, solve, layout.order)
+
+    @functools.cached_property
+    def _places_in_band(self) -> np.ndarray:
+        """In LAPACK's storage, whose first `width` rows are room for pivoting."""
+        return 3 * self._width * self._band.columns + 2 * self._width + self._band.indices
+
+
+def _on_union(matrices: list[Any]) -> _Layout:
+    size = matrices[0].shape[0]
+    patterns = (
+        scipy.sparse.csc_array((np.ones(a.nnz), a.indices, a.indptr), a.shape) for a in matrices
+    )
+    union = sum(patterns, next(patterns)).sorted_indices()
+
+    def keys(matrix: Any) -> np.ndarray:
+        return (
+            np.repeat(np.arange(size, dtype=np.int64) * size, np.diff(matrix.indptr))
+            + matrix.indices
+        )
+
+    entries, every = np.zeros((len(matrices), union.nnz), np.result_type(*matrices)), keys(union)
+    for row, matrix in zip(entries, matrices):
+        row[np.searchsorted(every, keys(matrix))] = matrix.data
+    return _Layout(
+        np.arange(size), union.indices.astype(np.intc), union.indptr.astype(np.intc), entries
+    )
+
+
+def _in_given_order(solve: Solve, order: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    solved = solve(np.take(columns.T, order, axis=1).T).T
+    rows = np.empty_like(solved)
+    rows[:, order] = solved
+    return rows.T

@@ -1,0 +1,1 @@
+"""Low-rank ADI, for Lyapunov, Sylvester and Stein equations."""
