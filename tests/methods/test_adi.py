@@ -38,9 +38,8 @@ EQUATIONS = {  # the terms, and whether F is B Bᴴ
 
 def loads(rng, is_symmetric, dtype=float):
     B = normal(rng, (N, 2), dtype)
-    return TensorTrain(
-        outer(B, B.conj() * [1, -0.5] if is_symmetric else normal(rng, (N, 2), dtype))
-    )
+    C = B.conj() * np.array([1, -0.5], dtype) if is_symmetric else normal(rng, (N, 2), dtype)
+    return TensorTrain(outer(B, C))
 
 
 @pytest.mark.parametrize("name", EQUATIONS)
@@ -80,7 +79,7 @@ def test_a_singular_shift_is_moved(only, monkeypatch, rng):
 
 
 def test_spectra_that_are_not_apart_go_to_another_method(rng):
-    A = STIFF - 1.2345 * eye(N) + 0.1 * DRIFT
+    A = STIFF - 1.2345 * eye(N) + 0.01 * DRIFT
     terms, F = [[A, None], [None, A]], loads(rng, True)
     assert error(apply(terms, ttgpu.solve(terms, F, seed=0).x.full()), F.full()) < 1e-8
 

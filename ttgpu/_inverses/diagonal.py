@@ -74,13 +74,14 @@ class _Damped(Inverse):
 
 @kept
 def _decompositions(reduced: Reduced) -> list[tuple[Array, Array, Array]]:
-    """Uᴴ, S over its norm, and a square Vᴴ, for each mode."""
+    """Uᴴ, S over the factor's norm, and a square Vᴴ, for each mode."""
     modes, found = reduced.reduction.operator.modes, {}
     for mode in modes:
         if id(mode.factors[0]) not in found:
             missing = mode.place.zeros(max(mode.columns - mode.rows, 0), mode.columns)
             left, values, right = svd(concat([mode.dense().array[0, ...], missing]))
-            values = values / (norm(values) or 1.0)
+            # Not their own norm: that of a mode may be an estimate, which has to cancel later.
+            values = values / (exp2(mode.log_norms[0]) or 1.0)
             found[id(mode.factors[0])] = adjoint(left[: mode.rows, :]), values, right
     return [found[id(mode.factors[0])] for mode in modes]
 
