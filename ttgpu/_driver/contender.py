@@ -34,6 +34,11 @@ class Contender:
         """A method of low rank can end abruptly, once its rank suffices. No forecast sees that."""
         return not self.is_sure and self.last is not None and self.last.rank is not None
 
+    @property
+    def overrun(self) -> float:
+        """What it has spent over its first forecast, and at least 1."""
+        return max(self.spent / (self.cost.seconds or math.inf), 1.0)
+
     def note(self, step: Step) -> None:
         is_lower = 0 < step.excess < self._least < math.inf
         gain = math.log10(self._least / step.excess) if is_lower else 0.0

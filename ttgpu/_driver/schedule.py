@@ -186,7 +186,9 @@ class ByCost(InTurn):
         hopeful = min((c for c in left if not c.is_sure), key=left.__getitem__, default=None)
         if (current := self._current) in left and current and hopeful and not current.is_sure:
             # Forecasts are rough, so a method is also rented against its rival.
-            is_outbid = left[hopeful] < min(_LOYALTY * left[current], _FAIR_TRIAL * current.spent)
+            # A problem that has belied one guess is likely to belie the next, in part.
+            bid = left[hopeful] * (1 if hopeful.count else math.sqrt(current.overrun))
+            is_outbid = bid < min(_LOYALTY * left[current], _FAIR_TRIAL * current.spent)
             hopeful = hopeful if is_outbid else current
         if sure is None or hopeful is None:
             return sure or hopeful
