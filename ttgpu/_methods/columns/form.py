@@ -113,7 +113,7 @@ def column_count(prepared: Prepared, own: int) -> int:
 
 
 def _shape_of(mode: Mode) -> Shape:
-    if mode.is_free:
+    if mode.is_free or any(2 * k.nonzeros > k.rows * (k.rows + 1) for k in mode.kinds):
         return Shape(False, False)
     full = [kind for kind in mode.kinds if not isinstance(kind, Diagonal)]
     offsets = [np.subtract(*kind.entries()[1:], dtype=np.int64) for kind in full]

@@ -23,7 +23,7 @@ from .form import ColumnForm, column_count, column_form, own_mode, shapes
 from .substitution import back_to_front, side_by_side
 
 SOLVED = 0.7  # of rtol: the residual of a column, beside its own right-hand side
-_CALLS, _CALLS_A_SHIFT, _PASSES = 1200, 50, 25
+_CALLS, _CALLS_A_SHIFT, _PASSES = 2000, 50, 25
 _SINGULAR = 0.01  # the error of a solve, from which a shift counts as singular
 
 
@@ -83,32 +83,30 @@ class Columns:
         prepared, place = problem.prepared, problem.place.host()
         if (own := own_mode(prepared)) is None:
             return "two modes are neither triangular nor pencils"
-        forms = {
-            j: n
-            for j, n in enumerate(problem.operator.columns)
-            if j != own and not any(shapes(prepared)[j])
-        }
+        sizes = dict(enumerate(problem.operator.columns))
+        forms = {j: n for j, n in sizes.items() if j != own and not any(shapes(prepared)[j])}
         if not forms or column_form in prepared.memo:
             return self._cost_from_form(problem, goal)
         # The form takes work, so each of its eigenvalues is taken for a shift of its own.
         are_hermitian = [structures(prepared)[j].is_hermitian for j in forms]
-        lu = shifted_mode(prepared, own)[1].cost(is_complex=not all(are_hermitian))
         setup = sum(map(functools.partial(form_seconds, place), forms.values(), are_hermitian))
-        size, shifts = problem.operator.unknowns, math.prod(forms.values())
+        products = problem.operator.unknowns * sum(forms.values())
+        is_real, needed = all(are_hermitian), 100 * sum(n * n for n in forms.values())
         rotating = seconds(
-            place if all(are_hermitian) else place.as_complex(),
-            0,
-            (3 if all(are_hermitian) else 30) * size * sum(forms.values()),
+            place if is_real else place.as_complex(), 0, (3 if is_real else 30) * products
         )
-        cost = _cost(
-            problem, goal, lu, shifts, column_count(prepared, own), probed=not all(are_hermitian)
-        )
-        return Cost(
-            cost.setup + setup / goal.solves,
-            cost.step + rotating,
-            1,
-            cost.bytes + 100 * sum(n * n for n in forms.values()),
-        )
+
+        def with_lu(lu: Cost) -> Cost:
+            counts = math.prod(forms.values()), column_count(prepared, own)
+            cost = _cost(problem, goal, lu, *counts, probed=not is_real)
+            return Cost(
+                cost.setup + setup / goal.solves, cost.step + rotating, 1, cost.bytes + needed
+            )
+
+        def closer() -> Cost:
+            return with_lu(shifted_mode(prepared, own)[1].cost(is_complex=not is_real))
+
+        return replace(with_lu(Cost(0.0)), closer=closer)
 
     def _cost_from_form(self, problem: Problem, goal: Goal) -> Forecast:
         form: ColumnForm | None = column_form(problem.prepared)
