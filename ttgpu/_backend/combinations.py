@@ -29,9 +29,16 @@ class _Layout(NamedTuple):
     indptr: np.ndarray
     entries: np.ndarray  # (matrices, nonzeros)
 
+    def values(self, weights: np.ndarray) -> np.ndarray:
+        if np.isrealobj(weights) or np.iscomplexobj(self.entries):
+            return weights @ self.entries
+        # NumPy would first copy the entries as complex numbers.
+        pairs = self.entries.T @ np.stack([weights.real, weights.imag], axis=1)
+        return pairs.view(np.result_type(pairs, np.complex64))[:, 0]
+
     def combined(self, weights: np.ndarray) -> Any:
         shape = (len(self.order),) * 2
-        return scipy.sparse.csc_array((weights @ self.entries, self.indices, self.indptr), shape)
+        return scipy.sparse.csc_array((self.values(weights), self.indices, self.indptr), shape)
 
     def reordered(self, order: np.ndarray) -> "_Layout":
         """Of a layout in the given order."""
@@ -54,6 +61,7 @@ class Combinations:
         # SuperLU's first ordering with its pivots on the diagonal, and its first without.
         self._orders: dict[bool, np.ndarray] = {}
         self._layouts: dict[bool, _Layout] = {}
+        self._latest = given  # The next combination most likely needs the same layout.
         generic = abs(given.combined(1.0 + np.arange(len(matrices))))
         self._band_order = scipy.sparse.csgraph.reverse_cuthill_mckee(generic + generic.T, True)
         places = np.argsort(self._band_order)
@@ -81,16 +89,18 @@ class Combinations:
         return Cost(setup, solve, _SOLVES, n * (3 * width + 1) * place.itemsize)
 
     def _by_superlu(self, weights: np.ndarray) -> Solve | None:
-        matrix = self._given.combined(weights)
+        layout = self._latest
+        matrix = layout.combined(weights)
         if (kind := has_pivots_on_diagonal(matrix)) not in self._orders:
-            if (lu := factorised(matrix)) is not None:
+            lu = factorised(matrix if layout is self._given else self._given.combined(weights))
+            if lu is not None:
                 self._orders[kind] = np.argsort(lu.perm_c)
             return lu and lu.solve
         if kind not in self._layouts:
             self._layouts[kind] = self._given.reordered(self._orders[kind])
-        layout = self._layouts[kind]
-        lu = factorised(layout.combined(weights), is_ordered=True)
-        return lu and functools.partial(_in_given_order, lu.solve, layout.order)
+        self._latest = own = self._layouts[kind]
+        lu = factorised(matrix if own is layout else own.combined(weights), is_ordered=True)
+        return lu and functools.partial(_in_given_order, lu.solve, own.order)
 
     @functools.cached_property
     def _band(self) -> _Layout:
@@ -98,7 +108,7 @@ class Combinations:
 
     def _by_band(self, weights: np.ndarray) -> Solve | None:
         layout, width = self._band, self._width
-        values = weights @ layout.entries
+        values = layout.values(weights)
         band = np.zeros((len(layout.order), 3 * width + 1), values.dtype)
         band.ravel()[self._places_in_band] = values
         gbtrf, gbtrs = scipy.linalg.get_lapack_funcs(("gbtrf", "gbtrs"), (band,))

@@ -5,6 +5,8 @@ import math
 from collections.abc import Generator
 
 from .._backend.arrays import Array, namespace, or_one, reshape, squares, to_host
+from .._backend.forecast import seconds
+from .._backend.place import Place
 from .._backend.scaling import norm
 from .._problem.problem import Problem
 from .._tensors.cores import Cores, contracted, full_ranks, ranks_of
@@ -13,6 +15,7 @@ from .._transforms.variables import Variables
 from .protocol import Claim, Goal, Verdict
 
 _MARGINS = (1e-1, 1e-3, 1e-5)  # of the truncations tried, below rtol
+_MOMENT, _SHARE = 0.1, 0.2  # in seconds, and of the solve: what a truncation may cost
 _TINY_RANK = 8  # below which even a small saving is tried
 _ENTRYWISE = 100  # times the tolerance: by how much an entry may change, beside its neighbours
 
@@ -24,11 +27,12 @@ def dense_solution(problem: Problem, goal: Goal, variables: Variables, y: Array)
 
 
 def claim_compactly(
-    problem: Problem, goal: Goal, variables: Variables, y: Array
+    problem: Problem, goal: Goal, variables: Variables, y: Array, spent: float = math.inf
 ) -> Generator[Claim, Verdict, Verdict]:
-    """Y is truncated, not X: in its variables the norm is near that of the fit."""
+    """Y is truncated, not X: in its variables the norm is near that of the fit. `spent` is what Y
+    has cost, if that may be less than its SVD would."""
     x, floor, is_cut = variables.to_x(y), 10 * problem.place.eps, goal.cap_binds(problem)
-    if goal.is_inner or not (is_cut or _may_pay(y, goal.rtol / 2)):
+    if goal.is_inner or not (is_cut or _may_pay(y, goal.rtol / 2, spent)):
         return (yield Claim(dense_solution(problem, goal, variables, y) if is_cut else x))
     tolerances = [max(margin * goal.rtol, floor) for margin in _MARGINS]
     exact, scales = decomposed(y, Accuracy(tolerances[-1] / 2)), _scales_of(x)
@@ -79,9 +83,12 @@ def _trimmed(cores: Cores, tol: float, max_rank: int | None) -> Cores:
     return [cores[0][..., :rank], cores[1][:rank, ...]]
 
 
-def _may_pay(y: Array, tol: float) -> bool:
-    """False if the widest bond needs over half its full rank, which spares an SVD."""
+def _may_pay(y: Array, tol: float, spent: float) -> bool:
+    """False if the widest bond needs over half its full rank, or its SVD is too dear."""
     ranks = full_ranks(y.shape)
     matrix = reshape(y, math.prod(y.shape[: ranks.index(max(ranks))]), -1)
+    short, long = sorted(matrix.shape)
+    if seconds(Place.of(y), 0, (8 * long + 20 * short) * short**2) > _MOMENT + _SHARE * spent:
+        return False
     rank = max(ranks) - 1 if max(ranks) < _TINY_RANK else max(ranks) // 2
     return rank > 0 and may_have_rank(matrix, rank, tol)

@@ -51,7 +51,7 @@ class Columns:
         is_helpful = (
             start.x is not None and not form.couplings and start.residual < problem.rhs.norm
         )
-        last, before = start if is_helpful else None, math.inf
+        last, before, earlier = start if is_helpful else None, math.inf, shifted.seconds
         while True:
             residual = rhs if last is None else form.columns_of(last.r.row)
             if form.couplings:
@@ -73,7 +73,8 @@ class Columns:
             estimator = functools.cache(functools.partial(bounded_by, problem, 1 / growth))
             solution = functools.partial(dense_solution, problem, goal, variables, x)
             yield Step("direct", solution, estimator=estimator, is_regular=True)
-            verdict = yield from claim_compactly(problem, goal, variables, x)
+            spent = shifted.seconds - earlier
+            verdict = yield from claim_compactly(problem, goal, variables, x, spent)
             last = verdict.claimed
             if verdict.is_done or goal.cap_binds(problem) or last.residual > before / 2:
                 return Status.CONVERGED

@@ -94,7 +94,8 @@ class Krylov:
             if not run.products:
                 return Status.STALLED
             x = as_row(y := solution())
-            verdict = yield from claim_compactly(problem, goal, Variables(problem.operator), y)
+            variables = Variables(problem.operator)
+            verdict = yield from claim_compactly(problem, goal, variables, y, each * run.products)
             if verdict.is_done or size > aim or patience.has_run_out(verdict):
                 return Status.STALLED
             aim = max(min(aim, verdict.claimed.residual) / min(2 * verdict.excess, 1e3), floor)
