@@ -22,7 +22,7 @@ from .contender import Contender
 
 # Shares of the cheapest sure method's cost: the most that a hope may need, and all hopes may spend.
 _STAKE, _RENT = 0.8, 0.9
-_TRIAL = 0.4  # of the same: what they may spend even against their forecasts, if they may leap
+_TRIAL = 0.2  # of the same: what they may spend even against their forecasts, if they may leap
 # To take over, a rival's forecast must be under these multiples of the running method's forecast,
 # and of what that has spent.
 _LOYALTY, _FAIR_TRIAL = 0.35, 2.0
