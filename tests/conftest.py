@@ -14,6 +14,7 @@ import pytest
 
 from bench.corpora import MissingData
 from tests.backends import BACKENDS, DTYPES
+from ttgpu._backend import cholmod
 from ttgpu._driver import plan
 
 hypothesis.settings.register_profile(
@@ -49,6 +50,12 @@ def only(monkeypatch):
         monkeypatch.setattr(plan, "METHODS", kept)
 
     return restrict
+
+
+@pytest.fixture(autouse=True)
+def scipy_alone(monkeypatch):
+    """The default factorisations are tested, whether or not CHOLMOD is installed."""
+    monkeypatch.setattr(cholmod, "is_installed", lambda: False)
 
 
 @pytest.fixture

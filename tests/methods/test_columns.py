@@ -14,6 +14,7 @@ from tests.oracles import eps, error, normal
 from ttgpu import KroneckerSum, TensorTrain
 from ttgpu._backend.combinations import Combinations
 from ttgpu._inverses import shifted as store
+from ttgpu._methods import compact
 
 N = 21
 WIND = sp.kronsum(band(N, -1.4, 2, -0.6), band(N, -1, 2, -1), format="csr")
@@ -166,6 +167,13 @@ def test_the_points_that_a_start_has_solved_are_not_factorised(only, factorisati
     factorisations.clear()
     assert error(ttgpu.solve(terms, F, x0=start).x.full(), X) < 1e-8
     assert len(factorisations) == 3
+
+
+def test_a_dear_truncation_is_not_tried(only, monkeypatch):
+    only("each column")
+    monkeypatch.setattr(compact, "decomposed", lambda *_: pytest.fail("It took an SVD."))
+    race = shifted.oscillator_sweep(1000, 400)
+    assert race.miss(race.ours(), None) <= 1
 
 
 def test_the_slicot_circuit():

@@ -5,20 +5,19 @@ combination is then one product with their entries, and needs no ordering of its
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
+from . import cholmod
 from .fill import forecast_fill
 from .forecast import Cost, seconds
 from .place import HOST, Place
-from .sparse import BY_COLUMNS, factorised, has_pivots_on_diagonal, lu_cost
+from .sparse import BY_COLUMNS, Solve, factorised, has_pivots_on_diagonal, lu_cost
 
 _SOLVES = 10  # for each factorisation, by which a band and SuperLU are compared
-
-Solve = Callable[[np.ndarray], np.ndarray]  # of columns
 
 
 class _Layout(NamedTuple):
@@ -76,7 +75,16 @@ class Combinations:
 
     def solver(self, weights: np.ndarray) -> Solve | None:
         """None if the combination is singular."""
-        return self._by_band(weights) if self._is_banded else self._by_superlu(weights)
+        if self._is_banded:
+            return self._by_band(weights)
+        solve = self._suits_cholmod and cholmod.cholesky_solver(self._given.combined(weights))
+        return solve or self._by_superlu(weights)
+
+    @property
+    def _suits_cholmod(self) -> bool:
+        """It gains on the arithmetic alone, and gives up the ordering and the other cores."""
+        arithmetic = lu_cost(HOST, 0, 0, self._fill[1]).setup
+        return cholmod.is_installed() and 4 * arithmetic > self._sparse_cost(HOST).setup
 
     def _sparse_cost(self, place: Place) -> Cost:
         cost = lu_cost(place, len(self._given.order), *self._fill)

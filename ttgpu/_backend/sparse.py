@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ _LEAST_PIVOT = 1e-3  # of its column. Refinement regains what so small a pivot l
 _SPARE_ROOM = 2  # SuperLU grows its arrays by copying, and a forecast of the fill may be low.
 BY_COLUMNS = 2.5  # times the fill, where pivoting rules out a symmetric ordering
 _PANEL = 4  # columns. SuperLU's default takes a quarter longer on meshes.
+
+Solve = Callable[[np.ndarray], np.ndarray]  # of columns
 
 
 def factorised(matrix: Any, *, is_definite: bool = False, is_ordered: bool = False) -> Any:
@@ -53,11 +56,6 @@ def has_pivots_on_diagonal(matrix: Any) -> bool:
         return False
     largest = np.maximum.reduceat(abs(matrix.data), matrix.indptr[:-1])
     return np.count_nonzero(diagonal < 10 * _LEAST_PIVOT * largest) <= len(diagonal) ** 0.5
-
-
-def solved(lu: Any, columns: np.ndarray) -> np.ndarray:
-    with blas_threads(1):  # SuperLU's blocks are too small to share.
-        return lu.solve(columns)
 
 
 def lu_cost(place: Place, rows: float, entries: float, multiplications: float) -> Cost:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.combinations import Combinations, Solve
+from .._backend.combinations import Combinations
 from .._backend.forecast import Cost
 from .._backend.place import HOST, Place
 from .._backend.random import fixed_noise
+from .._backend.sparse import Solve
 from .._backend.threads import blas_threads
 from .._operators.distinct import Distinct
 from .._transforms.prepared import Prepared, kept

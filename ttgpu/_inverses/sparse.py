@@ -1,4 +1,4 @@
-"""L as one sparse matrix, factorised on the host by SuperLU: itself if square, else LᴴL or L Lᴴ."""
+"""L as one sparse matrix, factorised on the host: itself if square, else LᴴL or L Lᴴ."""
 
 import functools
 import math
@@ -8,11 +8,13 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, inner, real, to_host
+from .._backend.cholmod import cholesky_solver
 from .._backend.fill import forecast_fill
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
-from .._backend.sparse import BY_COLUMNS, factorised, has_pivots_on_diagonal, lu_cost, solved
+from .._backend.sparse import BY_COLUMNS, Solve, factorised, has_pivots_on_diagonal, lu_cost
+from .._backend.threads import blas_threads
 from .._operators import assembly
 from .._transforms.prepared import Prepared, kept
 from .._transforms.variables import Variables
@@ -27,22 +29,12 @@ def sparse_matrix(prepared: Prepared) -> Any:
     return prepared.operator.sparse_matrix()
 
 
-class _Solver:
-    """Solves with rows, by the LU of a matrix whose rows and columns have been scaled."""
-
-    def __init__(self, lu: Any, rows: np.ndarray, columns: np.ndarray) -> None:
-        self._lu, self._rows, self._columns = lu, rows, columns
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        return solved(self._lu, (rows * self._rows).T).T * self._columns
-
-
 class _Square(Inverse):
     """Of a square L, or the X of least norm for a wide one."""
 
     has_full_row_rank = True
 
-    def __init__(self, variables: Variables, solver: _Solver) -> None:
+    def __init__(self, variables: Variables, solver: Solve) -> None:
         self.variables, self._solver = variables, solver
         self.has_kernel = variables.operator.is_wide
 
@@ -65,7 +57,7 @@ class _Normal(Inverse):
 
     reads_gradient = True
 
-    def __init__(self, variables: Variables, solver: _Solver, lengths: np.ndarray) -> None:
+    def __init__(self, variables: Variables, solver: Solve, lengths: np.ndarray) -> None:
         self.variables, self._solver = variables, solver
         # Lᴴr never has a part in a kernel, so only other noise can show one.
         noise = fixed_noise(variables.operator.place.host(), 1, len(lengths))
@@ -97,19 +89,15 @@ def _square_matrix(prepared: Prepared) -> Any:
 
 
 @kept
-def _by_superlu(prepared: Prepared) -> Inverse | None:
+def _by_factorisation(prepared: Prepared) -> Inverse | None:
     operator, matrix = prepared.operator, _square_matrix(prepared)
     is_product = operator.equations != operator.unknowns
     sizes = np.sqrt(abs(matrix.diagonal())) if is_product else abs(matrix).sum(axis=1)
     if not sizes.all():
         return None
-    rows = 1 / sizes
-    columns = rows if is_product else np.ones_like(rows)  # Pivoting is blind to their scales.
-    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
-    scaled = scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-    if (lu := factorised(scaled, is_definite=is_product)) is None:
+    if (solve := cholesky_solver(matrix) or _scaled_lu(matrix, 1 / sizes, is_product)) is None:
         return None
-    variables, solver = Variables(operator), _Solver(lu, rows, columns)
+    variables, solver = Variables(operator), functools.partial(_of_rows, solve)
     with np.errstate(all="ignore"):
         is_tall = operator.equations > operator.unknowns
         inverse = _Normal(variables, solver, sizes) if is_tall else _Square(variables, solver)
@@ -117,6 +105,19 @@ def _by_superlu(prepared: Prepared) -> Inverse | None:
         is_usable = inverse.is_exact if is_product else math.isfinite(inverse.growth[0])
     is_usable &= inverse.condition**2 * operator.place.eps < _SAFE
     return inverse if is_usable else None
+
+
+def _scaled_lu(matrix: Any, rows: np.ndarray, is_product: bool) -> Solve | None:
+    columns = rows if is_product else np.ones_like(rows)  # Pivoting is blind to their scales.
+    data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+    scaled = scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+    lu = factorised(scaled, is_definite=is_product)
+    return lu and (lambda rhs: lu.solve(rhs * rows[:, None]) * columns[:, None])
+
+
+def _of_rows(solve: Solve, rows: np.ndarray) -> np.ndarray:
+    with blas_threads(1):  # The blocks of a sparse factor are too small to share.
+        return solve(rows.T).T
 
 
 def _cost(prepared: Prepared) -> Forecast:
@@ -158,4 +159,4 @@ def _sizes(prepared: Prepared) -> list[float]:
     return sorted(map(bounded, (prepared.operator.equations, prepared.operator.unknowns)))
 
 
-SPARSE_LU = Factorisation("sparse LU", _cost, _by_superlu)
+SPARSE_LU = Factorisation("sparse LU", _cost, _by_factorisation)

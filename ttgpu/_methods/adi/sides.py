@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend.arrays import to_host
-from ..._backend.combinations import Solve
 from ..._backend.linalg import svd
+from ..._backend.sparse import Solve
 from ..._inverses.shifted import Shifted, shifted_mode
 from ..._operators.distinct import Distinct
 from ..._problem.problem import Problem

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backend.combinations import Solve
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
+from ..._backend.sparse import Solve
 from ..._backend.threads import parallel_map
 from ..._inverses.shifted import Shift, Shifted
 from .form import ColumnForm

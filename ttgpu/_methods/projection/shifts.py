@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend.combinations import Solve
 from ..._backend.place import HOST
+from ..._backend.sparse import Solve
 from ..._inverses.shifted import Shift, Shifted
 
 _FIRST_RADIUS, _LEAST_RADIUS = math.log(4), math.log(1.3)
