@@ -71,7 +71,7 @@ def test_a_wrong_guess_costs_a_bounded_factor(monkeypatch, price, rate):
 def test_a_slow_hope_gives_way_to_a_rival_which_starts_from_its_iterate(monkeypatch):
     slow, quick = Paced("slow", 0.99), Paced("quick", 0.1, setup=20)
     first, second = counts(monkeypatch, slow, quick)
-    assert 0 < first < 40 and second == 8
+    assert 0 < first < 50 and second == 8
     assert quick.starts == pytest.approx([0.99**first])
 
 

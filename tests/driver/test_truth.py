@@ -123,7 +123,9 @@ def test_the_papers_rule_stops_early_on_an_ill_conditioned_problem_and_a_warning
 
 @pytest.mark.parametrize("penalty", [1e10, 1e30])
 @pytest.mark.parametrize("load", [0, 1])
-def test_boundary_values_set_by_a_penalty(penalty, load):
+@pytest.mark.parametrize("titles", [[""], ["Schur", "dense LU"]], ids=["planned", "Schur first"])
+def test_boundary_values_set_by_a_penalty(only, penalty, load, titles):
+    only(*titles)
     L, F = laplacian(20) * 19**2, np.ones((20, 20))
     L[0, 0] = L[-1, -1] = penalty
     F[0] += load * penalty

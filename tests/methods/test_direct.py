@@ -62,7 +62,9 @@ def test_one_term(no_assembly, backend, dtype, rng, rows, damp):
 
 @pytest.mark.parametrize("kind", ["random", "jordan", "rotations"])
 @pytest.mark.parametrize("phase", [1, 0.6 + 0.8j])
-def test_a_sylvester_equation_large_enough_to_be_halved(backend, rng, kind, phase):
+def test_a_sylvester_equation_large_enough_to_be_halved(only, backend, rng, kind, phase):
+    only("Schur")
+
     def factor(n):
         if kind == "random":
             return shifted(rng, float, n)

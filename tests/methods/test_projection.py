@@ -186,8 +186,8 @@ def test_a_factorisation_that_runs_out_of_memory_says_so(monkeypatch, only):
         raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
 
     monkeypatch.setattr(scipy.sparse.linalg, "splu", exhausted)
-    with pytest.raises(MemoryError, match="sparse LU of a matrix with 625 rows"):
-        ttgpu.solve(*gallery.heat_gramian(25))
+    with pytest.raises(MemoryError, match="sparse LU of a matrix with 10,000 rows"):
+        ttgpu.solve(*gallery.heat_gramian(100))
 
 
 def test_the_command_solves_the_rail_from_a_mat_file(tmp_path):

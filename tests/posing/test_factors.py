@@ -176,7 +176,7 @@ def test_pytorch_sparse_factors_give_a_pytorch_solution(sylvester, layout):
     sparse = [[getattr(torch.tensor(a.toarray()), layout)() for a in term] for term in terms]
     result = ttgpu.solve(sparse, TensorTrain(map(torch.tensor, rhs.cores)), rtol=1e-6)
     (A, E), x = terms[0], result.x.full().numpy()
-    assert result.method == "projection-square"
+    assert result.method in ("adi", "projection-square")
     assert error(A @ x @ E + E @ x @ A, rhs.full()) < 1e-6
 
 

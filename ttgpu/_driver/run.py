@@ -29,6 +29,7 @@ class Run:
         self.best = Certificate(problem, start, Findings(self._estimator, is_regular))
         self.status, self.count = Status.MAXITER, 0
         self._unchecked: Step | None = None
+        schedule.begin(self.best)
 
     def iterate(self, observe: Observer, maxiter: int | None) -> None:
         """For `maxiter` steps in all, or each method up to its own limit."""

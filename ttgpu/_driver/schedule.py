@@ -26,6 +26,7 @@ _TRIAL = 0.2  # of the same: what they may spend even against their forecasts, i
 # To take over, a rival's forecast must be under these multiples of the running method's forecast,
 # and of what that has spent.
 _LOYALTY, _FAIR_TRIAL = 0.35, 2.0
+_DOUBT = 2.0  # the most that the guess of an untried rival is raised by
 _SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
 _AFTERTHOUGHT, _MOMENT = 5, 2.0  # times the work so far, and seconds
 _ROUNDOFF = 100  # times eps
@@ -39,6 +40,9 @@ class InTurn:
         self.open = [Contender(method, Cost(0.0), 1.0) for method in methods]
         self.spent = 0.0
         self.failure: MemoryError | None = None
+
+    def begin(self, start: Certificate) -> None:
+        """Before anything else."""
 
     def next(self) -> Contender | None:
         return next(iter(self.open), None)
@@ -78,15 +82,19 @@ class ByCost(InTurn):
 
     def __init__(self, methods: Sequence[Method], problem: Problem, goal: Goal) -> None:
         super().__init__((), goal)
-        self._problem = problem
+        self._methods, self._problem = methods, problem
         self._current: Contender | None = None
         self._refused: dict[Method, Cost] = {}  # for lack of memory
         self._waiting: list[Method] = []  # for the system to prove singular
         self._rent, self._deadline = 0.0, math.inf
         self._has_stalled = False
         self._earlier = _rents(problem.prepared)[0]
-        for method in methods:
-            self._enter(method, method.cost(problem, goal))
+
+    def begin(self, start: Certificate) -> None:
+        if 0 < start.residual < (size := self._problem.rhs.norm):
+            self.goal = replace(self.goal, head_start=math.log10(size / start.residual))
+        for method in self._methods:
+            self._enter(method, method.cost(self._problem, self.goal))
 
     def next(self) -> Contender | None:
         while (choice := self._choice()) is not None and not choice.count:
@@ -187,7 +195,7 @@ class ByCost(InTurn):
         if (current := self._current) in left and current and hopeful and not current.is_sure:
             # Forecasts are rough, so a method is also rented against its rival.
             # A problem that has belied one guess is likely to belie the next, in part.
-            bid = left[hopeful] * (1 if hopeful.count else math.sqrt(current.overrun))
+            bid = left[hopeful] * (1 if hopeful.count else min(math.sqrt(current.overrun), _DOUBT))
             is_outbid = bid < min(_LOYALTY * left[current], _FAIR_TRIAL * current.spent)
             hopeful = hopeful if is_outbid else current
         if sure is None or hopeful is None:

@@ -57,10 +57,13 @@ def _by_forms(variables: Variables) -> Inverse | None:
     if (pencils := pencils_of(variables.operator)) is None:
         return None
     forms = forms_of(pencils)
-    is_diagonal = all(form.triangle.ndim == 1 for form in forms)
-    inverse = (Spectral if is_diagonal else Triangular)(variables, pencils, forms)
-    is_normal = is_diagonal and variables.is_trivial and all(form.is_unitary for form in forms)
-    return inverse if is_normal or not inverse.has_kernel else None
+    if any(form.triangle.ndim == 2 for form in forms):
+        inverse = Triangular(variables, pencils, forms)
+        return None if inverse.has_kernel else inverse
+    spectral = Spectral(variables, pencils, forms)
+    is_normal = variables.is_trivial and all(form.is_unitary for form in forms)
+    is_true = is_normal and not spectral.has_lost_values
+    return spectral if is_true or not spectral.has_kernel else None
 
 
 def _cost_from_structure(prepared: Prepared, if_exact: bool) -> Forecast:

@@ -8,9 +8,13 @@ from .._transforms.variables import Variables
 from .inverse import Inverse
 from .pencil import Form, Pencil, eigenvalues, least_eigenvalue
 
+_CANCELLED = 1e-8  # what is left of the entries that a zero eigenvalue is summed from
+
 
 class Spectral(Inverse):
     """With zero eigenvalues it is the pseudo-inverse, provided that the bases are orthonormal."""
+
+    has_lost_values = False
 
     def __init__(self, variables: Variables, pencils: list[Pencil], forms: list[Form]) -> None:
         self.variables, put = variables, variables.operator.place.put
@@ -19,6 +23,10 @@ class Spectral(Inverse):
         is_regular = sizes > least_eigenvalue(pencils, forms)
         self.has_full_row_rank = bool(is_regular.all())
         self.has_kernel = not self.has_full_row_rank
+        if self.has_kernel:
+            # Beside huge entries, an eigenvalue can be lost that is not small beside its own.
+            own = eigenvalues(list(map(_magnitudes, pencils, forms)))
+            self.has_lost_values = bool(np.any(~is_regular & (sizes > _CANCELLED * own)))
         if self.has_kernel and is_regular.any():
             self.condition = float(sizes.max() / sizes[is_regular].min())
         self._reciprocals = put(np.divide(1, values, np.zeros_like(values), where=is_regular))
@@ -45,3 +53,9 @@ def _diagonals(pencil: Pencil, form: Form) -> np.ndarray:
     if pencil.factors is None:
         return pencil.diagonals(form.triangle)
     return np.sum(form.left.T * (pencil.factors @ form.right), axis=1)
+
+
+def _magnitudes(pencil: Pencil, form: Form) -> np.ndarray:
+    """The same, if nothing cancelled."""
+    sums = np.sum(abs(form.left.T) * (abs(pencil.other) @ abs(form.right)), axis=0)
+    return abs(pencil.coefficients[:, :1]) + abs(pencil.coefficients[:, 1:]) * sums

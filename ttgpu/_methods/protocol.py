@@ -46,6 +46,7 @@ class Goal:
     is_singular: bool = False  # The methods for a regular square system have broken down.
     has_kernel: bool = False  # One has been found.
     is_inner: bool = False  # Then only the residual counts: not the rank, nor the error.
+    head_start: float = 0.0  # the digits that x0 has gained
 
     def cap_binds(self, problem: Problem) -> bool:
         """Whether max_rank rules out some tensors of X's shape."""
@@ -57,7 +58,8 @@ class Goal:
         return problem.prepared.is_square and not self.is_singular
 
     def digits(self, problem: Problem) -> float:
-        return max(-math.log10(max(self.rtol, problem.place.eps)), 1.0)
+        """That a method must gain from the start."""
+        return max(-math.log10(max(self.rtol, problem.place.eps)) - self.head_start, 1.0)
 
 
 @dataclass(frozen=True)

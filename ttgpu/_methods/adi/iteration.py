@@ -4,6 +4,8 @@ With V = (A + αE)⁻¹ U, Z = (B + βD)⁻¹ W and γ = α + β, a step adds γ
 then (U − γ E V) S (W − γ D Z)ᵀ, so it keeps its rank.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -83,8 +85,17 @@ class Iteration:
             right, signs = right.conj(), np.ones_like(values)
         images = self._image_norms(left, right)
         rank = rank_for((values * images) ** 2, allowed**2, max_rank)
-        least = float(images[: (rank + 1) // 2].min())
+        least = min(float(images[: (rank + 1) // 2].min()), self._weakest)
         return Factors(left[:, :rank] * (signs * values)[:rank], right[:, :rank].conj(), least)
+
+    @functools.cached_property
+    def _weakest(self) -> float:
+        """A singular value of L along the slowest modes, which F and so X may lack."""
+        vectors = [side.slowest() for side in self.equation.sides]
+        if len(found := [vector for vector in vectors if vector is not None]) < len(vectors):
+            return math.inf
+        left, right = self._both(found)
+        return float(self._image_norms(left, right.conj())[0])
 
     def _image_norms(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Under L, of each left column times the adjoint of its right one."""

@@ -41,7 +41,8 @@ class ADI:
         pair = {
             shifted_mode(problem.prepared, j)[1]: n for j, n in enumerate(problem.operator.rows)
         }
-        rank, rounds = max(ranks_of(problem.rhs.tensor)), _ROUNDS_A_DIGIT * goal.digits(problem)
+        rank = max(ranks_of(problem.rhs.tensor))
+        rounds = _ROUNDS_A_DIGIT * (goal.digits(problem) + goal.head_start)  # It starts from zero.
         lus, rows = [shifted.cost(is_complex=False) for shifted in pair], sum(pair.values())
         solves = sum(_NEW_SHIFTS * lu.setup + rank * lu.step for lu in lus) * _STEPS_A_ROUND
         width = int(rank * _STEPS_A_ROUND * rounds)

@@ -6,6 +6,9 @@ import numpy as np
 
 from ..._backend.arrays import to_host
 from ..._backend.linalg import svd
+from ..._backend.place import Place
+from ..._backend.random import fixed_noise
+from ..._backend.scaling import norm
 from ..._backend.sparse import Solve
 from ..._inverses.shifted import Shifted, shifted_mode
 from ..._operators.distinct import Distinct
@@ -37,6 +40,16 @@ class Side:
             self._factorised[own.key] = solve
         solution = self.shifted.solved(solve, own, columns)
         return solution if np.isfinite(solution).all() else None
+
+    def slowest(self) -> np.ndarray | None:
+        """A unit column from inverse iteration. None if A is singular."""
+        column = fixed_noise(Place.of(self.rest), len(self.rest), 1)
+        for _ in range(2):
+            solution = self.solved(0j, self.times_e(column), keep=False)
+            if solution is None or not (size := norm(solution)):
+                return None
+            column = solution / size
+        return column
 
     def advance(self, block: np.ndarray, mixture: np.ndarray) -> None:
         """Add a block to X, and take E times this mixture of its parts off the residual."""
