@@ -134,6 +134,16 @@ def test_boundary_values_set_by_a_penalty(only, penalty, load, titles):
     assert error(ttgpu.solve(terms, F).x.full(), X) < 1e-6
 
 
+def test_a_penalty_in_three_modes_is_not_taken_for_a_kernel():
+    L = laplacian(14) * 13**2
+    L[0, 0] = L[-1, -1] = 1e20
+    terms = [[L if i == j else np.eye(14) for j in range(3)] for i in range(3)]
+    F = np.ones((14, 14, 14)) * L.diagonal()[:, None, None]
+    A = matrix(terms)
+    X = np.linalg.solve(A / A.diagonal()[:, None], F.ravel() / A.diagonal())
+    assert error(ttgpu.solve(terms, F).x.full().ravel(), X) < 1e-4
+
+
 def test_a_singular_sylvester_equation_gets_the_least_norm_solution_and_says_so(rng):
     n = 12
     Q, eye = np.linalg.qr(normal(rng, (n, n)))[0], np.eye(n)

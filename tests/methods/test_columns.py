@@ -169,6 +169,17 @@ def test_the_points_that_a_start_has_solved_are_not_factorised(only, factorisati
     assert len(factorisations) == 3
 
 
+@pytest.mark.parametrize("penalty", [1e8, 1e12, 1e30])
+def test_a_penalty_on_the_boundary_does_not_hide_the_interior(rng, penalty):
+    boundary, w = penalty * (np.arange(1600) < 40), np.linspace(1, 25, 100)
+    A, shifts = laplacian(40) + sp.diags_array(boundary), 0.05j * w - w**2
+    b = boundary + 1e3 * rng.random(1600)
+    F = TensorTrain.rank_one([b, np.ones(100)])
+    X = ttgpu.solve([[A, None], [None, diagonal(*shifts)]], F, rtol=1e-6).x.full()
+    expected = [scipy.sparse.linalg.spsolve(A + s * eye(1600), b + 0j) for s in shifts[::9]]
+    assert error(X[:, ::9].T, np.array(expected)) < 3e-3
+
+
 def test_a_dear_truncation_is_not_tried(only, monkeypatch):
     only("each column")
     monkeypatch.setattr(compact, "decomposed", lambda *_: pytest.fail("It took an SVD."))

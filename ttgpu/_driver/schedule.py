@@ -145,7 +145,10 @@ class ByCost(InTurn):
             if is_converged or _is_at_roundoff(best):
                 self._keep([other for other in self.open if other.is_sure])
                 self._set_deadline()
-            has_kernel = is_converged and best.estimator.has_kernel
+            # What only looks like a kernel may be rows of very different sizes, which an LU scales.
+            has_kernel = (
+                is_converged and best.estimator.has_kernel and not best.estimator.is_blurred
+            )
             if contender.is_sure or has_kernel:
                 self._turn_singular(has_kernel=has_kernel)
 

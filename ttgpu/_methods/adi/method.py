@@ -58,12 +58,14 @@ class ADI:
         aim, count = max(goal.rtol, 10 * problem.place.eps) * size, 0
         while True:
             before, width = sum(lu.seconds for lu in lus), iteration.width
-            for pair in shifts.round():
-                if not (iteration.step(pair) or iteration.step((_MOVE * pair[0], _MOVE * pair[1]))):
-                    return Status.STALLED
-                count, residual = count + 1, iteration.residual
-                if not _ITERATED * aim < residual < _BLOWN_UP * size:
-                    break
+            with np.errstate(all="ignore"):  # A residual that blows up ends it.
+                for pair in shifts.round():
+                    moved = _MOVE * pair[0], _MOVE * pair[1]
+                    if not (iteration.step(pair) or iteration.step(moved)):
+                        return Status.STALLED
+                    count, residual = count + 1, iteration.residual
+                    if not _ITERATED * aim < residual < _BLOWN_UP * size:
+                        break
             if not residual < _BLOWN_UP * size:
                 return Status.STALLED
             factors = functools.cache(

@@ -15,6 +15,7 @@ from ..._backend.contract import fold, mode_product, unfold
 from ..._backend.forecast import Cost, Forecast, seconds
 from ..._backend.linalg import qr
 from ..._backend.place import Place
+from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate
 from ..._certify.estimators import bounded_by
@@ -67,13 +68,13 @@ class ReducedBasis:
         loads, amounts = _loads(problem.rhs.tensor, form)
         basis, patience = _Basis(distinct.host_matrices, loads), Patience(problem, goal)
         weights, sizes = shifted.place.put(form.weights), np.linalg.norm(amounts, axis=1)
-        aim = max(SOLVED * goal.rtol, problem.place.eps)
+        aim, probed = max(SOLVED * goal.rtol, problem.place.eps), 0.0
         reached, coordinates = 1.0 * (sizes > 0), np.zeros((len(sizes), 0), loads.dtype)
         while True:
             (open_,) = np.nonzero(reached > aim)
             before, known = shifted.seconds, basis.size
             worst = open_[np.argmax(reached[open_])] if known else open_[len(open_) // 2]
-            _enrich(basis, shifted, weights, worst, open_, loads)
+            probed = max(probed, _enrich(basis, shifted, weights, worst, open_, loads))
             if basis.size == known:  # That point is singular, or held by roundoff.
                 return Status.STALLED
             coordinates = np.pad(coordinates, ((0, 0), (0, basis.size - known)))
@@ -96,7 +97,7 @@ class ReducedBasis:
                 residual=norm(reached * sizes),
                 rank=basis.size,
                 estimator=functools.cache(
-                    functools.partial(bounded_by, problem, 1 / (growth or 1))
+                    functools.partial(bounded_by, problem, 1 / (max(growth, probed) or 1))
                 ),
                 is_regular=True,
             )
@@ -165,11 +166,12 @@ def _enrich(
     point: int,
     open_: np.ndarray,
     loads: np.ndarray,
-) -> None:
-    """With the solution at a point, and its derivatives towards the other open points."""
+) -> float:
+    """With the solution at a point, and its derivatives towards the other open points. Returns how
+    a random column grows there, since the loads may lack the weakest directions."""
     (shift,) = shifted.shifts(weights[[point]])
     if (solve := shifted.factorised(shift, keep=False)) is None:
-        return
+        return 0.0
     own, others = (w * shifted.sizes for w in (weights[point], weights[open_]))
     apart = others - np.outer(others @ own.conj(), own) / np.vdot(own, own)
     towards = np.linalg.svd(apart, full_matrices=False)[2][0] / np.where(
@@ -192,6 +194,8 @@ def _enrich(
         )
     if krylov.shape[1] and (new := _orthonormal_rest(basis.columns, krylov)).shape[1]:
         basis.extend(new)
+    noise = fixed_noise(shifted.place.as_real(), len(loads), 1)
+    return norm(np.nan_to_num(shifted.solved(solve, shift, noise)), strict=False) / norm(noise)
 
 
 def _loads(rhs: Cores, form: ColumnForm) -> tuple[np.ndarray, np.ndarray]:

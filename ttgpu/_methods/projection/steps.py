@@ -6,13 +6,12 @@ solve with the residual's leading directions.
 
 import functools
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 from ..._backend.arrays import Array
 from ..._backend.forecast import seconds
 from ..._certify.estimators import BoundingEstimator
-from ..._certify.spectrum import spectrum_of
+from ..._certify.spectrum import Spectrum, spectrum_of
 from ..._operators.operator import Operator
 from ..._problem.equation import Equation, RightHandSide
 from ..._problem.problem import Problem
@@ -111,7 +110,10 @@ def _estimator(problem: Problem, form: Form, small: Operator) -> BoundingEstimat
     """The bases hold the weakest directions, so the small operator has nearly L's spectrum."""
     spectrum = spectrum_of(small)
     if form.is_squared:
-        spectrum = replace(spectrum, typical=spectrum.typical**0.5, least=spectrum.least**0.5)
+        is_lost = spectrum.least < problem.place.eps * spectrum.typical  # and so may others be
+        spectrum = Spectrum(
+            spectrum.typical**0.5, spectrum.least**0.5, spectrum.has_kernel or is_lost
+        )
     return BoundingEstimator(problem, form.variables, spectrum)
 
 
