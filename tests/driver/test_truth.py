@@ -1,11 +1,13 @@
 """Ill-conditioned, badly scaled and singular problems: right, or else said to be in doubt."""
 
+import functools
 import re
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
+import scipy.sparse.linalg
 
 import ttgpu
 from bench import real, sweep
@@ -134,13 +136,14 @@ def test_boundary_values_set_by_a_penalty(only, penalty, load, titles):
     assert error(ttgpu.solve(terms, F).x.full(), X) < 1e-6
 
 
-def test_a_penalty_in_three_modes_is_not_taken_for_a_kernel():
-    L = laplacian(14) * 13**2
-    L[0, 0] = L[-1, -1] = 1e20
-    terms = [[L if i == j else np.eye(14) for j in range(3)] for i in range(3)]
-    F = np.ones((14, 14, 14)) * L.diagonal()[:, None, None]
-    A = matrix(terms)
-    X = np.linalg.solve(A / A.diagonal()[:, None], F.ravel() / A.diagonal())
+@pytest.mark.parametrize("penalty", [1e16, 1e30])
+def test_a_penalty_in_three_modes_is_not_taken_for_a_kernel(penalty):
+    L = laplacian(18) * 17**2
+    L[0, 0] = L[-1, -1] = penalty
+    terms = [[L if i == j else np.eye(18) for j in range(3)] for i in range(3)]
+    F = np.ones((18, 18, 18)) * L.diagonal()[:, None, None]
+    A = functools.reduce(scipy.sparse.kronsum, [scipy.sparse.csr_array(L)] * 3)
+    X = scipy.sparse.linalg.spsolve((A / A.diagonal()[:, None]).tocsc(), F.ravel() / A.diagonal())
     assert error(ttgpu.solve(terms, F).x.full().ravel(), X) < 1e-4
 
 

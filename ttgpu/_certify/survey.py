@@ -53,6 +53,15 @@ def full_survey(prepared: Prepared) -> Survey:
     return Survey(variables, spectrum)
 
 
+def may_feign_kernel(prepared: Prepared) -> bool:
+    """Whether rows differ so much in size, as under a boundary penalty, that the small ones look
+    like a kernel. An LU scales them, and can tell."""
+    diagonals = (abs(kind.diagonal) for mode in prepared.operator.modes for kind in mode.kinds)
+    sizes = (diagonal[diagonal > 0] for diagonal in diagonals if prepared.is_square)
+    root = prepared.operator.place.eps**0.5
+    return any(len(own) and own.min() < root * own.max() for own in sizes)
+
+
 def quick_seconds(prepared: Prepared) -> float:
     return 0.0 if quick_survey in prepared.memo else _by_modes_seconds(prepared.operator)
 

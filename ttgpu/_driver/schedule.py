@@ -13,7 +13,7 @@ from .._backend.forecast import Cost, Forecast
 from .._backend.place import in_bytes
 from .._certify.certificate import Certificate
 from .._certify.criteria import BestFit
-from .._certify.survey import full_seconds, full_survey
+from .._certify.survey import full_seconds, full_survey, may_feign_kernel
 from .._methods.protocol import IF_SINGULAR, Goal, Method, Status, Step
 from .._problem.problem import Problem
 from .._tensors.forms import norm_of
@@ -145,10 +145,8 @@ class ByCost(InTurn):
             if is_converged or _is_at_roundoff(best):
                 self._keep([other for other in self.open if other.is_sure])
                 self._set_deadline()
-            # What only looks like a kernel may be rows of very different sizes, which an LU scales.
-            has_kernel = (
-                is_converged and best.estimator.has_kernel and not best.estimator.is_blurred
-            )
+            has_kernel = is_converged and best.estimator.has_kernel
+            has_kernel = has_kernel and not may_feign_kernel(self._problem.prepared)
             if contender.is_sure or has_kernel:
                 self._turn_singular(has_kernel=has_kernel)
 
@@ -215,8 +213,9 @@ class ByCost(InTurn):
         if not self._rent or not self.goal.takes_as_regular(self._problem):
             return False
         is_cheap = full_seconds(prepared) < _SURVEY_SHARE * sure.cost.seconds
-        has_kernel = is_cheap and full_survey(prepared).spectrum.has_kernel
-        return has_kernel and self._turn_singular(has_kernel=True)
+        if not is_cheap or may_feign_kernel(prepared):
+            return False
+        return full_survey(prepared).spectrum.has_kernel and self._turn_singular(has_kernel=True)
 
     def _turn_singular(self, *, has_kernel: bool = False) -> bool:
         """Admits the methods for least squares, with a rent of their own. False if not news."""

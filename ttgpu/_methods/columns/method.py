@@ -76,8 +76,10 @@ class Columns:
             spent = shifted.seconds - earlier
             verdict = yield from claim_compactly(problem, goal, variables, x, spent)
             last = verdict.claimed
-            if verdict.is_done or goal.cap_binds(problem) or last.residual > before / 2:
+            if verdict.is_done or goal.cap_binds(problem):
                 return Status.CONVERGED
+            if last.residual > before / 2:  # A Schur form loses what is small beside the rest.
+                return Status.CONVERGED if last.error < _SINGULAR else Status.STALLED
             before = last.residual
 
     def _cost_from_shapes(self, problem: Problem, goal: Goal) -> Forecast:
