@@ -52,7 +52,7 @@ def test_none_takes_the_kind_of_its_neighbours():
 )
 def test_an_identity_needs_a_size(terms, message):
     with pytest.raises(ValueError, match=message):
-        KroneckerSum(terms)
+        KroneckerSum(terms).full()
 
 
 def test_a_flat_f_and_a_bare_list_of_cores(sylvester, rng):

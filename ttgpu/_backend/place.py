@@ -227,6 +227,14 @@ def in_bytes(count: float) -> str:
     return f"{count / 1e9:.3g} GB" if count >= 10**8 else f"{count / 1e6:.2g} MB"
 
 
+def precision_named(dtype: Any) -> str:
+    """Of any library's type, or of its name."""
+    name = np.dtype(dtype).name if isinstance(dtype, str | type) else _name_of(dtype)
+    if name not in ("float32", "float64", "complex64", "complex128"):
+        raise TypeError(f"dtype must be float32, float64, complex64 or complex128, not {name}.")
+    return name
+
+
 def _precision(arrays: list[Matrix]) -> str:
     # By name: the dtypes of different libraries do not compare.
     return _narrowest(frozenset(_name_of(array.dtype) for array in arrays))

@@ -12,12 +12,13 @@ from .._backend.arrays import Matrix, is_complex, is_sparse
 from .._backend.foreign import is_matrix_free
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import log_norm
-from .._operators.kronecker import KroneckerSum, Terms, checked_terms, sum_of
-from .._operators.linear import Linear, arrays_in, kept_with, operator_in
+from .._operators.kronecker import KroneckerSum, sum_of
+from .._operators.linear import Linear, arrays_in, kept_with, operator_in, sized, sized_by
 from .._operators.modes import Mode
 from .._operators.operator import Operator
+from .._operators.terms import Terms, checked_terms
 from .._problem.problem import Problem
-from .._tensors.checked import as_tensor, checked_tensor
+from .._tensors.checked import checked_tensor
 from .._tensors.cores import Cores
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
@@ -163,14 +164,10 @@ class Inputs:
 
 
 def _operator_for(terms: Posed, rhs: dict[str, Any]) -> Linear:
-    if isinstance(terms, Linear):
-        return terms
-    checked, sizes = checked_terms(terms, "terms"), None
-    if rhs and any(all(a is None for a in factors) for factors in zip(*checked)):
-        (name, F), modes = next(iter(rhs.items())), len(checked[0])
-        shape = tuple(as_tensor(F, name, modes).shape)
-        sizes = shape if len(shape) == modes and 0 not in shape else None
-    return sum_of(checked, sizes, "terms")
+    linear = (
+        terms if isinstance(terms, Linear) else sum_of(checked_terms(terms, "terms"), None, "terms")
+    )
+    return next((sized_by(linear, F, name) for name, F in rhs.items()), linear)
 
 
 def _checked_penalties(penalties: Any, shape: tuple[int, ...]) -> list[Linear]:
@@ -189,6 +186,7 @@ def _checked_penalties(penalties: Any, shape: tuple[int, ...]) -> list[Linear]:
                     "Give None for a mode that the penalty leaves alone."
                 )
             penalty = sum_of(terms, shape, name)
+        penalty = sized(penalty, shape)
         if penalty.input_shape != shape:
             raise ValueError(f"{name} has {penalty.input_shape} columns, but X has shape {shape}.")
         checked.append(penalty)

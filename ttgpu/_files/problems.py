@@ -12,8 +12,9 @@ import numpy as np
 
 from .._backend.arrays import densified, entries_of, is_sparse
 from .._driver.result import Result
-from .._operators.kronecker import checked_terms, sum_of
+from .._operators.kronecker import sum_of
 from .._operators.linear import Linear, arrays_in
+from .._operators.terms import checked_terms
 from .._tensors.checked import checked_tensor
 from .._tensors.forms import arrays_of
 from .._tensors.sums import assembled

@@ -1,6 +1,7 @@
 """The rank of the operator itself: a Laplacian has d terms, but rank 2 as a train."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,19 +26,18 @@ def compressed(modes: Sequence[Mode]) -> Cores | None:
     if _are_independent(dense[0]) and _are_independent(dense[-1]):
         return None  # Then so are the terms on both sides of every cut.
     # The first keeps zero and identity blocks, so its rank is worth as much as a lower one.
-    for cores in (build(dense) for build in (_by_identities, _by_rounding)):
-        if cores is not None and max(ranks_of(cores)) ** 2 <= 2 * terms:
-            return cores
-    return None
+    most_rank = math.isqrt(2 * terms)
+    cores = by_identities(dense, most_rank) or _by_rounding(dense)
+    return cores if max(ranks_of(cores)) <= most_rank else None
 
 
-def _by_identities(modes: list[DenseMode]) -> Cores | None:
-    """Terms share the bond indices along which they are identities."""
+def by_identities(modes: Sequence[Mode], most_rank: int) -> Cores | None:
+    """Terms share the bond indices along which they are identities. That rounds nothing."""
     if any(mode.rows != mode.columns for mode in modes):
         return None
     links, terms = Terms().links([mode.kinds for mode in modes]), modes[0].terms
     bonds = [[links[0][0].left], *(sorted({link.right for link in mode}) for mode in links)]
-    if max(map(len, bonds)) ** 2 > 2 * terms:
+    if max(map(len, bonds)) > most_rank:
         return None
     cores = []
     for mode, own, (before, after) in zip(modes, links, itertools.pairwise(bonds)):
@@ -47,7 +47,7 @@ def _by_identities(modes: list[DenseMode]) -> Cores | None:
             number = terms if isinstance(factor, Identity) else mode.kinds.index(factor)
             mixture[before.index(left), after.index(right), number] += scale
         weights = place.put(mixture.reshape(-1, terms + 1))
-        blocks = weights[:, :terms] @ reshape(mode.array, terms, -1)
+        blocks = weights[:, :terms] @ reshape(mode.dense().array, terms, -1)
         blocks += weights[:, terms:] * reshape(place.eye(mode.rows), -1)
         cores.append(permute(reshape(blocks, *mixture.shape[:2], mode.rows, -1), 0, 2, 3, 1))
     return cores

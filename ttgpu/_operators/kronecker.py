@@ -1,25 +1,23 @@
-"""The public operator as a sum of terms, and the checks on those."""
+"""The public operator as a sum of terms."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import numpy as np
-import scipy  # Its parts load at first use.
-
+from .._backend import pytorch
 from .._backend.arrays import Matrix, adjoint, copied, is_sparse, sparse_module
-from .._backend.foreign import as_matrix, for_vectors, is_matrix_free
+from .._backend.foreign import for_vectors, is_matrix_free
 from .._backend.low_rank import LowRankUpdate, as_update
 from .._backend.place import Place
 from .._backend.public import public
 from .._backend.scaling import log_norms
-from .linear import Linear
+from .._tensors.arguments import as_number
+from . import algebra
+from .linear import Linear, joint_sizes, kept_with, sized
 from .matrix_free import FreeMode, UpdatedMode
 from .modes import Mode
 from .operator import Operator
-
-Terms: TypeAlias = Iterable[Iterable[Any]]
-
-_LAYOUT = "{0}[i][j] is the matrix of term i in mode j"
+from .terms import Factor, Terms, checked_terms, is_matrix, with_identities, without_identities
+from .train_matrix import as_train
 
 
 @public
@@ -33,7 +31,8 @@ class KroneckerSum(Linear):
     ----------
     terms
         terms[i][j] is the factor of term i in mode j: dense, sparse, a `LowRankUpdate`, a
-        LinearOperator, or None for the identity.
+        LinearOperator, or None for the identity. A mode that holds only None takes its size from
+        the operator or the tensor that it meets.
     copy
         With False, the operator shares memory with the factors, which must then not change.
     """
@@ -42,30 +41,82 @@ class KroneckerSum(Linear):
 
     def __init__(self, terms: Terms, *, copy: bool = True) -> None:
         super().__init__()
-        self._terms = _with_identities(checked_terms(terms, "terms"), None, "terms")
+        checked = checked_terms(terms, "terms")
+        self._terms = with_identities(checked, [None] * len(checked[0]))
         if copy:
-            self._terms = [[_copied_in_place(factor) for factor in term] for term in self._terms]
+            self._terms = algebra.mapped(self._terms, _copied_in_place)
 
     @property
     def terms(self) -> list[list[Matrix]]:
+        self._check_sizes()
         return [list(term) for term in self._terms]
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        return tuple(int(factor.shape[1]) for factor in self._terms[0])
+        return tuple(columns for _, columns in self._check_sizes())
 
     @property
     def output_shape(self) -> tuple[int, ...]:
-        return tuple(int(factor.shape[0]) for factor in self._terms[0])
+        return tuple(rows for rows, _ in self._check_sizes())
 
     @property
     def H(self) -> "KroneckerSum":
+        return self._with_each(lambda a: adjoint(a) if is_matrix(a) else a.conjugate())
+
+    @property
+    def T(self) -> "KroneckerSum":
+        return self._with_each(algebra.transposed)
+
+    def __add__(self, other: Any) -> Linear:
+        if not isinstance(other, KroneckerSum):
+            return NotImplemented
+        sizes = joint_sizes(self, other, is_product=False)
+        return sum_of(without_identities(self._terms + other._terms), sizes, self._name)
+
+    def __mul__(self, scalar: complex) -> Linear:
+        if (number := as_number(scalar)) is None:
+            return NotImplemented
+        # Only a matrix can hold a scalar that is being learnt.
+        terms = self.terms if pytorch.has_graph(number) else without_identities(self._terms)
+        sizes = [shape and shape[0] for shape in self._shapes]
         with Place.common(self._arrays()).scope():
-            terms = [list(map(adjoint, t)) for t in self._terms]
-        return sum_of(terms, None, self._name)
+            return sum_of(algebra.multiple(terms, number), sizes, self._name)
+
+    def _after(self, first: Linear) -> Linear:
+        sizes = joint_sizes(self, first, is_product=True)
+        if not isinstance(first, KroneckerSum):
+            return as_train(sized(self, first.output_shape)) @ first
+        pair = map(without_identities, (self._terms, first._terms))
+        with Place.common(self._arrays() + first._arrays()).scope():
+            return sum_of(algebra.products(*pair), sizes, self._name)
+
+    def _with_each(self, change: Callable[[Any], Factor]) -> "KroneckerSum":
+        with Place.common(self._arrays()).scope():
+            return sum_of(algebra.mapped(self._terms, change), None, self._name)
+
+    def _sized(self, sizes: Callable[[], Sequence[int]]) -> "KroneckerSum":
+        if all(self._shapes) or len(given := tuple(sizes())) != len(self._shapes) or 0 in given:
+            return self
+        key = tuple(None if shape else size for shape, size in zip(self._shapes, given))
+        return kept_with(self, key, lambda: sum_of(self._terms, key, self._name))
+
+    @property
+    def _shapes(self) -> list[tuple[int, int] | None]:
+        first: list[Any] = self._terms[0]
+        return [(int(a.shape[0]), int(a.shape[1])) if is_matrix(a) else None for a in first]
+
+    def _check_sizes(self) -> list[tuple[int, int]]:
+        if None in (shapes := self._shapes):
+            raise ValueError(
+                f"Mode {shapes.index(None)} of {self._name} holds only None, so its size is "
+                "unknown. Give one identity matrix there."
+            )
+        return [shape for shape in shapes if shape]
 
     def _arrays(self) -> list[Matrix]:
-        return [factor for term in self._terms for factor in term]
+        if all(self._shapes):
+            return [factor for term in self._terms for factor in term]
+        return [factor for term in self._terms for factor in term if is_matrix(factor)]
 
     def _operator(self, place: Place) -> Operator:
         """A factor that appears more than once is moved once."""
@@ -78,7 +129,7 @@ class KroneckerSum(Linear):
         }
         sizes = dict(zip(moved, log_norms(list(moved.values()), map(names.__getitem__, moved))))
         modes: list[Mode] = []
-        for factors in zip(*self._terms):
+        for factors in zip(*self.terms):
             implicit = list(filter(is_matrix_free, factors))
             if implicit and all(isinstance(factor, LowRankUpdate) for factor in implicit):
                 modes.append(UpdatedMode([as_update(a, place.precision) for a in factors], place))
@@ -91,89 +142,26 @@ class KroneckerSum(Linear):
         return Operator(modes)
 
     def __repr__(self) -> str:
-        return f"KroneckerSum({len(self._terms)} terms, {self.input_shape} -> {self.output_shape})"
+        rows, columns = zip(*(shape or (None, None) for shape in self._shapes))
+        return f"KroneckerSum({len(self._terms)} terms, {columns} -> {rows})"
 
 
-def sum_of(terms: list[list[Any]], sizes: Sequence[int] | None, name: str) -> KroneckerSum:
+def sum_of(terms: list[list[Any]], sizes: Sequence[int | None] | None, name: str) -> KroneckerSum:
     """Of checked terms, uncopied. A mode that holds only None takes its size from `sizes`."""
     kronecker = KroneckerSum.__new__(KroneckerSum)
     Linear.__init__(kronecker)
-    kronecker._name, kronecker._terms = name, _with_identities(terms, sizes, name)
+    kronecker._name, kronecker._terms = (
+        name,
+        with_identities(terms, sizes or [None] * len(terms[0])),
+    )
     return kronecker
 
 
-def checked_terms(terms: Terms, name: str) -> list[list[Matrix | None]]:
-    layout = _LAYOUT.format(name)
-    try:
-        nested = [list(term) for term in terms]
-    except TypeError as error:
-        raise TypeError(f"{name} must be a list of lists: {layout}.") from error
-    if not nested or not nested[0]:
-        raise ValueError(f"{name} needs at least one term with one factor: {layout}.")
-    matrices: dict[int, Matrix | None] = {id(None): None}
-    for i, term in enumerate(nested):
-        for j, given in enumerate(term):
-            if id(given) not in matrices:
-                matrices[id(given)] = factor = as_matrix(given, f"{name}[{i}][{j}]")
-                if len(factor.shape) != 2 or 0 in factor.shape:
-                    raise ValueError(
-                        f"{name}[{i}][{j}] has shape {tuple(factor.shape)}, but must be a "
-                        f"non-empty matrix: {layout}."
-                    )
-        if len(term) != len(nested[0]):
-            raise ValueError(
-                f"{name}[{i}] has {len(term)} factors, but {name}[0] has {len(nested[0])}. "
-                "Every term needs one factor for each mode, or None for the identity."
-            )
-    checked = [[matrices[id(given)] for given in term] for term in nested]
-    for j, factors in enumerate(zip(*checked)):
-        _check_mode({f"{name}[{i}][{j}]": factor for i, factor in enumerate(factors)})
-    return checked
-
-
-def _check_mode(factors: dict[str, Matrix | None]) -> None:
-    shapes = {name: tuple(a.shape) for name, a in factors.items() if a is not None}
-    first, expected = next(iter(shapes.items()), ("", (0, 0)))
-    for name in factors:
-        if name not in shapes and expected[0] != expected[1]:
-            raise ValueError(
-                f"{name} is None, the identity, but {first} has shape {expected}, which is not "
-                "square. Factors of one mode must share a shape."
-            )
-        for side, size, wanted in zip(("rows", "columns"), shapes.get(name, ()), expected):
-            if size != wanted:
-                raise ValueError(
-                    f"{name} has {size} {side}, but {first} has {wanted}. "
-                    "Factors of one mode must share a shape."
-                )
-
-
-def _with_identities(
-    terms: list[list[Any]], sizes: Sequence[int] | None, name: str
-) -> list[list[Matrix]]:
-    """An identity is dense among dense factors. Its integers leave the precision to the rest."""
-    modes = []
-    for j, factors in enumerate(zip(*terms)):
-        others = [factor for factor in factors if factor is not None]
-        if len(others) < len(factors):
-            if not others and sizes is None:
-                raise ValueError(
-                    f"Mode {j} of {name} holds only None, so its size is unknown. Give one "
-                    "identity matrix there."
-                )
-            size = sizes[j] if sizes and not others else others[0].shape[0]
-            if all(is_sparse(factor) or is_matrix_free(factor) for factor in others):
-                eye = scipy.sparse.eye_array(size, dtype=np.int8, format="csr")
-            else:
-                eye = np.eye(size, dtype=np.int8)
-            factors = tuple(eye if factor is None else factor for factor in factors)
-        modes.append(factors)
-    return list(map(list, zip(*modes)))
-
-
 def _copied_in_place(factor: Matrix) -> Matrix:
+    if not is_matrix(factor) or is_matrix_free(factor):
+        return factor
     with Place.of(factor).scope():
-        return factor if is_matrix_free(factor) else copied(factor)
+        return copied(factor)
 
 
 def _of_one_kind(factors: list[Matrix]) -> list[Matrix]:

@@ -24,7 +24,7 @@ class FreeMode(Mode):
     is_free = is_opaque = True
 
     def __init__(self, factors: list[Matrix], place: Place) -> None:
-        super().__init__(list(map(_as_operator, factors)))
+        super().__init__(list(map(as_operator, factors)))
         self.place = place
 
     @property
@@ -67,7 +67,7 @@ class FreeMode(Mode):
 
     def after(self, rows: Any) -> "FreeMode":
         left = scipy.sparse.linalg.aslinearoperator(rows)
-        return FreeMode([left @ _as_operator(factor) for factor in self.factors], self.place)
+        return FreeMode([left @ as_operator(factor) for factor in self.factors], self.place)
 
     def part(self, terms: slice, rows: slice) -> "FreeMode":
         selection = scipy.sparse.eye_array(self.rows, dtype=np.int8, format="csr")[rows]
@@ -89,7 +89,7 @@ class FreeMode(Mode):
         return self.place.put(np.stack(images))
 
     def gram(self) -> "FreeMode":
-        operators = list(map(_as_operator, self.factors))
+        operators = list(map(as_operator, self.factors))
         return FreeMode([a.H @ b for a in operators for b in operators], self.place)
 
 
@@ -111,7 +111,7 @@ class UpdatedMode(FreeMode):
         return [Updated(a, self.place, a.A.nnz + a.U.size + a.V.size) for a in self.factors]
 
 
-def _as_operator(factor: Matrix) -> Any:
+def as_operator(factor: Matrix) -> Any:
     if isinstance(factor, LowRankUpdate):
         return scipy.sparse.linalg.LinearOperator(
             factor.shape,

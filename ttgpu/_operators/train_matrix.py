@@ -1,15 +1,18 @@
 """The public operator in train form."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
-from .._backend.arrays import Array, as_array, conj, permute
+from .._backend.arrays import Array, as_array, conj, permute, reshape
+from .._backend.contract import contract
 from .._backend.place import Place
 from .._backend.public import public
 from .._backend.scaling import log_norms
+from .._tensors.arguments import adopted, as_number, check_chain
 from .._tensors.cores import ranks_of
-from .._tensors.train import adopted, check_chain
-from .linear import Linear
+from .._tensors.train import TensorTrain
+from .linear import Linear, arrays_in, cores_of, joint_sizes, sized
 from .operator import Operator
 from .train_operator import operator_of
 
@@ -55,6 +58,51 @@ class TensorTrainMatrix(Linear):
         with Place.common(self._cores).scope():
             return TensorTrainMatrix(conj(permute(core, 0, 2, 1, 3)) for core in self._cores)
 
+    @property
+    def T(self) -> "TensorTrainMatrix":
+        with Place.common(self._cores).scope():
+            return TensorTrainMatrix(permute(core, 0, 2, 1, 3) for core in self._cores)
+
+    def round(self, tol: float, max_rank: int | None = None) -> "TensorTrainMatrix":
+        """An operator of lower ranks, within `tol` of this one in relative Frobenius norm."""
+        return self._with_entries(self._entries().round(tol, max_rank))
+
+    def __add__(self, other: Any) -> "TensorTrainMatrix":
+        if not isinstance(other, Linear):
+            return NotImplemented
+        joint_sizes(self, other, is_product=False)
+        return self._with_entries(
+            self._entries() + as_train(sized(other, self.input_shape))._entries()
+        )
+
+    def __mul__(self, scalar: complex) -> "TensorTrainMatrix":
+        if (number := as_number(scalar)) is None:
+            return NotImplemented
+        return self._with_entries(self._entries() * number)
+
+    def _after(self, first: Linear) -> "TensorTrainMatrix":
+        joint_sizes(self, first, is_product=True)
+        others = as_train(sized(first, self.input_shape))._cores
+        place, cores = Place.common([*self._cores, *others]), []
+        with place.scope():
+            for a, b in zip(map(place.put, self._cores), map(place.put, others)):
+                shape = a.shape[0] * b.shape[0], a.shape[1], b.shape[2], a.shape[3] * b.shape[3]
+                place.require(2 * math.prod(shape), "A core of the product", "Round first")
+                cores.append(reshape(contract("pnkq,akmb->panmqb", a, b), *shape))
+        return TensorTrainMatrix(cores, copy=False)
+
+    def _entries(self) -> TensorTrain:
+        """With the rows and columns of each mode as one index."""
+        with Place.common(self._cores).scope():
+            flat = [reshape(core, core.shape[0], -1, core.shape[3]) for core in self._cores]
+        return TensorTrain(flat, copy=False)
+
+    def _with_entries(self, train: TensorTrain) -> "TensorTrainMatrix":
+        pairs = zip(train.cores, self._cores)
+        with Place.common(train.cores).scope():
+            cores = [reshape(new, new.shape[0], *old.shape[1:3], -1) for new, old in pairs]
+        return TensorTrainMatrix(cores, copy=False)
+
     def _arrays(self) -> list[Array]:
         return self._cores
 
@@ -65,3 +113,11 @@ class TensorTrainMatrix(Linear):
 
     def __repr__(self) -> str:
         return f"TensorTrainMatrix({self.input_shape} -> {self.output_shape}, ranks={self.ranks})"
+
+
+def as_train(linear: Linear) -> TensorTrainMatrix:
+    if isinstance(linear, TensorTrainMatrix):
+        return linear
+    home = Place.common(arrays_in(linear))
+    with home.worker.scope():
+        return TensorTrainMatrix(map(home.put, cores_of(linear, home.worker)))

@@ -160,3 +160,20 @@ def rescaled(cores: Cores, exponent: int) -> Cores:
     """The train times 2**exponent, shared among the cores so that none overflows."""
     steps = whole_steps([exponent / len(cores)] * len(cores))
     return [shifted(core, step) for core, step in zip(cores, steps)]
+
+
+def entrywise(a: Array, b: Array) -> Array:
+    shape = (a.shape[0] * b.shape[0], a.shape[1], a.shape[2] * b.shape[2])
+    Place.of(a).require(shape[0] * shape[1] * shape[2], "A core of the product", "Round first")
+    return reshape(a[:, None, :, :, None] * b[None, :, :, None, :], *shape)
+
+
+def part_of(cores: Cores, *, imaginary: bool) -> Cores:
+    """The real or the imaginary part of a complex train, at twice its ranks."""
+    xp, blocks = Place.of(cores[0]).xp, []
+    for core in cores:  # As a matrix, a + ib is [[a, b], [-b, a]].
+        a, b = xp.real(core), xp.imag(core)
+        blocks.append(concat([concat([a, b], axis=2), concat([-b, a], axis=2)]))
+    blocks[0] = blocks[0][:1, ...]
+    blocks[-1] = blocks[-1][..., int(imaginary) : int(imaginary) + 1]
+    return blocks

@@ -1,9 +1,8 @@
 """The public tensor train."""
 
-import contextlib
 import math
-import numbers
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,34 +11,39 @@ from .._backend import pytorch
 from .._backend.arrays import (
     Array,
     as_array,
-    as_scalar,
+    conj,
     copied,
     densified,
     is_out_of_core,
     real,
     reshape,
-    to_host,
 )
-from .._backend.checks import check_choice, check_count, check_number
-from .._backend.place import Place
+from .._backend.checks import check_choice
+from .._backend.place import Place, precision_named
 from .._backend.public import public
 from .._backend.random import Gaussians, Seed
-from .._backend.scaling import exp2, log2, log_norm, shifted
+from .._backend.scaling import exp2, headroom, log2, log_norm, shifted
 from .._backend.warning import warn
+from .arguments import adopted, as_number, as_numpy, check_chain, checked_accuracy, truncating
 from .cores import (
     Cores,
     added,
     balanced,
     contracted,
+    entrywise,
     interfaces,
+    part_of,
     ranks_of,
     rescaled,
     shape_of,
     tamed,
     tamed_cores,
+    unit_sized,
+    zero_cores,
 )
 from .forms import as_cores
 from .indexing import checked_axes, checked_index, gathered, sliced, without_modes
+from .reshaping import checked_shape, reshaped, splits_a_mode
 from .rounding import rounded
 from .semidefinite import psd_factor
 from .sums import as_stack, norm_of_sum, stacked
@@ -88,7 +92,7 @@ class TensorTrain:
         home = Place.of(array)
         if pytorch.has_graph(array) and accuracy == Accuracy(0.0):
             return cls(as_cores(array))
-        with _truncating([array], home) as place:
+        with truncating([array], home) as place:
             array, exponent = tamed(place.put(array), "a")
             return cls(map(home.put, rescaled(decomposed(array, accuracy), exponent)))
 
@@ -107,6 +111,66 @@ class TensorTrain:
     @property
     def dtype(self) -> Any:
         return self._cores[0].dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self._cores)
+
+    @property
+    def size(self) -> int:
+        """The number of entries of the dense array."""
+        return math.prod(self.shape)
+
+    @property
+    def real(self) -> "TensorTrain":
+        """For a complex train, at twice its ranks."""
+        place, (cores,) = _together(self)
+        with place.scope():
+            return TensorTrain(part_of(cores, imaginary=False) if place.is_complex else cores)
+
+    @property
+    def imag(self) -> "TensorTrain":
+        """For a complex train, at twice its ranks."""
+        place, (cores,) = _together(self)
+        with place.scope():
+            if not place.is_complex:
+                return TensorTrain(zero_cores(self.shape, place))
+            return TensorTrain(part_of(cores, imaginary=True))
+
+    def conj(self) -> "TensorTrain":
+        place, (cores,) = _together(self)
+        with place.scope():
+            return TensorTrain(map(conj, cores))
+
+    def astype(self, dtype: Any) -> "TensorTrain":
+        """A copy in float32, float64, complex64 or complex128."""
+        home, (cores,) = _together(self)
+        place = replace(home, precision=precision_named(dtype))
+        if home.is_complex and not place.is_complex:
+            warn(
+                "Casting a complex train to a real type discards its imaginary part.",
+                np.exceptions.ComplexWarning,
+            )
+            return self.real.astype(dtype)
+        with place.scope():
+            if any(headroom(place.ones(1)) < abs(log_norm(core)) < math.inf for core in cores):
+                units, exponents = zip(*map(unit_sized, cores))
+                cores = rescaled(list(units), sum(exponents))
+            return TensorTrain(map(place.put, cores))
+
+    def reshape(self, *shape: Any) -> "TensorTrain":
+        """The same entries in NumPy's order, with modes merged and split. One size may be -1.
+
+        A split finds the least rank that holds X to roundoff. In PyTorch's graph it keeps the full
+        rank instead, so that it stays differentiable.
+        """
+        home, (cores,) = _together(self)
+        sizes = checked_shape(shape, self.size)
+        is_cut = splits_a_mode(self.shape, sizes) and not any(map(pytorch.has_graph, cores))
+        with home.worker.scope():
+            cores, exponent = balanced(list(map(home.worker.put, cores)))
+            cores = rescaled(reshaped(cores, sizes, reveals_rank=is_cut), exponent)
+            return TensorTrain(map(home.put, cores))
 
     def to(self, device: str) -> "TensorTrain":
         """A copy on `device`. `to("cpu")` has NumPy cores."""
@@ -156,20 +220,30 @@ class TensorTrain:
                 f"psd_factor needs two modes of one size, but X has shape {self.shape}."
             )
         home, (cores,) = _together(self)
-        with _truncating(cores, home) as place:
+        with truncating(cores, home) as place:
             factor, exponent = psd_factor(list(map(place.put, cores)))
             return home.put(shifted(factor * math.sqrt(2) ** (exponent % 2), exponent // 2))
 
     def sum(self, axis: int | tuple[int, ...] | None = None, out: None = None) -> Any:
         """The sum along these modes, as a train; or of all entries. `out` is there for np.sum."""
         if out is not None:
-            raise TypeError("A train cannot write its sum to out.")
+            raise TypeError("A train cannot write its sum or its mean to out.")
         modes = checked_axes(axis, len(self._cores))
         place, (cores,) = _together(self)
         with place.scope():
             for mode in modes:
                 cores[mode] = place.xp.sum(cores[mode], axis=1, keepdims=True)
             return _without(cores, modes)
+
+    def mean(
+        self, axis: int | tuple[int, ...] | None = None, dtype: Any = None, out: None = None
+    ) -> Any:
+        """The mean along these modes, as a train; or of all entries. `out` is there for np.mean."""
+        place, (cores,) = _together(self if dtype is None else self.astype(dtype))
+        with place.scope():
+            for mode in checked_axes(axis, self.ndim):  # Their product may pass the range.
+                cores[mode] = cores[mode] / self.shape[mode]
+        return TensorTrain(cores, copy=False).sum(axis, out)
 
     def __getitem__(self, index: Any) -> Any:
         """Integers give an entry, and slices a train. Index arrays give an array, as in NumPy."""
@@ -214,25 +288,20 @@ class TensorTrain:
         if isinstance(other, TensorTrain):
             place, pair = _together(self, other)
             with place.scope():
-                return TensorTrain(map(_entrywise, *pair), copy=False)
-        if pytorch.has_graph(other) and getattr(other, "shape", None) == ():
-            place = Place.common([*self._cores, other])
-            return TensorTrain([place.put(self._cores[0]) * other, *self._cores[1:]])
-        if not isinstance(other := as_scalar(other), numbers.Complex):
+                return TensorTrain(map(entrywise, *pair), copy=False)
+        if (number := as_number(other)) is None:
             return NotImplemented
-        place, (cores,) = _together(self)
+        place = Place.common([*self._cores, *[number] * pytorch.has_graph(number)])
+        place = place.as_complex() if isinstance(number, complex) else place
         with place.scope():
-            if isinstance(other, numbers.Real):
-                return TensorTrain([cores[0] * float(other), *cores[1:]])
-            first = place.as_complex().put(cores[0])
-            return TensorTrain([first * complex(other), *cores[1:]])
+            return TensorTrain(
+                [place.put(self._cores[0]) * number, *map(place.put, self._cores[1:])]
+            )
 
     __rmul__ = __mul__
 
     def __truediv__(self, scalar: complex) -> "TensorTrain":
-        scalar = scalar if pytorch.has_graph(scalar) else as_scalar(scalar)
-        is_number = isinstance(scalar, numbers.Complex) or pytorch.has_graph(scalar)
-        return self * (1 / scalar) if is_number else NotImplemented
+        return NotImplemented if (number := as_number(scalar)) is None else self * (1 / number)
 
     def __repr__(self) -> str:
         place = Place.of(self._cores[0])
@@ -269,7 +338,7 @@ def round_sum(
     if isinstance(trains, TensorTrain):
         raise TypeError("trains must be a list of trains. For one, call its round method.")
     home, summands = _together(*trains)
-    with _truncating([core for cores in summands for core in cores], home) as place:
+    with truncating([core for cores in summands for core in cores], home) as place:
         summands = [list(map(place.put, cores)) for cores in summands]
         pairs = [balanced(cores, f"train {number}") for number, cores in enumerate(summands)]
         # A zero train has no magnitude, so it must not set the common scale.
@@ -279,56 +348,6 @@ def round_sum(
         guess = max(max(ranks_of(cores)) for cores in aligned)
         cores, _ = rounded(stacked(aligned), accuracy, method, Gaussians(place, seed), guess)
         return TensorTrain(map(home.put, rescaled(cores, top)), copy=len(cores) == 1)
-
-
-@contextlib.contextmanager
-def _truncating(arrays: list[Array], home: Place) -> Iterator[Place]:
-    if any(map(pytorch.has_graph, arrays)):
-        warn("Truncation has no gradient, so its result is outside PyTorch's graph.", UserWarning)
-    with home.worker.scope(), pytorch.no_graph():
-        yield home.worker
-
-
-def as_numpy(tensor: Any, dtype: Any, copy: bool | None) -> np.ndarray:
-    if copy is False:
-        raise ValueError("The dense array of a compressed tensor is always a copy.")
-    return np.asarray(to_host(tensor.full()), dtype)
-
-
-def checked_accuracy(tol: float, max_rank: int | None) -> Accuracy:
-    check_number("tol", tol)
-    check_count("max_rank", max_rank, 1, optional=True)
-    return Accuracy(float(tol), None if max_rank is None else int(max_rank))
-
-
-def adopted(arrays: list[Array], copy: bool) -> list[Array]:
-    """`arrays` in one floating-point type on one device. Those out of core stay there."""
-    place = Place.common(arrays)
-    kept = []
-    with place.scope():
-        for array in arrays:
-            moved = array if is_out_of_core(array) else place.put(densified(array))
-            shares_memory = moved is array or getattr(moved, "base", None) is not None
-            kept.append(copied(moved) if copy and shares_memory else moved)
-    return kept
-
-
-def check_chain(cores: Cores, *axes: str) -> None:
-    if not cores:
-        raise ValueError("A train needs at least one core.")
-    rank = 1
-    for k, core in enumerate(cores):
-        if core.ndim != len(axes) + 2 or 0 in core.shape:
-            raise ValueError(
-                f"cores[{k}] has shape {tuple(core.shape)}, but a core is a non-empty array "
-                f"shaped (rank, {', '.join(axes)}, next rank)."
-            )
-        if core.shape[0] != rank:
-            reason = f"cores[{k - 1}] ends with rank {rank}" if k else "a train starts with rank 1"
-            raise ValueError(f"cores[{k}] starts with rank {core.shape[0]}, but {reason}.")
-        rank = core.shape[-1]
-    if rank != 1:
-        raise ValueError(f"The last core ends with rank {rank}, but a train ends with rank 1.")
 
 
 def _together(*trains: TensorTrain, lend: bool = False) -> tuple[Place, list[Cores]]:
@@ -363,9 +382,3 @@ def _scalar(value: Array, place: Place) -> Any:
     if pytorch.has_graph(value):
         return value
     return complex(value) if place == place.as_complex() else float(value)
-
-
-def _entrywise(a: Array, b: Array) -> Array:
-    shape = (a.shape[0] * b.shape[0], a.shape[1], a.shape[2] * b.shape[2])
-    Place.of(a).require(shape[0] * shape[1] * shape[2], "A core of the product", "Round first")
-    return reshape(a[:, None, :, :, None] * b[None, :, :, None, :], *shape)

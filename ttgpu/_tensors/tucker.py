@@ -14,9 +14,10 @@ from .._backend.linalg import qr, triangle
 from .._backend.place import Place
 from .._backend.public import public
 from .._backend.scaling import exp2, log_norm, shifted
+from .arguments import adopted, as_numpy
 from .cores import Cores, contracted, rescaled, tamed, tamed_cores
 from .forms import as_cores
-from .train import TensorTrain, adopted, as_numpy
+from .train import TensorTrain
 from .truncation import Accuracy, decomposed, leading_basis
 
 
