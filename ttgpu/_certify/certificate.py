@@ -9,12 +9,13 @@ from functools import cached_property
 from .._backend.forecast import Cost, closest
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
-from .._tensors.forms import Tensor
+from .._tensors.forms import Tensor, norm_of
 from .._tensors.tucker import Tucker, train_of
 from .estimators import BoundingEstimator, Estimator, ExactEstimator, Seen
 from .survey import full_seconds, full_survey
 
 _SOLVES = 3  # that an estimate takes
+_ROUNDOFF = 100  # times the error of one product
 _UNNOTICED = 0.004  # seconds, which an exact estimate may take longer than a bound would
 
 
@@ -97,6 +98,19 @@ class Certificate:
         if estimator.is_blurred:
             return math.inf
         return estimator.error(self.tensor, self._seen) + estimator.variables.roundoff
+
+    @cached_property
+    def roundoff(self) -> float:
+        """About the residual that rounding X, or one product with it, leaves."""
+        size = 0.0 if self.tensor is None else norm_of(self.tensor)
+        problem = self.problem
+        return problem.place.eps * (problem.operator.terms**0.5 * size + problem.rhs.norm)
+
+    @property
+    def is_at_roundoff(self) -> bool:
+        """Whether X is a fair answer, with a residual that roundoff would explain."""
+        is_fair = self.tensor is not None and self.residual < 0.9 * self.problem.rhs.norm
+        return is_fair and self.residual <= _ROUNDOFF * self.roundoff
 
     @cached_property
     def _seen(self) -> Seen:

@@ -60,9 +60,20 @@ class BestFit:
                 return True
             is_smaller = stored_entries(new.tensor) < stored_entries(old.tensor)
             return new.error <= (max(2 * old.error, self.wanted_error) if is_smaller else old.error)
+        if self.is_beyond_precision(new) and self.is_beyond_precision(old):
+            # Their residuals are noise, and so is whatever the larger holds beyond the smaller.
+            smaller, larger = sorted((new, old), key=lambda found: stored_entries(found.tensor))
+            is_compact = 2 * stored_entries(smaller.tensor) < stored_entries(larger.tensor)
+            if is_compact and smaller.error <= max(2 * larger.error, self.wanted_error):
+                return smaller is new
         if not _are_tied(new, old):
             return new.residual < old.residual or (self.is_accurate(new) and not self._fits(old))
         return new.fit_error < old.fit_error if self.rtol else new.normal < old.normal
+
+    def is_beyond_precision(self, found: Certificate) -> bool:
+        """Whether X has reached the floor that roundoff sets, and rtol lies well below that."""
+        aim = self.rtol * found.problem.rhs.norm
+        return 0 < aim < found.residual and found.is_at_roundoff and aim < found.roundoff / 10
 
     def is_accurate(self, found: Certificate) -> bool:
         """With states of very different sizes, roundoff can leave an exact X a large residual."""

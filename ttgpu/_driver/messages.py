@@ -52,7 +52,13 @@ def _reason(run: Run, status: Status, method: str) -> str:
         case Status.STALLED if run.criterion.is_accurate(run.best):
             return (
                 f"Roundoff holds the solve {where}, though the error of X is estimated at only "
-                f"{run.best.error:.1g}. Raise rtol, or choose units of similar size."
+                f"{run.best.error:.1g}. That is about what the precision makes attainable. Raise "
+                "rtol, or choose units of similar size."
+            )
+        case Status.STALLED if run.best.is_at_roundoff and not run.best.estimator.has_kernel:
+            return (
+                f"Roundoff holds the solve {where}. The precision of {run.problem.place.precision} "
+                "is the limit, and about that residual is all that is attainable. Raise rtol to it."
             )
         case Status.STALLED:
             return (

@@ -16,7 +16,6 @@ from .._certify.criteria import BestFit
 from .._certify.survey import full_seconds, full_survey, may_feign_kernel
 from .._methods.protocol import IF_SINGULAR, Goal, Method, Status, Step
 from .._problem.problem import Problem
-from .._tensors.forms import norm_of
 from .._transforms.prepared import Prepared, kept
 from .contender import Contender
 
@@ -29,7 +28,6 @@ _LOYALTY, _FAIR_TRIAL = 0.35, 2.0
 _DOUBT = 2.0  # the most that the guess of an untried rival is raised by
 _SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
 _AFTERTHOUGHT, _MOMENT = 5, 2.0  # times the work so far, and seconds
-_ROUNDOFF = 100  # times eps
 
 
 class InTurn:
@@ -62,7 +60,9 @@ class InTurn:
     def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
         self.open.remove(contender)
         if self.open and (
-            by.excess(best) <= 1 or (by.is_converged(best) and not by.is_doubtful(best))
+            by.excess(best) <= 1
+            or by.is_beyond_precision(best)
+            or (by.is_converged(best) and not by.is_doubtful(best))
         ):
             self.open.clear()
 
@@ -138,11 +138,12 @@ class ByCost(InTurn):
             # Nothing beats an exact solution, but the best train of a rank is not its truncation.
             self._keep([c for c in self.open if is_capped and not is_converged and not c.is_sure])
         elif (is_capped and status is Status.RANK_LIMIT) or (
-            is_converged and not by.is_doubtful(best)
+            (is_converged or (has_run and by.is_beyond_precision(best)))
+            and not by.is_doubtful(best)
         ):
             self._keep([])
         else:
-            if is_converged or _is_at_roundoff(best):
+            if is_converged or best.is_at_roundoff:
                 self._keep([other for other in self.open if other.is_sure])
                 self._set_deadline()
             has_kernel = is_converged and best.estimator.has_kernel
@@ -233,12 +234,3 @@ class ByCost(InTurn):
 def _rents(prepared: Prepared) -> list[float]:
     """What hopeful methods have spent on this operator, in all solves."""
     return [0.0]
-
-
-def _is_at_roundoff(found: Certificate) -> bool:
-    """Whether X is a fair answer, with a residual that the error of one product would explain."""
-    problem = found.problem
-    if found.tensor is None or found.residual > problem.rhs.norm / 2:
-        return False
-    size = problem.operator.terms**0.5 * norm_of(found.tensor) + problem.rhs.norm
-    return found.residual <= _ROUNDOFF * problem.place.eps * size

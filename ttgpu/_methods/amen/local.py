@@ -14,6 +14,7 @@ from ..._backend.arrays import (
     namespace,
     permute,
     quotient,
+    read,
     reshape,
     squared_norm,
     squares,
@@ -23,6 +24,7 @@ from ..._backend.place import Place
 from .krylov import conjugate_gradients, gmres
 
 ZERO, IDENTITY, FULL = range(3)  # the kinds of block
+_CLEARLY_FASTER = 1.5  # times the digits gained
 _MUCH_WORK = 2**19  # multiplications in one product, from which it pays to skip blocks
 
 
@@ -171,6 +173,18 @@ class Diagonalised(Jacobi):
     def energies(self, left: Array, right: Array) -> Array:
         left, right = self._into.partial(left)[0, ...].mT, right @ self._into.right[0, ...]
         return super().energies(left, right)
+
+
+def bases_help(
+    operator: LocalOperator, rotation: Rotation | None, residual: Array, steps: int
+) -> bool:
+    """By trial. Far from normality they give a diagonal of both signs, which can stall GMRES."""
+    plain, rotated = (
+        local.solve(residual, steps, is_hermitian=False, is_singular=False)[1]
+        for local in (Jacobi(operator), Diagonalised(operator, rotation))
+    )
+    size, plain, rotated = read([squared_norm(residual), plain, rotated])
+    return not plain < size * min((rotated / (size or 1)) ** _CLEARLY_FASTER, 0.25)
 
 
 def _product(left: Array, block: Array, right: Array) -> LocalOperator:

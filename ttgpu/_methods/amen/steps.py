@@ -30,6 +30,8 @@ _QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather sp
 _LEAST_MARGIN = 0.1
 _UNSEEN = 3  # The true residual of a system is up to this many times the largest of a core.
 _DIVERGED = 1e4  # times the right-hand side
+_ROUNDOFF = 30  # times eps ‖X‖
+_FEW_TRIES, _MOST_TRIES = 3, 12
 _STARVED = 0.1  # A closing sweep that leaves more of the residual was short of rank.
 _BRISK = 0.2  # While sweeps leave less of the residual, the ranks suffice.
 _IDLE_SWEEPS, _IDLE_DROP = 3, 0.7  # Estimates that fall less in so many sweeps raise suspicion.
@@ -76,7 +78,7 @@ def amen_steps(
     # A core underestimates what its truncation adds to the residual, the more so as d grows.
     spare = min(max(math.sqrt(len(sites)), 2), 5) if on_system else 2
     sweeps: list[Sweep] = []
-    kind, has_missed = Kind.GROWING, False
+    kind, has_missed, tries, least = Kind.GROWING, False, 0, math.inf
     while True:
         place = goal.spare and sweeper.move_if_cheaper(goal.spare)
         sweep = sweeper.sweep(aim / (spare * math.sqrt(len(sites))), kind)
@@ -100,10 +102,25 @@ def amen_steps(
         elif _has_diverged(sweeps, size, problem.place.eps):
             yield Claim(most_promising())
             return Status.STALLED
+        if _is_at_roundoff(sweeps, aim, problem.place.eps):
+            # Each sweep now leaves other noise, so the best of a few is kept.
+            if is_closing:
+                verdict = yield Claim(solution())
+                best = verdict.best
+                tries, least = (
+                    (tries + 1, least) if 2 * best.residual > least else (1, best.residual)
+                )
+                if verdict.is_done or tries >= (_FEW_TRIES if best.is_at_roundoff else _MOST_TRIES):
+                    return Status.STALLED
+            kind = Kind.GROWING if is_closing else Kind.CLOSING
+            continue
         expected = min(sweep.total, _UNSEEN * sweep.residual) if on_system else sweep.residual
         is_claimed = is_closing and sweep.residual < (_CHECK_WITHIN if on_system else 1) * aim
         is_near_miss = False
-        is_too_slow = _is_out_of_reach(sweeps, problem, goal, sweep.residual / aim)
+        is_too_slow = all(
+            _is_out_of_reach(seen, problem, goal, min(s.residual for s in seen) / aim)
+            for seen in (sweeps, sweeps[:-1])  # One poor sweep is no evidence.
+        )
         if is_claimed or is_too_slow or _is_idle(sweeps, 2 if sweep.residual > size else 1):
             verdict = yield Claim(solution())
             if verdict.is_done:
@@ -200,6 +217,12 @@ def _has_diverged(sweeps: list[Sweep], size: float, eps: float) -> bool:
     return not last < size / eps or min(before, last) > _DIVERGED * size
 
 
+def _is_at_roundoff(sweeps: list[Sweep], aim: float, eps: float) -> bool:
+    """Whether the residual has stopped above the aim, at about the error of one product."""
+    best = min(sweeps, key=lambda sweep: sweep.residual)
+    return best is not sweeps[-1] and aim < best.residual < _ROUNDOFF * eps * best.size
+
+
 def _is_growing(sweeps: list[Sweep]) -> bool:
     return sweeps[-1].rank > max((sweep.rank for sweep in sweeps[:-1]), default=0)
 
@@ -224,5 +247,6 @@ def _is_out_of_reach(sweeps: list[Sweep], problem: Problem, goal: Goal, excess: 
     smaller = [sweep for sweep in sweeps if 1.5 * sweep.rank <= last.rank]
     if not smaller or last.rank <= max(_TRIED_RANK, *ranks_of(problem.rhs.cores)):
         return False
-    decay = (log2(smaller[-1].residual) - log2(last.residual)) / (last.rank - smaller[-1].rank)
+    reached = min(sweep.residual for sweep in sweeps if 1.5 * sweep.rank > last.rank)
+    decay = (log2(smaller[-1].residual) - log2(reached)) / (last.rank - smaller[-1].rank)
     return excess > 1 and decay * (max_rank - last.rank) < log2(min(excess, 10))

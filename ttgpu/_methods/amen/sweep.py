@@ -23,6 +23,7 @@ from ..._backend.arrays import (
     real,
     reshape,
     squared_norm,
+    stack,
     to_host,
 )
 from ..._backend.costs import Work, cheaper
@@ -33,13 +34,22 @@ from ..._backend.random import Gaussians
 from ..._tensors.cores import Cores, absorb_left, mirrored, tall
 from ..._tensors.truncation import rank_for
 from .equations import Site
-from .local import Diagonalised, Jacobi, LocalOperator, Rotation, closed, solved_directly
+from .local import (
+    Diagonalised,
+    Jacobi,
+    LocalOperator,
+    Rotation,
+    bases_help,
+    closed,
+    solved_directly,
+)
 from .pace import MOST_STEPS, Pace
 
 # A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local
 # solves struggle, most of what lies below the larger fraction is their error, and no rank of X.
 _DROPPED, _DROPPED_IF_STRUGGLING = 0.02, 0.3
-_FEW_STEPS = 8  # of a local solve
+_NOISE = 4  # times eps ‖X‖: a part of the residual that no product with X resolves
+_TRIAL_STEPS, _FEW_STEPS = 5, 8  # of a local solve
 _SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct solve
 _FEW_MODES = 10
 _TINY_CORE = 24  # mode size times rank
@@ -59,6 +69,7 @@ class Sweep:
     residual: float  # the largest of the cores' residuals, each a projection of the true one
     total: float  # the root of the sum of their squares
     fitted: float  # 2 Re⟨X, b⟩ − ⟨X, A X⟩
+    size: float  # ‖X‖
     rank: int  # before enrichment
     seconds: float  # by count
 
@@ -180,14 +191,16 @@ class Sweeper:
         for k in range(len(self._sites)):
             visits.append(self._visit(k, cut, kind, visits[-1].whole if k else self._last_energy))
         wholes, progress, fitted, ranks = zip(*visits)
-        last, *numbers = read([fitted[-1], *itertools.chain(wholes, *progress)])
+        square = squared_norm(self._cores[-1])
+        last, square, *numbers = read([fitted[-1], square, *itertools.chain(wholes, *progress)])
         whole, solves = np.split(numbers, [len(visits)])
         self._pace.adapt(solves[::2].sum(), solves[1::2].sum())
         if math.isfinite(whole[-1]):
             self._last_energy = float(whole[-1])
         if kind is not Kind.POLISHING:
             self._rank = max(ranks)
-        return Sweep(float(whole.max() ** 0.5), float(whole.sum() ** 0.5), last, self._rank, work)
+        residuals = float(whole.max() ** 0.5), float(whole.sum() ** 0.5)
+        return Sweep(*residuals, last, square**0.5, self._rank, work)
 
     def _visit(self, k: int, cut: float, kind: Kind, energy: Array | float) -> _Visit:
         """`energy` is the squared residual that the last visit has left."""
@@ -241,6 +254,8 @@ class Sweeper:
         steps = pace.steps_for(float(asked), cut**2) if is_host else pace.steps
         if not steps:
             return Jacobi(operator), 0.0, []
+        if not self._is_hermitian and k == len(self._sites) // 2 and steps > _TRIAL_STEPS:
+            self._needs_bases = bases_help(operator, self._sites[k].rotation, residual, steps)
         local = self._preconditioned(k, operator)
         if math.prod(residual.shape) <= self._largest_direct:
             shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
@@ -258,13 +273,14 @@ class Sweeper:
         """x ≈ basis @ carry, cut by what each singular pair adds to the residual."""
         left, values, right = svd(x)
         carry = values[:, None] * right
-        energies = to_host(concat([local.energies(left, carry), energy[None]]))
-        budget = cut**2
+        totals = stack([squared_norm(values), energy])
+        *energies, square, energy = to_host(concat([local.energies(left, carry), totals]))
+        budget = cut**2 + (_NOISE * self._place.eps) ** 2 * square
         if kind is not Kind.CLOSING:
             is_struggling = self._pace.is_struggling and self._is_hermitian
             dropped = _DROPPED_IF_STRUGGLING if is_struggling else _DROPPED
-            budget += dropped**2 * min(energies[-1], self._most_energy)
-        kept = rank_for(energies[:-1], budget, self._max_rank)
+            budget += dropped**2 * min(energy, self._most_energy)
+        kept = rank_for(np.array(energies), budget, self._max_rank)
         return left[:, :kept], carry[:kept, :]
 
     def _least_width(self, size: int) -> int:
@@ -279,13 +295,13 @@ class Sweeper:
     def _largest_direct(self) -> int:
         """The unknowns of a local system up to which it is factorised."""
         if not self._pace.is_struggling:
-            return _SMALL if self._is_hermitian and not self._is_singular else 0
+            return 0 if self._is_singular else _SMALL
         share = 1 if self._is_hermitian else self._pace.steps / MOST_STEPS
         return int(_LARGEST_DIRECT * share)
 
     def _preconditioned(self, k: int, operator: LocalOperator) -> Jacobi:
         """Normal equations come whitened, so new bases pay only once the steps have become many."""
-        self._needs_bases = self._needs_bases or self._pace.steps > _FEW_STEPS
+        self._needs_bases |= self._is_hermitian and self._pace.steps > _FEW_STEPS
         if not self._needs_bases:
             return Jacobi(operator)
         site = self._sites[k]
