@@ -6,7 +6,7 @@ import scipy.sparse.linalg
 
 import ttgpu
 from bench import peers, real
-from bench.problems import correlated_terms, planted, random_train, relative_error
+from bench.problems import correlated_terms, epidemic, planted, random_train, relative_error
 from tests.oracles import error, least_squares, normal, residual_norms
 from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
@@ -180,3 +180,23 @@ def test_one_leap_of_the_residual_is_no_divergence(monkeypatch, leaps, method):
     monkeypatch.setattr(sweep.Sweeper, "sweep", leaping)
     result = ttgpu.solve(*gallery.convection_diffusion(12, 4), method="amen", seed=0)
     assert (result.converged, result.method) == (True, method)
+
+
+@pytest.mark.parametrize("levels", [16, 18, 20, 22])
+@pytest.mark.parametrize("method", ["auto", "amen"])
+def test_it_stops_at_the_floor_that_roundoff_sets(levels, method):
+    """The solution is a parabola, which has rank 3."""
+    with pytest.warns(ttgpu.ConvergenceWarning, match="Roundoff holds.*attainable"):
+        result = ttgpu.solve(*ttgpu.gallery.quantized_poisson(levels, 1), method=method, seed=0)
+    grid, floor = np.arange(1, 2**levels + 1) / (2**levels + 1), 4**levels * np.finfo(float).eps
+    assert max(result.x.ranks) <= 5 and result.relative_residual < 20 * floor
+    assert error(result.x.full().ravel(), grid * (1 - grid) / 2) < 20 * floor
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_epidemic_is_not_given_up(seed):
+    """Its local systems are so far from normal that new bases spoil their diagonals."""
+    terms, F = epidemic(24)
+    result = ttgpu.solve(terms, F, rtol=1e-3, seed=seed, maxiter=14)
+    assert result.converged and max(result.x.ranks) < 70
+    assert result.x.sum() == pytest.approx(10, rel=0.1)  # The discount is 0.1.

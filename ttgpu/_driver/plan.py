@@ -25,7 +25,7 @@ from .._methods.protocol import Goal, Method
 from .._problem.problem import Problem
 from .._tensors.cores import Cores
 from .run import Run
-from .schedule import ByCost, FirstToStep, InTurn
+from .schedule import ByCost, InTurn, Roughly
 from .settings import Settings
 
 # For a projected equation, which is solved roughly and often.
@@ -33,7 +33,7 @@ _SMALL_METHODS: tuple[Method, ...] = (Krylov(NEARBY, limit=100), Sweeps(on_syste
 
 
 def _solve_small(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Certificate, float]:
-    """By the cheapest method that takes any step."""
+    """By the cheapest method, and by the next if that falls well short."""
     costs = {
         method: closest(method.cost(problem, goal), place=problem.place)
         for method in _SMALL_METHODS
@@ -44,7 +44,7 @@ def _solve_small(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Cer
         if isinstance(cost, Cost) and problem.place.has_room(cost.bytes)
     }
     methods = sorted(fitting, key=fitting.__getitem__)
-    run = Run(problem, ResidualOnly(goal.rtol), FirstToStep(methods, goal), start)
+    run = Run(problem, ResidualOnly(goal.rtol), Roughly(methods, goal), start)
     run.iterate(lambda *_: False, None)
     return run.best, run.schedule.spent + min(fitting.values(), default=0.0) / 2
 

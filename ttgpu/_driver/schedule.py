@@ -26,6 +26,7 @@ _TRIAL = 0.2  # of the same: what they may spend even against their forecasts, i
 # and of what that has spent.
 _LOYALTY, _FAIR_TRIAL = 0.35, 2.0
 _DOUBT = 2.0  # the most that the guess of an untried rival is raised by
+_NEAR_MISS = 3  # times the aim
 _SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
 _AFTERTHOUGHT, _MOMENT = 5, 2.0  # times the work so far, and seconds
 
@@ -70,11 +71,11 @@ class InTurn:
         raise error
 
 
-class FirstToStep(InTurn):
-    """For a system that is solved roughly and often: no method follows one that has run."""
+class Roughly(InTurn):
+    """For a system that is solved roughly and often: a near miss is good enough."""
 
     def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
-        self.open = [] if contender.count else self.open[1:]
+        self.open = [] if contender.count and by.excess(best) < _NEAR_MISS else self.open[1:]
 
 
 class ByCost(InTurn):
