@@ -54,6 +54,9 @@ class BestFit:
         return is_unsure or found.error > self.tolerated_error
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
+        is_clear = new.residual < old.r.least_norm / 2 - self.rtol * new.problem.rhs.norm
+        if is_clear and not self.is_beyond_precision(new):
+            return True
         may_both_fit = abs(new.residual - old.residual) <= self.rtol * new.problem.rhs.norm
         if self.rtol and old.x is not None and may_both_fit and self._fits(new):
             if not self._fits(old) or (new.findings.has_least_norm and new.estimator.has_kernel):

@@ -20,6 +20,7 @@ from .._methods.krylov.method import Krylov
 from .._methods.krylov.products import JACOBI, NEARBY
 from .._methods.lsqr.method import DenseLSQR, PapersLSQR, TrainLSQR
 from .._methods.lsqr.options import LSQR
+from .._methods.newton.method import GaussNewton
 from .._methods.projection.method import Projection
 from .._methods.protocol import Goal, Method
 from .._problem.problem import Problem
@@ -62,6 +63,7 @@ METHODS: tuple[Method, ...] = (
     DenseLSQR(),
     Projection(on_system=False, solver=_solve_small),
     Sweeps(on_system=False),
+    GaussNewton(),
     TrainLSQR(),
 )
 

@@ -51,9 +51,10 @@ class Run:
 
     @property
     def needs_no_step(self) -> bool:
-        """To judge a start on large sparse modes takes factorisations, so a poor one is not."""
-        is_poor = self.best.residual > self.criterion.rtol * self.problem.rhs.norm
-        if self.problem.operator.has_large_mode and is_poor and isinstance(self.schedule, ByCost):
+        """A start that is plainly poor is not judged further, which can take factorisations."""
+        is_poor = self.best.r.least_norm > self.criterion.rtol * self.problem.rhs.norm
+        is_dear = self.problem.operator.has_large_mode and isinstance(self.schedule, ByCost)
+        if is_poor and (is_dear or self.best.findings.is_regular):
             return self.problem.is_trivial
         return self.criterion.excess(self.best) <= 1
 

@@ -92,8 +92,9 @@ class ByCost(InTurn):
         self._earlier = _rents(problem.prepared)[0]
 
     def begin(self, start: Certificate) -> None:
-        if 0 < start.residual < (size := self._problem.rhs.norm):
-            self.goal = replace(self.goal, head_start=math.log10(size / start.residual))
+        size, least = self._problem.rhs.norm, start.r.least_norm
+        if 0 < (residual := least if least > self.goal.rtol * size else start.residual) < size:
+            self.goal = replace(self.goal, head_start=math.log10(size / residual))
         for method in self._methods:
             self._enter(method, method.cost(self._problem, self.goal))
 
@@ -200,6 +201,8 @@ class ByCost(InTurn):
             # A problem that has belied one guess is likely to belie the next, in part.
             bid = left[hopeful] * (1 if hopeful.count else min(math.sqrt(current.overrun), _DOUBT))
             is_outbid = bid < min(_LOYALTY * left[current], _FAIR_TRIAL * current.spent)
+            # An untried one gets its turn once it would have been done, and may still be first.
+            is_outbid |= not hopeful.count and left[hopeful] < min(left[current], current.spent)
             hopeful = hopeful if is_outbid else current
         if sure is None or hopeful is None:
             return sure or hopeful

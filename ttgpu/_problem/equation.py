@@ -4,9 +4,9 @@ import itertools
 import math
 from functools import cached_property
 
-from .._backend.arrays import Array, inner, real, squared_norm
+from .._backend.arrays import Array, inner, real, squared_norm, to_host
 from .._backend.random import fixed_noise
-from .._backend.scaling import norm
+from .._backend.scaling import exp2, norm
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, flattened, full_ranks, interfaces, left_orthogonalised, ranks_of
 from .._tensors.forms import Tensor, as_cores, as_row
@@ -97,6 +97,18 @@ class Residual:
             return norm(self.row)
         images = self._operator.images_of(self._cores_with_room)
         return distance_from_orthogonal(images, self._rhs.cores)
+
+    @cached_property
+    def least_norm(self) -> float:
+        """A lower bound on ‖r‖: its part along F, which for a train needs no QR."""
+        if "norm" in vars(self) or not isinstance(self._x, list) or self._sparse is not None:
+            return self.norm
+        if self._is_dense_cheaper or self._operator.cores is None:
+            return self.norm
+        image, size = assembled(self._operator.apply_train(self._x)), self._rhs.norm
+        *_, last = interfaces(self._rhs.cores, image)
+        overlap = complex(to_host(last.matrix)[0, 0]) * exp2(last.exponent)
+        return max(abs(size - overlap / size) - self._operator.place.eps**0.75 * size, 0.0)
 
     @cached_property
     def normal(self) -> float:

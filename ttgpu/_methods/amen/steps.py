@@ -139,7 +139,9 @@ def amen_steps(
             if is_claimed and not is_near_miss:
                 aim = max(aim / min(max(2 * excess, 2 if on_system else 4), 100), floor / 10)
         is_starved = is_closing and (is_claimed or _rate(sweeps) > _STARVED)
-        if is_near_miss or (expected * _rate(sweeps) < aim and not is_starved):
+        # From a start with most of the digits, the first sweep has found what its bases lacked.
+        is_warm = on_system and len(sweeps) == 1 and goal.head_start > goal.digits(problem) / 2
+        if is_near_miss or is_warm or (expected * _rate(sweeps) < aim and not is_starved):
             kind = Kind.CLOSING
         else:
             kind = Kind.GROWING if is_closing or _needs_rank(sweeps, max_rank) else Kind.POLISHING

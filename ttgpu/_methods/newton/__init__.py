@@ -1,0 +1,1 @@
+"""Gauss-Newton steps on all the cores of a train at once."""

@@ -1,0 +1,123 @@
+"""Levenberg and Marquardt's method on the cores, at one rank after another.
+
+Where each term is ill-conditioned in directions of its own, neighbouring cores are so strongly
+coupled that solving for one at a time hardly gains, even exactly and at the right rank. AMEn takes
+that for a lack of rank. Steps on all cores converge quadratically, but only a low rank affords it.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+from ..._backend.forecast import Cost, Forecast, seconds
+from ..._certify.certificate import Certificate
+from ..._problem.equation import Equation
+from ..._problem.problem import Problem
+from ..._tensors.cores import Cores, added, full_ranks, ranks_of
+from ..._tensors.forms import norm_of
+from ..._tensors.rounding import round_by_qr
+from ..._tensors.sums import as_stack
+from ..._tensors.truncation import Accuracy
+from ..._transforms.whitening import whitened, whitening_seconds
+from ..protocol import IF_SINGULAR, Claim, Goal, Status, Step, Steps
+from .model import Model
+
+_STEPS_A_DIGIT = 5  # a guess, with the steps at a higher rank
+_LONGEST_STEP = 0.5  # seconds. It is a long shot, which must not hold up an honest refusal.
+_NEAR = 1e-3  # of F
+_TRIALS = 8  # dampings for one step
+_WINDOW, _IDLE = 8, 0.9  # So many steps that leave so much of the residual end the work at a rank.
+_WORTH_MORE_RANK = 0.5  # of the residual: what the last rank must have brought it under
+
+
+class GaussNewton:
+    title, limit = "Gauss-Newton on the cores", 300
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        operator = problem.operator
+        is_small = not any(mode.stays_as_it_is for mode in operator.modes)
+        if not (operator.is_sum and is_small) or operator.is_weighted:
+            return "it needs terms with dense factors"
+        if goal.takes_as_regular(problem):
+            return IF_SINGULAR
+        if problem.rhs.is_dense or len(operator.modes) < 3 or goal.cap_binds(problem):
+            return "it needs three modes or more, F of low rank, and no max_rank that binds"
+        step = _step_cost(problem, _first_rank(problem))
+        if step.seconds > _LONGEST_STEP:
+            return "the cores would have too many entries"
+        steps = _STEPS_A_DIGIT * (goal.digits(problem) + goal.head_start)
+        return Cost(whitening_seconds(operator), step.seconds, steps, step.bytes)
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        variables, rank = whitened(problem.prepared), _first_rank(problem)
+        equation, aim = problem.in_variables(variables), goal.rtol * problem.rhs.norm
+        image = equation.operator.H.apply_train(equation.rhs.cores)
+        grams = [mode.dense().array for mode in equation.operator.gram.modes]
+        model_at = functools.partial(Model, grams, image)
+        y, before = round_by_qr([image], Accuracy(0.0, rank)), math.inf
+        while True:
+            work, residual = _step_cost(problem, rank).seconds, equation.rhs.norm
+            for y, residual, solves in _descent(equation, model_at, y):  # noqa: B020
+                solution = functools.partial(variables.to_x, y)
+                excess = residual / aim if aim else 1.0
+                yield Step(
+                    "gauss-newton", solution, solves * work, excess, residual, rank=max(ranks_of(y))
+                )
+                if residual < aim and (yield Claim(solution())).is_done:
+                    return Status.CONVERGED
+            if residual == equation.rhs.norm or (yield Claim(variables.to_x(y))).is_done:
+                return Status.STALLED
+            if residual < aim:
+                return Status.STALLED
+            is_capped = rank >= max(full_ranks(problem.operator.columns))
+            is_dear = _step_cost(problem, rank + 1).seconds > 2 * _LONGEST_STEP
+            if is_capped or is_dear or residual > _WORTH_MORE_RANK * before:
+                return Status.RANK_LIMIT
+            y, before, rank = _widened(y, residual / equation.rhs.norm, goal), residual, rank + 1
+
+
+def _descent(
+    equation: Equation, model_at: Callable[[Cores], Model], y: Cores
+) -> Iterator[tuple[Cores, float, int]]:
+    """Each iterate, its residual, and the solves that it took."""
+    damping, residuals, solves = 1.0, [equation.residual(y).norm], 0
+    model = model_at(y)
+    while (solves := solves + 1) <= _TRIALS:
+        if not (residual := equation.residual(y := model.stepped(damping)).norm) < residuals[-1]:
+            damping = max(5 * damping, 1e-5)
+            continue
+        damping = max(damping / 4, equation.operator.place.eps**0.75)
+        # Spare rank leads out of local minima, but near the solution it slows the steps.
+        if (share := residual / equation.rhs.norm) < _NEAR:
+            leaner = round_by_qr([as_stack(y)], Accuracy(share**0.5))
+            if ranks_of(leaner) != ranks_of(y):
+                leaner = model_at(leaner).stepped(damping)
+                if (own := equation.residual(leaner).norm) < residual:
+                    y, residual = leaner, own
+        residuals.append(residual)
+        yield y, residual, solves
+        if len(residuals) > _WINDOW and residual > _IDLE * residuals[-1 - _WINDOW]:
+            return
+        model, solves = model_at(y), 0
+
+
+def _widened(y: Cores, share: float, goal: Goal) -> Cores:
+    """By a random tensor of rank one, well under the residual."""
+    noise = [goal.gaussians.draw(core.shape[1], 1)[None, ...] / core.shape[1] ** 0.5 for core in y]
+    scale = 0.1 * share * norm_of(y) / norm_of(noise)
+    return round_by_qr([as_stack(added(y, [scale * noise[0], *noise[1:]]))], Accuracy(0.0))
+
+
+def _first_rank(problem: Problem) -> int:
+    """One more than the least with which L(X) can equal F."""
+    return 1 + math.ceil(max(ranks_of(problem.rhs.tensor)) / problem.operator.terms)
+
+
+def _step_cost(problem: Problem, rank: int) -> Cost:
+    operator, place = problem.operator, problem.place
+    ranks = [min(rank, full) for full in full_ranks(operator.columns)]
+    size = sum(a * n * b for a, n, b in zip(ranks, operator.columns, ranks[1:]))
+    terms, d = operator.gram_terms, len(operator.modes)
+    products = size**3 / 2 + terms * size * (rank * size + d * rank**4)
+    held = 6 * size**2 + terms * (3 * size * rank**2 + operator.dense_entries)
+    return Cost(seconds(place, 300 * d, products, 12 * size**2), bytes=held * place.itemsize)
