@@ -128,7 +128,7 @@ def factor_of(
     """The simplest kind that holds the matrix, or else the kind that it is `stored` as."""
     if matrix.shape[0] != matrix.shape[1] or nonzeros > np.count_nonzero(diagonal):
         factor = stored(matrix, place, nonzeros)
-    elif np.all(diagonal == diagonal[0]):
+    elif not np.count_nonzero(diagonal != diagonal[0]):  # np.all takes thrice as long.
         factor = Identity(matrix, place, nonzeros)
         factor.scale = diagonal[0].item()
         return factor

@@ -55,13 +55,13 @@ def amen_steps(
     """
     equation, max_rank = problem.in_variables(variables), rank_cap(problem, goal)
     sites = (system_sites if on_system else normal_sites)(equation.operator, equation.rhs.cores)
-    rough, rough_norm = _rough_rhs(sites, equation, goal, max_rank)
-    size = equation.rhs.norm if on_system else float(rough_norm) or equation.zero.normal
+    rough = functools.cache(functools.partial(_rough_rhs, sites, equation, goal, max_rank))
+    size = equation.rhs.norm if on_system else float(rough()[1]) or equation.zero.normal
     if not size:  # Zero is a minimiser.
         return Status.STALLED
     sweeper = Sweeper(
         sites,
-        _start(start, goal, variables, max_rank) or [0 * rough[0], *rough[1:]],
+        _start(start, goal, variables, max_rank) or [0 * rough()[0][0], *rough()[0][1:]],
         size=size,
         is_hermitian=not on_system,
         is_singular=spectrum.has_kernel or equation.operator.is_wide,
@@ -139,9 +139,10 @@ def amen_steps(
             if is_claimed and not is_near_miss:
                 aim = max(aim / min(max(2 * excess, 2 if on_system else 4), 100), floor / 10)
         is_starved = is_closing and (is_claimed or _rate(sweeps) > _STARVED)
-        # From a start with most of the digits, the first sweep has found what its bases lacked.
-        is_warm = on_system and len(sweeps) == 1 and goal.head_start > goal.digits(problem) / 2
-        if is_near_miss or is_warm or (expected * _rate(sweeps) < aim and not is_starved):
+        # A warm start has its bases already, so the first sweep may have done all but tidy up.
+        is_warm = on_system and len(sweeps) == 1 and start.x is not None
+        is_nearly_done = is_warm and sweep.latest < _CHECK_WITHIN * aim
+        if is_near_miss or is_nearly_done or (expected * _rate(sweeps) < aim and not is_starved):
             kind = Kind.CLOSING
         else:
             kind = Kind.GROWING if is_closing or _needs_rank(sweeps, max_rank) else Kind.POLISHING
