@@ -117,3 +117,15 @@ def epidemic(people: int):
     factors += [{j: ill, (j + k) % people: catch} for j in range(people) for k in (-1, 1, 3)]
     terms = [[own.get(j, eye) for j in range(people)] for own in factors]
     return terms, TensorTrain.rank_one([eye[1], *[eye[0]] * (people - 1)])
+
+
+def own_conditioning(d: int, condition: float, seed: int = 0) -> tuple:
+    """Three terms, each ill-conditioned in directions of its own, and a planted X of rank 3."""
+    rng = np.random.default_rng(seed)
+
+    def factor() -> np.ndarray:
+        left, right = (np.linalg.qr(rng.standard_normal((n, 8)))[0] for n in (12, 8))
+        return left * np.geomspace(1, 1 / condition, 8) @ right
+
+    terms, x = [[factor() for _ in range(d)] for _ in range(3)], random_train([8] * d, 3, rng)
+    return terms, ttgpu.KroneckerSum(terms) @ x, x

@@ -66,6 +66,14 @@ def test_its_error_estimate_and_single_precision(only, rng):
     )
 
 
+def test_a_long_lyapunov_equation_is_seen_to_be_hermitian(only):
+    only("ADI")
+    A, ones = band(250_000, -1, 3, -1), np.ones(250_000)
+    x = ttgpu.solve([[A, None], [None, A]], TensorTrain.rank_one([ones, ones]), rtol=1e-4).x
+    left, right = x.cores[0][0], x.cores[1][..., 0].T
+    assert error(left * (right[0] / left[0]), right) < 1e-14
+
+
 def test_a_singular_shift_is_moved(only, monkeypatch, rng):
     only("ADI")
     calls, factorised = [], Shifted.factorised

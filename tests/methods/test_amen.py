@@ -12,6 +12,7 @@ from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
 from ttgpu._methods.amen import equations, local, sweep
 from ttgpu._operators.linear import operator_in
+from ttgpu._problem import equation
 from ttgpu._transforms.rewrites import normalised
 
 
@@ -200,3 +201,17 @@ def test_an_epidemic_is_not_given_up(seed):
     result = ttgpu.solve(terms, F, rtol=1e-3, seed=seed, maxiter=14)
     assert result.converged and max(result.x.ranks) < 70
     assert result.x.sum() == pytest.approx(10, rel=0.1)  # The discount is 0.1.
+
+
+def test_a_warm_start_needs_few_sweeps_and_one_true_residual(monkeypatch):
+    terms, F = epidemic(30)
+    step = KroneckerSum([[None] * 30]) + 0.002 * KroneckerSum(terms)
+    x = ttgpu.solve(step, ttgpu.solve(terms, F, rtol=0.1, seed=0).x, rtol=1e-4, seed=0).x
+    cold, norms = ttgpu.solve(step, x, rtol=1e-4, seed=0), []
+    distance = equation.distance_from_orthogonal
+    monkeypatch.setattr(
+        equation, "distance_from_orthogonal", lambda *a: norms.append(1) or distance(*a)
+    )
+    warm = ttgpu.solve(step, x, rtol=1e-4, x0=x, seed=0)
+    assert relative_error(step @ warm.x, x) < 1e-4
+    assert (warm.iterations, len(norms)) == (2, 1) and cold.iterations > 2

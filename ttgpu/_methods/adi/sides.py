@@ -14,6 +14,8 @@ from ..._inverses.shifted import Shifted, shifted_mode
 from ..._operators.distinct import Distinct
 from ..._problem.problem import Problem
 
+_INVERSE_STEPS, _FAR_BELOW = 3, 0.8
+
 
 class Side:
     """One pencil, the factor of the residual on its side, and the columns that it has given X."""
@@ -25,6 +27,7 @@ class Side:
         self._matrices, self.shifted, self.pencil = distinct.host_matrices, shifted, pencil
         self.rest, self.blocks = rest, list[np.ndarray]()
         self._factorised: dict[bytes, Solve | None] = {}
+        self._least_shift = complex(np.inf)
 
     def images(self, columns: np.ndarray) -> list[np.ndarray]:
         """Under A and under E."""
@@ -38,17 +41,24 @@ class Side:
             return None
         if self.shifted.place.has_room(8 * self.shifted.cost(is_complex=True).bytes):
             self._factorised[own.key] = solve
+        self._least_shift = min(self._least_shift, shift, key=abs)
         solution = self.shifted.solved(solve, own, columns)
         return solution if np.isfinite(solution).all() else None
 
     def slowest(self) -> np.ndarray | None:
-        """A unit column from inverse iteration. None if A is singular."""
-        column = fixed_noise(Place.of(self.rest), len(self.rest), 1)
-        for _ in range(2):
-            solution = self.solved(0j, self.times_e(column), keep=False)
-            if solution is None or not (size := norm(solution)):
-                return None
-            column = solution / size
+        """A unit column from inverse iteration. None if A is singular.
+
+        The least shift so far spares a factorisation, unless eigenvalues prove to lie far below it.
+        """
+        for shift in (self._least_shift, 0j):
+            column = fixed_noise(Place.of(self.rest), len(self.rest), 1)
+            for _ in range(_INVERSE_STEPS):
+                solution = self.solved(shift, self.times_e(column), keep=False)
+                if solution is None or not (size := norm(solution)):
+                    return None
+                column = solution / size
+            if size * abs(shift) < _FAR_BELOW:
+                break
         return column
 
     def advance(self, block: np.ndarray, mixture: np.ndarray) -> None:
@@ -95,10 +105,8 @@ def equation_of(problem: Problem) -> Equation:
     ):
         pencil, phase = found
         overlap = left.T @ right  # W = conj(U) · overlap, if their ranges are the same
-        if (
-            np.linalg.norm((right - left.conj() @ overlap) @ core)
-            <= 100 * problem.place.eps * values[0]
-        ):
+        apart = np.linalg.norm((right - left.conj() @ overlap) @ core)
+        if apart <= problem.place.eps**0.7 * values[0]:  # Long columns gather roundoff.
             return Equation(Side(first, lu, pencil, left), None, core @ overlap.T / phase)
     table = first.coefficients.T @ second.coefficients
     return Equation(
