@@ -27,6 +27,7 @@ _TRIAL = 0.2  # of the same: what they may spend even against their forecasts, i
 _LOYALTY, _FAIR_TRIAL = 0.35, 2.0
 _DOUBT = 2.0  # the most that the guess of an untried rival is raised by
 _NEAR_MISS = 3  # times the aim
+_RUNAWAY = 10  # times its first forecast
 _SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
 _AFTERTHOUGHT, _MOMENT = 5, 2.0  # times the work so far, and seconds
 
@@ -201,8 +202,9 @@ class ByCost(InTurn):
             # A problem that has belied one guess is likely to belie the next, in part.
             bid = left[hopeful] * (1 if hopeful.count else min(math.sqrt(current.overrun), _DOUBT))
             is_outbid = bid < min(_LOYALTY * left[current], _FAIR_TRIAL * current.spent)
-            # An untried one gets its turn once it would have been done, and may still be first.
-            is_outbid |= not hopeful.count and left[hopeful] < min(left[current], current.spent)
+            # Forecasts of a rank that keeps growing stay too low, so a rival then gets its turn.
+            if current.may_leap and current.overrun > _RUNAWAY and not hopeful.count:
+                is_outbid |= left[hopeful] < min(left[current], current.spent)
             hopeful = hopeful if is_outbid else current
         if sure is None or hopeful is None:
             return sure or hopeful
