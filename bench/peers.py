@@ -92,6 +92,10 @@ def torchtt_amen(terms, cores, tol: float, *, normal: bool, **options):
     return _from_torchtt(torchtt.solvers.amen_solve(matrix, rhs, eps=tol, nswp=40, **options))
 
 
+def torchtt_operator(terms):
+    return _from_torchtt(_total(_products(terms)).round(1e-14))
+
+
 def torchtt_system(operator, cores, **options):
     import torchtt
 

@@ -109,16 +109,6 @@ def kronecker_sum_residual(A, x: TensorTrain, F: TensorTrain) -> float:
     return relative_error(TensorTrain(cores), F)
 
 
-def epidemic(people: int):
-    """The discounted occupation of an SIS epidemic on a ring, from one case."""
-    eye, ill = np.eye(2), np.diag([0, 1.0])
-    catch, heal = np.array([[1.0, 0], [-1, 0]]), np.array([[0, -1.0], [0, 1]])
-    factors = [{j: 0.4 * heal + 0.1 / people * eye} for j in range(people)]
-    factors += [{j: ill, (j + k) % people: catch} for j in range(people) for k in (-1, 1, 3)]
-    terms = [[own.get(j, eye) for j in range(people)] for own in factors]
-    return terms, TensorTrain.rank_one([eye[1], *[eye[0]] * (people - 1)])
-
-
 def own_conditioning(d: int, condition: float, seed: int = 0) -> tuple:
     """Three terms, each ill-conditioned in directions of its own, and a planted X of rank 3."""
     rng = np.random.default_rng(seed)

@@ -26,6 +26,7 @@ TARGETS = [
     Target("Satellite", "ttgpu", "CG with FFT", 1 / 1.5),
     Target("Satellite", "ttgpu", "SciPy lsqr", 5),
     Target("One term*", "ttgpu", "pinv", 1 / 4),
+    Target("Release: Lindblad", "today", "release", 2),
     Target("Release*", "today", "release", 1),
     Target("Rail", "ttgpu", "pyMOR", 3),
     Target("Sweep of low rank*", "ttgpu", "obvious", 10),
@@ -45,7 +46,10 @@ TARGETS = [
     Target("Rounding*", "ttgpu", "quimb", None),
     Target("Grid*", "ttgpu", "QR", 1 / 1.3),
     Target("Grid*", "ttgpu", "torchTT", None),  # 20, where the rank falls to under a fifth
-    Target("Cascade", "ttgpu", "torchTT*", 3),
+    Target("Chain*", "ttgpu", "torchTT", 3),
+    Target("Chain*", "ttgpu from terms", "torchTT", None),
+    Target("Steps*", "warm", "cold", 2),
+    Target("Cascade", "ttgpu", "torchTT*", 5),
     Target("Quantized*", "ttgpu", "torchTT*", None),
     Target("Sugar", "ttgpu", "CG by hand", 1 / 2),
     Target("TT-LSQR*", "randomized", "qr", 8),
@@ -61,7 +65,7 @@ TARGETS = [
 ]
 MEANS = [
     Target("Planted*", "auto", "torchTT*", 6),
-    Target("Quantized*", "ttgpu", "torchTT*", 2),
+    Target("Quantized*", "ttgpu", "torchTT*", 5),
     Target("Planted*", "auto", "torchTT Python", None),
 ]
 

@@ -1,16 +1,18 @@
 """Today's code beside a released tree, which TTGPU_RELEASE names. Each runs in its own process."""
 
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from .chains import lindblad
 from .test_amen import PLANTED
 
 SCRIPT = """
-import sys, numpy as np, ttgpu
+import pickle, sys, numpy as np, ttgpu
 from ttgpu import LSQR, gallery
 from bench import problems, real
 from bench.corpora import paper_queries, paper_terms
@@ -29,6 +31,8 @@ MEDLINE = (
 SYLVESTER = "[[{0}, None], [None, ({0}).T]], normal((1000, 1000))"
 ONE_TERM = "[[normal(s) for s in zip((200, 150, 100), {})]], normal((200, 150, 100))"
 SIX = "dict(rtol=1e-6)"
+# A released tree has no builder for this one.
+LINDBLAD = "(lambda t, F: (t, ttgpu.TensorTrain(F)))(*pickle.loads({!r}))"
 WORKLOADS = {  # the problem, the options, and the rounds
     "Medline, ten steps": (MEDLINE, "dict(method='lsqr', rtol=0, maxiter=10)", 100),
     "Medline, trains": (MEDLINE, "dict(method=LSQR('tt', 1e-4), rtol=0, maxiter=10)", 5),
@@ -59,6 +63,7 @@ WORKLOADS = {  # the problem, the options, and the rounds
     **{
         f"Poisson {n, d}": (f"problems.poisson{n, d}", SIX, 3) for n in (300, 3000) for d in (3, 10)
     },
+    "Lindblad": (LINDBLAD.format(pickle.dumps(lindblad(20, 0.3))), "dict(rtol=1e-5)", 4),
     "cascade": ("real.cascade()", SIX, 4),
     **{
         f"quantized {name}": (f"real.quantized('{name}')", f"dict(rtol={rtol})", 2)

@@ -90,7 +90,7 @@ def quantized_poisson(levels: int = 10, d: int = 2) -> tuple[TensorTrainMatrix, 
     digit[0, ..., 2] = digit[1, ..., 1] = up.T
     ending = np.zeros((4, 4))
     ending[0, 0] = ending[3, 3] = 1
-    ending[:3, 3] = np.array([2, -1, -1]) * (2**levels + 1) ** 2
+    ending[:3, 3] = np.array([2, -1, -1]) * (2.0**levels + 1) ** 2
     cores = [*[digit] * (levels - 1), digit @ ending] * d
     cores[0] = cores[0][:1]
     cores[-1] = cores[-1][..., 3:]

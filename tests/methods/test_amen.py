@@ -6,8 +6,9 @@ import scipy.sparse.linalg
 
 import ttgpu
 from bench import peers, real
-from bench.problems import correlated_terms, epidemic, planted, random_train, relative_error
-from tests.oracles import error, least_squares, normal, residual_norms
+from bench.chains import epidemic
+from bench.problems import correlated_terms, planted, random_train, relative_error
+from tests.oracles import dense, error, least_squares, normal, random_cores, residual_norms
 from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
 from ttgpu._methods.amen import equations, local, sweep
@@ -198,6 +199,7 @@ def test_it_stops_at_the_floor_that_roundoff_sets(levels, method):
 def test_an_epidemic_is_not_given_up(seed):
     """Its local systems are so far from normal that new bases spoil their diagonals."""
     terms, F = epidemic(24)
+    F = ttgpu.TensorTrain(F)
     result = ttgpu.solve(terms, F, rtol=1e-3, seed=seed, maxiter=14)
     assert result.converged and max(result.x.ranks) < 70
     assert result.x.sum() == pytest.approx(10, rel=0.1)  # The discount is 0.1.
@@ -205,6 +207,7 @@ def test_an_epidemic_is_not_given_up(seed):
 
 def test_a_warm_start_needs_few_sweeps_and_one_true_residual(monkeypatch):
     terms, F = epidemic(30)
+    F = ttgpu.TensorTrain(F)
     step = KroneckerSum([[None] * 30]) + 0.002 * KroneckerSum(terms)
     x = ttgpu.solve(step, ttgpu.solve(terms, F, rtol=0.1, seed=0).x, rtol=1e-4, seed=0).x
     cold, norms = ttgpu.solve(step, x, rtol=1e-4, seed=0), []
@@ -214,4 +217,16 @@ def test_a_warm_start_needs_few_sweeps_and_one_true_residual(monkeypatch):
     )
     warm = ttgpu.solve(step, x, rtol=1e-4, x0=x, seed=0)
     assert relative_error(step @ warm.x, x) < 1e-4
-    assert (warm.iterations, len(norms)) == (2, 1) and cold.iterations > 2
+    assert (warm.iterations, len(norms)) == (1, 1) and cold.iterations > 2
+
+
+@pytest.mark.parametrize("rows", [2, 3])
+@pytest.mark.parametrize("kind", [float, complex])
+def test_small_modes_are_swept_several_at_once(backend, rng, monkeypatch, kind, rows):
+    eye, visits, visit = np.eye(rows, 2), set(), sweep.Sweeper._visit
+    monkeypatch.setattr(sweep.Sweeper, "_visit", lambda s, k, *a: visits.add(k) or visit(s, k, *a))
+    terms = [[eye + 0.1 * normal(rng, eye.shape, kind) for _ in range(7)] for _ in range(2)]
+    F = random_cores(rng, [rows] * 7, 2, kind)
+    result = ttgpu.solve(backend.terms(terms), backend.train(F), method="amen", seed=0)
+    assert len(visits) < 5 and result.x.shape == (2,) * 7
+    assert error(backend.full(result.x), least_squares(terms, dense(F))) < 1e-6

@@ -1,5 +1,6 @@
 """Gauss-Newton steps on all cores."""
 
+import numpy as np
 import pytest
 
 import ttgpu
@@ -38,3 +39,11 @@ def test_terms_with_ill_conditioning_of_their_own_gather_no_rank():
     result = ttgpu.solve(terms, F, seed=0)
     assert result.converged and result.x.ranks == x.ranks
     assert relative_error(result.x, x) < 1e-6
+
+
+def test_a_planted_train_that_the_precision_does_not_determine_is_warned_of():
+    terms, F, x = own_conditioning(3, 1e12)
+    assembled = np.linalg.lstsq(matrix(terms), F.full().ravel())[0]
+    assert error(assembled, x.full().ravel()) > 0.1
+    with pytest.warns(ttgpu.ConvergenceWarning, match="not unique"):
+        assert ttgpu.solve(terms, F, seed=0).error_estimate > 0.1

@@ -54,7 +54,7 @@ class BestFit:
         return is_unsure or found.error > self.tolerated_error
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
-        is_clear = new.residual < old.r.least_norm / 2 - self.rtol * new.problem.rhs.norm
+        is_clear = new.residual < old.r.lower_bound / 2 - self.rtol * new.problem.rhs.norm
         if is_clear and not self.is_beyond_precision(new):
             return True
         may_both_fit = abs(new.residual - old.residual) <= self.rtol * new.problem.rhs.norm

@@ -52,7 +52,7 @@ class Run:
     @property
     def needs_no_step(self) -> bool:
         """A start that is plainly poor is not judged further, which can take factorisations."""
-        is_poor = self.best.r.least_norm > self.criterion.rtol * self.problem.rhs.norm
+        is_poor = self.best.r.lower_bound > self.criterion.rtol * self.problem.rhs.norm
         is_dear = self.problem.operator.has_large_mode and isinstance(self.schedule, ByCost)
         if is_poor and (is_dear or self.best.findings.is_regular):
             return self.problem.is_trivial

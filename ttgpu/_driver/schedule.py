@@ -93,7 +93,7 @@ class ByCost(InTurn):
         self._earlier = _rents(problem.prepared)[0]
 
     def begin(self, start: Certificate) -> None:
-        size, least = self._problem.rhs.norm, start.r.least_norm
+        size, least = self._problem.rhs.norm, start.r.lower_bound
         if 0 < (residual := least if least > self.goal.rtol * size else start.residual) < size:
             self.goal = replace(self.goal, head_start=math.log10(size / residual))
         for method in self._methods:

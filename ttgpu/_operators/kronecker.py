@@ -114,23 +114,23 @@ class KroneckerSum(Linear):
         return [shape for shape in shapes if shape]
 
     def _arrays(self) -> list[Matrix]:
-        if all(self._shapes):
-            return [factor for term in self._terms for factor in term]
-        return [factor for term in self._terms for factor in term if is_matrix(factor)]
+        distinct = {id(factor): factor for term in self._terms for factor in term}
+        return list(filter(is_matrix, distinct.values()))
 
     def _operator(self, place: Place) -> Operator:
         """A factor that appears more than once is moved once."""
         unique = {id(a): a for a in self._arrays() if not is_matrix_free(a)}
         moved = {key: place.put(factor) for key, factor in unique.items()}
-        names = {
-            id(factor): f"{self._name}[{i}][{j}]"
+        places = {
+            id(factor): (i, j)
             for i, term in reversed(list(enumerate(self._terms)))
             for j, factor in reversed(list(enumerate(term)))
         }
-        sizes = dict(zip(moved, log_norms(list(moved.values()), map(names.__getitem__, moved))))
+        names = ("{}[{}][{}]".format(self._name, *places[key]) for key in moved)
+        sizes = dict(zip(moved, log_norms(list(moved.values()), names)))
         modes: list[Mode] = []
         for factors in zip(*self.terms):
-            implicit = list(filter(is_matrix_free, factors))
+            implicit = [factor for factor in factors if id(factor) not in moved]
             if implicit and all(isinstance(factor, LowRankUpdate) for factor in implicit):
                 modes.append(UpdatedMode([as_update(a, place.precision) for a in factors], place))
             elif implicit:

@@ -86,8 +86,19 @@ class Mode:
 
     def _dense_kinds(self, summaries: Array) -> list[Factor]:
         counts, diagonals = np.split(to_host(summaries), [self.rows], axis=1)
-        facts = zip(self.factors, counts.real.sum(axis=1, dtype=float).tolist(), diagonals)
-        return [factor_of(a, self.place, count, diagonal, Factor) for a, count, diagonal in facts]
+        counts = counts.real.sum(axis=1, dtype=float)
+        are_plain = (counts == self.rows) & (diagonals == diagonals[:, :1]).all(axis=1)
+        are_plain &= (diagonals[:, 0] != 0) & (self.rows == self.columns)
+        # A long chain has thousands of identities, and equal ones share an object.
+        keys = [
+            (scale,) if is_plain else i
+            for i, (is_plain, scale) in enumerate(zip(are_plain.tolist(), diagonals[:, 0].tolist()))
+        ]
+        found = {
+            key: factor_of(self.factors[i], self.place, counts[i].item(), diagonals[i], Factor)
+            for key, i in dict(zip(keys, range(self.terms))).items()
+        }
+        return [found[key] for key in keys]
 
     @property
     def identity_scales(self) -> list[complex]:

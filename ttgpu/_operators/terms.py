@@ -42,7 +42,8 @@ def checked_terms(terms: Terms, name: str) -> list[list[Matrix | None]]:
             )
     checked = [[matrices[id(given)] for given in term] for term in nested]
     for j, factors in enumerate(zip(*checked)):
-        _check_mode({f"{name}[{i}][{j}]": factor for i, factor in enumerate(factors)})
+        first = {id(factor): i for i, factor in reversed(list(enumerate(factors)))}
+        _check_mode({f"{name}[{i}][{j}]": factors[i] for i in sorted(first.values())})
     return checked
 
 
@@ -72,9 +73,10 @@ def with_identities(terms: list[list[Any]], sizes: Sequence[int | None]) -> list
     is dense among dense factors, and its integers leave the precision to the rest."""
     modes = []
     for factors, size in zip(zip(*terms), sizes):
-        others = list(filter(is_matrix, factors))
+        distinct = dict(zip(map(id, factors), factors)).values()
+        others = list(filter(is_matrix, distinct))
         own = [1 if factor is None else factor for factor in factors]
-        if len(others) < len(own) and (size := others[0].shape[0] if others else size):
+        if len(others) < len(distinct) and (size := others[0].shape[0] if others else size):
             if all(is_sparse(factor) or is_matrix_free(factor) for factor in others):
                 eye = scipy.sparse.eye_array(size, dtype=np.int8, format="csr")
             else:

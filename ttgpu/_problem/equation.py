@@ -99,8 +99,8 @@ class Residual:
         return distance_from_orthogonal(images, self._rhs.cores)
 
     @cached_property
-    def least_norm(self) -> float:
-        """A lower bound on ‖r‖: its part along F, which for a train needs no QR."""
+    def lower_bound(self) -> float:
+        """On ‖r‖: its part along F, which for a train needs no QR."""
         if "norm" in vars(self) or not isinstance(self._x, list) or self._sparse is not None:
             return self.norm
         if self._is_dense_cheaper or self._operator.cores is None:

@@ -38,9 +38,9 @@ def splits_a_mode(old: tuple[int, ...], new: tuple[int, ...]) -> bool:
     return not after <= before
 
 
-def reshaped(cores: Cores, shape: tuple[int, ...], *, reveals_rank: bool) -> Cores:
-    """A new bond gets its full rank, or with `reveals_rank` the least that holds X to roundoff."""
-    if reveals_rank:
+def reshaped(cores: Cores, shape: tuple[int, ...], tol: float | None) -> Cores:
+    """Each bond gets the least rank that holds X to `tol` or roundoff. With None, its full rank."""
+    if tol is not None:
         cores = mirrored(left_orthogonalised(mirrored(cores)))
     coming, done = iter(cores), []
     rest = next(coming)
@@ -48,7 +48,7 @@ def reshaped(cores: Cores, shape: tuple[int, ...], *, reveals_rank: bool) -> Cor
         while rest.shape[1] % size:
             rest = _merged(rest, next(coming))
         rank, _, following = rest.shape
-        core, carry = _split(reshape(rest, rank * size, -1), reveals_rank)
+        core, carry = _split(reshape(rest, rank * size, -1), tol)
         done.append(reshape(core, rank, size, -1))
         rest = reshape(carry, carry.shape[0], -1, following)
     for core in coming:
@@ -62,9 +62,9 @@ def _merged(first: Array, second: Array) -> Array:
     return reshape(tall(first) @ wide(second), *sizes)
 
 
-def _split(matrix: Array, reveals_rank: bool) -> tuple[Array, Array]:
+def _split(matrix: Array, tol: float | None) -> tuple[Array, Array]:
     place, (rows, columns) = Place.of(matrix), matrix.shape
-    if reveals_rank:
-        basis = leading_basis(matrix, (_ROUNDOFF * place.eps) ** 2, None)
+    if tol is not None:
+        basis = leading_basis(matrix, max(tol, _ROUNDOFF * place.eps) ** 2, None)
         return basis, adjoint(basis) @ matrix
     return (place.eye(rows), matrix) if rows < columns else (matrix, place.eye(columns))

@@ -169,7 +169,7 @@ class TensorTrain:
         is_cut = splits_a_mode(self.shape, sizes) and not any(map(pytorch.has_graph, cores))
         with home.worker.scope():
             cores, exponent = balanced(list(map(home.worker.put, cores)))
-            cores = rescaled(reshaped(cores, sizes, reveals_rank=is_cut), exponent)
+            cores = rescaled(reshaped(cores, sizes, 0.0 if is_cut else None), exponent)
             return TensorTrain(map(home.put, cores))
 
     def to(self, device: str) -> "TensorTrain":

@@ -11,8 +11,9 @@ from ..._tensors.cores import full_ranks, ranks_of
 from ..._transforms.whitening import whitened, whitening_seconds
 from ..protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Status, Steps
 from .options import AMEn
-from .steps import amen_steps, is_within_reach, rank_cap
+from .steps import amen_steps
 from .sweep import sweep_seconds
+from .system import System, is_within_reach, rank_cap
 
 # Hopeful guesses.
 _RANK, _OPERATOR_RANK, _LOCAL_STEPS, _SWEEPS_A_DIGIT = 12, 3, 5, 1.2
@@ -72,8 +73,8 @@ class Sweeps:
         if not on_system and not variables.weights_rows:
             variables = whitened(problem.prepared)
         options = self.named or AMEn()
-        steps = amen_steps(problem, goal, start, variables, spectrum, options, on_system=on_system)
-        return (yield from steps)
+        system = System(problem, goal, variables, spectrum, options, on_system=on_system)
+        return (yield from amen_steps(problem, goal, start, system))
 
 
 def _is_near(problem: Problem, goal: Goal, start: Certificate) -> bool:

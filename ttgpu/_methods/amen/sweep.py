@@ -68,7 +68,6 @@ class Sweep:
 
     residual: float  # the largest of the cores' residuals, each a projection of the true one
     total: float  # the root of the sum of their squares
-    latest: float  # that of the core visited last
     fitted: float  # 2 Re⟨X, b⟩ − ⟨X, A X⟩
     size: float  # ‖X‖
     rank: int  # before enrichment
@@ -200,8 +199,8 @@ class Sweeper:
             self._last_energy = float(whole[-1])
         if kind is not Kind.POLISHING:
             self._rank = max(ranks)
-        largest, total, latest = np.sqrt([whole.max(), whole.sum(), whole[-1]]).tolist()
-        return Sweep(largest, total, latest, last, square**0.5, self._rank, work)
+        largest, total = np.sqrt([whole.max(), whole.sum()]).tolist()
+        return Sweep(largest, total, last, square**0.5, self._rank, work)
 
     def _visit(self, k: int, cut: float, kind: Kind, energy: Array | float) -> _Visit:
         """`energy` is the squared residual that the last visit has left."""
