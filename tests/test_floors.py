@@ -15,6 +15,7 @@ FLOORS = [
     "_inverses",
     "_certify",
     "_methods",
+    "_fitting",
     "_driver",
     "_classifier",
     "gallery",

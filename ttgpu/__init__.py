@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from ._driver.solve import solve as solve
     from ._files.archive import load as load
     from ._files.archive import save as save
+    from ._fitting.evaluation import evaluate as evaluate
+    from ._fitting.samples import Samples as Samples
     from ._methods.amen.options import AMEn as AMEn
     from ._methods.lsqr.options import LSQR as LSQR
     from ._methods.protocol import Status as Status
@@ -44,11 +46,13 @@ _HOMES = {
     "Progress": "_driver.result",
     "Result": "_driver.result",
     "SRHT": "_transforms.sketch",
+    "Samples": "_fitting.samples",
     "Status": "_methods.protocol",
     "TensorLSClassifier": "_classifier.estimator",
     "TensorTrain": "_tensors.train",
     "TensorTrainMatrix": "_operators.train_matrix",
     "Tucker": "_tensors.tucker",
+    "evaluate": "_fitting.evaluation",
     "explain": "_driver.explain",
     "gallery": "gallery",
     "load": "_files.archive",

@@ -225,8 +225,8 @@ def test_a_warm_start_needs_few_sweeps_and_one_true_residual(monkeypatch):
 def test_small_modes_are_swept_several_at_once(backend, rng, monkeypatch, kind, rows):
     eye, visits, visit = np.eye(rows, 2), set(), sweep.Sweeper._visit
     monkeypatch.setattr(sweep.Sweeper, "_visit", lambda s, k, *a: visits.add(k) or visit(s, k, *a))
-    terms = [[eye + 0.1 * normal(rng, eye.shape, kind) for _ in range(7)] for _ in range(2)]
-    F = random_cores(rng, [rows] * 7, 2, kind)
+    terms = [[eye + 0.1 * normal(rng, eye.shape, kind) for _ in range(9)] for _ in range(2)]
+    F = random_cores(rng, [rows] * 9, 2, kind)
     result = ttgpu.solve(backend.terms(terms), backend.train(F), method="amen", seed=0)
-    assert len(visits) < 5 and result.x.shape == (2,) * 7
+    assert len(visits) < 6 and result.x.shape == (2,) * 9
     assert error(backend.full(result.x), least_squares(terms, dense(F))) < 1e-6

@@ -7,6 +7,13 @@ from typing import Any
 from .. import __version__
 
 NOT_CONVERGED, BAD_INPUT, FAILED, INTERRUPTED = 1, 2, 3, 130
+MATRICES = {
+    "A": "the system matrix",
+    "E": "the mass matrix; the identity if there is none, or it is []",
+    "B": "the input matrix, or Sylvester's second",
+    "C": "Sylvester's right-hand side; or the output matrix, for the transposed equation with C' C",
+    "Q": "the constant term, in place of B B'",
+}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -53,7 +60,13 @@ def _shared(command: argparse.ArgumentParser) -> None:
 
 def _solve(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("problem", type=Path, metavar="PROBLEM", help="a .mat or .npz file with terms and rhs")
+    add(
+        "problem",
+        type=Path,
+        nargs="?",
+        metavar="PROBLEM",
+        help="a .mat or .npz file with terms and rhs, with samples, or with an equation's matrices",
+    )
     add(
         "-o", "--output", type=Path, metavar="FILE", help="write the result to an .npz or .mat file"
     )
@@ -88,6 +101,16 @@ def _solve(command: argparse.ArgumentParser) -> None:
         help="draw the convergence to a .png, .svg or .pdf file",
     )
     _shared(command)
+
+    add = command.add_argument_group(
+        "matrix equations",
+        "lyapunov: A X E' + E X A' + B B' = 0. stein: A X A' - E X E' + B B' = 0. "
+        "sylvester: A X + X B = C. Each matrix is the variable of PROBLEM that has its letter, "
+        "unless its flag names another, or a .mtx or .npy file.",
+    ).add_argument
+    add("--equation", choices=("lyapunov", "stein", "sylvester"))
+    for letter, role in MATRICES.items():
+        add(f"-{letter}", metavar="NAME_OR_FILE", help=role)
 
 
 def _classify(command: argparse.ArgumentParser) -> None:

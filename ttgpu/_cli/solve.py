@@ -7,19 +7,25 @@ import signal
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+from .._backend.warning import warn
 from .._driver.explain import explain
 from .._driver.plot import pyplot
 from .._driver.result import Interrupted, Progress, Result
 from .._driver.solve import solve
 from .._files.access import suffix, writing
 from .._files.archive import save
+from .._files.equations import read_equation
 from .._files.matlab import write_mat
 from .._files.problems import read_problem, read_start
 from .._methods.lsqr.options import LSQR
-from .arguments import INTERRUPTED, NOT_CONVERGED
+from .._operators.linear import Linear
+from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker
+from .arguments import INTERRUPTED, MATRICES, NOT_CONVERGED
 from .options import check_output, given, sketch_of
 
 
@@ -30,24 +36,39 @@ def run(arguments: Namespace) -> int:
     if arguments.plot:
         pyplot().switch_backend("agg")
     method = _method(arguments)
-    operator, rhs = read_problem(arguments.problem, arguments.terms, arguments.rhs)
+    operator, rhs, weights = _problem(arguments)
     x0 = arguments.x0 and read_start(arguments.x0, operator.input_shape)
     options = given(arguments, "rtol", "maxiter", "max_rank", "damp", "device", "seed")
-    options |= {"method": method, "x0": x0, "sketch": sketch_of(arguments)}
+    options |= {"method": method, "x0": x0, "weights": weights, "sketch": sketch_of(arguments)}
     if arguments.explain:
         plan = str(explain(operator, rhs, **options))
         print(json.dumps({"plan": plan.splitlines()}, indent=2) if arguments.json else plan)
         return 0
-    saver = arguments.checkpoint and _saver(arguments.checkpoint, arguments.checkpoint_every)
+    saver = arguments.checkpoint and _Checkpoint(arguments.checkpoint, arguments.checkpoint_every)
     try:
         with _termination_as_interrupt():
             result = solve(operator, rhs, callback=saver, progress=sys.stderr.isatty(), **options)
         code = 0 if result.converged else NOT_CONVERGED
     except Interrupted as interruption:
         result, code = interruption.result, INTERRUPTED
+    if saver:  # First, so that it is there if the output fails.
+        saver.write(result.x)
     _write(result, arguments)
     print(json.dumps(_summary(result), indent=2) if arguments.json else result)
     return code
+
+
+def _problem(arguments: Namespace) -> tuple[Linear, Any, Any]:
+    sources = given(arguments, *MATRICES)
+    if arguments.equation:
+        return *read_equation(arguments.equation, arguments.problem, sources), None
+    if sources:
+        raise ValueError(
+            f"-{next(iter(sources))} is a matrix of an equation. Name it with --equation."
+        )
+    if arguments.problem is None:
+        raise ValueError("Give a PROBLEM file, or --equation with the files of its matrices.")
+    return read_problem(arguments.problem, arguments.terms, arguments.rhs)
 
 
 def _method(arguments: Namespace) -> str | LSQR:
@@ -60,16 +81,26 @@ def _method(arguments: Namespace) -> str | LSQR:
     return LSQR(**options) if options else arguments.method
 
 
-def _saver(path: Path, seconds: float) -> Callable[[Progress], None]:
-    due = -math.inf
+class _Checkpoint:
+    """One that cannot be written is reported once, and tried again when the next is due."""
 
-    def checkpoint(progress: Progress) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            save(path, progress.x)
-            due = time.monotonic() + seconds
+    def __init__(self, path: Path, seconds: float) -> None:
+        self._path, self._seconds = path, seconds
+        self._due, self._has_failed = -math.inf, False
 
-    return checkpoint
+    def __call__(self, progress: Progress) -> None:
+        if time.monotonic() >= self._due:
+            self.write(progress.x)
+            self._due = time.monotonic() + self._seconds
+
+    def write(self, x: TensorTrain | Tucker) -> None:
+        try:
+            save(self._path, x)
+            self._has_failed = False
+        except OSError as error:
+            if not self._has_failed:
+                warn(f"{error} The solve goes on without that checkpoint.", UserWarning)
+            self._has_failed = True
 
 
 @contextlib.contextmanager
@@ -85,8 +116,6 @@ def _termination_as_interrupt() -> Iterator[None]:
 def _write(result: Result, arguments: Namespace) -> None:
     if arguments.output:
         (write_mat if suffix(arguments.output) == ".mat" else save)(arguments.output, result)
-    if arguments.checkpoint:
-        save(arguments.checkpoint, result.x)
     if arguments.plot:
         with writing(arguments.plot) as file:
             result.plot().savefig(file, format=suffix(arguments.plot)[1:], dpi=150)

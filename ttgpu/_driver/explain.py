@@ -10,15 +10,18 @@ from .._backend import pytorch
 from .._backend.forecast import Cost, Forecast, closest
 from .._backend.place import in_bytes
 from .._backend.random import Gaussians, generator
+from .._fitting.samples import Samples
 from .._inverses.schur import structures
 from .._methods.protocol import Method
 from .._problem.problem import Problem
 from .._tensors.cores import ranks_of
 from .._transforms.sketch import checked_sketch
+from .fit_exactly import may_determine
 from .inputs import Inputs, Posed
 from .plan import methods_for, planned
-from .refusals import check_combination
+from .refusals import check_combination, check_fit
 from .run import Run
+from .sampled import Sampled
 from .settings import Settings
 from .sketched import sketched_problem
 from .solve import solve
@@ -52,6 +55,12 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     given = bound.arguments
     settings = Settings(**{name: given[name] for name in Settings.__dataclass_fields__})
     srht, rng, device = checked_sketch(given["sketch"]), generator(given["seed"]), given["device"]
+    if isinstance(F, Samples):
+        check_fit(settings, is_sketched=srht is not None)
+        sampled = Sampled.checked(
+            terms, F, given["x0"], device, given["weights"], given["penalties"]
+        )
+        return Explanation(_fit_plan(sampled, settings))
     inputs = Inputs.checked(
         terms, {"F": F}, given["x0"], device, given["weights"], given["penalties"]
     )
@@ -68,6 +77,20 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
                 *_table(run, methods_for(problem, settings.method)),
             ]
     return Explanation("\n".join(lines))
+
+
+def _fit_plan(sampled: Sampled, settings: Settings) -> str:
+    place, sweeps = (
+        sampled.placement.iteration,
+        "Sweeps find the ranks from samples that they hold out.",
+    )
+    exact = "→ Exact least squares, if the samples determine X. Otherwise:\n " * may_determine(
+        sampled, settings
+    )
+    return (
+        f"A fit of {_shape(sampled.linear.input_shape)} unknowns to {len(sampled):,} samples, "
+        f"{place.precision}, on {place.name}.\n\n{exact or '→'} {sweeps}"
+    )
 
 
 def _structure(problem: Problem, inputs: Inputs) -> list[str]:

@@ -12,7 +12,8 @@ from .._backend.arrays import Matrix, is_complex, is_sparse
 from .._backend.foreign import is_matrix_free
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import log_norm
-from .._operators.kronecker import KroneckerSum, sum_of
+from .._fitting.samples import Samples
+from .._operators.kronecker import KroneckerSum, as_linear, sum_of
 from .._operators.linear import Linear, arrays_in, kept_with, operator_in, sized, sized_by
 from .._operators.modes import Mode
 from .._operators.operator import Operator
@@ -51,11 +52,13 @@ class Inputs:
         penalties: Iterable[Posed] | None = None,
     ) -> "Inputs":
         """Nothing is moved yet, and only weights are read. `rhs` is keyed by argument name."""
+        if name := next((name for name, F in rhs.items() if isinstance(F, Samples)), None):
+            raise TypeError(f"{name} is a Samples object, which only solve and explain take.")
         masks = [np.ma.getmaskarray(F) if np.ma.is_masked(F) else None for F in rhs.values()]
         rhs = {name: F.filled(0) if np.ma.is_masked(F) else F for name, F in rhs.items()}
         linear = _operator_for(terms, rhs)
         tensors = [checked_tensor(F, name, linear.output_shape, "rows") for name, F in rhs.items()]
-        penalties = _checked_penalties(penalties, linear.input_shape)
+        penalties = checked_penalties(penalties, linear.input_shape)
         arrays = [a for operator in (linear, *penalties) for a in arrays_in(operator)]
         arrays += [a for tensor in tensors for a in arrays_of(tensor)]
         home = Place.common(arrays, device)
@@ -151,26 +154,28 @@ class Inputs:
         return put_tensor(rhs, place) if weights is None else weights.times(rhs, place)
 
     def start(self, max_rank: int | None) -> Cores | None:
-        """x0 as a train within the rank cap."""
-        if self.x0 is None:
-            return None
-        x0 = put_tensor(self.x0, self.placement.iteration)
-        for array in arrays_of(x0):
-            log_norm(array, "x0")
-        train = TensorTrain(x0) if isinstance(x0, list) else TensorTrain.from_dense(x0)
-        if max_rank is not None and max(train.ranks) > max_rank:
-            train = train.round(0.0, max_rank)
-        return train.cores
+        return start_of(self.x0, self.placement.iteration, max_rank)
+
+
+def start_of(x0: Tensor | None, place: Place, max_rank: int | None) -> Cores | None:
+    """x0 as a train within the rank cap."""
+    if x0 is None:
+        return None
+    x0 = put_tensor(x0, place)
+    for array in arrays_of(x0):
+        log_norm(array, "x0")
+    train = TensorTrain(x0) if isinstance(x0, list) else TensorTrain.from_dense(x0)
+    if max_rank is not None and max(train.ranks) > max_rank:
+        train = train.round(0.0, max_rank)
+    return train.cores
 
 
 def _operator_for(terms: Posed, rhs: dict[str, Any]) -> Linear:
-    linear = (
-        terms if isinstance(terms, Linear) else sum_of(checked_terms(terms, "terms"), None, "terms")
-    )
+    linear = as_linear(terms)
     return next((sized_by(linear, F, name) for name, F in rhs.items()), linear)
 
 
-def _checked_penalties(penalties: Any, shape: tuple[int, ...]) -> list[Linear]:
+def checked_penalties(penalties: Any, shape: tuple[int, ...]) -> list[Linear]:
     if penalties is None:
         return []
     if isinstance(penalties, Linear) or not isinstance(penalties, Iterable):

@@ -90,8 +90,7 @@ def planned(
     estimator: Callable[[], Estimator] | None = None,
 ) -> Run:
     """A run that has taken no step yet."""
-    default = 1e-4 if problem.place.is_single else 1e-8
-    rtol, method = default if settings.rtol is None else float(settings.rtol), settings.method
+    rtol, method = settings.rtol_in(problem.place), settings.method
     goal, methods = (
         Goal(rtol, settings.max_rank, gaussians, spare, solves, is_repeated),
         methods_for(problem, method),

@@ -31,3 +31,10 @@ def check_combination(inputs: Inputs, settings: Settings, *, is_sketched: bool =
             f"{reason} needs dense iterates, which max_rank cannot cap. Leave it off, regularise "
             "with penalties, and round the result."
         )
+
+
+def check_fit(settings: Settings, *, is_sketched: bool) -> None:
+    if settings.method not in ("auto", "direct"):
+        raise ValueError("A fit to samples takes method='auto', or 'direct' for an exact one.")
+    if is_sketched:
+        raise ValueError("Samples cannot be sketched mode by mode. Leave the sketch off.")

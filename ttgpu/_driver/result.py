@@ -1,5 +1,6 @@
 """What a solve returns, reports on the way, and warns of."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,7 +29,8 @@ class Progress:
     method
         The method that took the step.
     relative_residual, relative_normal_residual
-        Estimates of ‖r‖ / ‖F‖ and ‖Lᴴr‖ / ‖LᴴF‖, or None where the method has none.
+        Estimates of ‖r‖ / ‖F‖ and ‖Lᴴr‖ / ‖LᴴF‖, or None where the method has none. In
+        sweeps over `Samples`, the first is the relative error on those held out.
     rank
         The largest rank of the iterate, or None if it is dense.
     """
@@ -66,7 +68,7 @@ class Result:
     residual_norm, normal_residual_norm
         ‖r‖ and ‖Lᴴr‖. They are inf or 0 if beyond the range of a float. For trains the second
         can take longer than the solve, so unless it has decided convergence it is computed when
-        first read.
+        first read. After sweeps over `Samples` it is NaN.
     relative_residual, relative_normal_residual
         ‖r‖ / ‖F‖ and ‖Lᴴr‖ / ‖LᴴF‖, right at any scale.
     history
@@ -81,6 +83,7 @@ class Result:
     error_estimate
         Of ‖x − x*‖ / ‖x*‖, for the minimiser x* of least norm. It is inf where roundoff hides x*.
         It is None after Ctrl-C, after a named LSQR with rtol=0, and in files of format version 1.
+        For `Samples` it is the relative error on those that were held out.
     """
 
     x: TensorTrain | Tucker
@@ -100,7 +103,8 @@ class Result:
     def converged(self) -> bool:
         """Whether the fit L(x) is within about rtol‖F‖ of the best fit there is.
 
-        Under a named LSQR, whether either relative residual is within rtol.
+        Under a named LSQR, whether either relative residual is within rtol. After sweeps over
+        `Samples`, whether the error on those held out has settled, below that of their mean.
         """
         return self.status is Status.CONVERGED
 
@@ -127,9 +131,8 @@ class Result:
             where = ", ".join(f"{name} ({phase})" for phase, name in self.placement.items())
         normal = "not computed until it is read"
         if not getattr(vars(self)["normal_residual_norm"], "is_slow", False):
-            normal = (
-                f"{self.normal_residual_norm:.3g} (relative {self.relative_normal_residual:.3g})"
-            )
+            size, share = self.normal_residual_norm, self.relative_normal_residual
+            normal = "none" if math.isnan(size) else f"{size:.3g} (relative {share:.3g})"
         return (
             f"Result: {self.message}\n"
             f"  method           {self.method}, {self.iterations} iterations on {where}\n"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._backend.arrays import as_scalar
 from .._backend.checks import check_count, check_number
+from .._backend.place import Place
 from .._methods.amen.options import AMEn
 from .._methods.lsqr.options import LSQR
 from .result import Progress
@@ -36,3 +37,7 @@ class Settings:
             object.__setattr__(self, name, as_scalar(getattr(self, name)))
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, not {self.callback!r}.")
+
+    def rtol_in(self, place: Place) -> float:
+        default = 1e-4 if place.is_single else 1e-8
+        return default if self.rtol is None else float(self.rtol)

@@ -6,16 +6,19 @@ from typing import Any
 
 from .._backend import pytorch
 from .._backend.random import Gaussians, Seed, generator
+from .._fitting.samples import Samples
 from .._methods.amen.options import AMEn
 from .._methods.lsqr.options import LSQR
 from .._operators.linear import Linear
 from .._transforms.sketch import SRHT, checked_sketch
+from .fit import fit
 from .gradients import differentiable
 from .inputs import Inputs, Posed
 from .outcome import finished
 from .plan import planned
-from .refusals import check_combination
+from .refusals import check_combination, check_fit
 from .result import Progress, Result
+from .sampled import Sampled, samples_of_masked
 from .settings import Settings
 from .sketched import sketch_and_solve
 from .watch import Watch
@@ -51,6 +54,7 @@ def solve(
         LinearOperator, or None for the identity. Or a `KroneckerSum` or a `TensorTrainMatrix`.
     F
         A `TensorTrain`, a `Tucker` tensor or a dense array. Masked entries are missing data.
+        Or `Samples`, and then the misfit is summed over the samples only.
     method
         "auto" plans by cost, as `explain` shows. "direct" takes the cheapest exact factorisation.
         Or "lsqr", "amen", or an `LSQR` or `AMEn` object.
@@ -66,6 +70,7 @@ def solve(
         The weight of ‖X‖, whatever `x0` and the preconditioner are.
     weights
         W, zero or more, in any form that F may take. Unless of rank one, it needs a dense F to fit.
+        With `Samples`, a vector with a weight for each.
     penalties
         The operators Pₖ, each given as `terms` is. They may have any number of rows.
     x0
@@ -98,7 +103,12 @@ def solve(
     """
     settings = Settings(method, rtol, maxiter, max_rank, damp, callback, progress)
     srht, rng = checked_sketch(sketch), generator(seed)
-    given = Inputs.checked(terms, {"F": F}, x0, device, weights, penalties)
+    if not isinstance(F, Samples):
+        given = Inputs.checked(terms, {"F": F}, x0, device, weights, penalties)
+        F, weights = samples_of_masked(F, given, settings) or (F, weights)
+    if isinstance(F, Samples):
+        check_fit(settings, is_sketched=srht is not None)
+        return fit(Sampled.checked(terms, F, x0, device, weights, penalties), settings, rng)
     check_combination(given, settings, is_sketched=srht is not None)
     with pytorch.no_graph():
         inputs = given.single(0).placed(device, settings.max_rank)

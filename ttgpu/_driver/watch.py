@@ -1,5 +1,6 @@
 """What the user sees of each step: the history, the progress bar and the callback."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from .._methods.protocol import Step
@@ -29,18 +30,26 @@ class Watch:
     def observe(self, problem: Problem, step: Step, label: str = "") -> bool:
         """Whether the callback asks to stop."""
         residual = None if step.residual is None else problem.relative_residual(step.residual)
-        number = len(self.history) + 1
-        self.history.append(Progress(number, label + step.method, residual, step.normal, step.rank))
         if step.place is not None:
             self.places["sweeps"] = step.place.name
+        method, iterate = label + step.method, lambda: problem.to_user(step.solution())
+        return self.record(method, residual, step.normal, step.rank, iterate)
+
+    def record(
+        self,
+        method: str,
+        residual: float | None,
+        normal: float | None,
+        rank: int | None,
+        iterate: Callable[[], TensorTrain | Tucker],
+    ) -> bool:
+        """The same, for relative norms."""
+        self.history.append(Progress(len(self.history) + 1, method, residual, normal, rank))
         if self._bar is not None:
-            shown = {"residual": residual, "normal": step.normal, "rank": step.rank}
+            shown = {"residual": residual, "normal": normal, "rank": rank}
             self._bar.set_postfix({k: v for k, v in shown.items() if v is not None}, refresh=False)
             self._bar.update()
         if self._callback is None:
             return False
-
-        def iterate() -> TensorTrain | Tucker:
-            return self.placement.delivered(problem.to_user(step.solution()))
-
-        return bool(self._callback(replace(self.history[-1], _x=iterate)))
+        progress = replace(self.history[-1], _x=lambda: self.placement.delivered(iterate()))
+        return bool(self._callback(progress))

@@ -1,5 +1,6 @@
 """MATLAB files, versions 5 to 7.3. Cells become arrays of objects, and structs dicts."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,10 @@ import scipy.sparse
 
 from .._backend.arrays import to_host
 from .._driver.result import Result
-from .._tensors.tucker import Tucker
+from .._tensors.tucker import Tucker, train_of
 from .access import FileError, reading, writing
+
+_SMALL, _MOST_AXES = 2**22, 32  # of an X that is also written out in full
 
 
 def read_mat(path: Path) -> dict[str, Any]:
@@ -93,6 +96,11 @@ def write_mat(path: Path, result: Result) -> None:
         arrays = {"core": to_host(x.core), "factors": cell_of([*map(to_host, x.factors)])}
     else:
         arrays = {"cores": cell_of([*map(to_host, x.cores)])}
+    if math.prod(x.shape) <= _SMALL and len(x.shape) <= _MOST_AXES:
+        arrays["X"] = to_host(x.full())
+    if len(x.shape) == 2:
+        first, second = map(to_host, train_of(x) if isinstance(x, Tucker) else x.cores)
+        arrays |= {"left": first[0], "right": second[..., 0]}
     facts = {
         "ranks": np.array(x.ranks, float),
         "converged": result.converged,

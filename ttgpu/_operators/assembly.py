@@ -63,7 +63,7 @@ def sparse_matrix(links: list[list[Link]]) -> Any:
         rows = np.repeat(np.arange(total.shape[0], dtype=index), np.diff(total.indptr))
         return _Entries(total.data, rows, total.indices.astype(index, copy=False), total.shape)
 
-    return summed(_folded(links, joined, added))
+    return summed(folded(links, joined, added))
 
 
 def diagonal(links: list[list[Link]]) -> np.ndarray:
@@ -74,7 +74,7 @@ def diagonal(links: list[list[Link]]) -> np.ndarray:
         return own if rest is None else np.outer(own, rest).ravel()
 
     added = functools.partial(functools.reduce, arithmetic.add)
-    return added(_folded(links, joined, added))
+    return added(folded(links, joined, added))
 
 
 def nonzeros(links: list[list[Link]]) -> float:
@@ -88,7 +88,7 @@ def nonzeros(links: list[list[Link]]) -> float:
     def added(parts: list[tuple[float, float]]) -> tuple[float, float]:
         return max(on for on, _ in parts), sum(off for _, off in parts)
 
-    return sum(added(_folded(links, joined, added)))
+    return sum(added(folded(links, joined, added)))
 
 
 def assembly_seconds(links: list[list[Link]], place: Place) -> float:
@@ -97,7 +97,7 @@ def assembly_seconds(links: list[list[Link]], place: Place) -> float:
     )
 
 
-def _folded(
+def folded(
     links: list[list[Link]],
     joined: Callable[[Link, _Part | None], _Part],
     added: Callable[[list[_Part]], _Part],

@@ -157,6 +157,12 @@ def sum_of(terms: list[list[Any]], sizes: Sequence[int | None] | None, name: str
     return kronecker
 
 
+def as_linear(terms: Terms | Linear) -> Linear:
+    return (
+        terms if isinstance(terms, Linear) else sum_of(checked_terms(terms, "terms"), None, "terms")
+    )
+
+
 def _copied_in_place(factor: Matrix) -> Matrix:
     if not is_matrix(factor) or is_matrix_free(factor):
         return factor

@@ -147,8 +147,7 @@ class Linear(ABC):
 
 def sized_by(linear: Linear, tensor: Any, name: str) -> Linear:
     """A mode that holds only identities takes its size from a tensor."""
-    modes = len(linear._shapes)
-    return linear._sized(lambda: tuple(as_tensor(tensor, name, modes).shape))
+    return linear._sized(lambda: tuple(as_tensor(tensor, name, modes_of(linear)).shape))
 
 
 def sized(linear: Linear, shape: Sequence[int]) -> Linear:
@@ -170,6 +169,15 @@ def joint_sizes(left: Linear, right: Linear, *, is_product: bool) -> list[int | 
             )
         sizes.append(size)
     return sizes
+
+
+def modes_of(linear: Linear) -> int:
+    return len(linear._shapes)
+
+
+def known_rows(linear: Linear) -> tuple[int, ...] | None:
+    """None if some mode holds only identities of no size."""
+    return linear.output_shape if all(linear._shapes) else None
 
 
 def arrays_in(linear: Linear) -> list[Matrix]:

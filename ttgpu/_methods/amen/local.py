@@ -91,6 +91,25 @@ def closed(partial: Array, right: Array) -> Array:
     return matmul(reshape(partial, -1, partial.shape[2]).mT, reshape(right, -1, right.shape[2]))
 
 
+def diagonal_of(operator: LocalOperator) -> Array:
+    """Shaped (rank * size, next rank)."""
+    stacks = (operator.left, operator.blocks, operator.right)
+    a, b, c = map(namespace(operator.left).linalg.diagonal, stacks)
+    pairs = matmul(operator.by_input(a).mT, b)
+    return matmul(reshape(pairs, c.shape[0], -1).mT, c)
+
+
+def assembled(operator: LocalOperator) -> Array:
+    """The matrix, (test, trial)."""
+    bond, inputs, size, _ = operator.blocks.shape
+    lefts = reshape(operator.left, -1, inputs, operator.left.shape[1] ** 2)
+    pairs = matmul(lefts.mT, reshape(operator.blocks, bond, inputs, -1))
+    matrix = closed(reshape(pairs, bond, 1, -1), reshape(operator.right, bond, 1, -1))
+    rank, following = operator.left.shape[1], operator.right.shape[1]
+    matrix = reshape(matrix, rank, rank, size, size, following, following)
+    return reshape(permute(matrix, 1, 3, 5, 0, 2, 4), rank * size * following, -1)
+
+
 class Rotation(NamedTuple):
     """A basis in which the blocks of a site are nearly diagonal, and the blocks in it."""
 
@@ -102,11 +121,7 @@ class Jacobi:
     """A local operator, preconditioned by its diagonal."""
 
     def __init__(self, operator: LocalOperator) -> None:
-        self._operator = operator
-        stacks = (operator.left, operator.blocks, operator.right)
-        a, b, c = map(namespace(operator.left).linalg.diagonal, stacks)
-        pairs = matmul(operator.by_input(a).mT, b)
-        self._diagonal = matmul(reshape(pairs, c.shape[0], -1).mT, c)
+        self._operator, self._diagonal = operator, diagonal_of(operator)
 
     def solve(
         self, residual: Array, steps: int, *, is_hermitian: bool, is_singular: bool
@@ -198,15 +213,8 @@ def _rotated(stack: Array, basis: Array) -> Array:
 
 def solved_directly(operator: LocalOperator, residual: Array, shift: float) -> Array:
     """The correction from the assembled operator, plus `shift` times its diagonal."""
-    place, (bond, inputs, size, _) = Place.of(residual), operator.blocks.shape
-    lefts = reshape(operator.left, -1, inputs, operator.left.shape[1] ** 2)
-    pairs = matmul(lefts.mT, reshape(operator.blocks, bond, inputs, -1))
-    matrix = closed(reshape(pairs, bond, 1, -1), reshape(operator.right, bond, 1, -1))
-    rank, following = operator.left.shape[1], operator.right.shape[1]
-    matrix = reshape(matrix, rank, rank, size, size, following, following)
-    unknowns = rank * size * following
-    matrix = reshape(permute(matrix, 1, 3, 5, 0, 2, 4), unknowns, -1)  # (test, trial)
+    place, matrix = Place.of(residual), assembled(operator)
     diagonal = abs(place.xp.linalg.diagonal(matrix))
     shifts = shift * (diagonal + place.eps * (place.xp.max(diagonal) + place.eps))
-    matrix = matrix + place.eye(unknowns) * shifts
+    matrix = matrix + place.eye(matrix.shape[0]) * shifts
     return reshape(place.xp.linalg.solve(matrix, reshape(residual, -1, 1)), *residual.shape)

@@ -1,0 +1,142 @@
+"""The solve for samples: exact where they determine X, and otherwise by sweeps."""
+
+import contextlib
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backend.place import Place
+from .._backend.random import Gaussians
+from .._backend.scaling import norm, relative
+from .._backend.warning import warn
+from .._fitting.data import Data
+from .._fitting.factors import Basis, bases_of, changed
+from .._fitting.penalty import Penalty
+from .._fitting.search import Search
+from .._methods.protocol import Status
+from .._operators.linear import cores_of
+from .._tensors.cores import Cores, ranks_of
+from .._tensors.train import TensorTrain
+from .fit_doubts import doubts
+from .fit_exactly import fitted_exactly
+from .inputs import start_of
+from .result import ConvergenceWarning, Interrupted, Result
+from .sampled import Sampled
+from .settings import Settings
+from .watch import Watch
+
+_MOST_SWEEPS, _DEFAULT_MAX_RANK = 400, 32
+_METHOD = "als"
+
+
+def fit(sampled: Sampled, settings: Settings, rng: np.random.Generator) -> Result:
+    split = sampled.split(rng)
+    with sampled.placement.scope():
+        if (result := fitted_exactly(sampled, split, settings, rng)) is not None:
+            return result
+        if settings.method == "direct":
+            raise ValueError(
+                f"These {len(sampled):,} samples do not determine the {sampled.unknowns:,} entries "
+                "of X within max_rank and the memory there is. Use method='auto'."
+            )
+        with contextlib.closing(Watch(settings, sampled.placement)) as watch:
+            return _by_sweeps(sampled, split, settings, watch, rng)
+
+
+@dataclass(frozen=True)
+class _Units:
+    """The sweeps see values and weights of unit size, and X in the variables of `bases`."""
+
+    bases: list[Basis]
+    value: float
+    root: float
+
+    @classmethod
+    def of(cls, sampled: Sampled) -> "_Units":
+        place, is_scattered = sampled.placement.iteration, sampled.rows.ndim == 1
+        root = norm(sampled.roots) / math.sqrt(len(sampled))
+        value = norm(sampled.roots / root * sampled.values) / math.sqrt(len(sampled))
+        return cls(bases_of(sampled.linear, place, is_scattered=is_scattered), value or 1.0, root)
+
+    def to_x(self, y: Cores) -> TensorTrain:
+        first, *others = (changed(basis.to_x, core) for basis, core in zip(self.bases, y))
+        return TensorTrain([self.value * first, *others], copy=False)
+
+    def to_y(self, x: Cores) -> Cores:
+        first, *others = (changed(basis.to_y, core) for basis, core in zip(self.bases, x))
+        return [first / self.value, *others]
+
+    def penalties(self, sampled: Sampled, damp: float, place: Place) -> list[Penalty]:
+        trains = [cores_of(penalty, place) for penalty in sampled.penalties]
+        if damp:
+            first, *others = (place.eye(b.size)[None, :, :, None] for b in self.bases)
+            trains.append([damp * first, *others])
+        return [Penalty.of([first / self.root, *others], self.bases) for first, *others in trains]
+
+
+def _by_sweeps(
+    sampled: Sampled,
+    split: tuple[np.ndarray, np.ndarray],
+    settings: Settings,
+    watch: Watch,
+    rng: np.random.Generator,
+) -> Result:
+    place, units = sampled.placement.iteration, _Units.of(sampled)
+    roots, gaussians = sampled.roots / units.root, Gaussians(place, rng)
+    data = Data(units.bases, sampled.rows, roots * sampled.values / units.value, roots, place)
+    penalties = units.penalties(sampled, settings.damp, place)
+    max_rank, rtol = settings.max_rank or _DEFAULT_MAX_RANK, settings.rtol_in(place)
+    x0 = start_of(sampled.x0, place, max_rank)
+    search = Search(data, penalties, split, x0 and units.to_y(x0), max_rank, gaussians)
+    status = _watched(search, units, watch, rtol, settings.maxiter)
+
+    cores, error = search.best.cores, search.best.error / search.size
+    penalised = sum(penalty.value(cores) for penalty in penalties)
+    residual = math.sqrt(len(data) * data.error(cores) ** 2 + penalised)
+    are_free = [basis.blocks is None and not sampled.penalties for basis in units.bases]
+    of_mean, met = search.error_of_mean / search.size, search.best.residual / search.size
+    found = doubts(sampled, are_free, error, met, of_mean, rtol)
+    status = Status.STALLED if status is Status.CONVERGED and found.is_useless else status
+    result = Result(
+        x=sampled.placement.delivered(units.to_x(cores)),
+        status=status,
+        message=" ".join([_ending(status, error, len(split[1])), *found.sentences]),
+        residual_norm=residual * units.root * units.value,
+        normal_residual_norm=math.nan,
+        relative_residual=relative(residual, norm(data.values)),
+        relative_normal_residual=math.nan,
+        history=tuple(watch.history),
+        method=_METHOD,
+        device=sampled.placement.home.name,
+        placement=watch.places,
+        error_estimate=error,
+    )
+    if status is Status.INTERRUPTED:
+        raise Interrupted(result)
+    if rtol and status is not Status.STOPPED and (found.sentences or not result.converged):
+        warn(result.message, ConvergenceWarning)
+    return result
+
+
+def _watched(search: Search, units: _Units, watch: Watch, rtol: float, most: int | None) -> Status:
+    try:
+        for step in search.steps(rtol, _MOST_SWEEPS if most is None else most):
+            iterate, rank = functools.partial(units.to_x, step.cores), max(ranks_of(step.cores))
+            if watch.record(_METHOD, step.error / search.size, None, rank, iterate):
+                return Status.STOPPED
+    except KeyboardInterrupt:
+        return Status.INTERRUPTED
+    return Status.CONVERGED if search.has_settled else Status.MAXITER
+
+
+def _ending(status: Status, error: float, held: int) -> str:
+    where = f"a relative error of {error:.2g} on the {held:,} samples that were held out"
+    match status:
+        case Status.CONVERGED | Status.STALLED:
+            return f"The fit has settled at {where}."
+        case Status.MAXITER:
+            return f"Ran out of sweeps at {where}. Raise maxiter or rtol."
+        case _:
+            return f"Was {status.value} at {where}."

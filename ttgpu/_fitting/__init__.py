@@ -1,0 +1,1 @@
+"""Fits of a train to samples of F."""

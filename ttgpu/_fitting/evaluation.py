@@ -1,0 +1,61 @@
+"""A fit at new points."""
+
+from typing import Any
+
+from .._backend.arrays import Array, concat, reshape
+from .._backend.place import Place
+from .._backend.public import public
+from .._operators.kronecker import as_linear
+from .._operators.linear import Linear, arrays_in, operator_in
+from .._operators.terms import Terms
+from .._tensors.checked import checked_tensor
+from .._tensors.cores import ranks_of
+from .._tensors.forms import arrays_of, as_cores, put_tensor
+from .slices import block_length, blocks
+
+
+@public
+def evaluate(terms: Terms | Linear, x: Any) -> Array:
+    """The model L(x) at scattered points: value k comes from row k of every factor.
+
+    It works through the points in blocks, so it needs little memory beyond the factors.
+
+    Parameters
+    ----------
+    terms
+        As for `solve`, with a row for each point in every factor.
+    x
+        The coefficients, such as the `x` of a fit to `Samples`.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> x = ttgpu.TensorTrain.rank_one([[0, 1], [1, 1]])  # u (1 + v), in monomials
+    >>> u, v = np.array([1, 2, 3]), np.array([0, 0, 1])
+    >>> ttgpu.evaluate([[np.vander(t, 2, increasing=True) for t in (u, v)]], x)
+    array([1., 2., 6.])
+    """
+    linear = as_linear(terms)
+    tensor = checked_tensor(x, "x", linear.input_shape, "columns")
+    if len(set(linear.output_shape)) > 1:
+        raise ValueError(
+            f"Every factor needs a row for each point, but they have {linear.output_shape}."
+        )
+    home = Place.common([*arrays_in(linear), *arrays_of(tensor)])
+    place = home.worker
+    with place.scope():
+        operator, cores = operator_in(linear, place), as_cores(put_tensor(tensor, place))
+
+        def at(points: slice) -> Array:
+            count = points.stop - points.start
+            left = place.ones(1, 1, count)  # (operator bond or term, rank, points)
+            for mode, core in zip(operator.modes, cores):
+                images = mode.part(slice(None), points).times(core)  # (factor, a, points, b)
+                inputs = 1 if operator.is_sum else left.shape[0]
+                images = reshape(images, inputs, -1, *images.shape[1:])
+                weights = reshape(left, inputs, -1, *left.shape[1:], 1)
+                left = place.xp.sum(images * weights, axis=(0, 2)).mT
+            return place.xp.sum(left, axis=(0, 1))
+
+        step = block_length(place, max(m.terms for m in operator.modes) * max(ranks_of(cores)) ** 2)
+        return home.put(concat([at(points) for points in blocks(operator.rows[0], step)]))

@@ -1,0 +1,108 @@
+"""Which sweep comes next, as the samples that are held out decide."""
+
+import itertools
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backend.random import Gaussians
+from .._tensors.cores import Cores
+from .data import Data
+from .penalty import Penalty
+from .starts import starts
+from .sweep import Sweeper
+
+_GROWING, _LEAN, _FINAL = 8, 3, 3  # the least sweeps of a phase
+_BRISK, _STEADY = 0.7, 0.9  # of the error: what two sweeps must bring it under, for a phase to last
+_GAIN, _PATIENCE = 0.95, 2  # So many rounds in a row that leave more of the error end the search.
+_UNCERTAIN = 2  # times the excess of the squared error over the squared residual
+_NEGLIGIBLE = 10  # times the aim: what a fit that has reached it is tried without
+_LEARNT = 0.8  # of the error of the mean. A start that gets no further gives way to the next.
+
+
+@dataclass(frozen=True)
+class Fit:
+    cores: Cores
+    residual: float  # the root mean square, on the samples that were fitted
+    error: float  # the same on those held out
+
+
+class Search:
+    """Rounds of growth, each followed by the trial of a leaner fit.
+
+    Spare rank finds what is missing, but it also fits single samples, and then slows the sweeps.
+    So the trial cuts each direction that is no larger than the uncertainty of the fit, and takes
+    over if that leads to a lower error.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        penalties: list[Penalty],
+        split: tuple[np.ndarray, np.ndarray],
+        start: Cores | None,
+        max_rank: int,
+        gaussians: Gaussians,
+    ) -> None:
+        self._data, (self._fitted, self._held) = data, map(data.part, split)
+        self._penalties, self._max_rank, self._gaussians = penalties, max_rank, gaussians
+        self.size = self._held.spread_about(0.0) or 1.0
+        self.error_of_mean = self._held.spread_about(self._fitted.mean)
+        others = starts(self._fitted, gaussians)
+        first = start or next(others)
+        self._starts = itertools.chain([first], others)
+        self.best = Fit(first, self._fitted.error(first), self._held.error(first))
+        self.has_settled = False
+
+    def steps(self, rtol: float, most: int) -> Iterator[Fit]:
+        """The fit after each sweep. The last few take all the samples, with the noise and the
+        ranks that the others have found."""
+        self._aim, final = rtol * self.size, min(_FINAL, most // 2)
+        yield from itertools.islice(self._searched(), most - final)
+        sweeper = self._sweeper(self._data, self.best.cores)
+        for _ in range(final):
+            sweeper.sweep(self.best.error, spare=0)
+            self.best = replace(self.best, cores=sweeper.cores)
+            yield self.best
+
+    def _searched(self) -> Iterator[Fit]:
+        """Until the error is within the aim, or has stopped falling."""
+        to_beat = math.inf  # A start is not kept as it is, since it may ignore the penalties.
+        for start in self._starts:
+            for fit in self._rounds(start):
+                if fit.error <= max(to_beat, self._aim):
+                    self.best, to_beat = fit, fit.error
+                    self.has_settled = fit.error <= self._aim
+                yield fit
+            if to_beat <= max(_LEARNT * self.error_of_mean, self._aim):
+                break
+        self.has_settled = True
+
+    def _rounds(self, start: Cores) -> Iterator[Fit]:
+        sweeper, idle = self._sweeper(self._fitted, start), 0
+        mark = self._noise = min(self._held.error(start), self.size)
+        yield from self._phase(sweeper, _LEAN, _STEADY)
+        while idle < _PATIENCE and self._noise > self._aim:
+            grown = yield from self._phase(sweeper, _GROWING, _BRISK, spare=1)
+            cut = _UNCERTAIN * max(self._noise**2 - grown.residual**2, 0.0)
+            cut = cut if grown.error > self._aim else (_NEGLIGIBLE * self._aim) ** 2
+            lean = yield from self._phase(trial := sweeper.forked(), _LEAN, _STEADY, cut=cut)
+            sweeper = trial if lean.error <= grown.error else sweeper
+            idle, mark = (idle + 1, mark) if self._noise >= _GAIN * mark else (0, self._noise)
+
+    def _phase(
+        self, sweeper: Sweeper, least: int, pace: float, spare: int = 0, cut: float = 0.0
+    ) -> Generator[Fit, None, Fit]:
+        errors: list[float] = []
+        while True:
+            residual = sweeper.sweep(self._noise, spare=spare, cut=0.0 if errors else cut)
+            errors.append(error := self._held.error(sweeper.cores))
+            self._noise = min(self._noise, error)
+            yield (fit := Fit(sweeper.cores, residual, error))
+            if error <= self._aim or (len(errors) >= least and not error < pace * errors[-3]):
+                return fit
+
+    def _sweeper(self, data: Data, cores: Cores) -> Sweeper:
+        return Sweeper(data, self._penalties, cores, self._max_rank, self._gaussians)

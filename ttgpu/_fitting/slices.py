@@ -1,0 +1,59 @@
+"""The samples of one mode by slice, in padded batches, so that sums over slices are products."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backend.arrays import Array, concat, reshape
+from .._backend.place import Place
+
+_FILL = 0.7  # the least share of its batch's length that a slice has
+_BLOCK, _BLOCK_ON_GPU = 2**18, 2**25  # entries: for a CPU's cache, and for few launches
+_LEAST_BLOCK = 512  # samples
+
+
+class Slices:
+    def __init__(self, index: np.ndarray, size: int, place: Place) -> None:
+        counts = np.bincount(index, minlength=size)
+        by_slice, starts = np.append(np.argsort(index), len(index)), np.cumsum(counts) - counts
+        by_count = np.argsort(-counts, kind="stable")
+        self._places, self._batches = place.upload(np.argsort(by_count)), []
+        while by_count.size:
+            longest = counts[by_count[0]]
+            own, by_count = np.split(by_count, [np.sum(counts[by_count] >= _FILL * longest)])
+            steps = np.arange(max(longest, 1))
+            positions = np.where(steps < counts[own, None], starts[own, None] + steps, -1)
+            self._batches.append(place.upload(by_slice[positions]))
+
+    def totals(self, of: Callable[..., Array], tables: list[Array], most: int) -> Array:
+        """A sum over the samples of each slice, along the first axis.
+
+        Each table has a column for each sample. `of` gets them shaped (slices, rows, samples),
+        padded with zeros, at `most` samples a time.
+        """
+        place = Place.of(tables[0])
+        joined = concat(tables)
+        joined = concat([joined, place.zeros(joined.shape[0], 1)], axis=1)
+        edges = list(itertools.pairwise([0, *itertools.accumulate(t.shape[0] for t in tables)]))
+
+        def total(samples: Array) -> Array:
+            taken = place.xp.take(joined, reshape(samples, -1), axis=1)
+            taken = place.xp.permute_dims(reshape(taken, -1, *samples.shape), (1, 0, 2))
+            return of(*(taken[:, start:stop, :] for start, stop in edges))
+
+        parts = []
+        for batch in self._batches:
+            for slices in blocks(batch.shape[0], max(most // batch.shape[1], 1)):
+                first, *others = (total(batch[slices, own]) for own in blocks(batch.shape[1], most))
+                parts.append(sum(others, first))
+        return place.xp.take(concat(parts), self._places, axis=0)
+
+
+def blocks(count: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def block_length(place: Place, width: int) -> int:
+    """The samples to take at once, if each needs `width` entries."""
+    return max((_BLOCK_ON_GPU if place.is_gpu else _BLOCK) // width, _LEAST_BLOCK)

@@ -1,0 +1,63 @@
+"""The rows of L that samples meet, as one matrix on the host."""
+
+import functools
+import operator as arithmetic
+from typing import Any
+
+import numpy as np
+import scipy  # Its parts load at first use.
+
+from .assembly import folded
+from .operator import Operator
+from .wiring import Link
+
+_SPARSE = 4  # A stored entry costs about as much as this many of a dense matrix.
+
+
+def design_entries(operator: Operator) -> float:
+    """What one row takes, counted in entries of a dense matrix."""
+
+    def joined(link: Link, rest: int | None) -> int:
+        return int(np.bincount(link.factor.entries()[1], minlength=1).max()) * (rest or 1)
+
+    width = sum(folded(_links(operator), joined, _added))
+    return min(_SPARSE * width, operator.unknowns)
+
+
+def design_matrix(operator: Operator, rows: np.ndarray, scales: np.ndarray) -> Any:
+    """`rows` holds an index for each sample and mode, or one that serves all modes."""
+    links, is_dense = _links(operator), design_entries(operator) == operator.unknowns
+    modes = {id(link): j for j, mode in enumerate(links) for link in mode}
+
+    def joined(link: Link, rest: Any) -> Any:
+        own = link.scale * _matrix_of(link)[rows if rows.ndim == 1 else rows[:, modes[id(link)]]]
+        if rest is None:
+            rest = scales[:, None] if is_dense else scipy.sparse.csr_array(scales[:, None])
+        if is_dense:
+            return (own.toarray()[:, :, None] * rest[:, None, :]).reshape(len(rows), -1)
+        return _row_products(own, rest)
+
+    return _added(folded(links, joined, _added))
+
+
+def _added(parts: list[Any]) -> Any:
+    return functools.reduce(arithmetic.add, parts)
+
+
+def _links(operator: Operator) -> list[list[Link]]:
+    return operator.with_modes([m.dense() if m.is_free else m for m in operator.modes]).links
+
+
+def _matrix_of(link: Link) -> Any:
+    values, rows, columns = link.factor.entries()
+    return scipy.sparse.csr_array((values, (rows, columns)), link.factor.matrix.shape)
+
+
+def _row_products(first: Any, second: Any) -> Any:
+    """The Kronecker product of each row of one sparse matrix with the same row of another."""
+    first = first.tocoo()
+    copies = second[first.row]
+    counts = np.diff(copies.indptr)
+    columns = np.repeat(first.col.astype(np.int64), counts) * second.shape[1] + copies.indices
+    entries = np.repeat(first.data, counts) * copies.data, (np.repeat(first.row, counts), columns)
+    return scipy.sparse.csr_array(entries, (first.shape[0], first.shape[1] * second.shape[1]))
