@@ -9,6 +9,7 @@ import tracemalloc
 import warnings
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 import ttgpu
 from ttgpu import Samples, TensorTrain
@@ -73,9 +74,14 @@ def sugar(seed):
     return Samples(Y[seen], np.transpose(seen), Y.shape), unseen, Y[unseen]
 
 
+def random_train(rng, shape, mean=0.5):
+    ranks = [1, *[4] * (len(shape) - 1), 1]
+    return TensorTrain(rng.normal(mean, 0.5, size) for size in zip(ranks, shape, ranks[1:]))
+
+
 def planted(seed, modes=10, count=40_000, mean=0.5):
-    rng, ranks = np.random.default_rng(seed), [1, *[4] * (modes - 1), 1]
-    x = TensorTrain(rng.normal(mean, 0.5, (a, 20, b)) for a, b in zip(ranks, ranks[1:]))
+    rng = np.random.default_rng(seed)
+    x = random_train(rng, [20] * modes, mean)
     seen, unseen = (tuple(rng.integers(20, size=(modes, n))) for n in (count, TEST_POINTS))
     return Samples(x[seen], np.transpose(seen), x.shape), unseen, x[unseen]
 
@@ -102,48 +108,39 @@ def completion():
 
 
 def growth():
-    """A sweep's time is the median over the first twelve, at max_rank=4."""
+    """The start is near a planted train, so that the ranks are 4 whatever the number of samples. A
+    sweep's time is the median of twelve."""
 
-    def piston(count):
-        points, values = SURROGATES["piston"].sampled(0, count)
-        return SURROGATES["piston"].terms(points), Samples(values)
+    def scattered(x, count, rng):
+        terms = [[chebvander(u, x.shape[0] - 1) for u in rng.uniform(-1, 1, (x.ndim, count))]]
+        return terms, Samples(ttgpu.evaluate(terms, x))
 
-    def entries(count):
-        return [[None] * 10], planted(0, count=count)[0]
+    def entries(x, count, rng):
+        seen = rng.integers(x.shape[0], size=(count, x.ndim))
+        return [[None] * x.ndim], Samples(x[tuple(seen.T)], seen, x.shape)
 
-    rows = []
-    for name, build in (("Piston", piston), ("Rank 4, 20¹⁰", entries)):
-        before = np.nan
+    rows, rng = [], np.random.default_rng(0)
+    for build, shape in ((scattered, [8] * 7), (entries, [20] * 10)):
+        x, before = random_train(rng, shape), None
+        x0 = TensorTrain(core + 0.01 * rng.standard_normal(core.shape) for core in x.cores)
         for count in (10**4, 10**5, 10**6):
-            (terms, samples), times = build(count), []
-            x0 = TensorTrain(
-                np.random.default_rng(0).random(size) for size in _sizes(terms, samples)
-            )
-            options = {"x0": x0, "max_rank": 4, "maxiter": 12, "rtol": 0, "seed": 0}
-            ttgpu.solve(
-                terms, samples, callback=lambda _, t=times: t.append(time.perf_counter()), **options
-            )
-            tracemalloc.start()
-            ttgpu.solve(terms, samples, **options)
-            peak, seconds = tracemalloc.get_traced_memory()[1], np.median(np.diff(times))
-            tracemalloc.stop()
-            rows.append(
-                [
-                    name,
-                    f"{count:,}",
-                    f"{seconds:.2g} s",
-                    f"{seconds / before:.3g}",
-                    f"{peak / 1e6:.0f} MB",
-                ]
-            )
-            before = seconds
+            seconds, peak = _sweep_and_memory(*build(x, count, rng), x0)
+            ratio, before = f"{seconds / before:.3g}" if before else "", seconds
+            rows.append([build.__name__, f"{count:,}", f"{seconds:.2g} s", ratio, f"{peak:.0f} MB"])
     return markdown(["Workload", "Samples", "A sweep", "Growth", "Peak memory"], rows)
 
 
-def _sizes(terms, samples):
-    shape = samples.shape or [factor.shape[1] for factor in terms[0]]
-    ranks = [1, *[4] * (len(shape) - 1), 1]
-    return zip(ranks, shape, ranks[1:])
+def _sweep_and_memory(terms, samples, x0):
+    times, options = [], {"x0": x0, "max_rank": 4, "rtol": 0, "seed": 0}
+    result = ttgpu.solve(
+        terms, samples, maxiter=13, callback=lambda _: times.append(time.perf_counter()), **options
+    )
+    assert result.x.ranks == x0.ranks
+    tracemalloc.start()
+    ttgpu.solve(terms, samples, maxiter=6, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.median(np.diff(times)), peak / 1e6
 
 
 if __name__ == "__main__":

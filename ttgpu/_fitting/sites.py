@@ -4,10 +4,7 @@ An interface holds the product of the cores on one side at every sample, shaped 
 rank, samples). The samples come last, so that every elementwise loop is long.
 """
 
-import functools
 import math
-import operator
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -19,7 +16,7 @@ from .._backend.place import Place
 from .._methods.amen.local import LocalOperator, assembled, diagonal_of
 from .._tensors.cores import tall
 from .local import descended
-from .slices import Slices, block_length, blocks
+from .slices import Slices, block_length, blocks, total
 
 
 @dataclass(frozen=True)
@@ -60,16 +57,16 @@ class Scattered:
         gram, image = place.eye(size) * reshape(step.ridge, -1), place.zeros(size)
         for own in _blocks(step.left, size):
             half, right = self._half(step.left, own), step.right[..., own]
-            design = _total(half[q, :, None, :] * right[q, ...] for q in range(half.shape[0]))
+            design = total(half[q, :, None, :] * right[q, ...] for q in range(half.shape[0]))
             design = conj(reshape(design, size, -1))
             gram += design @ adjoint(design)
             image += design @ step.values[own]
-        gram = _total([gram, *map(assembled, step.penalties)])
+        gram = total([gram, *map(assembled, step.penalties)])
         return reshape(place.xp.linalg.solve(gram, image[:, None]), *core.shape)
 
     def _half(self, left: Array, own: slice) -> Array:
         """(next bond, rank * columns, samples)."""
-        half = _total(
+        half = total(
             left[p, :, None, own] * self.blocks[p, :, None, :, own] for p in range(left.shape[0])
         )
         return reshape(half, half.shape[0], -1, half.shape[3])
@@ -118,7 +115,7 @@ class Indexed:
         def as_core(array: Array) -> Array:
             return permute(reshape(array, size, rank, following), 1, 0, 2)
 
-        diagonal = _total(
+        diagonal = total(
             [step.ridge, *(reshape(diagonal_of(p), *core.shape) for p in step.penalties)]
         )
         near = self._diagonal_blocks(grams) + by_column(diagonal) * place.eye(rank * following)
@@ -130,7 +127,7 @@ class Indexed:
         def normal(x: Array) -> Array:
             misfit = self._pulled_back(matmul(grams, self._image(x)), core)
             others = (reshape(penalty(tall(x)), *core.shape) for penalty in step.penalties)
-            return _total([misfit, step.ridge * x, *others])
+            return total([misfit, step.ridge * x, *others])
 
         return descended(normal, lambda r: as_core(matmul(inverse, by_column(r))), rhs, core)
 
@@ -173,10 +170,6 @@ class Indexed:
             grams, grams.shape[0], *(wires.shape[0], grams.shape[1] // wires.shape[0]) * 2
         )
         return contract("vwmn,nvswt->mst", conj(wires)[:, None, ...] * wires, grams)
-
-
-def _total(parts: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, parts)
 
 
 def _blocks(interface: Array, width: int) -> list[slice]:
