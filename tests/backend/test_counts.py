@@ -68,6 +68,29 @@ def test_a_factorisation_of_the_assembled_matrix(only, title):
     assert 0 < waits <= 100
 
 
+@pytest.mark.parametrize(("is_scattered", "operations"), [(False, 260), (True, 200)])
+def test_a_sweep_over_samples_counts_the_same_for_ten_times_as_many(is_scattered, operations):
+    BACKENDS["cuda"]()
+    hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
+
+    def of_a_sweep(count):
+        at, seen = np.random.default_rng(0).integers(10, size=(count, 5)), []
+        values = 1.0 + at.sum(axis=1)
+        terms = [[np.vander(column / 9, 8) if is_scattered else None for column in at.T]]
+        F = ttgpu.Samples(values) if is_scattered else ttgpu.Samples(values, at, [10] * 5)
+        with hostcuda.counting() as counts:
+
+            def note(_):
+                seen.append((counts.launches.total() + counts.calls.total(), counts.syncs.total()))
+
+            result = ttgpu.solve(terms, F, max_rank=2, device="cuda", seed=0, callback=note)
+        assert result.error_estimate < 1e-6
+        return np.median(np.diff(seen, axis=0), axis=0)
+
+    few, many = of_a_sweep(2000), of_a_sweep(20_000)
+    assert np.all((many > 0) & (many <= 1.1 * few) & (many <= (operations, 30)))
+
+
 def windy_square(wind):
     line, x = band(24, -1 - wind / 50, 2, -1), np.diag(np.linspace(0, 1, 24))
     return [[line, None], [None, line], [x, x]], np.random.default_rng(0).standard_normal((24, 24))
