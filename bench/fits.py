@@ -3,6 +3,7 @@
 python -m bench.fits [surrogates] [completion] [growth]
 """
 
+import itertools
 import sys
 import time
 import tracemalloc
@@ -35,8 +36,8 @@ def span(numbers):
 
 
 def surrogates():
-    """teneva runs on the first seed. The test error is from the function without its noise, and the
-    reported error is held against test values that have it."""
+    """teneva runs on the first seed, from a random start and from its additive fit. The test error
+    is from the function without its noise. The reported error is held against values with noise."""
     import teneva
 
     rows, ratios = [], []
@@ -51,8 +52,12 @@ def surrogates():
                 (miss(found, truth), seconds, result.error_estimate / miss(found, measured))
             )
         (points, values), theirs = model.sampled(SEEDS[0]), []
-        for rank in TENEVA_RANKS:
+        additive = teneva.anova_func(2 * points - 1, values, model.polynomials)
+        for rank, is_random in itertools.product(TENEVA_RANKS, (True, False)):
             start = teneva.rand([model.polynomials] * model.modes, rank, seed=0)
+            for core, own in () if is_random else zip(start, additive):
+                core *= 1e-3
+                core[: own.shape[0], :, : own.shape[2]] += own[:rank, :, :rank]
             cores, seconds = timed(teneva.als_func, 2 * points - 1, values, start)
             found = teneva.func_get(2 * unseen - 1, cores, -1, 1)
             theirs.append((np.nan_to_num(miss(found, truth), nan=np.inf), seconds, rank))

@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import tempfile
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
+from ttgpu import TensorLSClassifier
 from ttgpu._cli.main import main as command
 
 from .tables import markdown
@@ -100,6 +102,31 @@ def _reading(folder):
         yield row
 
 
+def _ratios(folder):
+    """Of the whole command, less its start-up, and of a fit of many classes."""
+    rng, paths = np.random.default_rng(0), [folder / "train.csv", folder / "queries.csv"]
+
+    def best(function, *arguments):
+        with contextlib.redirect_stdout(io.StringIO()):
+            return min(timeit.repeat(lambda: function(*arguments), number=1, repeat=4))
+
+    for classes, queries in ((3, 200), (3, 20_000), (10, 200), (10, 20_000)):
+        y = rng.integers(classes, size=20_000)
+        X = 0.3 * rng.random((classes, 150))[y] + rng.random((len(y), 150))
+        frame = pandas.DataFrame(X).add_prefix("x").assign(label=y)
+        for path, rows in zip(paths, (len(y), queries)):
+            frame[:rows].to_csv(path, index=False, float_format="%.4f")
+        ours = best(command, ["classify", *map(str, paths), "-o", str(folder / "out.csv")])
+        theirs = sum(best(pandas.read_csv, path) for path in paths)
+        title = f"20,000 x 150, {classes} classes, {queries:,} queries"
+        yield [title, "pandas.read_csv", f"{ours / theirs:.1f}"]
+    for noise in (0.1, 1):
+        y = np.repeat(np.arange(26), 20)
+        X = rng.random((26, 16))[y] + noise * rng.random((len(y), 16))
+        ours, theirs = (best(model.fit, X, y) for model in (TensorLSClassifier(), LinearSVC()))
+        yield [f"A fit of 26 classes, noise {noise}", "LinearSVC", f"{ours / theirs:.1f}"]
+
+
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder, rows = Path(name), []
@@ -113,6 +140,7 @@ def main():
             rows.append([data, *(f"{100 * figure:.1f}" for figure in figures)])
         print(markdown(["Data", "No flags", "No map", "LinearSVC", "Worst difference"], rows))
         print(markdown(["CSV of 50,000 x 200", *_READERS], list(_reading(folder))))
+        print(markdown(["Workload", "Beside", "Times as long"], list(_ratios(folder))))
 
 
 if __name__ == "__main__":

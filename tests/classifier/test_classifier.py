@@ -1,4 +1,5 @@
 import functools
+import itertools
 import pickle
 
 import dask.array as da
@@ -26,6 +27,7 @@ IMAGES, DIGITS = load_digits(return_X_y=True)
 
 
 @parametrize_with_checks([TensorLSClassifier()])
+@pytest.mark.filterwarnings("ignore:In cross-validation")  # Some checks have random labels.
 def test_it_is_a_scikit_learn_estimator(estimator, check):
     check(estimator)
 
@@ -232,3 +234,21 @@ def test_features_that_no_sample_has_cost_no_memory_and_change_no_score(rng, cri
         for a in (narrow, scipy.sparse.csr_array(parts, (40, 2**31 - 1)))
     ]
     np.testing.assert_allclose(*scores, rtol=1e-7)
+
+
+def test_a_fit_that_is_worse_than_the_largest_class_says_so(rng):
+    X, y = rng.random((300, 5)), np.arange(300) % 10 == 0
+    with pytest.warns(UserWarning, match="largest class gets 90.0%"):
+        TensorLSClassifier().fit(X, y)
+
+
+@pytest.mark.parametrize("criterion", ["energy", "marginal", "rank_one"])
+def test_many_classes_score_as_their_pairs_do_alone(rng, criterion):
+    X, y, queries = rng.random((120, 30)), np.arange(120) % 6, rng.random((7, 30))
+    model = TensorLSClassifier(2, 16, criterion, feature_map="none")
+    expected = np.zeros((7, 6))
+    for pair in itertools.combinations(range(6), 2):
+        own = np.isin(y, pair)
+        lead = model.fit(X[own], y[own]).decision_function(queries)
+        expected[:, pair] += (1 + np.outer(lead, [-1, 1])) / 2 / 5
+    assert np.allclose(model.fit(X, y).decision_function(queries), expected)

@@ -64,10 +64,13 @@ CASES = {
     "names without a header": (table("", SAMPLES, LABELS), table("", NAMES, QUERIES), "column 1"),
     "spare text": (table("species,island,a,b,c", LABELS, "nsnsns", SAMPLES), PLAIN, "'island'"),
     "comments": (
-        f"% made, by hand\n# 3 classes\n{TRAIN}#9,9,9,x\n",
+        f"% made, by hand\n# 3 classes\n{TRAIN}# the end\n",
         f"# a,b,c\n{table('', QUERIES)}",
         "",
     ),
+    "a row commented out": (f"{TRAIN}#9,9,9,x\n", PLAIN, "line 8 was left out"),
+    "the first row commented out": (TRAIN, PLAIN.replace("c\n", "c\n#1,2,3\n"), "line 2 was"),
+    "a row of empty cells": (TRAIN, PLAIN.replace("7\n", "7\n,,\n"), "line 5 was left out"),
     "savetxt's header": (table("#,a,b,c,label", SAMPLES, LABELS, delimiter=" "), PLAIN, ""),
 }
 
@@ -85,6 +88,74 @@ def test_a_counter_without_a_header_is_left_out(classify):
     run = classify(table("", range(1, 13), SAMPLES * 2, LABELS * 2), table("", IDS, QUERIES))
     assert run.report["labels"] == RIGHT
     assert "column 1 was left out" in run.err
+
+
+@pytest.mark.parametrize(
+    "row", ["#DIV/0!,1,1", "#WERT!,1,1", "1,#NAME?,1", "#N/A,#N/A,#N/A", ",NA,NA", "1,1"]
+)
+@pytest.mark.parametrize("position", [0, 2, 4])
+def test_an_incomplete_query_is_refused_or_keeps_its_place(classify, row, position):
+    queries = table("a,b,c", [*QUERIES[:position], row, *QUERIES[position:]])
+    assert f"line {position + 2}, column" in classify(TRAIN, queries).err
+    run = classify(TRAIN, queries, "--skip-incomplete")
+    assert run.report["labels"] == [*RIGHT[:position], None, *RIGHT[position:]]
+    assert f"sample {position + 1} was skipped as incomplete, which is 1 of 5" in run.err
+
+
+def test_skipped_training_rows_change_no_score_and_the_csv_lines_up(classify, cli):
+    gaps = "9,,9,x\n9,9,9,\n9,9,9,#REF!\n"
+    run = classify(TRAIN + gaps, PLAIN, "--skip-incomplete")
+    assert np.allclose(run.report["scores"], classify(TRAIN, PLAIN).report["scores"])
+    assert "3 of 9" in run.err
+    np.save("q.npy", [[5, 1, 1], [1, np.nan, 1], [1, 1, 7], [1, 6, 1]])
+    lines = cli("classify", "t.txt", "q.npy", "--skip-incomplete").out.splitlines()
+    assert [line[0] for line in lines[1:]] == ["x", ",", "z", "y"]
+
+
+@pytest.mark.parametrize("names", [("% fat", "b"), ("# of eggs", "b"), ("% fat", "fat")])
+def test_a_name_may_start_with_a_comments_mark(classify, names):
+    train = TRAIN.replace("a,b", ",".join(names))
+    turned = [",".join(row.split(",")[::-1]) for row in train.splitlines()]
+    run = classify(train, "\n".join(turned))
+    assert (run.report["labels"], run.err) == (LABELS, "")
+    assert classify(train, train, "--drop", names[0]).report == (
+        classify(TRAIN, TRAIN, "--drop", "a").report
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "is_telling", "said"),
+    [
+        ("Reynolds number", True, "was kept"),
+        (None, True, "was kept"),
+        ("grams", True, ""),
+        ("grams", False, "was kept"),
+        ("customer", False, "was left out"),
+        ("Sample code number", False, "was left out"),
+        (None, False, "was left out"),
+    ],
+)
+@pytest.mark.parametrize("has_label_file", [False, True])
+def test_whole_numbers_that_tell_the_classes_apart_are_no_id(
+    classify, rng, name, is_telling, said, has_label_file
+):
+    labels = np.resize(["low", "high"], 40)
+    numbers = 1000 + rng.permutation(400)[:40] + 5000 * is_telling * (labels == "high")
+    features = table(name and f"{name},a,b", numbers, *(1000 * rng.random((2, 40))))
+    train = table("", features.splitlines(), [*["label"] * bool(name), *labels])
+    run = classify(
+        *([features] * 2 if has_label_file else [train, features]),
+        labels="\n".join(labels) * has_label_file,
+    )
+    assert [w for w in ("was kept", "was left out") if w in run.err] == [said] * bool(said)
+    assert not is_telling or run.report["labels"] == list(labels)
+
+
+@pytest.mark.parametrize("header", ["", "a,b,c,letter", "a,b,c,species"])
+def test_labels_that_never_repeat_are_labels(classify, rng, header):
+    letters = list("abcdefghijkl")
+    train = table(header, *rng.random((3, 12)), letters)
+    assert classify(train, train).report["classes"] == letters
 
 
 def test_y_is_the_labels_and_unique_names_are_not(classify):

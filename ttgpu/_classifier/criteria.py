@@ -10,44 +10,41 @@ svd        ‖f projected on the ten leading singular vectors of class j‖, C4
 The last three need no tensor.
 """
 
-import functools
 from collections.abc import Callable
 
 from .._backend.arrays import Array, epsilon, namespace, permute, quotient, reshape
-from .._backend.contract import kronecker
 from .._backend.linalg import eigh
-from .group import Solved
+from .group import Solved, outer
 
 SVD_VECTORS = 10
 
 
 def _unfolded(x: Array, j: int) -> Array:
-    """(queries, m, the other modes in order)."""
-    others = (axis for axis in range(1, x.ndim) if axis != j + 1)
-    return reshape(permute(x, 0, j + 1, *others), x.shape[0], x.shape[j + 1], -1)
+    """(groups, queries, m, the other modes in order)."""
+    others = (axis for axis in range(2, x.ndim) if axis != j + 2)
+    return reshape(permute(x, 0, 1, j + 2, *others), *x.shape[:3], -1)
 
 
 def _marginal(solved: Solved, j: int) -> Array:
-    others = [sums[:, None, :] for k, sums in enumerate(solved.sums) if k != j]
-    weights = functools.reduce(kronecker, others)[:, 0, :]
+    weights = outer(solved.sums[:j] + solved.sums[j + 1 :])[:, None, ...]
     contracted = solved.products[j] @ _unfolded(solved.x, j)
-    return abs(namespace(contracted).sum(contracted * weights, axis=(1, 2)))
+    return abs(namespace(contracted).sum(contracted * weights, axis=(2, 3)))
 
 
 def _energy(solved: Solved, j: int) -> Array:
     # Y ×_j fᵀ = Σᵢ Zᵢ × (the other factors of term i), so its norm is a quadratic form in Z.
     z = solved.products[j] @ _unfolded(solved.x, j)
-    return abs(solved.group.energy_without(j, z)) ** 0.5
+    return abs(solved.groups.energy_without(j, z)) ** 0.5
 
 
 def _rank_one(solved: Solved, j: int) -> Array:
-    xp, (queries, terms, m) = namespace(solved.x), solved.products[j].shape
+    xp, (groups, queries, terms, m) = namespace(solved.x), solved.products[j].shape
     unfolded = _unfolded(solved.x, j)
-    u = eigh(unfolded @ unfolded.mT)[1][:, :, :1]  # (queries, m, 1)
-    gram = permute(solved.group.blocks[j], 2, 3, 0, 1)
-    spanned = reshape(reshape(u * u.mT, queries, -1) @ reshape(gram, m * m, -1), -1, terms, terms)
+    u = eigh(unfolded @ unfolded.mT)[1][..., :1]  # (groups, queries, m, 1)
+    gram = reshape(solved.groups.blocks(j), groups, -1, m * m).mT
+    spanned = reshape(reshape(u * u.mT, groups, queries, -1) @ gram, groups, queries, terms, terms)
     coordinates = (solved.products[j] @ u).mT @ whitener(spanned)
-    return xp.linalg.vector_norm(coordinates[:, 0, :], axis=1)
+    return xp.linalg.vector_norm(coordinates[..., 0, :], axis=2)
 
 
 def whitener(gram: Array, most: int | None = None) -> Array:

@@ -17,11 +17,12 @@ from .._backend.costs import cheaper
 from .._backend.place import Place
 from .._backend.random import Seed, generator
 from .._backend.threads import parallel_map
+from .._backend.warning import warn
 from .._transforms.sketch import SRHT, checked_sketch
 from .blocks import first_samples, leading_directions, padded, side_by_side, unit_rows
 from .blockwise import map_rows
 from .criteria import CRITERIA
-from .features import FEW_FEATURES, NystroemMap, UsedFeatures, is_map_clearly_better
+from .features import FEW_FEATURES, NystroemMap, UsedFeatures, validated
 from .model import Model, Recipe
 
 _INPUT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -174,7 +175,16 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
         def model(name: str) -> TensorLSClassifier:
             return clone(self).set_params(feature_map=name, device=None, progress=False)
 
-        return "nystroem" if is_map_clearly_better(model, X, classes) else "none"
+        if (found := validated(model, X, classes)) is None:
+            return "none"
+        if found.accuracy < found.of_majority:
+            warn(
+                f"In cross-validation the classifier got {found.accuracy:.1%} of the training "
+                f"samples right, and always naming the largest class gets {found.of_majority:.1%}. "
+                "It weighs all classes alike, whatever their size, and may not suit this data.",
+                UserWarning,
+            )
+        return found.feature_map
 
     def _mapped(self, samples: Matrix) -> Matrix:
         return samples if self._map is None else self._map(samples)

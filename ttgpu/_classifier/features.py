@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -63,19 +63,30 @@ class UsedFeatures:
         return scipy.sparse.hstack(list(map(scipy.sparse.csr_array, parts)), format="csr")
 
 
-def is_map_clearly_better(model: Callable[[str], Any], X: Matrix, classes: np.ndarray) -> bool:
-    """By cross-validation: the map must mend more samples than it spoils, beyond chance."""
+class Validation(NamedTuple):
+    feature_map: str
+    accuracy: float
+    of_majority: float  # the accuracy of always naming the largest class
+
+
+def validated(model: Callable[[str], Any], X: Matrix, classes: np.ndarray) -> Validation | None:
+    """By cross-validation: the map must mend more samples than it spoils, beyond chance. None if
+    the samples are too few."""
     chosen = np.random.default_rng(0).permutation(len(classes))[:_TRIED_SAMPLES]
     chosen = chosen[np.argsort(classes[chosen], kind="stable")]  # Each fold gets each class.
-    mended = spoilt = 0
-    for fold in range(_FOLDS):
-        held, rest = chosen[fold::_FOLDS], np.delete(chosen, np.s_[fold::_FOLDS])
-        if not len(held) or len(set(classes[rest])) < 2:
-            return False
-        plain, mapped = (
-            model(name).fit(X[rest], classes[rest]).predict(X[held]) == classes[held]
-            for name in ("none", "nystroem")
-        )
-        mended, spoilt = mended + np.sum(mapped & ~plain), spoilt + np.sum(plain & ~mapped)
-    chance = _CLEAR_DEVIATIONS * math.sqrt(mended + spoilt)
-    return bool(mended - spoilt > max(chance, _CLEAR_GAIN * len(chosen), 2))
+    folds = [(chosen[k::_FOLDS], np.delete(chosen, np.s_[k::_FOLDS])) for k in range(_FOLDS)]
+    if any(not len(held) or len(set(classes[rest])) < 2 for held, rest in folds):
+        return None
+
+    def are_right(name: str) -> np.ndarray:
+        found = (model(name).fit(X[rest], classes[rest]).predict(X[held]) for held, rest in folds)
+        return np.concatenate([labels == classes[held] for labels, (held, _) in zip(found, folds)])
+
+    plain, least = are_right("none"), max(_CLEAR_GAIN * len(chosen), 2)
+    of_majority = np.bincount(classes[chosen]).max() / len(chosen)
+    if np.sum(~plain) > least:  # Or there is too little to mend.
+        mapped = are_right("nystroem")
+        chance = _CLEAR_DEVIATIONS * math.sqrt(np.sum(mapped != plain))
+        if mapped.sum() - plain.sum() > max(chance, least):
+            return Validation("nystroem", mapped.mean(), of_majority)
+    return Validation("none", plain.mean(), of_majority)

@@ -9,6 +9,7 @@ import numpy as np
 from .._backend.arrays import (
     Array,
     Matrix,
+    contiguous,
     densified,
     entries_of,
     epsilon,
@@ -26,7 +27,7 @@ from .._backend.random import generator
 from .._transforms.sketch import SRHT, draw
 from .blocks import unit_rows
 from .criteria import SVD_VECTORS, TENSOR_CRITERIA, whitener
-from .group import Group, Solved
+from .group import Groups, Iterated, Orthogonal, Solved
 
 _BATCH_ENTRIES = 2**18  # of one array of iterates: large enough for GEMM, small enough for cache
 _MOST_QUERIES = 512
@@ -73,7 +74,7 @@ class Model:
         self._recipe, self._place = recipe, place
         self._width = recipe.columns.shape[1] // recipe.classes
         together = recipe.together
-        self._groups = list(itertools.combinations(range(recipe.classes), together))
+        self._members = np.array(list(itertools.combinations(range(recipe.classes), together)))
         self._shape = (self._width // recipe.terms,) * together
         unknowns = math.prod(self._shape) if recipe.criterion in TENSOR_CRITERIA else 1
         place.require(
@@ -83,7 +84,13 @@ class Model:
         most = max(min(_BATCH_ENTRIES // unknowns, _MOST_QUERIES), 1)
         self.batch = most if place.is_host else _DEVICE_BATCHES * most
 
+        # Exact groups are stacked, or the calls would outweigh their work.
+        entries = most * max(unknowns, self._width)
+        step = 1 if recipe.steps else max(_BATCH_ENTRIES // entries, 1)
+        stacks = np.split(self._members, range(step, len(self._members), step))
+
         with place.scope():
+            self._indices = [place.upload(stack.T) for stack in stacks]
             features, srht = recipe.columns.shape[0], recipe.sketch
             size = srht and (srht.size or 2 * together * self._width)
             self._sketch = size and draw(features, size, generator(recipe.seed), place)
@@ -113,19 +120,24 @@ class Model:
         blocks = [host[:, k * self._width : (k + 1) * self._width] for k in range(recipe.classes)]
         grams = [place.put(densified(block.T @ block)) for block in blocks]
         sums = reshape(place.put(np.asarray(host.sum(axis=0))), recipe.classes, recipe.terms, -1)
-        groups, linear = [], None
-        if recipe.criterion in TENSOR_CRITERIA:
+        groups: list[Groups] = []
+        linear = None
+        if recipe.criterion in TENSOR_CRITERIA and steps is None:
+            squares = reshape(xp.linalg.diagonal(xp.stack(grams)), *sums.shape)
+            groups = [Orthogonal(_of(squares, indices), recipe.damp) for indices in self._indices]
+        elif recipe.criterion in TENSOR_CRITERIA and steps:
             # An assembled normal matrix repays its memory only if there are few of them.
-            batch = self.batch if len(self._groups) * math.prod(self._shape) ** 2 < 2**26 else 1
+            batch = self.batch if len(self._members) * math.prod(self._shape) ** 2 < 2**26 else 1
             groups = [
-                Group([grams[k] for k in g], recipe.terms, recipe.damp, batch) for g in self._groups
+                Iterated([grams[k] for k in members], recipe.terms, recipe.damp, steps, batch)
+                for members in self._members
             ]
         elif recipe.criterion == "lstsq":
             basis = whitener(place.put(densified(host.T @ host)))
             linear = basis @ basis.mT
         else:
             linear = whitener(xp.stack(grams), SVD_VECTORS if recipe.criterion == "svd" else None)
-        return _Pass(host if is_sparse(host) else place.put(columns), sums, groups, linear, steps)
+        return _Pass(host if is_sparse(host) else place.put(columns), sums, groups, linear)
 
     def _products(self, queries: Matrix, pass_: "_Pass") -> Array:
         """Aᵀf for all classes: (queries, classes * ℓ * m)."""
@@ -142,27 +154,24 @@ class Model:
         return self._place.xp.linalg.vector_norm(images, axis=2)
 
     def _tensor_scores(self, products: list[Array]) -> Array:
-        recipe, xp, last = self._recipe, self._place.xp, self._passes[-1]
-        count = products[0].shape[0]
+        recipe, place, last = self._recipe, self._place, self._passes[-1]
+        xp, count = place.xp, products[0].shape[0]
         by_class = [
-            [
-                reshape(p[:, k * self._width : (k + 1) * self._width], count, recipe.terms, -1)
-                for k in range(recipe.classes)
-            ]
+            contiguous(permute(reshape(p, count, recipe.classes, recipe.terms, -1), 1, 0, 2, 3))
             for p in products
         ]
-        totals = [self._place.zeros(count)] * recipe.classes
-        for number, members in enumerate(self._groups):
+        overlaps, eye = xp.sum(by_class[-1] ** 2, axis=(2, 3)), place.eye(recipe.classes)
+        totals = place.zeros(count, recipe.classes)
+        for number, indices in enumerate(self._indices):
             x = None
-            for pass_, all_products in zip(self._passes, by_class):
-                chosen = [all_products[k] for k in members]
-                x = pass_.groups[number].solve(chosen, pass_.steps, x)
-            sums = [last.sums[k, ...] for k in members]
-            solved = Solved(reshape(x, count, *self._shape), last.groups[number], chosen, sums)
-            scores = [TENSOR_CRITERIA[recipe.criterion](solved, j) for j in range(len(members))]
-            for k, share in zip(members, _shares(scores, chosen)):
-                totals[k] = totals[k] + share
-        return xp.stack(totals, axis=1) / (len(self._groups) * len(self._shape) / recipe.classes)
+            for pass_, own in zip(self._passes, by_class):
+                x = pass_.groups[number].solve(chosen := _of(own, indices), x)
+            x = reshape(x, -1, count, *self._shape)
+            solved = Solved(x, last.groups[number], chosen, _of(last.sums, indices))
+            scores = [TENSOR_CRITERIA[recipe.criterion](solved, j) for j in range(len(chosen))]
+            shares = _shares(xp.stack(scores), xp.stack(_of(overlaps, indices)))
+            totals += reshape(shares, -1, count).mT @ xp.take(eye, reshape(indices, -1), axis=0)
+        return totals / (self._members.size / recipe.classes)
 
 
 @dataclass(frozen=True)
@@ -171,20 +180,23 @@ class _Pass:
 
     columns: Matrix
     sums: Array
-    groups: list[Group]
+    groups: list[Groups]
     linear: Array | None  # for a criterion without a tensor: from Aᵀf to what is measured
-    steps: int | None
 
 
-def _shares(scores: list[Array], products: list[Array]) -> list[Array]:
-    """Each class's share of the squared scores of its group.
+def _of(by_class: Array, indices: Array) -> list[Array]:
+    """For each mode, the part that belongs to its class in each group."""
+    xp = namespace(by_class)
+    return [xp.take(by_class, classes, axis=0) for classes in xp.unstack(indices)]
+
+
+def _shares(scores: Array, overlaps: Array) -> Array:
+    """Each class's share of the squared scores of its group, which lies along the first axis.
 
     A query orthogonal to one class has X = 0 and no scores. Its inner products then decide.
     """
-    xp = namespace(scores[0])
-    overlaps = xp.stack([xp.sum(product**2, axis=(1, 2)) for product in products])
-    stacked = xp.stack(scores)
-    stacked = (stacked * quotient(1.0, xp.max(stacked, axis=0))) ** 2
+    xp = namespace(scores)
+    largest = xp.max(scores, axis=0)
     is_void = xp.min(overlaps, axis=0) <= epsilon(overlaps) ** 1.5 * xp.max(overlaps, axis=0)
-    weights = xp.where(is_void | (xp.max(stacked, axis=0) == 0), overlaps, stacked)
-    return list(xp.unstack(weights * quotient(1.0, xp.sum(weights, axis=0))))
+    weights = xp.where(is_void | (largest == 0), overlaps, (scores * quotient(1.0, largest)) ** 2)
+    return weights * quotient(1.0, xp.sum(weights, axis=0))

@@ -132,7 +132,8 @@ def _classify(command: argparse.ArgumentParser) -> None:
     )
     _shared(command)
 
-    add = command.add_argument_group("where a file leaves it open").add_argument
+    group = command.add_argument_group("where a file leaves it open")
+    add = group.add_argument
     add("--samples-in", choices=("rows", "columns"))
     add("--variable", metavar="NAME", help="the samples in a .mat or .npz file")
     add("--label-variable", metavar="NAME", help="the labels in a .mat or .npz file")
@@ -143,4 +144,10 @@ def _classify(command: argparse.ArgumentParser) -> None:
     add("--delimiter", metavar="CHARACTER", help="between cells; 'tab' for a tab")
     add("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
     add("--encoding", help="of text without a byte-order mark, such as cp1251")
+    add = group.add_mutually_exclusive_group().add_argument
     add("--missing", type=float, metavar="VALUE", help="stands in for empty cells")
+    add(
+        "--skip-incomplete",
+        action="store_true",
+        help="leave out and count the samples with gaps; such a query gets an empty row",
+    )

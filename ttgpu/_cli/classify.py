@@ -14,6 +14,7 @@ from .._files.hints import Hints
 from .._files.labels import predictions_csv, write_csv
 from .._files.layout import Dialect
 from .._files.pairing import read_pair
+from .._files.samples import Samples
 from .options import check_output, given, sketch_of
 
 _OPTIONS = (
@@ -50,13 +51,16 @@ def run(arguments: Namespace) -> int:
     labels = model.classes_[scores.argmax(axis=1)]
     verdict = {} if queries.labels is None else _verdict(queries.labels, labels)
 
-    table = predictions_csv(labels, model.classes_, scores)
+    found = {
+        "labels": _lined_up(labels, queries),
+        "classes": model.classes_.tolist(),
+        "scores": _lined_up(scores, queries),
+    }
+    table = predictions_csv(found["labels"], model.classes_, found["scores"])
     if arguments.output:
         write_csv(arguments.output, table)
     if arguments.json:
-        found = {"labels": labels, "classes": model.classes_, "scores": scores}
-        report = {name: value.tolist() for name, value in found.items()} | verdict
-        print(json.dumps(report | {"feature_map": model.feature_map_}))
+        print(json.dumps(found | verdict | {"feature_map": model.feature_map_}))
         return 0
     if not arguments.output:
         print(table, end="")
@@ -66,13 +70,22 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
+def _lined_up(answers: np.ndarray, queries: Samples) -> list[Any]:
+    """With None for each query that was skipped."""
+    if queries.is_complete is None:
+        return answers.tolist()
+    remaining = iter(answers.tolist())
+    return [next(remaining) if is_answered else None for is_answered in queries.is_complete]
+
+
 def _hints(arguments: Namespace) -> Hints:
     delimiter = "\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"--delimiter takes one character or 'tab', not {delimiter!r}.")
     header = arguments.header and arguments.header == "yes"
+    missing = np.nan if arguments.skip_incomplete else arguments.missing
     return Hints(
-        dialect=Dialect(delimiter, arguments.decimal, header, arguments.missing),
+        dialect=Dialect(delimiter, arguments.decimal, header, missing),
         **given(
             arguments,
             "samples_in",

@@ -5,7 +5,7 @@ import gzip
 import io
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -63,3 +63,9 @@ def check_writable(path: Path) -> None:
         raise OSError(f"Cannot write {path}: it is a folder or a device, not a file.")
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"Cannot write {path}: no permission in {path.parent}.")
+
+
+def listed(noun: str, items: Sequence[object]) -> str:
+    """The subject of a message, such as "lines 3, 7, 8 and 2 more were"."""
+    shown = ", ".join(map(str, items[:3])) + f" and {len(items) - 3:,} more" * (len(items) > 3)
+    return f"{noun} {shown} was" if len(items) == 1 else f"{noun}s {shown} were"

@@ -6,7 +6,9 @@ from pathlib import Path
 
 from .access import FileError
 
+COMMENT_MARKS = ("#", "%")
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-")
+_ERROR = re.compile(r"#[^\s#]{2,14}[!?]|#NV|#N/[ABD]|#{4,}")  # a spreadsheet's, such as #DIV/0!
 _GROUPING = {".": ",", ",": "."}
 _NUMBER = {
     mark: re.compile(
@@ -19,11 +21,19 @@ _NUMBER = {
 
 
 def is_missing(cell: str) -> bool:
-    return cell.casefold() in MISSING
+    return cell.casefold() in MISSING or is_error(cell)
+
+
+def is_error(cell: str) -> bool:
+    return cell.startswith("#") and bool(_ERROR.fullmatch(cell))
+
+
+def unmarked(cell: str) -> str:
+    return cell.lstrip("#% ")
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
 
 
 def are_text(cells: Iterable[str]) -> bool:

@@ -1,22 +1,16 @@
 """What each column of a table is for: a feature, the labels, or nothing."""
 
-import re
 import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from .access import FileError
+from .access import FileError, listed
 from .hints import Hints
+from .identifiers import FEW_ROWS, Verdict, is_named_as_id, judged
 from .labels import as_labels
-from .layout import LABEL_NAMES, LIKELY_LABEL
+from .layout import LABEL_NAMES, LIKELY_LABEL, keys_of
 from .tables import Table
-
-_ID_NAME = re.compile(r"id|index|row|row[ _.]?(names?|id|no)|no\.?|#|unnamed: 0", re.IGNORECASE)
-_LIKELY_ID_NAME = re.compile(
-    r"(?i:(.*[ _.])(id|no|number)|id[ _.].*|key|uid|name|sample)|.*[a-z]I[dD]"
-)
-_FEW_ROWS = 10  # in which a column may count up by chance
 
 
 @dataclass(frozen=True)
@@ -28,8 +22,13 @@ class Roles:
     categories: dict[int, list[str]] = field(default_factory=dict)  # of text that is kept
 
     @property
-    def feature_names(self) -> list[str] | None:
-        return self.names and [self.names[k] for k in self.features]
+    def keys(self) -> list[str]:
+        return keys_of(self.names or [])
+
+    @property
+    def feature_keys(self) -> list[str]:
+        keys = self.keys
+        return keys and [keys[k] for k in self.features]
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,9 @@ class Training:
     roles: Roles | None
 
 
-def training_roles(table: Table, hints: Hints, *, has_labels: bool) -> Roles:
-    """Unless the table `has_labels`, they come from another file, and are not guessed."""
+def training_roles(table: Table, hints: Hints, outside: np.ndarray | None) -> Roles:
+    """If the labels come from `outside` the table, no column is guessed to hold them."""
+    has_labels = outside is None
     kept, dropped = hints.columns_named(table.names, table.width)
     label = hints.label_position(table.names, table.width)
     if label is None and hints.label_column is not None and has_labels:
@@ -53,7 +53,11 @@ def training_roles(table: Table, hints: Hints, *, has_labels: bool) -> Roles:
     others = [k for k in range(table.width) if k not in {*kept, *dropped}]
     if label is None:
         label = guessed_labels(table, others) if has_labels else _named(table, others)
-    spare = _spare_columns(table, [k for k in others if k != label])
+    if outside is None:
+        labels = None if label is None else np.array(table.cells(label))
+    else:  # They may still have their header.
+        labels = outside[-len(table) :] if len(outside) - len(table) in (0, 1) else None
+    spare = _spare_columns(table, [k for k in others if k != label], labels)
     features = [k for k in range(table.width) if k not in {label, *dropped, *spare}]
     categories = {
         k: sorted(set(table.cells(k))) for k in kept if k in features and table.is_text(k)
@@ -67,9 +71,8 @@ def query_roles(table: Table, hints: Hints, training: Training) -> Roles:
     if known and (features := _by_name(table, known) or _by_position(table, known)):
         others = [k for k in everything if k not in features]
         label = _truth(table, others, hints, training)
-        seen = [name.casefold() for name in known.names or ()]
         for k in others:
-            if k != label and table.names and table.names[k].casefold() not in seen:
+            if k != label and table.names and table.keys[k] not in known.keys:
                 _note(table, k, "the training file has no such column")
         categories = {
             k: known.categories[own]
@@ -83,7 +86,7 @@ def query_roles(table: Table, hints: Hints, training: Training) -> Roles:
     if table.width - len(dropped) - len(texts) == training.features:
         others = texts  # Every column of numbers is needed.
     label = _truth(table, others, hints, training)
-    spare = _spare_columns(table, [k for k in others if k != label])
+    spare = _spare_columns(table, [k for k in others if k != label], None)
     features = [k for k in everything if k not in {label, *dropped, *spare}]
     return Roles(table.width, label, features, table.names)
 
@@ -98,14 +101,13 @@ def matrix_of(table: Table, roles: Roles) -> np.ndarray:
 def guessed_labels(table: Table, columns: list[int]) -> int | None:
     if (named := _named(table, columns)) is not None:
         return named
-    names = [name.casefold() for name in table.names or [""] * table.width]
+    names = table.keys
     likely = [k for k in columns if LIKELY_LABEL.fullmatch(names[k])]
     likely = [k for k in likely if (names[k] != "y" or "x" not in names) and _has_classes(table, k)]
     texts = [k for k in columns if table.is_text(k) and (names[k] or k or not table.names)]
     candidates = sorted({*likely, *(k for k in texts if _has_classes(table, k))})
-    if not candidates:  # A small table may have one sample of each class, or only one class.
-        is_small = len(table) < _FEW_ROWS
-        return texts[0] if len(texts) == 1 and is_small and not _is_name(table, *texts) else None
+    if not candidates:
+        return _never_repeating(table, texts)
     chosen = likely if len(likely) == 1 else candidates
     if len(chosen) > 1 and chosen[-1] != columns[-1]:
         raise _ambiguous(table, chosen)
@@ -115,25 +117,18 @@ def guessed_labels(table: Table, columns: list[int]) -> int | None:
     return chosen[-1]
 
 
-def is_identifier(table: Table, k: int) -> bool:
-    """Whether a column of numbers names its rows rather than describing them."""
-    name = table.names[k] if table.names else None
-    if name and _ID_NAME.fullmatch(name):
-        return True
-    is_likely = bool(name and _LIKELY_ID_NAME.fullmatch(name))
-    if k > 0 and not is_likely:
-        return False
-    values = table.rough_numbers(k)
-    if not np.array_equal(values, np.round(values)) or len(set(values)) < 0.9 * len(values):
-        return False
-    if is_likely or name == "" or len(values) < _FEW_ROWS:
-        return is_likely or name == ""
-    is_counter = np.ptp(values) == len(values) - 1 and min(values) in (0, 1)
-    return is_counter or (name is None and (all(np.diff(values) > 0) or np.median(values) > 1e5))
+def _never_repeating(table: Table, texts: list[int]) -> int | None:
+    """A table may have one sample of each class, or only one class."""
+    texts = [k for k in texts if LIKELY_LABEL.fullmatch(table.keys[k])] or texts
+    texts = [k for k in texts if not is_named_as_id(table, k)]
+    if len(texts) == 1 and len(table) >= FEW_ROWS:
+        note = f"column {table.title(*texts)} was taken for the labels. See --label-column."
+        warnings.warn(f"{table.path}: {note}", stacklevel=1)
+    return texts[0] if len(texts) == 1 else None
 
 
 def _named(table: Table, columns: list[int]) -> int | None:
-    found = [k for k in columns if table.names and table.names[k].casefold() in LABEL_NAMES]
+    found = [k for k in columns if table.keys[k] in LABEL_NAMES]
     if len(found) > 1:
         raise _ambiguous(table, found)
     return found[0] if found else None
@@ -152,26 +147,25 @@ def _has_classes(table: Table, k: int) -> bool:
         values = table.rough_numbers(k)
         return np.array_equal(values, np.round(values)) and 1 < len(set(values)) <= len(table) / 2
     count = len(set(table.cells(k)) - {""})
-    return 1 < count < len(table) * (1 if len(table) < _FEW_ROWS else 0.9)
+    return 1 < count < len(table) * (1 if len(table) < FEW_ROWS else 0.9)
 
 
-def _is_name(table: Table, k: int) -> bool:
-    name = table.names[k] if table.names else ""
-    return bool(_ID_NAME.fullmatch(name) or _LIKELY_ID_NAME.fullmatch(name))
-
-
-def _spare_columns(table: Table, columns: list[int]) -> list[int]:
-    spare = []
+def _spare_columns(table: Table, columns: list[int], labels: np.ndarray | None) -> list[int]:
+    spare, unclear = [], []
     for k in columns:
         if len(table) > 1 and table.is_empty(k):
             _note(table, k, "it has no values")
         elif table.is_text(k):
             _note(table, k, "it holds text")
-        elif len(columns) > 1 and is_identifier(table, k):
+        elif (verdict := judged(table, k, labels)) is Verdict.IDENTIFIER and len(columns) > 1:
             _note(table, k, "it looks like an ID or an index")
         else:
+            unclear += [table.title(k)] * (verdict is Verdict.UNCLEAR)
             continue
         spare.append(k)
+    if unclear:
+        note = "kept, though whole numbers that hardly repeat may be an ID. See --keep and --drop."
+        warnings.warn(f"{table.path}: {listed('column', unclear)} {note}", stacklevel=1)
     return spare
 
 
@@ -181,8 +175,7 @@ def _note(table: Table, k: int, reason: str) -> None:
 
 
 def _by_name(table: Table, known: Roles) -> list[int] | None:
-    have = [name.casefold() for name in table.names or ()]
-    want = [name.casefold() for name in known.feature_names or ()]
+    have, want = table.keys if table.names else [], known.feature_keys
     return [have.index(name) for name in want] if all(have.count(n) == 1 for n in want) else None
 
 
@@ -200,7 +193,7 @@ def _by_position(table: Table, known: Roles) -> list[int] | None:
             if (
                 table.names
                 and known.names
-                and [table.names[k] for k in features] != known.feature_names
+                and [table.keys[k] for k in features] != known.feature_keys
             ):
                 note = "names its columns differently, so they were matched by position."
                 warnings.warn(f"{table.path} {note}", stacklevel=1)
@@ -213,15 +206,16 @@ def _truth(table: Table, columns: list[int], hints: Hints, training: Training) -
     known, flagged = training.roles, hints.label_position(table.names, table.width)
     if known and known.label is not None:
         if known.names and table.names:
-            name = known.names[known.label].casefold()
-            flagged = next((k for k in columns if table.names[k].casefold() == name), flagged)
+            flagged = next(
+                (k for k in columns if table.keys[k] == known.keys[known.label]), flagged
+            )
         elif table.width == known.width:
             flagged = known.label
     if flagged is None and hints.label_column is None:
         flagged = _named(table, columns)
     if flagged in columns and not table.is_empty(flagged):
         is_by_name = bool(table.names and known and known.names)
-        if (is_by_name and not _is_name(table, flagged)) or _holds(table, flagged, training):
+        if (is_by_name and not is_named_as_id(table, flagged)) or _holds(table, flagged, training):
             return flagged
         if not is_by_name and not (known and known.width - 1 == table.width):
             return flagged

@@ -4,7 +4,8 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 
 from .access import FileError
-from .layout import Dialect
+from .cells import unmarked
+from .layout import Dialect, keys_of
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,10 @@ class Hints:
     keep: Sequence[str] = ()
     drop: Sequence[str] = ()
     _found: set[str] = field(default_factory=set)  # the names that some file has
+
+    @property
+    def skips_incomplete(self) -> bool:
+        return self.dialect.keeps_gaps
 
     def is_among(self, name: str | None, variables: Container[str]) -> bool:
         if name is not None and name in variables:
@@ -50,10 +55,9 @@ class Hints:
     def _position(self, choice: str | None, names: list[str] | None, width: int) -> int | None:
         if choice is None:
             return None
-        folded = [name.casefold() for name in names or ()]
-        counted = {"first": "1", "last": str(width)}.get(choice, choice)
-        if choice.casefold() in folded:
-            counted = str(folded.index(choice.casefold()) + 1)
+        keys, counted = keys_of(names or []), {"first": "1", "last": str(width)}.get(choice, choice)
+        for key in (unmarked(choice).casefold(), choice.casefold()):
+            counted = str(keys.index(key) + 1) if key and key in keys else counted
         if not (counted.isdecimal() and 1 <= int(counted) <= width):
             return None
         self._found.add(choice)

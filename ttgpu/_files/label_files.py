@@ -9,12 +9,13 @@ import numpy as np
 
 from .._backend.arrays import densified
 from .access import FileError
-from .cells import is_number
-from .columns import guessed_labels, is_identifier
+from .cells import COMMENT_MARKS, is_number
+from .columns import guessed_labels
 from .contents import Svmlight, read_contents
 from .hints import Hints
+from .identifiers import Verdict, judged
 from .labels import as_labels
-from .layout import COMMENT_MARKS, Dialect, counts_rows, layout_of
+from .layout import Dialect, counts_rows, layout_of
 from .tables import Table
 from .text import Text
 
@@ -26,15 +27,15 @@ class LabelFile:
         self._path, self._is_a_list, self.has_columns = path, False, False
         contents = read_contents(path, hints.encoding)
         if isinstance(contents, Svmlight):
-            self._labels: Any = contents.labels
+            self.cells: Any = contents.labels
         elif isinstance(contents, dict):
-            self._labels = label_vector(contents[_variable(contents, path, hints)], path)
+            self.cells = label_vector(contents[_variable(contents, path, hints)], path)
         else:
-            self._labels = self._cells(contents, hints)
+            self.cells = self._cells(contents, hints)
 
     def labels(self, counts: tuple[int, ...]) -> np.ndarray:
         """There should be one of `counts` of them."""
-        cells = self._labels
+        cells = self.cells
         is_one_over = len(cells) not in counts and len(cells) - 1 in counts
         if self._is_a_list and is_one_over and cells.count(cells[0]) == 1:
             note = f"has one label too many, so {cells[0]!r} was taken for a header."
@@ -43,9 +44,8 @@ class LabelFile:
         return as_labels(cells, self._path)
 
     def _cells(self, text: Text, hints: Hints) -> list[str]:
-        dialect = replace(
-            hints.dialect, delimiter=hints.dialect.delimiter or _delimiter(text, hints)
-        )
+        delimiter = hints.dialect.delimiter or _delimiter(text, hints)
+        dialect = replace(hints.dialect, delimiter=delimiter, missing=None)
         table = Table(text, replace(dialect, header=False))
         if len(table) == 1 or table.width == 1:
             self._is_a_list = True
@@ -55,7 +55,7 @@ class LabelFile:
         column = hints.label_position(table.names, table.width)
         if column is None and hints.label_column is None:
             is_indexed = table.width == 2 and (
-                is_identifier(table, 0) or counts_rows(table.cells(0))
+                judged(table, 0, None) is Verdict.IDENTIFIER or counts_rows(table.cells(0))
             )
             column = 1 if is_indexed else guessed_labels(table, columns)
         if column is None:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .access import FileError, writing
+from .cells import is_error
 
 _WHOLE_NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,14})([.,]0*)?|[+-]?\d\.\d+e\+\d\d")
-_UNKNOWN = ("na", "n/a", "#n/a", "<na>", "nan", "null", "?")
+_UNKNOWN = ("na", "n/a", "<na>", "nan", "null", "?")
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_TEXT = re.compile(
     r"[=+\-@\t\r'].*|[\d.,/:%$() e+-]*\d[\d.,/:%$() e+-]*|true|false"
@@ -33,7 +34,7 @@ def as_labels(values: Any, path: Path, *, warn: bool = True) -> np.ndarray:
             raise FileError(f"{path}: label {texts.index('') + 1} is empty.")
         if not all(map(_WHOLE_NUMBER.fullmatch, distinct := set(texts))):
             for text in sorted(distinct) if warn else ():
-                if text.casefold() in _UNKNOWN:
+                if text.casefold() in _UNKNOWN or is_error(text):
                     warnings.warn(
                         f"{path}: the label {text!r} is taken for a class. If it means that the "
                         "class is unknown, remove those samples.",
@@ -46,13 +47,15 @@ def as_labels(values: Any, path: Path, *, warn: bool = True) -> np.ndarray:
     return array.astype(np.int64) if (array == np.round(array)).all() else array.astype(str)
 
 
-def predictions_csv(labels: np.ndarray, classes: np.ndarray, scores: np.ndarray) -> str:
+def predictions_csv(labels: list[Any], classes: np.ndarray, scores: list[Any]) -> str:
+    """A query whose label is None gets a row of empty cells."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["label", *(f"score {name}" for name in classes)])
-    for label, row in zip(labels.tolist(), scores):
+    for label, row in zip(labels, scores):
         is_at_risk = isinstance(label, str) and _NOT_TEXT.fullmatch(label)
-        writer.writerow([f"'{label}" if is_at_risk else label, *(f"{score:.6g}" for score in row)])
+        cells = [""] * len(classes) if label is None else [f"{score:.6g}" for score in row]
+        writer.writerow([f"'{label}" if is_at_risk else label, *cells])
     return text.getvalue()
 
 

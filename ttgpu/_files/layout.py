@@ -3,16 +3,16 @@
 import collections
 import csv
 import itertools
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from .access import FileError
-from .cells import are_text, is_missing, is_number, number
+from .cells import COMMENT_MARKS, are_text, is_missing, is_number, number, unmarked
 from .text import Text
 
-COMMENT_MARKS = ("#", "%")
 LABEL_NAMES = ("label", "labels", "class", "target", "category", "gnd")
 LIKELY_LABEL = re.compile(
     r"y|species|diagnosis|outcome|variety|cultivar|type|group|(.*[ _.])?(class|label|target).*"
@@ -28,7 +28,11 @@ class Dialect:
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
-    missing: float | None = None
+    missing: float | None = None  # NaN leaves the gaps in, for their rows to be skipped
+
+    @property
+    def keeps_gaps(self) -> bool:
+        return self.missing is not None and math.isnan(self.missing)
 
 
 class _Row(NamedTuple):
@@ -42,16 +46,17 @@ class Layout:
     skipped: int  # the lines above the first sample
     names: list[str] | None
     head: list[tuple[str, ...]]  # the first cells of each column
+    doubted: list[int]  # the lines above the first sample that may have been samples too
 
 
-def layout_of(text: Text, dialect: Dialect, known_names: list[str] | None = None) -> Layout:
-    """A first row that holds `known_names` is a header, even if they are numbers."""
+def layout_of(text: Text, dialect: Dialect, known_keys: list[str] | None = None) -> Layout:
+    """A first row that holds `known_keys` is a header, even if they are numbers."""
     lines, delimiter = _first_lines(text), dialect.delimiter
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0][1])):  # Excel's own hint
         delimiter, lines = delimiter or declared[1], lines[1:]
     delimiter = delimiter or _sniffed(lines)
-    rows = _without_comments(_rows(lines, delimiter))
-    if not rows:
+    every_row = _rows(lines, delimiter)
+    if not (rows := _without_comments(every_row)):
         raise FileError(f"{text.path} is empty.")
     width = _usual_width(rows)
     rows = _without_titles(_with_row_names(rows, width), width)
@@ -60,15 +65,22 @@ def layout_of(text: Text, dialect: Dialect, known_names: list[str] | None = None
     columns = list(zip(*((row.cells + [""] * width)[:width] for row in rows)))
     has_header = dialect.header
     if has_header is None:
-        is_known = bool(known_names) and set(known_names or ()) <= set(rows[0].cells)
+        is_known = bool(known_keys) and set(known_keys or ()) <= set(keys_of(rows[0].cells))
         has_header = is_known or _has_header(columns, text.path)
-    if not has_header:
-        return Layout(delimiter, rows[0].line - 1, None, columns)
-    if len(rows) == 1:
+    if has_header and len(rows) == 1:
         raise FileError(f"{text.path} has a header but no rows.")
-    names = [column[0] for column in columns]
-    names[0] = names[0].lstrip("# ") or names[0]
-    return Layout(delimiter, rows[1].line - 1, names, [column[1:] for column in columns])
+    first, names = int(has_header), [column[0] for column in columns] if has_header else None
+    above = (row for row in every_row if row.line < rows[first].line and row.line != rows[0].line)
+    doubted = [row.line for row in above if resembles_a_sample(row.cells, width)]
+    return Layout(delimiter, rows[first].line - 1, names, [c[first:] for c in columns], doubted)
+
+
+def keys_of(names: list[str]) -> list[str]:
+    """What names are compared by. The mark of "# a" may be a comment's or the name's own, so it
+    counts only where it tells two names apart."""
+    folded = [name.casefold() for name in names]
+    bare = collections.Counter(map(unmarked, folded))
+    return [unmarked(n) if unmarked(n) and bare[unmarked(n)] == 1 else n for n in folded]
 
 
 def _first_lines(text: Text) -> list[tuple[int, str]]:
@@ -124,8 +136,13 @@ def is_comment(cells: list[str], width: int, *, starts_with_text: bool) -> bool:
     return not starts_with_text or are_text(cells[1:] or ["alone"])
 
 
+def resembles_a_sample(cells: list[str], width: int) -> bool:
+    cells = [cell for cell in map(unmarked, cells) if cell]
+    return width < 2 * len(cells) <= 2 * width and any(map(is_number, cells))
+
+
 def _without_comments(rows: list[_Row]) -> list[_Row]:
-    """The last comment above the samples stays, unmarked, if it names their columns."""
+    """The last comment above the samples stays if it names their columns."""
     plain = [row for row in rows if not row.cells[0].startswith(COMMENT_MARKS)]
     samples = [row for row in plain if any(map(is_number, row.cells))] or plain[1:]
     if not samples:
@@ -134,10 +151,10 @@ def _without_comments(rows: list[_Row]) -> list[_Row]:
     kept = [row for row in rows if not is_comment(row.cells, width, starts_with_text=is_text)]
     above = [row for row in rows if row.line < kept[0].line]
     if above and len(kept[0].cells) > 1 and any(map(is_number, kept[0].cells)):
-        first, *rest = above[-1].cells
-        for names in ([first.lstrip("#% "), *rest] if first.strip("#% ") else rest, [first, *rest]):
-            if len(names) == width and are_text(names):
-                return [_Row(above[-1].line, names), *kept]
+        line, names = above[-1]
+        names = names[1:] if len(names) > width and not unmarked(names[0]) else names
+        if len(names) == width and are_text(names):
+            return [_Row(line, names), *kept]
     return kept
 
 
@@ -189,7 +206,7 @@ def _has_header(columns: list[tuple[str, ...]], path: Path) -> bool:
 
 
 def _starts_with_its_name(column: tuple[str, ...]) -> bool:
-    name = column[0].casefold()
+    name = unmarked(column[0]).casefold()
     is_likely = LIKELY_LABEL.fullmatch(name) and name.isalpha() and len(name) > 1
     return name in LABEL_NAMES or bool(
         is_likely and len(column) > 1 and column[0] not in column[1:]

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from .._backend.arrays import is_sparse
-from .access import FileError
+from .._backend.arrays import densified, is_sparse
+from .access import FileError, listed
 from .columns import Training
 from .hints import Hints
 from .label_files import LabelFile
@@ -41,7 +41,23 @@ def read_pair(
             f"{queries_path} has {queries.matrix.shape[1]} features, but {train_path} has "
             f"{train.matrix.shape[1]}. See --label-column, --drop and --samples-in."
         )
-    return train, queries
+    return (_complete(train), _complete(queries)) if hints.skips_incomplete else (train, queries)
+
+
+def _complete(samples: Samples) -> Samples:
+    largest = densified(abs(samples.matrix).max(axis=1))
+    is_complete = np.isfinite(largest).ravel()
+    if is_complete.all():
+        return samples
+    if not is_complete.any():
+        raise FileError(f"{samples.path} has no complete sample. See --drop and --missing.")
+    skipped = (np.flatnonzero(~is_complete) + 1).tolist()
+    count = f"{len(skipped):,} of {len(is_complete):,}"
+    note = f"{listed('sample', skipped)} skipped as incomplete, which is {count}."
+    warnings.warn(f"{samples.path}: {note}", stacklevel=1)
+    labels = None if samples.labels is None else samples.labels[is_complete]
+    matrix = samples.matrix[is_complete]
+    return replace(samples, matrix=matrix, labels=labels, is_complete=is_complete)
 
 
 def _labelled(path: Path, labels: Path | None, hints: Hints, training: Training | None) -> Samples:
@@ -50,7 +66,7 @@ def _labelled(path: Path, labels: Path | None, hints: Hints, training: Training 
     file = LabelFile(labels, hints)
     if file.has_columns and training is None:  # Then --label-column is about that file.
         hints = replace(hints, label_column=None)
-    samples = read_samples(path, hints, training, has_labels=False)
+    samples = read_samples(path, hints, training, np.asarray(file.cells))
     return replace(samples, labels=file.labels(samples.matrix.shape))
 
 

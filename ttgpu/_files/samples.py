@@ -9,6 +9,7 @@ import scipy.sparse
 
 from .._backend.arrays import Matrix, entries_of, is_sparse
 from .access import FileError
+from .cells import is_error
 from .columns import Roles, Training, matrix_of, query_roles, training_roles
 from .contents import Svmlight, read_contents
 from .hints import Hints
@@ -28,21 +29,22 @@ class Samples:
     samples_in: str | None  # None until it is known which way the matrix lies
     roles: Roles | None = None  # of a table's columns
     is_svmlight: bool = False
+    is_complete: np.ndarray | None = None  # of each sample in the file, if some were skipped
 
 
 def read_samples(
-    path: Path, hints: Hints, training: Training | None = None, *, has_labels: bool = True
+    path: Path, hints: Hints, training: Training | None = None, outside: np.ndarray | None = None
 ) -> Samples:
-    """Queries come with their `training`. Unless a file `has_labels`, another holds them."""
-    contents = read_contents(path, hints.encoding)
+    """Queries come with their `training`. `outside` holds the labels, if another file gave them."""
+    contents, has_labels = read_contents(path, hints.encoding), outside is None
     if isinstance(contents, Svmlight):
-        matrix = _usable(contents.matrix, str(path))
+        matrix = _usable(contents.matrix, str(path), hints)
         return Samples(path, matrix, as_labels(contents.labels, path), "rows", is_svmlight=True)
     if isinstance(contents, Text):
-        return _from_table(contents, hints, training, has_labels)
+        return _from_table(contents, hints, training, outside)
     name = _matrix_name(contents, hints, path)
     value, labels = contents[name], None
-    matrix = _usable(value, str(path) if len(contents) == 1 else f"{name} in {path}")
+    matrix = _usable(value, str(path) if len(contents) == 1 else f"{name} in {path}", hints)
     if hints.label_variable is None:
         label_name = next((n for n in LABEL_VARIABLES if n in contents and n != name), None)
     elif hints.is_among(label_name := hints.label_variable, contents) or not has_labels or training:
@@ -55,19 +57,25 @@ def read_samples(
     return Samples(path, matrix, labels, hints.samples_in or ("rows" if is_by_rows else None))
 
 
-def _from_table(text: Text, hints: Hints, training: Training | None, has_labels: bool) -> Samples:
-    known = training and training.roles and training.roles.feature_names
+def _from_table(
+    text: Text, hints: Hints, training: Training | None, outside: np.ndarray | None
+) -> Samples:
+    known = training and training.roles and training.roles.feature_keys
     table = Table(text, hints.dialect, known or None)
     if training is None:
-        roles = training_roles(table, hints, has_labels=has_labels)
+        roles = training_roles(table, hints, outside)
     else:
         roles = query_roles(table, hints, training)
     if not roles.features:
         raise FileError(f"{text.path} has no columns of numbers. See --delimiter and --keep.")
-    matrix, labels = _usable(matrix_of(table, roles), str(text.path)), None
-    if roles.label is not None and has_labels:
-        labels = as_labels(table.cells(roles.label), text.path)
-    is_by_rows = roles.label is not None or (known and known == roles.feature_names)
+    matrix, labels = _usable(matrix_of(table, roles), str(text.path), hints), None
+    if roles.label is not None and outside is None:
+        cells = np.array(table.cells(roles.label))
+        gaps = np.array([not cell or is_error(cell) for cell in cells])
+        if hints.skips_incomplete and not gaps.all():
+            matrix[gaps], cells[gaps] = np.nan, cells[gaps.argmin()]  # Such rows are skipped.
+        labels = as_labels(cells, text.path)
+    is_by_rows = roles.label is not None or (known and known == roles.feature_keys)
     return Samples(text.path, matrix, labels, "rows" if is_by_rows else hints.samples_in, roles)
 
 
@@ -91,7 +99,7 @@ def _matrix_name(variables: dict[str, Any], hints: Hints, path: Path) -> str:
     return candidates[0]
 
 
-def _usable(value: Any, name: str) -> Matrix:
+def _usable(value: Any, name: str, hints: Hints) -> Matrix:
     """A real, finite, non-zero matrix. Further axes, an image's say, are flattened."""
     if not _is_numeric(value) or value.ndim == 0:
         raise FileError(f"{name} is not a numeric matrix.")
@@ -101,6 +109,6 @@ def _usable(value: Any, name: str) -> Matrix:
     entries = entries_of(matrix)
     if not entries.any():
         raise FileError(f"{name} has no non-zero entries.")
-    if not np.isfinite(entries).all():
-        raise FileError(f"{name} holds NaN or infinity. Remove or replace those entries.")
+    if not (hints.skips_incomplete or np.isfinite(entries).all()):
+        raise FileError(f"{name} holds NaN or infinity. Replace those, or pass --skip-incomplete.")
     return matrix if matrix.ndim == 2 else matrix.reshape(len(matrix), -1)

@@ -1,16 +1,32 @@
 """CSV and its relatives. pandas parses them, and what it leaves as text is read cell by cell."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas
 
-from .access import FileError
-from .cells import MISSING, are_text, decimal_mark, is_missing, number, proofs_of_marks
-from .layout import COMMENT_MARKS, LABEL_NAMES, LIKELY_LABEL, Dialect, is_comment, layout_of
+from .access import FileError, listed
+from .cells import (
+    COMMENT_MARKS,
+    MISSING,
+    are_text,
+    decimal_mark,
+    is_missing,
+    number,
+    proofs_of_marks,
+)
+from .layout import (
+    LABEL_NAMES,
+    LIKELY_LABEL,
+    Dialect,
+    is_comment,
+    keys_of,
+    layout_of,
+    resembles_a_sample,
+)
 from .text import Text, composed
 
 _SPELLINGS = sorted({f(cell) for cell in MISSING for f in (str, str.upper, str.title)} | {"NaN"})
@@ -22,10 +38,11 @@ _NO_MARK = "\x01"  # With this decimal mark, pandas reads only whole numbers.
 class Table:
     """Columns are counted from 0. Blank rows, comments and a last row of totals are gone."""
 
-    def __init__(self, text: Text, dialect: Dialect, known_names: list[str] | None = None) -> None:
+    def __init__(self, text: Text, dialect: Dialect, known_keys: list[str] | None = None) -> None:
         self.path, self._text, self._dialect = text.path, text, dialect
-        self._layout = layout = layout_of(text, dialect, known_names)
+        self._layout = layout = layout_of(text, dialect, known_keys)
         self.names, self.width = layout.names, len(layout.head)
+        self.keys = keys_of(self.names or [""] * self.width)
         texts = [k for k, cells in enumerate(layout.head) if are_text(cells)]
         numbers = (cell for k, cells in enumerate(layout.head) if k not in texts for cell in cells)
         self._proofs = proofs_of_marks(numbers)
@@ -33,7 +50,7 @@ class Table:
         self._mark = dialect.decimal or next(iter(self._proofs), unproven)
         self._parsed_width = self.width + 1
         self._verbatim = {*texts, *filter(self._may_be_labels, range(self.width))}
-        self._frame = self._parsed(self._verbatim)
+        self._columns = self._parsed(self._verbatim)
         self._rows = self._sample_rows(starts_with_text=0 in texts)
         self._cells: dict[int, list[str]] = {}
         if not len(self._rows):
@@ -90,7 +107,7 @@ class Table:
             if (gaps := np.isnan(column)).any() and self._dialect.missing is None:
                 raise FileError(
                     f"{self._at(int(gaps.argmax()), k)} has no value. Fill it in, --drop the "
-                    "column, or pass --missing 0, say."
+                    "column, or pass --skip-incomplete or --missing 0, say."
                 )
             column[gaps] = self._dialect.missing or 0
         return matrix.T
@@ -102,14 +119,14 @@ class Table:
         return self._layout.skipped + int(self._rows[row]) + 1
 
     def _is_parsed(self, k: int) -> bool:
-        return self._frame[k].dtype.kind in "iuf"
+        return self._columns[k].dtype.kind in "iuf"
 
     def _values(self, k: int) -> np.ndarray:
-        return self._frame[k].to_numpy(float)[self._rows]
+        return self._columns[k][self._rows].astype(float, copy=False)
 
     def _may_be_labels(self, k: int) -> bool:
         """Labels are wanted as they are written: 007 is not 7."""
-        head, name = self._layout.head[k], self.names[k].casefold() if self.names else ""
+        head, name = self._layout.head[k], self.keys[k]
         is_placed = k in (0, self.width - 1) or name in LABEL_NAMES or LIKELY_LABEL.fullmatch(name)
         return bool(is_placed) and all(len(cell) <= 4 for cell in head)
 
@@ -121,9 +138,13 @@ class Table:
         lost = [k for k in chosen if k not in self._verbatim]
         again = self._parsed(lost, only=lost) if lost else {}
         for k in chosen:
-            self._cells[k] = _strings((again if k in lost else self._frame)[k])[self._rows].tolist()
+            self._cells[k] = _strings((again if k in lost else self._columns)[k])[
+                self._rows
+            ].tolist()
 
-    def _parsed(self, texts: Collection[int], only: list[int] | None = None) -> Any:
+    def _parsed(
+        self, texts: Collection[int], only: list[int] | None = None
+    ) -> dict[int, np.ndarray]:
         """One row for each line, so that a row's number tells its line."""
         layout, names = self._layout, range(self._parsed_width)
         # An empty row of the full width comes first, or pandas would take the width from the next.
@@ -151,24 +172,43 @@ class Table:
                 raise FileError(f"{self.path} is no table: {reason}.") from error
             self._parsed_width = int(wider[1])
             return self._parsed(texts, only)
-        return frame.iloc[1:]
+        return {k: column.to_numpy()[1:] for k, column in frame.items()}
 
     def _sample_rows(self, *, starts_with_text: bool) -> np.ndarray:
-        frame = self._frame
-        is_sample = np.zeros(len(frame), bool)
-        for k in frame.columns:
-            is_sample |= (
-                frame[k].notna().to_numpy() if self._is_parsed(k) else _strings(frame[k]) != ""
-            )
-        first = () if self._is_parsed(0) else _strings(frame[0])
+        is_sample = np.zeros(len(self._columns[0]), bool)
+        for k, column in self._columns.items():
+            is_sample |= ~np.isnan(column) if self._is_parsed(k) else _strings(column) != ""
+        doubted, above = list(self._layout.doubted), self._layout.skipped + 1
+        for row, cells in self._without_values(is_sample).items():
+            is_inside = is_sample[row:].any()  # Spreadsheets pad their ends with empty rows.
+            is_sample[row] = any(cells) or (is_inside and self._dialect.keeps_gaps)
+            doubted += [above + row] * bool(is_inside and not is_sample[row])
+        first = () if self._is_parsed(0) else _strings(self._columns[0])
         for row in (row for row, cell in enumerate(first) if cell.startswith(COMMENT_MARKS)):
-            cells = [cell for cell in _strings(frame.iloc[row]) if cell]
-            is_sample[row] = not is_comment(cells, self.width, starts_with_text=starts_with_text)
+            cells = [str(c[row]).strip() for c in self._columns.values() if not pandas.isna(c[row])]
+            if is_comment(cells, self.width, starts_with_text=starts_with_text):
+                is_sample[row] = False
+                doubted += [above + row] * resembles_a_sample(cells, self.width)
+        if doubted:
+            note = f"{listed('line', sorted(doubted))} left out, as a comment, a title or empty."
+            warnings.warn(f"{self.path}: {note}", stacklevel=1)
         return np.flatnonzero(is_sample)
+
+    def _without_values(self, has_values: np.ndarray) -> dict[int, list[str]]:
+        """The rows whose cells are all missing, which pandas does not tell from blank lines."""
+        if has_values.all():
+            return {}
+        lines = itertools.islice(self._text.lines(), self._layout.skipped, None)
+        rows = {
+            row: [cell.strip(' "') for cell in line.split(self._layout.delimiter)]
+            for row, (line, is_filled) in enumerate(zip(lines, has_values))
+            if not is_filled and line.strip(" ")
+        }
+        return {row: cells for row, cells in rows.items() if all(map(is_missing, cells))}
 
     def _check_widths(self) -> None:
         for k in reversed(range(self.width, self._parsed_width)):
-            if (rows := np.flatnonzero(_strings(self._frame[k])[self._rows] != "")).size:
+            if (rows := np.flatnonzero(_strings(self._columns[k])[self._rows] != "")).size:
                 raise FileError(
                     f"{self.path}, line {self._line(rows[0])} has {k + 1} cells, but most lines "
                     f"have {self.width}. Correct it, or set --delimiter."
@@ -177,7 +217,7 @@ class Table:
     def _drop_totals(self) -> None:
         written = (k for k in range(self.width) if not self._is_parsed(k))
         for k in written if self.width > 1 and len(self) > 2 else ():
-            *others, last = _strings(self._frame[k])[self._rows]
+            *others, last = _strings(self._columns[k])[self._rows]
             if last.casefold().rstrip(":") in _TOTALS and last not in others:
                 note = f"{self.path}: line {self._line(-1)} was left out as a row of totals."
                 warnings.warn(note, stacklevel=1)
@@ -185,6 +225,6 @@ class Table:
                 return
 
 
-def _strings(column: Any) -> np.ndarray:
+def _strings(column: np.ndarray) -> np.ndarray:
     codes, values = pandas.factorize(column)
     return np.array([*(composed(str(value).strip()) for value in values), ""], object)[codes]
