@@ -84,7 +84,7 @@ def pytest_report_teststatus(report, config):
 
 def pytest_terminal_summary(terminalreporter):
     def need(report):
-        if "gpu" in report.keywords:
+        if "gpu" in getattr(report, "keywords", ()):
             return "a GPU, or `make test-emulated`"
         reason = report.longrepr[2].removeprefix("Skipped: ")
         return "data sets" if "TTGPU_DATA" in reason or "fashion" in reason else "optional packages"

@@ -23,13 +23,27 @@ def convection_diffusion(n: int = 50, d: int = 3) -> tuple[list[list[Any]], Tens
 
     The first equation of Piccinini and Simoncini: centred differences on `n` interior points in
     each of `d` dimensions.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> ttgpu.solve(*ttgpu.gallery.convection_diffusion(n=8, d=3)).x.shape
+    (8, 8, 8)
     """
     points, _ = _grid(n, d)
     return _kronecker_sum(np.ones(n + 1), 2 * np.exp(1 - points), d)
 
 
 def variable_diffusion(n: int = 50, d: int = 3) -> tuple[list[list[Any]], TensorTrain]:
-    """−Σⱼ ∂ⱼ(exp(−xⱼ) ∂ⱼu) + ∂u/∂x₁ = 1: their second equation, on the same grid."""
+    """−Σⱼ ∂ⱼ(exp(−xⱼ) ∂ⱼu) + ∂u/∂x₁ = 1: their second equation, on `n` points in each of `d`
+    dimensions.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> ttgpu.solve(*ttgpu.gallery.variable_diffusion(n=8, d=2)).x.shape
+    (8, 8)
+    """
     _, midpoints = _grid(n, d)
     return _kronecker_sum(np.exp(-midpoints), np.ones(n), d)
 
@@ -39,6 +53,12 @@ def heat_gramian(n: int = 100) -> tuple[list[list[Any]], TensorTrain]:
 
     A and E are the stiffness and mass matrices of bilinear elements on `n` x `n` interior nodes,
     with the edges held at zero. X is n² x n².
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> ttgpu.solve(*ttgpu.gallery.heat_gramian(n=5)).x.shape
+    (25, 25)
     """
     points, _ = _grid(n, 2)
     stiffness, mass = _elements(np.ones(n + 1))
@@ -56,6 +76,12 @@ def parametric_diffusion(
     The square is cut into `parameters` vertical strips, and a is constant on each. X[:, i, j, …]
     is u on `n` x `n` interior nodes where the strips have the i-th, j-th, … of `values`
     conductivities, spaced evenly from 1 to 10. The elements are bilinear.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> ttgpu.solve(*ttgpu.gallery.parametric_diffusion(n=5, parameters=2, values=3)).x.shape
+    (25, 3, 3)
     """
     _, midpoints = _grid(n, 2)
     check_count("parameters", parameters, 1)
@@ -74,10 +100,16 @@ def parametric_diffusion(
 
 
 def quantized_poisson(levels: int = 10, d: int = 2) -> tuple[TensorTrainMatrix, TensorTrain]:
-    """−Δu = 1 on the unit cube, with u = 0 on its boundary and 2**levels points along each side.
+    """−Δu = 1 on the unit d-cube, with u = 0 on its boundary and 2**levels points along each side.
 
     Each binary digit of each coordinate is a mode, the leading digit first. So the operator has
     rank 4, and `x.full().reshape([2**levels] * d)` is u on the grid.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> ttgpu.solve(*ttgpu.gallery.quantized_poisson(levels=3, d=1)).x.shape
+    (2, 2, 2)
     """
     check_count("levels", levels, 1)
     check_count("d", d, 1)

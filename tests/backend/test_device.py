@@ -162,21 +162,54 @@ def test_cusparse_never_gets_a_very_large_dense_operand(cupy, rng, monkeypatch):
     assert error((KroneckerSum([[A, np.eye(40)]]) @ cupy.asarray(x)).get(), A @ x) < 1e-14
 
 
-def test_a_decomposition_that_fails_unnoticed_in_a_sweep_is_made_again(cupy, problem, monkeypatch):
-    import cupyx
-
+@pytest.mark.parametrize("garbage", [np.nan, 0.3])
+@pytest.mark.parametrize("name", ["svd", "eigh"])
+def test_a_decomposition_that_fails_unnoticed_in_a_sweep_is_made_again(monkeypatch, name, garbage):
+    BACKENDS["cuda"]()
     linalg, failures = place.Place.common([], "cuda").xp.linalg, []
-    svd = linalg.svd
+    decompose = getattr(linalg, name)
 
     def fail(matrix, **options):
-        if cupyx.geterr()["linalg"] == "raise":
-            return svd(matrix, **options)
+        parts = decompose(matrix, **options)
+        if not cuda.is_unchecked(matrix):
+            return parts
         failures.append(matrix.shape)
-        return [part * np.nan for part in svd(matrix, **options)]
+        return [0 * part + garbage for part in parts]
 
-    monkeypatch.setattr(linalg, "svd", fail)
-    assert_as_on_the_cpu(*problem, method="amen")
+    def sweeps():
+        terms, F = ttgpu.gallery.convection_diffusion(12)
+        result = ttgpu.solve(terms, F, method="amen", device="cuda", seed=0)
+        assert result.converged
+        return result.iterations
+
+    expected = sweeps()
+    monkeypatch.setattr(linalg, name, fail)
+    assert sweeps() == expected
     assert failures
+
+
+def test_input_stays_on_its_gpu_unless_another_is_named(cupy, last, problem):
+    terms, F = problem
+    F = TensorTrain.from_dense(np.asarray(F)).to(last)
+    for device in ("cuda", "auto"):
+        assert ttgpu.solve(terms, F, device=device).device == last
+    assert ttgpu.solve(terms, F, device="cuda:0").device == "cuda:0"
+
+
+def test_a_launch_widens_a_real_array_and_refuses_what_it_would_misread(cupy, rng):
+    x, y = normal(rng, (2, 3, 5), "complex128")
+    c, out = rng.random((3, 1)), cupy.empty((3, 5), complex)
+
+    def launch(output, *arrays):
+        cuda_kernels.launch("combine", output, *map(cupy.asarray, arrays), 15, 5)
+
+    launch(out, x, c, y.real)
+    assert error(out.get(), x + c * y.real) < 1e-15
+    for arrays in [(x, 1j * c, y), (x, c), (x, c, y, y)]:
+        with pytest.raises(TypeError, match="kernel combine takes"):
+            launch(out, *arrays)
+    with pytest.raises(ValueError, match="contiguous"):
+        launch(cupy.empty((5, 3), complex).T, x, c, y)
 
 
 def test_qr_rounding_takes_little_more_memory_than_on_the_host(peak_bytes):

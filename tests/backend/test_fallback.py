@@ -36,8 +36,9 @@ def test_the_cpu_takes_over_and_the_warning_names_the_cause(monkeypatch, request
         monkeypatch.setattr(cupy.cuda, "Device", fail if cause == "libcublas" else None)
         monkeypatch.setattr(cuda, "is_device", lambda _: False)
     monkeypatch.delenv("TTGPU_REQUIRE_GPU", raising=False)
-    cuda.obstacle.cache_clear()
-    request.addfinalizer(cuda.obstacle.cache_clear)
+    for check in (cuda.absence, cuda.obstacle):
+        check.cache_clear()
+        request.addfinalizer(check.cache_clear)
     recwarn.clear()
     assert ttgpu.solve(*PROBLEM, device="auto").device == "cpu"
     assert not recwarn

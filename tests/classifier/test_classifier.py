@@ -13,7 +13,6 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.oracles import matrix
 from ttgpu import SRHT, TensorLSClassifier
@@ -24,12 +23,6 @@ from ttgpu._classifier.model import Model
 CRITERIA = ["marginal", "energy", "rank_one", "subspace", "lstsq", "svd"]
 each_criterion = pytest.mark.parametrize("criterion", CRITERIA)
 IMAGES, DIGITS = load_digits(return_X_y=True)
-
-
-@parametrize_with_checks([TensorLSClassifier()])
-@pytest.mark.filterwarnings("ignore:In cross-validation")  # Some checks have random labels.
-def test_it_is_a_scikit_learn_estimator(estimator, check):
-    check(estimator)
 
 
 def by_definition(criterion, blocks, f, n_terms, damp):

@@ -10,10 +10,11 @@ from bench.problems import eight_modes, planted, tall_factors
 from tests.backends import BACKENDS, needs
 from tests.oracles import error, least_squares, normal, random_terms
 from ttgpu import gallery
-from ttgpu._backend import costs, pytorch
+from ttgpu._backend import costs, cuda, pytorch
 from ttgpu._backend.costs import Rates
 from ttgpu._backend.place import Place
 from ttgpu._driver.placement import Placement
+from ttgpu._methods.amen.sweep import sweep_work
 from ttgpu._operators.modes import Mode
 
 GPU = Place(object(), "gpu", "float64")
@@ -39,7 +40,7 @@ CHOICES = {  # the phases that go to a consumer card, and to a data-centre card
     "eight modes": (eight_modes, "", ""),
     "small PDE": (lambda: gallery.convection_diffusion(50), "", ""),
     "small sparse": (lambda: gallery.heat_gramian(30), "", ""),
-    "tall": (lambda: shaped(6, 3, 10**6, 10, 1), "reduction", "reduction"),
+    "tall": (lambda: shaped(6, 3, 10**6, 10, 1), "", "reduction"),
     "a little tall": (lambda: shaped(6, 3, 2000, 10, 1), "", ""),
     "tall and wider": (lambda: shaped(10, 3, 10**6, 28, 1), "reduction", "reduction iteration"),
     "dense iterates": (lambda: shaped(6, 2, 2000, 2000), *["reduction iteration"] * 2),
@@ -62,13 +63,39 @@ def test_a_card_gets_only_the_phases_that_repay_it(use_card, card, case):
 def test_the_hosts_rates_are_measured():
     rates = costs.measured(GPU.host())
     assert 0 < rates.multiplication < rates.operation < rates.decomposition
+    assert rates.decomposed_entry * 256**2 > 10 * rates.decomposition
+
+
+def test_a_decomposition_is_priced_by_its_size():
+    """On this card products are free, and an SVD of 256 x 256 takes 23 ms."""
+    card = Rates(0, 5e-4, 0, 0, 23e-3 / 256**2)
+    small, large = (card.seconds(sweep_work([(r, 2, r)], 2, 4)) for r in (16, 256))
+    assert small < 2e-3 < 23e-3 < large
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("is_sampled", [False, True])
+def test_a_problem_too_small_for_any_gpu_runs_no_kernel(rng, use_card, is_sampled):
+    BACKENDS["cuda"]()
+    hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
+    use_card(None)
+    cuda.absence.cache_clear(), cuda.obstacle.cache_clear()
+    terms, F = gallery.convection_diffusion(10)
+    if is_sampled:
+        terms, F = (
+            [[None] * 3],
+            ttgpu.Samples(np.ones(200), rng.integers(9, size=(200, 3)), [9] * 3),
+        )
+    with hostcuda.counting() as counts:
+        assert ttgpu.solve(terms, F, device="auto", seed=0).device == "cuda:0"
+    assert counts.launches.total() + counts.calls.total() == 0
 
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("options", [{}, {"sketch": ttgpu.SRHT(refine=20)}, {"damp": 9.0}], ids=str)
 def test_the_gpu_reduces_and_the_solution_still_arrives_there(use_card, options):
     backend, seen = BACKENDS["cuda"](), []
-    use_card(Rates(3e-6, 6e-5, 1e-13, 1e-11))
+    use_card(Rates(5e-6, 1e-4, 1e-13, 1e-11, 2.3e-7))
     terms, F = tall_factors(20_000, 2)
     result = ttgpu.solve(terms, F, device="auto", callback=lambda p: seen.append(p.x), **options)
     assert result.placement == {"reduction": "cuda:0", "iteration": "cpu"}
@@ -81,7 +108,8 @@ def test_the_gpu_reduces_and_the_solution_still_arrives_there(use_card, options)
 @pytest.mark.gpu
 def test_sweeps_move_to_the_gpu_when_they_repay_it(use_card, monkeypatch):
     backend = BACKENDS["cuda"]()
-    use_card(Rates(2e-6, 6e-5, 1e-13, 0))
+    use_card(card := Rates(2e-6, 6e-5, 1e-13, 0, 0))
+    monkeypatch.setattr(costs, "_IDEAL_GPU", card)
     monkeypatch.setattr("ttgpu._driver.placement.cheaper", lambda gpu, *_: gpu.host())
     terms, F, x = planted(4, 2, 20, 16, 12)
     result = ttgpu.solve(terms, F, method="amen", device="auto", seed=0)

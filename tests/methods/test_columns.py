@@ -190,7 +190,7 @@ def test_a_dear_truncation_is_not_tried(only, monkeypatch):
 def test_the_slicot_circuit():
     data, w = scipy.io.loadmat(data_file("real/slicot_mna5.mat")), np.logspace(-2, 2, 25)
     terms = [[data["E"], diagonal(*1j * w)], [-data["A"], eye(25)]]
-    b = data["B"][:, [0]].toarray()
+    b = data["B"].toarray()[:, [0]]
     X = ttgpu.solve(terms, TensorTrain.rank_one([b, np.ones(25)]), rtol=1e-6, seed=0).x.full()
     for k in (0, 12, 24):
         expected = scipy.sparse.linalg.spsolve(1j * w[k] * data["E"] - data["A"], b[:, 0] + 0j)

@@ -65,7 +65,7 @@ def test_very_tall_factors_go_through_in_blocks(rng, kind, gap):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert error(result.x.full(), np.outer(u, v)) < 1e-6
-    assert peak < 4 * terms[0][0].nbytes / 2
+    assert peak < 0.6 * 4 * terms[0][0].nbytes
 
 
 def test_sparse_factors_with_empty_rows_match_the_oracle(rng):

@@ -5,6 +5,8 @@ import ttgpu
 from tests.backends import needs
 from tests.oracles import normal, random_cores, random_terms
 from ttgpu import LSQR, KroneckerSum, TensorTrain, TensorTrainMatrix
+from ttgpu._backend import linalg
+from ttgpu._backend.place import Place
 
 
 @pytest.fixture
@@ -125,3 +127,91 @@ def test_where_there_is_no_gradient_it_is_said(torch, learnt, rng):
         torch.autograd.grad(x.norm(), F, create_graph=True)
     with torch.no_grad():
         assert isinstance(ttgpu.solve([[None, None]], F).x.norm(), float)
+
+
+@pytest.mark.parametrize("rows", [4, 9])
+@pytest.mark.parametrize("changed", ["factor", "NumPy factor", "penalty", "weights", "F"])
+@pytest.mark.parametrize("entry", ["solve", "solve_many"])
+def test_an_input_that_is_overwritten_before_backward_does_not_spoil_it(
+    torch, entry, changed, rows
+):
+    def gradient(is_changed):
+        rng = np.random.default_rng(0)
+        A, P, W, F = (torch.tensor(rng.random(s)) for s in [(rows, 4), (2, 4), *[(rows, 3)] * 2])
+        B, leaf = rng.random((3, 3)) + np.eye(3), F.requires_grad_()
+        options = {"weights": W, "penalties": [[[P, None]]]} if rows > 4 else {}
+        F = leaf.clone()
+        found = getattr(ttgpu, entry)([[A, B]], F if entry == "solve" else [F], **options)
+        loss = (found if entry == "solve" else found[0]).x.full().square().sum()
+        arrays = {"factor": A, "NumPy factor": B, "penalty": P, "weights": W, "F": F}
+        if is_changed:
+            arrays[changed][0] *= 3
+        return torch.autograd.grad(loss, leaf)[0]
+
+    if changed == "weights" and rows > 4:
+        with pytest.raises(RuntimeError, match="inplace"):
+            gradient(True)
+    else:
+        assert torch.allclose(gradient(True), gradient(False))
+
+
+@pytest.mark.parametrize("shape", [(6, 1), (6, 5)])
+def test_a_complex_f_under_weights(torch, learnt, rng, device, shape):
+    A, B, F = (normal(rng, size, "complex128") for size in [(6, 3), (5, 2), (6, 5)])
+    options = {"weights": rng.random(shape) + 0.5, "device": device, "rtol": 1e-12}
+    assert passes_gradcheck(
+        torch, lambda F: ttgpu.solve([[A, B]], F, **options).x.full(), learnt(F)
+    )
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:There is a performance drop")
+@pytest.mark.parametrize("varied", ["factor", "F", "weights", "damp"])
+def test_forward_mode_and_torch_func_are_refused_in_words(torch, varied):
+    given = {"factor": torch.eye(3), "F": torch.ones(3), "weights": torch.ones(3)}
+    at = (given | {"damp": torch.tensor(0.5)})[varied]
+
+    def loss(value):
+        own = given | {varied: value}
+        return ttgpu.solve([[own.pop("factor")]], **own).x.full().sum()
+
+    def forward():
+        with torch.autograd.forward_ad.dual_level():
+            loss(torch.autograd.forward_ad.make_dual(at, at))
+
+    for attempt in (
+        forward,
+        lambda: torch.func.grad(loss)(at),
+        lambda: torch.func.jacfwd(loss)(at),
+        lambda: torch.func.vmap(loss)(torch.stack([at, at])),
+    ):
+        with pytest.raises(TypeError, match=r"forward.mode.*Use backward"):
+            attempt()
+
+
+def test_autocast_and_tf32_do_not_reach_a_solve(torch, rng, request):
+    A, F = torch.tensor(normal(rng, (2, 20, 20), "float32")) + 9 * torch.eye(20)
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("medium")
+    seen = []
+    with torch.autocast("cpu"):
+        x = ttgpu.solve(
+            [[A, None], [None, A]],
+            F.requires_grad_(),
+            callback=lambda _: seen.append(torch.get_float32_matmul_precision()),
+        ).x.full()
+        assert torch.is_autocast_enabled("cpu")
+    assert (set(seen), torch.get_float32_matmul_precision()) == ({"highest"}, "medium")
+    assert x.dtype == torch.float32
+    A, x = A.double(), x.double()
+    assert (A @ x + x @ A.T - F).norm() < 1e-4 * F.norm()
+
+
+@pytest.mark.parametrize("name", ["inv", "cholesky"])
+def test_running_out_of_memory_is_not_a_singular_matrix(torch, monkeypatch, name):
+    def fail(*_, **__):
+        raise torch.cuda.OutOfMemoryError("out of memory")
+
+    matrix = torch.eye(3)
+    monkeypatch.setattr(Place.of(matrix).xp.linalg, name, fail)
+    with pytest.raises(MemoryError, match="Lower max_rank"), Place.of(matrix).scope():
+        {"inv": linalg.inverse_or_none, "cholesky": linalg.cholesky}[name](matrix)

@@ -8,21 +8,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, to_host
+from . import cuda
+from .arrays import Array, contiguous, to_host
 from .linalg import svd
 from .place import Place
 
 _MARGIN = 1.5  # by which a GPU must be expected to win: the model is rough
 _ENOUGH = 2e-3  # seconds, from which a timing says more about the rate than about the call
-_LARGEST_PROBE = 2048
+_LEAST_PROBE, _LARGEST_PROBE = 256, 2048
 
 
 @dataclass(frozen=True)
 class Work:
     operations: float = 0  # calls, each of which is a launch on a GPU
-    decompositions: float = 0  # of small matrices
+    decompositions: float = 0  # each at the price of a small one
     multiplications: float = 0  # in matrix products
     bytes_moved: float = 0  # to or from the device
+    decomposed_entries: float = 0  # of the square matrices whose SVD or eigenvectors are found
 
     def __add__(self, other: "Work") -> "Work":
         return Work(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
@@ -39,23 +41,37 @@ class Rates:
     decomposition: float
     multiplication: float
     byte: float
+    decomposed_entry: float
 
     def seconds(self, work: Work) -> float:
         return sum(a * b for a, b in zip(vars(self).values(), vars(work).values()))
 
 
+# Better than any card, in each respect.
+_IDEAL_GPU = Rates(
+    operation=5e-6, decomposition=1e-4, multiplication=1e-14, byte=0, decomposed_entry=0
+)
+
+
 def cheaper(gpu: Place, work: Work, bytes_at: dict[Place, float]) -> Place:
     """The GPU or the host, for work whose input has so many bytes in each place."""
-    host, link = gpu.host(), measured(gpu).byte
-    here = measured(host).seconds(work) + link * bytes_at.get(gpu, 0)
+    host = gpu.host()
+    here = measured(host).seconds(work)
+    # To measure a GPU takes seconds of compiling, so it must first have a chance.
+    if not bytes_at.get(gpu) and here <= _MARGIN * _IDEAL_GPU.seconds(work):
+        return host
+    if gpu.is_cuda and cuda.obstacle(gpu.device.id):
+        return host
+    link = measured(gpu).byte
     there = measured(gpu).seconds(work) + link * bytes_at.get(host, 0)
-    return gpu if _MARGIN * there < here else host
+    return gpu if _MARGIN * there < here + link * bytes_at.get(gpu, 0) else host
 
 
 @functools.cache
 def measured(place: Place) -> Rates:
     with place.scope():
-        small = place.put(np.random.default_rng(0).standard_normal((64, 16)))
+        large = place.put(np.random.default_rng(0).standard_normal((_LEAST_PROBE, _LEAST_PROBE)))
+        small = contiguous(large[:64, :16])
 
         def operations() -> Array:
             return [small.mT @ (small + small) for _ in range(10)][-1]
@@ -73,12 +89,13 @@ def measured(place: Place) -> Rates:
             decomposition=_seconds(lambda: svd(small)[0]),
             multiplication=_rate(products, 3),
             byte=0.0 if place.is_host else _rate(upload, 2) / place.itemsize,
+            decomposed_entry=_seconds(lambda: svd(large)[0]) / _LEAST_PROBE**2,
         )
 
 
 def _rate(probe: Callable[[int], Callable[[], Array]], power: int) -> float:
     """Seconds for each of side**power units, at the first side that takes long enough."""
-    side = 256
+    side = _LEAST_PROBE
     while (seconds := _seconds(probe(side))) < _ENOUGH and side < _LARGEST_PROBE:
         side *= 2
     return seconds / side**power

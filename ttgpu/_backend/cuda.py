@@ -35,8 +35,8 @@ def sparse_module() -> Any:
 
 
 @functools.cache
-def obstacle(index: int = 0) -> str | None:
-    """Why GPU `index` cannot be used, with the remedy, or None if it can."""
+def absence(index: int) -> str | None:
+    """As `obstacle`, as far as that can be told without compiling anything."""
     try:
         import cupy
     except ImportError as error:
@@ -47,6 +47,23 @@ def obstacle(index: int = 0) -> str | None:
         return f"CUDA does not start ({error}); install or update the NVIDIA driver"
     if index >= count:
         return f"there is no GPU {index} among the {count} visible; check CUDA_VISIBLE_DEVICES"
+    try:
+        with cupy.cuda.Device(index) as device:
+            if int(device.compute_capability) < min(cupy.cuda.nvrtc.getSupportedArchs()):
+                return f"GPU {index} is too old for this CUDA; {_INSTALL}"
+            cupy.cuda.device.get_cublas_handle(), cupy.cuda.device.get_cusolver_handle()
+    except Exception as error:
+        return f"a CUDA library does not work ({error}); {_INSTALL}"
+    return None
+
+
+@functools.cache
+def obstacle(index: int = 0) -> str | None:
+    """Why GPU `index` cannot be used, with the remedy, or None if it can."""
+    if reason := absence(index):
+        return reason
+    import cupy
+
     try:
         # CuPy loads NVRTC, cuBLAS, cuSOLVER and cuFFT at first use, which must not be mid-solve.
         with cupy.cuda.Device(index):
@@ -100,6 +117,10 @@ def unchecked(like: Any) -> contextlib.AbstractContextManager[Any]:
     import cupyx
 
     return cupyx.errstate(linalg="ignore")
+
+
+def is_unchecked(like: Any) -> bool:
+    return owns(like) and sys.modules["cupyx"].geterr()["linalg"] == "ignore"
 
 
 def free_bytes(device: Any) -> int:

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import operator
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -63,18 +65,44 @@ def _module() -> Any:
     return cupy.RawModule(code=source(), options=("--std=c++17",))
 
 
+@functools.cache
+def _parameters(name: str, dtype: np.dtype) -> list[str | None]:
+    """The type code of each array that a kernel takes, by its source, and None for each count."""
+    real = np.finfo(dtype).dtype
+    types = {"Value": dtype, "Real": real, "Complex<Real>": np.result_type(real, np.complex64)}
+    types["Index"] = np.dtype(np.int64)
+    (signature,) = re.findall(rf"void {name}_##dtype\((.*?)\)", source(), re.DOTALL)
+    declared = re.findall(r"([\w<>]+)(\*?) \w+(?:,|$)", signature)
+    return [types[kind].char if is_array else None for kind, is_array in declared]
+
+
 def launch(name: str, output: Any, *arguments: Any) -> None:
-    """Fill the contiguous `output` with the kernel `name`, in the precision of `output`."""
+    """Fill `output` with the kernel `name`, in the precision of `output`."""
     import cupy
 
-    # Raw kernels ignore strides.
-    packed = [cupy.ascontiguousarray(a) if cuda.owns(a) else a for a in arguments]
-    _run(name, -(-output.size // _THREADS_PER_BLOCK), output, *packed)
+    def packed(array: Any, wanted: str | None) -> Any:
+        """Raw kernels ignore strides. A type that widens without loss is widened."""
+        if wanted is None or not cuda.owns(array):
+            return array
+        is_safe = array.dtype == wanted or np.can_cast(array.dtype, wanted)
+        return cupy.ascontiguousarray(array, wanted if is_safe else None)
+
+    arrays = map(packed, arguments, [*_parameters(name, output.dtype)[1:], None])
+    _run(name, -(-output.size // _THREADS_PER_BLOCK), output, *arrays)
 
 
 def _run(name: str, blocks: int, output: Any, *arguments: Any) -> None:
+    """CuPy checks no argument of a raw kernel, which would read and write out of bounds."""
+    wanted = _parameters(name, output.dtype)
+    given = [a.dtype.char if cuda.owns(a) else None for a in (output, *arguments)]
+    if given != wanted:
+        raise TypeError(f"The kernel {name} takes {wanted}, not {given}.")
+    if not output.flags.c_contiguous or any(
+        a.device != output.device for a in arguments if cuda.owns(a)
+    ):
+        raise ValueError(f"The kernel {name} needs a contiguous output, on its inputs' GPU.")
     kernel = _module().get_function(f"{name}_{output.dtype.name}")
-    typed = [a if cuda.owns(a) else np.int64(a) for a in arguments]
+    typed = [a if cuda.owns(a) else np.int64(operator.index(a)) for a in arguments]
     kernel((min(max(blocks, 1), _MAX_BLOCKS),), (_THREADS_PER_BLOCK,), (output, *typed))
 
 

@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from . import cuda, lapack
-from .arrays import Array, adjoint, epsilon, namespace, or_one, to_host
+from . import cuda, lapack, pytorch
+from .arrays import Array, adjoint, epsilon, namespace, or_one, squared_norm, to_host
 from .place import Place
 from .scaling import norm
 
-_FAILURES = (np.linalg.LinAlgError, RuntimeError)  # PyTorch raises the second.
+_FAILURES = (np.linalg.LinAlgError, RuntimeError)  # of any cause, after which the host has a try
+_DEFECT = 1000  # times eps: by how much a decomposition may miss its matrix
 _EQUILIBRATION_STEPS = 10  # Each halves the logarithm of the spread.
 
 
@@ -50,7 +51,15 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = namespace(matrix).linalg.svd(matrix, full_matrices=False)
     except _FAILURES:
         left, values, right = map(Place.of(matrix).upload, lapack.careful_svd(to_host(matrix)))
-    return left, values, right
+    return left, _vouched(values, matrix, lambda: (left * values) @ right), right
+
+
+def _vouched(values: Array, matrix: Array, product: Callable[[], Array]) -> Array:
+    """Where cuSOLVER's status is not read, a decomposition that has failed gets NaN as values."""
+    if not cuda.is_unchecked(matrix):
+        return values
+    allowed = (_DEFECT * epsilon(matrix)) ** 2 * squared_norm(matrix)
+    return namespace(values).where(squared_norm(matrix - product()) <= allowed, values, math.nan)
 
 
 def hermitian_part(matrix: Array) -> Array:
@@ -64,6 +73,9 @@ def eigh(hermitian: Array) -> tuple[Array, Array]:
         values, vectors = xp.linalg.eigh(hermitian)
     except _FAILURES:
         values, vectors = map(Place.of(hermitian).upload, lapack.careful_eigh(to_host(hermitian)))
+    values = _vouched(
+        values, hermitian, lambda: (vectors * values[..., None, :]) @ adjoint(vectors)
+    )
     return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
 
 
@@ -119,11 +131,15 @@ def right_inverse(matrix: Array) -> Array:
     return basis @ adjoint(namespace(matrix).linalg.inv(upper))
 
 
+def _singular() -> tuple[type[Exception], ...]:
+    return np.linalg.LinAlgError, *pytorch.linalg_errors()
+
+
 def inverse_or_none(matrix: Array, *, is_lower: bool = False) -> Array | None:
     by_lapack = is_lower and isinstance(matrix, np.ndarray)
     try:
         inverse = (lapack.triangular_inverse if by_lapack else namespace(matrix).linalg.inv)(matrix)
-    except _FAILURES:
+    except _singular():
         return None
     return inverse if inverse is not None and norm(inverse, strict=False) < math.inf else None
 
@@ -143,7 +159,7 @@ def cholesky(matrix: Array) -> Array | None:
     """The lower triangle, or None if the matrix is not definite."""
     try:
         return namespace(matrix).linalg.cholesky(matrix)
-    except _FAILURES:
+    except _singular():
         return None
 
 

@@ -25,6 +25,13 @@ class LowRankUpdate:
         A sparse or dense matrix of n x m, or another `LowRankUpdate`.
     U, V
         Matrices of n x k and m x k. A vector is one column.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> closed_loop = ttgpu.LowRankUpdate(np.eye(3), np.ones(3), np.ones(3))
+    >>> ttgpu.solve([[closed_loop]], [4, 4, 4]).x.full().round(6)
+    array([1., 1., 1.])
     """
 
     A: Any

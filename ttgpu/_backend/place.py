@@ -25,7 +25,18 @@ LARGE_SPARSE = 400  # columns, above which a sparse factor is worth a sparse met
 
 @public
 class DeviceFallbackWarning(UserWarning):
-    """A GPU was asked for, none is usable, and the CPU does the work instead."""
+    """A GPU was asked for, none is usable, and the CPU does the work instead.
+
+    Examples
+    --------
+    To run one script with and without a GPU, quietly:
+
+    >>> import warnings, ttgpu
+    >>> with warnings.catch_warnings(action="ignore", category=ttgpu.DeviceFallbackWarning):
+    ...     result = ttgpu.solve([[None]], [1, 2], device="cuda")
+    >>> result.device in ("cpu", "cuda:0")
+    True
+    """
 
 
 @dataclass(frozen=True)
@@ -131,7 +142,10 @@ class Place:
 
     def scope(self) -> contextlib.AbstractContextManager[None]:
         """The context in which work on this place must run."""
-        return cuda.scope(self.device) if self.is_cuda else contextlib.nullcontext()
+        if self.is_cuda:
+            return cuda.scope(self.device)
+        is_torch = not self.is_host and pytorch.is_device(self.device)
+        return pytorch.scope(self.device) if is_torch else contextlib.nullcontext()
 
     def put(self, array: Matrix) -> Matrix:
         """`array` in this place: the same object if it is here already."""
@@ -261,11 +275,11 @@ def _requested(device: str, inputs: list[Place]) -> Place:
         raise ValueError(f"device must be None, 'cpu', 'auto', 'cuda' or 'cuda:N', not {device!r}.")
     if device == "cpu":
         return HOST
-    index = int(match[1] or 0)
+    index = int(match[1] or next((place.device.id for place in inputs if place.is_cuda), 0))
     for place in inputs:
         if pytorch.is_gpu(place.device):
             return replace(place, device=pytorch.gpu(index)) if match[1] else place
-    obstacle = cuda.obstacle(index)
+    obstacle = (cuda.absence if device == "auto" else cuda.obstacle)(index)
     if obstacle is None:
         return Place.of(cuda.empty_array(index))
     if device != "auto":

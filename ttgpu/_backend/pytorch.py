@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 
@@ -11,14 +11,17 @@ def owns(array: object) -> bool:
     return torch is not None and isinstance(array, torch.Tensor)
 
 
-def is_gpu(device: object) -> bool:
+def is_device(device: object) -> bool:
     torch = sys.modules.get("torch")
-    return torch is not None and isinstance(device, torch.device) and device.type == "cuda"
+    return torch is not None and isinstance(device, torch.device)
 
 
-def is_cpu(device: object) -> bool:
-    torch = sys.modules.get("torch")
-    return torch is not None and isinstance(device, torch.device) and device.type == "cpu"
+def is_gpu(device: Any) -> bool:
+    return is_device(device) and device.type == "cuda"
+
+
+def is_cpu(device: Any) -> bool:
+    return is_device(device) and device.type == "cpu"
 
 
 def is_sparse(array: Any) -> bool:
@@ -33,6 +36,52 @@ def free_bytes(device: Any) -> int:
     gpus = sys.modules["torch"].cuda
     cached = gpus.memory_reserved(device) - gpus.memory_allocated(device)
     return int(gpus.mem_get_info(device)[0] + cached)
+
+
+@contextlib.contextmanager
+def scope(device: Any) -> Iterator[None]:
+    """Products at full precision, whatever autocast and TF32 are set to, and a MemoryError where
+    memory runs out."""
+    torch = sys.modules["torch"]
+    with contextlib.ExitStack() as restore:
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+            restore.enter_context(torch.autocast(device.type, enabled=False))
+        with contextlib.suppress(RuntimeError):  # The newer settings below are in use.
+            if (precision := torch.get_float32_matmul_precision()) != "highest":
+                torch.set_float32_matmul_precision("highest")
+                restore.callback(torch.set_float32_matmul_precision, precision)
+        for backend in (torch.backends.cuda, torch.backends.mkldnn):
+            matmul: Any = getattr(backend, "matmul", None)
+            if (precision := getattr(matmul, "fp32_precision", "ieee")) not in ("ieee", "none"):
+                matmul.fp32_precision = "ieee"
+                restore.callback(setattr, matmul, "fp32_precision", precision)
+        try:
+            yield
+        except torch.cuda.OutOfMemoryError as error:
+            raise MemoryError(f"{device} ran out of memory ({error}). Lower max_rank.") from error
+
+
+def linalg_errors() -> tuple[type[Exception], ...]:
+    torch = sys.modules.get("torch")
+    return () if torch is None else (torch.linalg.LinAlgError,)
+
+
+def refuse_transforms(arrays: Iterable[Any]) -> None:
+    """A solve reads its numbers, so only `backward` can follow it."""
+    for array in filter(owns, arrays):
+        torch = sys.modules["torch"]
+        if torch._C._functorch.is_functorch_wrapped_tensor(array):
+            raise TypeError(
+                "A solve cannot run under torch.func's grad, vmap or forward mode. Use backward or "
+                "torch.autograd.grad for a gradient, and solve_many for a batch."
+            )
+        if (
+            not is_sparse(array)
+            and torch.autograd.forward_ad.unpack_dual(array).tangent is not None
+        ):
+            raise TypeError(
+                "A solve has no forward-mode derivative. Use backward or torch.autograd.grad."
+            )
 
 
 def is_learnt(array: Any) -> bool:

@@ -21,7 +21,7 @@ class Ratio(NamedTuple):
 
 def descend(state: Array, direction: Array, image: Array, inverse: Array, length: Ratio) -> None:
     """One step in place. The rows of `state` are x, the residual, and `inverse` times that."""
-    if _is_fused(state):
+    if _is_fused(state) and direction.size == image.size == inverse.size == state.shape[1]:
         return _fused_descend(state, direction, image, inverse, length)
     step = length.value()
     state[0, :] += step * direction
@@ -32,7 +32,7 @@ def descend(state: Array, direction: Array, image: Array, inverse: Array, length
 
 def redirected(search: Array, direction: Array, weight: Ratio) -> Array:
     """search + weight · direction."""
-    if _is_fused(search):
+    if _is_fused(search) and search.shape == direction.shape:
         return _fused_redirected(search, direction, weight)
     return search + weight.value() * direction
 

@@ -72,6 +72,14 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
         The labels, in the order of the columns of `decision_function`.
     feature_map_
         "nystroem" or "none": what the fit has used.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> from sklearn.datasets import load_digits
+    >>> images, digits = load_digits(n_class=3, return_X_y=True)
+    >>> ttgpu.TensorLSClassifier().fit(images[3:], digits[3:]).predict(images[:3])
+    array([0, 1, 2])
     """
 
     def __init__(

@@ -17,6 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # Labels keep their accents in any locale.
     with warnings.catch_warnings(action="default", category=UserWarning):
+        warnings.simplefilter("ignore", DeprecationWarning)  # Those are between libraries.
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             return importlib.import_module(f".{arguments.command}", __package__).run(arguments)

@@ -49,6 +49,18 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     method's time is a guess, which the solve corrects as it goes.
 
     Tall factors are reduced and a sparse matrix may be assembled, but L is not factorised.
+
+    Parameters
+    ----------
+    terms, F, **options
+        As for `solve`.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> terms, F = ttgpu.gallery.convection_diffusion(n=8)
+    >>> print(ttgpu.explain(terms, F))
+    A square system in 8 x 8 x 8 unknowns...
     """
     bound = inspect.signature(solve).bind(terms, F, **options)
     bound.apply_defaults()

@@ -28,7 +28,7 @@ from .._tensors.probes import Probes
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker, train_of
 from .._transforms.prepared import Prepared, Reduced, prepare
-from .inputs import Inputs
+from .inputs import Inputs, Posed
 from .plan import planned
 from .result import ConvergenceWarning, Result
 from .run import Run
@@ -42,18 +42,31 @@ _FIRST_STEPS, _MOST_STEPS = 32, 8192
 def learnt_place(inputs: Inputs, damp: Any) -> Place | None:
     """Where the inputs that require a gradient are, if there are any."""
     arrays = [a for operator in (inputs.linear, *inputs.penalties) for a in arrays_in(operator)]
-    weights = inputs.weights[0]
-    arrays += [*arrays_of(inputs.rhs[0]), *(arrays_of(weights.given) if weights else ()), damp]
+    arrays += [a for rhs in inputs.rhs for a in arrays_of(rhs)]
+    arrays += [
+        damp,
+        *(a for weights in inputs.weights if weights for a in arrays_of(weights.given)),
+    ]
     learnt = next(filter(pytorch.has_graph, arrays), None)
     if learnt is None:
         return None
     return replace(Place.of(learnt), precision=inputs.placement.home.precision)
 
 
+def safe_for_backward(inputs: Inputs, terms: Posed, damp: Any) -> Inputs:
+    """`backward` solves with the factors again, and by then the user may have overwritten them."""
+    return inputs if learnt_place(inputs, damp) is None else inputs.with_own_factors(terms)
+
+
 def differentiable(result: Result, run: Run, inputs: Inputs, damp: Any) -> Result:
     """`result`, with an x in PyTorch's graph if any input is."""
     if (place := learnt_place(inputs, damp)) is None:
         return result
+    with place.scope():
+        return _in_graph(result, run, inputs, damp, place)
+
+
+def _in_graph(result: Result, run: Run, inputs: Inputs, damp: Any, place: Place) -> Result:
     cores = train_of(result.x) if isinstance(result.x, Tucker) else result.x.cores
     x = TensorTrain(put_tensor(cores, place), copy=False)
     is_dense = math.prod(x.shape) <= _LARGEST_DENSE or not isinstance(inputs.rhs[0], list)
@@ -105,7 +118,7 @@ def _root(
         root = tensor(inputs.rhs[0], is_dense) - image(inputs.linear, whole, is_dense)
     else:
         if weights is not None and has_dense_rows:
-            rhs = place.xp.nan_to_num(rhs, nan=0.0, posinf=0.0, neginf=0.0)  # under zero weights
+            rhs = place.xp.where(place.xp.isfinite(rhs), rhs, 0)  # under zero weights
         residual = rhs - image(inputs.linear, tensor(x.cores, has_dense_rows), has_dense_rows)
         if weights is not None:
             residual = residual * tensor(weights, has_dense_rows)

@@ -61,6 +61,7 @@ class Inputs:
         penalties = checked_penalties(penalties, linear.input_shape)
         arrays = [a for operator in (linear, *penalties) for a in arrays_in(operator)]
         arrays += [a for tensor in tensors for a in arrays_of(tensor)]
+        pytorch.refuse_transforms([*arrays, *getattr(weights, "cores", [weights])])
         home = Place.common(arrays, device)
         if x0 is not None:
             x0 = checked_tensor(x0, "x0", linear.input_shape, "columns")
@@ -83,6 +84,16 @@ class Inputs:
     @property
     def has_general_weights(self) -> bool:
         return any(weights is not None and weights.rest is not None for weights in self.weights)
+
+    def with_own_factors(self, terms: Posed) -> "Inputs":
+        """Out of reach of later changes to the user's arrays. An operator object has seen to that
+        itself, and keeps its factorisations."""
+
+        def own(linear: Linear) -> Linear:
+            return KroneckerSum(linear.terms) if isinstance(linear, KroneckerSum) else linear
+
+        linear = self.linear if isinstance(terms, Linear) else own(self.linear)
+        return replace(self, linear=linear, penalties=list(map(own, self.penalties)))
 
     def only(self, number: int) -> "Inputs":
         return replace(self, rhs=[self.rhs[number]], weights=[self.weights[number]])

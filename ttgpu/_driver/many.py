@@ -13,7 +13,7 @@ from .._methods.lsqr.options import LSQR
 from .._problem.problem import Problem
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
-from .gradients import differentiable
+from .gradients import differentiable, safe_for_backward
 from .inputs import Inputs, Posed
 from .outcome import finished
 from .plan import planned
@@ -43,6 +43,22 @@ def solve_many(
     """`solve` for each right-hand side in `Fs`, with the operator prepared once.
 
     Where the iterates are dense, the right-hand sides advance together, in matrix products.
+
+    Parameters
+    ----------
+    terms
+        As for `solve`.
+    Fs
+        The right-hand sides, each in any form that F may take, except `Samples`.
+    method, rtol, maxiter, max_rank, damp, weights, penalties, device, seed
+        As for `solve`. They hold for every right-hand side.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> results = ttgpu.solve_many([[np.diag([2, 4])]], [[2, 4], [4, 4]])
+    >>> [result.x.full().round(6).tolist() for result in results]
+    [[1.0, 1.0], [2.0, 1.0]]
     """
     settings = Settings(method, rtol, maxiter, max_rank, damp, None, False)
     rng = generator(seed)
@@ -51,6 +67,7 @@ def solve_many(
     named = {f"Fs[{k}]": F for k, F in enumerate(Fs)}
     inputs = Inputs.checked(terms, named, None, device, weights, penalties)
     check_combination(inputs, settings)
+    inputs = safe_for_backward(inputs, terms, damp)
     groups = [inputs] if inputs.is_shared else map(inputs.single, range(len(named)))
     results = []
     with inputs.placement.scope():

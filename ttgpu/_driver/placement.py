@@ -19,7 +19,8 @@ from .._transforms.reduction import pays_to_reduce
 _REDUCING_A_MODE = Work(operations=60, decompositions=1)
 _PREPARING_A_MODE = Work(operations=200, decompositions=8)
 _DENSE_STEP, _DENSE_STEPS, _SWEEPS = Work(operations=70), 20, 7
-_PROJECTING, _BASIS = Work(operations=20_000, decompositions=500), 100
+_BASIS = 100
+_PROJECTING = Work(operations=20_000, decompositions=500, decomposed_entries=50 * _BASIS**2)
 _NARROW = 100  # columns. A narrower product is bound by memory, and no faster.
 _LARGEST_DENSE = 2**17  # unknowns, of a problem with many modes that is still solved densely
 _FIRST_RANK = 8
@@ -76,6 +77,7 @@ def reduction_work(modes: list[Mode], rhs: list[Tensor]) -> Work:
         # The Gram matrix of sparse factors is formed on the host wherever the rest runs.
         columns = fibres if mode.is_sparse else max(width, _NARROW) + 2 * fibres
         work += _REDUCING_A_MODE * len(rhs) + Work(multiplications=mode.entries * columns)
+        work += Work(decomposed_entries=width**2)
         shape[j] = width
     return work
 
@@ -84,6 +86,7 @@ def iteration_work(modes: list[Mode], rhs: list[Tensor], max_rank: int | None) -
     columns, terms = [mode.columns for mode in modes], modes[0].terms
     rows = [terms * mode.columns if pays_to_reduce(mode) else mode.rows for mode in modes]
     work, unknowns = _PREPARING_A_MODE * len(modes) * len(rhs), math.prod(columns)
+    work += Work(decomposed_entries=sum(mode.columns**2 for mode in modes if not mode.is_large))
     is_dense = not isinstance(rhs[0], list)
     if not is_dense and (large := sum(mode.columns for mode in modes if mode.is_large)):
         steps = Work(multiplications=_DENSE_STEPS * terms * large * _BASIS**2)

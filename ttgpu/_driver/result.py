@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._backend.public import public
 from .._methods.protocol import Status
@@ -11,10 +11,24 @@ from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .deferred import lazy_fields
 
+# A Tucker tensor comes only from LSQR("tucker"). Naming it here would make type checkers reject
+# every use of a train.
+Solution: TypeAlias = TensorTrain | Any
+
 
 @public
 class ConvergenceWarning(UserWarning):
-    """A solve ended without meeting its tolerance, or its X may be far from the minimiser."""
+    """A solve ended without meeting its tolerance, or its X may be far from the minimiser.
+
+    Examples
+    --------
+    >>> import warnings, ttgpu
+    >>> terms, F = ttgpu.gallery.convection_diffusion(n=8)
+    >>> with warnings.catch_warnings(action="error", category=ttgpu.ConvergenceWarning):
+    ...     ttgpu.solve(terms, F, method="lsqr", maxiter=1)
+    Traceback (most recent call last):
+    ttgpu.ConvergenceWarning: ...
+    """
 
 
 @public
@@ -33,6 +47,15 @@ class Progress:
         sweeps over `Samples`, the first is the relative error on those held out.
     rank
         The largest rank of the iterate, or None if it is dense.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> terms, F = ttgpu.gallery.convection_diffusion(n=8)
+    >>> def is_good_enough(progress):
+    ...     return progress.relative_residual < 0.5
+    >>> ttgpu.solve(terms, F, method="lsqr", callback=is_good_enough).status.name
+    'STOPPED'
     """
 
     iteration: int
@@ -43,7 +66,7 @@ class Progress:
     _x: Callable[[], TensorTrain | Tucker] | None = field(default=None, repr=False, compare=False)
 
     @property
-    def x(self) -> TensorTrain | Tucker:
+    def x(self) -> Solution:
         """The iterate, built on demand. Only a callback has it: a history keeps no iterates."""
         if self._x is None:
             raise AttributeError("A history keeps no iterates. Read x in a callback.")
@@ -62,7 +85,7 @@ class Result:
     Attributes
     ----------
     x
-        The solution, on `device`.
+        The solution, on `device`: a `TensorTrain`, or a `Tucker` tensor from LSQR("tucker").
     status, message
         Why the solve ended, and what to change if it did not converge.
     residual_norm, normal_residual_norm
@@ -84,9 +107,17 @@ class Result:
         Of ‖x − x*‖ / ‖x*‖, for the minimiser x* of least norm. It is inf where roundoff hides x*.
         It is None after Ctrl-C, after a named LSQR with rtol=0, and in files of format version 1.
         For `Samples` it is the relative error on those that were held out.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> terms, F = ttgpu.gallery.convection_diffusion(n=8)
+    >>> result = ttgpu.solve(terms, F)
+    >>> result.converged, result.x.shape, bool(result.error_estimate < 1e-6)
+    (True, (8, 8, 8), True)
     """
 
-    x: TensorTrain | Tucker
+    x: Solution
     status: Status
     message: str
     residual_norm: float
@@ -145,7 +176,20 @@ class Result:
 
 @public
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a solve. `result` holds the best solution so far."""
+    """Ctrl-C during a solve. `result` holds the best solution so far.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> terms, F = ttgpu.gallery.convection_diffusion(n=8)
+    >>> def ctrl_c(progress):
+    ...     raise KeyboardInterrupt
+    >>> try:
+    ...     ttgpu.solve(terms, F, method="lsqr", callback=ctrl_c)
+    ... except ttgpu.Interrupted as interruption:
+    ...     print(interruption.result.x.shape)
+    (8, 8, 8)
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__("the best solution so far is in this exception's result attribute")

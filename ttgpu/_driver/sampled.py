@@ -51,6 +51,7 @@ class Sampled:
         linear = _operator_for(terms, samples)
         checked = checked_penalties(penalties, linear.input_shape)
         arrays = [samples.values, *(a for each in (linear, *checked) for a in arrays_in(each))]
+        pytorch.refuse_transforms([*arrays, weights])
         if any(map(pytorch.has_graph, [*arrays, weights])):
             raise ValueError("A fit to samples has no gradient. Detach its inputs first.")
         home = Place.common(arrays, device)

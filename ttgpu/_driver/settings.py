@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from .._backend import pytorch
 from .._backend.arrays import as_scalar
 from .._backend.checks import check_count, check_number
 from .._backend.place import Place
@@ -32,6 +33,7 @@ class Settings:
         check_number("rtol", self.rtol, optional=True)
         check_count("maxiter", self.maxiter, 0, optional=True)
         check_count("max_rank", self.max_rank, 1, optional=True)
+        pytorch.refuse_transforms([self.damp])
         check_number("damp", self.damp)
         for name in ("rtol", "maxiter", "max_rank", "damp"):
             object.__setattr__(self, name, as_scalar(getattr(self, name)))

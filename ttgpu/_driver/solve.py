@@ -12,7 +12,7 @@ from .._methods.lsqr.options import LSQR
 from .._operators.linear import Linear
 from .._transforms.sketch import SRHT, checked_sketch
 from .fit import fit
-from .gradients import differentiable
+from .gradients import differentiable, safe_for_backward
 from .inputs import Inputs, Posed
 from .outcome import finished
 from .plan import planned
@@ -100,6 +100,14 @@ def solve(
         If no method fits in memory. It says what the leanest one would need.
     Interrupted
         On Ctrl-C: a KeyboardInterrupt that carries the best result so far.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> A, B = np.array([[3, 1], [0, 2]]), np.diag([1, 2])
+    >>> X = ttgpu.solve([[A, None], [None, B.T]], np.ones((2, 2))).x.full()
+    >>> np.allclose(A @ X + X @ B, 1)
+    True
     """
     settings = Settings(method, rtol, maxiter, max_rank, damp, callback, progress)
     srht, rng = checked_sketch(sketch), generator(seed)
@@ -110,6 +118,7 @@ def solve(
         check_fit(settings, is_sketched=srht is not None)
         return fit(Sampled.checked(terms, F, x0, device, weights, penalties), settings, rng)
     check_combination(given, settings, is_sketched=srht is not None)
+    given = safe_for_backward(given, terms, damp)
     with pytorch.no_graph():
         inputs = given.single(0).placed(device, settings.max_rank)
         placement = inputs.placement

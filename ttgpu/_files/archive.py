@@ -38,6 +38,20 @@ def save(path: str | os.PathLike[str], obj: Saved) -> None:
     """Write a train, a train matrix, a Tucker tensor or a result to `path`, as an .npz archive.
 
     The file appears whole or not at all: a crash leaves what was there before.
+
+    Parameters
+    ----------
+    path
+        The file, which is replaced if it exists.
+    obj
+        What to write. It may be on any device.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> ttgpu.save("x.npz", ttgpu.TensorTrain.rank_one([[1, 2], [3, 4]]))
+    >>> ttgpu.load("x.npz").shape
+    (2, 2)
     """
     tensor = obj.x if isinstance(obj, Result) else obj
     if isinstance(tensor, TensorTrain | TensorTrainMatrix):
@@ -63,11 +77,25 @@ def save(path: str | os.PathLike[str], obj: Saved) -> None:
         np.savez(file, ttgpu=np.bytes_(json.dumps(header)), **members)
 
 
-def load(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Saved:
+def load(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Any:
     """Read what `save` wrote, as NumPy arrays.
 
     Raises ValueError for a damaged file, one from a newer version, or one whose headers claim
     more than `max_bytes` (16 GiB by default).
+
+    Parameters
+    ----------
+    path
+        The file.
+    max_bytes
+        The most memory that its arrays may take.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> ttgpu.save("result.npz", ttgpu.solve([[None]], [1, 2]))
+    >>> ttgpu.load("result.npz").converged
+    True
     """
     path = Path(path)
     with reading(path, "a file from ttgpu.save") as file:

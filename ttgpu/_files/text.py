@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import itertools
 import unicodedata
 import warnings
 from collections.abc import Iterator
@@ -59,7 +60,8 @@ class Text:
 
     def stream(self, skipped: int, header: str) -> Any:
         """As a file for pandas, with `header` in place of its first lines. It is not composed."""
-        return _Stream(self._plain(), skipped, f"{header}\n".encode())
+        rows = _without_lines(self._plain(), skipped)
+        return _Stream(itertools.chain([f"{header}\n".encode()], rows))
 
     def _plain(self) -> Iterator[bytes]:
         for block in self._in_utf8():
@@ -93,16 +95,25 @@ def composed(text: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
-class _Stream(io.RawIOBase):
-    def __init__(self, blocks: Iterator[bytes], skipped: int, start: bytes) -> None:
-        self._blocks, self._skipped, self._start = blocks, skipped, start
+def _without_lines(blocks: Iterator[bytes], skipped: int) -> Iterator[bytes]:
+    for block in blocks:
+        *passed, rest = block.split(b"\n", skipped)
+        skipped -= len(passed)
+        if rest and not skipped:
+            yield rest
 
-    def read(self, size: int | None = -1) -> Any:
-        """The next block, whatever its size."""
-        start, self._start = self._start, b""
-        for block in self._blocks:
-            *passed, rest = block.split(b"\n", self._skipped)
-            self._skipped -= len(passed)
-            if rest and not self._skipped:
-                return start + rest
-        return start
+
+class _Stream(io.RawIOBase):
+    """Blocks, none of them empty, as a file."""
+
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self._blocks, self._rest = blocks, b""
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        block = self._rest or next(self._blocks, b"")
+        size = min(len(buffer), len(block))
+        buffer[:size], self._rest = block[:size], block[size:]
+        return size

@@ -22,7 +22,14 @@ _PATIENCE = 3  # checks in a row without progress
 
 @public
 class Status(enum.Enum):
-    """Why a solve ended."""
+    """Why a solve ended.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> ttgpu.solve([[None]], [1, 2]).status is ttgpu.Status.CONVERGED
+    True
+    """
 
     CONVERGED = "converged"
     MAXITER = "maxiter"  # The iterations ran out.

@@ -35,6 +35,15 @@ class KroneckerSum(Linear):
         the operator or the tensor that it meets.
     copy
         With False, the operator shares memory with the factors, which must then not change.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> A = np.diag([1, 2])
+    >>> operator = ttgpu.KroneckerSum([[A, None], [None, A]])
+    >>> operator @ np.ones((2, 2))
+    array([[2., 3.],
+           [3., 4.]])
     """
 
     _name = "terms"  # in messages

@@ -29,6 +29,14 @@ class TensorTrainMatrix(Linear):
         The arrays G_k, shaped (r_{k-1}, rows, columns, r_k) with r₀ = r_d = 1.
     copy
         With False, the operator may share memory with `cores`, which must then not change.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> double = 2 * np.eye(3).reshape(1, 3, 3, 1)
+    >>> operator = ttgpu.TensorTrainMatrix([double, double])
+    >>> np.allclose(ttgpu.solve(operator, np.ones((3, 3))).x, 0.25)
+    True
     """
 
     def __init__(self, cores: Iterable[Any], *, copy: bool = True) -> None:

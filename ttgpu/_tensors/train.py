@@ -60,6 +60,13 @@ class TensorTrain:
         The arrays G_k, shaped (r_{k-1}, n_k, r_k) with r₀ = r_d = 1.
     copy
         With False, the train may share memory with `cores`.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> x = ttgpu.TensorTrain([np.ones((1, 4, 2)), np.ones((2, 5, 2)), np.ones((2, 6, 1))])
+    >>> x.shape, float(x[0, 1, 2]), x.round(1e-12).ranks
+    ((4, 5, 6), 4.0, (1, 1, 1, 1))
     """
 
     __array_ufunc__ = None  # Makes `numpy_scalar * train` reach __rmul__.
@@ -332,6 +339,13 @@ def round_sum(
         probability, and is faster the more the rank shrinks.
     seed
         Fixes the random sketches.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> x = ttgpu.TensorTrain.rank_one([[1, 2], [3, 4], [5, 6]])
+    >>> ttgpu.round_sum([x] * 100, 1e-10, seed=0).ranks
+    (1, 1, 1, 1)
     """
     accuracy = checked_accuracy(tol, max_rank)
     check_choice("method", method, ("qr", "randomized"))

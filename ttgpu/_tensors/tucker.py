@@ -33,6 +33,13 @@ class Tucker:
         One matrix for each mode, shaped (n_j, p_j).
     copy
         With False, the tensor may share memory with its arguments.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> x = ttgpu.Tucker(np.ones((2, 2)), [np.ones((5, 2)), np.ones((7, 2))])
+    >>> x.shape, float(x.full()[0, 0])
+    ((5, 7), 4.0)
     """
 
     def __init__(self, core: Any, factors: Iterable[Any], *, copy: bool = True) -> None:

@@ -26,6 +26,14 @@ class SRHT:
         The rows that each mode keeps; by default 2·d·ℓ·m. A mode that has no more is left alone.
     refine
         Iterations on the original problem, starting from the solution of the sketched one.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> A = np.random.default_rng(0).random((2000, 3))
+    >>> result = ttgpu.solve([[A]], A @ [1, 2, 3], sketch=ttgpu.SRHT(size=50), seed=0)
+    >>> result.x.full().round(6)
+    array([1., 2., 3.])
     """
 
     size: int | None = None

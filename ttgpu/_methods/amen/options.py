@@ -15,6 +15,13 @@ class AMEn:
     ----------
     enrichment
         The least number of residual directions that a sweep adds to each bond.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> terms, F = ttgpu.gallery.convection_diffusion(n=8)
+    >>> ttgpu.solve(terms, F, method=ttgpu.AMEn(enrichment=2), seed=0).converged
+    True
     """
 
     enrichment: int = 4

@@ -4,6 +4,7 @@ A second train Z follows the residual. Each interface tests against the basis of
 side by side, so one product gives the local residual, the enrichment and the next core of Z.
 """
 
+import copy
 import enum
 import itertools
 import math
@@ -94,7 +95,10 @@ def sweep_work(shapes: list[tuple[int, ...]], bond: int, steps: int) -> Work:
     products = sum(bond * a * n * b * (a + n + b) for a, n, b in shapes)
     decomposing = sum(20 * a * n * b * b for a, n, b in shapes)
     visit = Work(operations=55 + 7 * steps, decompositions=3)
-    return visit * len(shapes) + Work(multiplications=(steps + 3) * products + decomposing)
+    return visit * len(shapes) + Work(
+        multiplications=(steps + 3) * products + decomposing,
+        decomposed_entries=sum(min(a * n, b) ** 2 for a, n, b in shapes),
+    )
 
 
 def sweep_seconds(place: Place, shapes: list[tuple[int, ...]], bond: int, steps: int) -> float:
@@ -177,10 +181,13 @@ class Sweeper:
     def sweep(self, cut: float, kind: Kind) -> Sweep:
         """Each truncation may add `cut` to the residual."""
         before = list(self._cores), list(self._bonds), list(self._followers)
+        pace = copy.copy(self._pace)
         with cuda.unchecked(self._cores[0]):  # A decomposition that fails spoils the residual.
             sweep = self._swept(cut, kind)
         if not math.isfinite(sweep.residual):
-            self._cores, self._bonds, self._followers = before
+            (self._cores, self._bonds, self._followers), self._pace = before, pace
+            for site in (*self._sites, *self._other_sites):
+                site.rotation = None
             sweep = self._swept(cut, kind)
         self._mirror()
         return sweep

@@ -25,6 +25,14 @@ class LSQR:
         "qr" or "randomized". "auto" takes the faster for each sum.
     preconditioner
         "qr" is the paper's. "auto" is a Kronecker product fitted to all the terms.
+
+    Examples
+    --------
+    >>> import ttgpu
+    >>> terms, F = ttgpu.gallery.convection_diffusion(n=8)
+    >>> papers = ttgpu.LSQR("tt", round_tol=1e-4)
+    >>> ttgpu.solve(terms, F, method=papers, rtol=0, maxiter=5).iterations
+    5
     """
 
     format: str = "auto"
