@@ -96,7 +96,7 @@ def test_a_problem_too_small_for_any_gpu_runs_no_kernel(rng, use_card, is_sample
 def test_the_gpu_reduces_and_the_solution_still_arrives_there(use_card, options):
     backend, seen = BACKENDS["cuda"](), []
     use_card(Rates(5e-6, 1e-4, 1e-13, 1e-11, 2.3e-7))
-    terms, F = tall_factors(20_000, 2)
+    terms, F = tall_factors(40_000, 2)
     result = ttgpu.solve(terms, F, device="auto", callback=lambda p: seen.append(p.x), **options)
     assert result.placement == {"reduction": "cuda:0", "iteration": "cpu"}
     assert "cuda:0 (reduction), cpu (iteration)" in repr(result)

@@ -51,15 +51,17 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         left, values, right = namespace(matrix).linalg.svd(matrix, full_matrices=False)
     except _FAILURES:
         left, values, right = map(Place.of(matrix).upload, lapack.careful_svd(to_host(matrix)))
-    return left, _vouched(values, matrix, lambda: (left * values) @ right), right
+    (values,) = _vouched([values], matrix, lambda: (left * values) @ right)
+    return left, values, right
 
 
-def _vouched(values: Array, matrix: Array, product: Callable[[], Array]) -> Array:
-    """Where cuSOLVER's status is not read, a decomposition that has failed gets NaN as values."""
+def _vouched(parts: list[Array], matrix: Array, product: Callable[[], Array]) -> list[Array]:
+    """Where cuSOLVER's status is not read, these parts of a failed decomposition become NaN."""
     if not cuda.is_unchecked(matrix):
-        return values
+        return parts
     allowed = (_DEFECT * epsilon(matrix)) ** 2 * squared_norm(matrix)
-    return namespace(values).where(squared_norm(matrix - product()) <= allowed, values, math.nan)
+    is_sound = squared_norm(matrix - product()) <= allowed
+    return [namespace(matrix).where(is_sound, part, math.nan) for part in parts]
 
 
 def hermitian_part(matrix: Array) -> Array:
@@ -73,8 +75,8 @@ def eigh(hermitian: Array) -> tuple[Array, Array]:
         values, vectors = xp.linalg.eigh(hermitian)
     except _FAILURES:
         values, vectors = map(Place.of(hermitian).upload, lapack.careful_eigh(to_host(hermitian)))
-    values = _vouched(
-        values, hermitian, lambda: (vectors * values[..., None, :]) @ adjoint(vectors)
+    values, vectors = _vouched(
+        [values, vectors], hermitian, lambda: (vectors * values[..., None, :]) @ adjoint(vectors)
     )
     return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
 
