@@ -2,20 +2,24 @@
 
 import functools
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, inner, real, to_host
 from .._backend.cholmod import cholesky_solver
+from .._backend.dissection import dissection_cost, dissection_solver, widths_of
 from .._backend.fill import forecast_fill
 from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._backend.place import Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._backend.sparse import BY_COLUMNS, Solve, factorised, has_pivots_on_diagonal, lu_cost
 from .._backend.threads import blas_threads
 from .._operators import assembly
+from .._operators.operator import Operator
 from .._transforms.prepared import Prepared, kept
 from .._transforms.variables import Variables
 from .inverse import Factorisation, Inverse
@@ -95,9 +99,18 @@ def _by_factorisation(prepared: Prepared) -> Inverse | None:
     sizes = np.sqrt(abs(matrix.diagonal())) if is_product else abs(matrix).sum(axis=1)
     if not sizes.all():
         return None
-    if (solve := cholesky_solver(matrix) or _scaled_lu(matrix, 1 / sizes, is_product)) is None:
-        return None
+    if (solve := cholesky_solver(matrix)) is None and (grid := _cheapest_lu(prepared).grid):
+        solve = dissection_solver(matrix, *grid)
+        if (inverse := solve and _checked(operator, solve, sizes)) and inverse.is_exact:
+            return inverse
+        solve = inverse = None  # It needs pivots from outside its fronts.
+    solve = solve or _scaled_lu(matrix, 1 / sizes, is_product)
+    return solve and _checked(operator, solve, sizes)
+
+
+def _checked(operator: Operator, solve: Solve, sizes: np.ndarray) -> Inverse | None:
     variables, solver = Variables(operator), functools.partial(_of_rows, solve)
+    is_product = operator.equations != operator.unknowns
     with np.errstate(all="ignore"):
         is_tall = operator.equations > operator.unknowns
         inverse = _Normal(variables, solver, sizes) if is_tall else _Square(variables, solver)
@@ -136,23 +149,42 @@ def _cost_from_factors(prepared: Prepared) -> Forecast:
     operator, place = prepared.operator, prepared.operator.place
     nonzeros, (size, long) = assembly.nonzeros(operator.links), _sizes(prepared)
     setup = assembly.assembly_seconds(operator.links, place)
-    setup += seconds(place.host(), 600, entries=100 * nonzeros)  # The forecast of the fill.
     width = min(nonzeros / long, size)  # of a row, and so at least of a front
     if size < long:
         setup += seconds(place.host(), entries=4 * nonzeros * width)
-    least = lu_cost(place, size, min(_LEAST_FILL * width, size / 2) * size, size * width**2 / 3)
+    least = _least_by_superlu(place, size, width, nonzeros)
     needed = least.bytes + 4 * nonzeros * (place.itemsize + 4)
-    closer = functools.partial(_cost_from_matrix, prepared)
-    return Cost(setup + least.setup, least.step, bytes=needed, closer=closer)
+    return Cost(
+        setup + least.setup, least.step, bytes=needed, closer=lambda: _cheapest_lu(prepared).cost
+    )
+
+
+def _least_by_superlu(place: Place, size: float, width: float, nonzeros: float) -> Cost:
+    """With the forecast of its fill."""
+    least = lu_cost(place, size, min(_LEAST_FILL * width, size / 2) * size, size * width**2 / 3)
+    return replace(least, setup=least.setup + seconds(place.host(), 600, entries=100 * nonzeros))
+
+
+class _Choice(NamedTuple):
+    cost: Cost
+    grid: tuple[tuple[int, ...], list[int]] | None = None  # its shape and widths, to be dissected
 
 
 @kept
-def _cost_from_matrix(prepared: Prepared) -> Forecast:
+def _cheapest_lu(prepared: Prepared) -> _Choice:
+    operator, place = prepared.operator, prepared.operator.place
     matrix, (size, long) = _square_matrix(prepared), _sizes(prepared)
-    fill = forecast_fill(matrix)
-    more = 1 if size < long or has_pivots_on_diagonal(matrix) else BY_COLUMNS
-    entries = more * max(fill.entries, matrix.nnz / 2)
-    return lu_cost(prepared.operator.place, size, entries, more**2 * fill.multiplications)
+    choices = []
+    if has_pivots := size < long or has_pivots_on_diagonal(matrix):
+        shape = operator.rows if operator.is_wide else operator.columns
+        grid = shape, widths_of(matrix, shape)
+        choices.append(_Choice(dissection_cost(place, *grid), grid))
+    least = _least_by_superlu(place, size, matrix.nnz / size, matrix.nnz)
+    if not choices or choices[0].cost.setup > least.setup:
+        fill, more = forecast_fill(matrix), 1 if has_pivots else BY_COLUMNS
+        entries = more * max(fill.entries, matrix.nnz / 2)
+        choices.append(_Choice(lu_cost(place, size, entries, more**2 * fill.multiplications)))
+    return min(choices, key=lambda choice: choice.cost.setup)
 
 
 def _sizes(prepared: Prepared) -> list[float]:
