@@ -24,6 +24,8 @@ from .corpora import MissingData
 from .tables import markdown, processor
 
 _LONG = 2  # seconds, from which one run is enough
+_DECOMPOSITIONS = ("SVD", "QR", "eigh", "LU", "Cholesky")
+_COUNTED = ["Launches", "Waits", "Multiplications", "In products", "Largest decompositions"]
 
 WORKLOADS = {  # the problem, and the options of its solve
     "Eight modes": (problems.eight_modes, {}),
@@ -60,10 +62,21 @@ def timed(terms, F, device, options):
     return best, result
 
 
-def counts(terms, F, options) -> str:
+def counts(terms, F, options) -> list[str]:
+    """What the emulated device was asked. Its arithmetic is that of the library routines."""
     with sys.modules["hostcuda"].counting() as counted:
         ttgpu.solve(terms, F, device="cuda", rtol=1e-6, seed=0, **options)
-    return f"{counted.launches.total() + counted.calls.total()}, {counted.syncs.total()}"
+    work, largest = counted.multiplications, {}
+    for kind, *shape in sorted(work, key=lambda key: key[1] * key[2] * min(key[1:])):
+        largest[kind] = f"{kind} {max(shape)} x {min(shape)}"
+    in_products = sum(count for (kind, *_), count in work.items() if kind == "product")
+    return [
+        f"{counted.launches.total() + counted.calls.total()}",
+        f"{counted.syncs.total()}",
+        f"{work.total():.1e}",
+        f"{in_products / work.total():.0%}",
+        ", ".join(largest[kind] for kind in _DECOMPOSITIONS if kind in largest),
+    ]
 
 
 def main():
@@ -92,10 +105,10 @@ def main():
             if has_gpu:
                 row += [f"{times[device][name]:.3g}" for device in ("cuda", "auto")]
                 row += [", ".join(phase for phase, at in result.placement.items() if at != "cpu")]
-            rows.append(row + ([counts(terms, F, options)] if is_emulated else []))
+            rows.append(row + (counts(terms, F, options) if is_emulated else []))
     header = ["Workload", "CPU, s", "Model: CPU, s", *(f"Model: {name}, s" for name in cards)]
     header += ["Model: operations"] + ["GPU, s", "auto, s", "auto on the GPU"] * has_gpu
-    print(markdown(header + ["Counted: operations, waits"] * is_emulated, rows))
+    print(markdown(header + _COUNTED * is_emulated, rows))
     draw({device: found for device, found in times.items() if found}, arguments.plot)
 
 
