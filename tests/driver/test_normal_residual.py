@@ -30,7 +30,7 @@ def on_trains(monkeypatch):
     """As if the tensors were too large to be dense. Returns a list of the norms taken."""
     taken, original = [], Operator.norm_of_image
     monkeypatch.setattr(equation, "LARGEST_DENSE", 0)
-    monkeypatch.setattr(outcome, "_QUICK", 1)
+    monkeypatch.setattr(outcome, "QUICK", 1)
     monkeypatch.setattr(operator, "_LARGEST_IMAGE", 0)
     monkeypatch.setattr(Operator, "norm_of_image", lambda *a: taken.append(1) or original(*a))
     return taken
@@ -72,3 +72,15 @@ def test_printing_does_not_wait_for_a_slow_one(on_trains, monkeypatch, tmp_path)
     ttgpu.save(tmp_path / "r.npz", result)
     assert repr(ttgpu.load(tmp_path / "r.npz")) == repr(result)
     assert "not computed" not in repr(result)
+
+
+def test_a_dense_one_is_true_after_the_inputs_are_overwritten(rng):
+    A, B = (normal(rng, (400, 400)) / 20 + 3 * np.eye(400) for _ in range(2))
+    F = normal(rng, (400, 400)) / 400
+    result = ttgpu.solve([[A, B], [B, None], [None, A]], F, rtol=1e-3, seed=0)
+    X = result.x.full()
+    R = F - A @ X @ B.T - B @ X - X @ A.T
+    expected = np.linalg.norm(A.T @ R @ B + B.T @ R + R @ A)
+    for array in (A, B, F, result.x.cores[0], result.x.cores[1]):
+        array *= 0
+    assert result.normal_residual_norm == pytest.approx(expected, rel=1e-6)

@@ -18,7 +18,8 @@ from tests.oracles import error, least_squares, matrix, normal, random_terms
 from ttgpu import Status, gallery
 from ttgpu._backend import memory, place
 from ttgpu._backend.forecast import Cost
-from ttgpu._driver import plan
+from ttgpu._driver import plan, unplanned
+from ttgpu._inverses import pencil
 from ttgpu._methods.protocol import Claim, Step
 
 F = np.arange(1.0, 7).reshape(2, 3)
@@ -54,6 +55,7 @@ class Paced:
 
 def counts(monkeypatch, *methods):
     monkeypatch.setattr(plan, "METHODS", methods)
+    monkeypatch.setattr(unplanned, "PLANNING", 0)
     result = ttgpu.solve(IDENTITY, F)
     assert error(result.x.full(), F) < 1e-8
     return [sum(step.method == method.title for step in result.history) for method in methods]
@@ -231,14 +233,14 @@ def test_explain_marks_the_method_that_starts_and_factorises_nothing(monkeypatch
     terms, rhs = gallery.convection_diffusion(20)
     for module, name in (
         (scipy.sparse.linalg, "splu"),
-        (scipy.linalg, "schur"),
+        (pencil, "schur"),
         (np.linalg, "eigh"),
     ):
         monkeypatch.delattr(module, name)
     text = str(ttgpu.explain(terms, rhs))
     assert "A square system in 20 x 20 x 20 unknowns" in text
     assert re.search(r"mode 1, 20 x 20: 2 identity, 1 dense; Hermitian; a pencil", text)
-    assert re.search(r"→ Schur form of each mode +sure +[\d.]+ ms +[\d.]+ MB", text)
+    assert re.search(r"→ Schur form of each mode +direct +[\d.]+ ms +[\d.]+ MB", text)
     assert re.search(r"dense QR +no: L is not tall", text)
     assert all(method.title in text for method in plan.METHODS)
 

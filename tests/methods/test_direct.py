@@ -7,6 +7,7 @@ import scipy.linalg
 import ttgpu
 from tests.oracles import eps, error, least_squares, matrix, normal, random_terms
 from ttgpu import KroneckerSum
+from ttgpu._inverses import pencil
 
 N = 9
 
@@ -45,7 +46,7 @@ def test_a_structured_square_system(no_assembly, backend, dtype, rng, structure)
     terms = STRUCTURES[structure](rng, dtype, np.eye(N, dtype=dtype))
     F = normal(rng, (N,) * len(terms[0]), dtype)
     result = ttgpu.solve(backend.terms(terms), backend.put(F))
-    assert (result.method, result.iterations) == ("direct", 2)
+    assert result.method == "direct" and result.iterations <= 2
     expected = np.linalg.solve(matrix(terms), F.ravel()).reshape(F.shape)
     assert error(backend.full(result.x), expected) < 300 * eps(dtype)
 
@@ -73,7 +74,7 @@ def test_a_sylvester_equation_large_enough_to_be_halved(only, backend, rng, kind
 
     A, B, F = factor(150), phase * factor(90), normal(rng, (150, 90))
     result = ttgpu.solve(backend.terms([[A, np.eye(90)], [np.eye(150), B]]), F, method="direct")
-    assert (result.method, result.iterations) == ("direct", 2)
+    assert result.method == "direct" and result.iterations <= 2
     assert error(backend.full(result.x), scipy.linalg.solve_sylvester(A + 0j, B.T + 0j, F)) < 1e-12
 
 
@@ -88,9 +89,10 @@ def test_a_system_near_a_pencil_takes_few_steps(only, backend, rng):
     assert error(backend.full(result.x).ravel(), np.linalg.solve(matrix(terms), F.ravel())) < 1e-6
 
 
-def test_an_operator_is_factorised_once(rng, monkeypatch):
-    calls, schur = [], scipy.linalg.schur
-    monkeypatch.setattr(scipy.linalg, "schur", lambda a, **k: calls.append(a) or schur(a, **k))
+def test_an_operator_is_factorised_once(only, rng, monkeypatch):
+    only("Schur")
+    calls, schur = [], pencil.schur
+    monkeypatch.setattr(pencil, "schur", lambda a: calls.append(a) or schur(a))
     A = shifted(rng, float, 60)
     operator, Fs = KroneckerSum(sum_of([A, A], [np.eye(60)] * 2)), normal(rng, (3, 60, 60))
     results = [ttgpu.solve(operator, Fs[0]), *ttgpu.solve_many(operator, Fs[1:])]

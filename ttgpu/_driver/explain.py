@@ -25,6 +25,7 @@ from .sampled import Sampled
 from .settings import Settings
 from .sketched import sketched_problem
 from .solve import solve
+from .unplanned import system_for
 
 _WORTH_A_LOOK = 10.0  # seconds. A method that needs more by its lower bound is analysed no further.
 _MODES_SHOWN = 6
@@ -45,8 +46,8 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
 
     The table gives the structure that was found. Then it lists each method with its forecast of
     time and memory, or with the reason why it does not apply. An arrow marks the one that would
-    start. Times are counted for a reference machine, and only their ratios matter. A hopeful
-    method's time is a guess, which the solve corrects as it goes.
+    start. Times are counted for a reference machine, and only their ratios matter. The time of an
+    iterative method is a guess, which the solve corrects as it goes.
 
     Tall factors are reduced and a sparse matrix may be assembled, but L is not factorised.
 
@@ -88,6 +89,8 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
                 "",
                 *_table(run, methods_for(problem, settings.method)),
             ]
+            if srht is None and system_for(inputs, settings) is not None:
+                lines += ["", "It is so small that LAPACK is tried first, without this plan."]
     return Explanation("\n".join(lines))
 
 
@@ -134,16 +137,16 @@ def _table(run: Run, methods: list[Method]) -> list[str]:
     forecasts = {method: _forecast(method, run) for method in methods}
     costs = {method: cost for method, cost in forecasts.items() if isinstance(cost, Cost)}
     width = max(len(method.title) for method in methods)
-    lines = [f"  {'method':{width}}  {'kind':7}  {'time':>10}  {'memory':>14}"]
+    lines = [f"  {'method':{width}}  {'kind':9}  {'time':>10}  {'memory':>14}"]
     for method, cost in sorted(
         costs.items(), key=lambda pair: (not problem.place.has_room(pair[1].bytes), pair[1].seconds)
     ):
         mark = "→" if first is not None and method == first.method else " "
-        kind, bound = "sure" if method.limit is None else "hopeful", "≥ " * bool(cost.closer)
+        kind, bound = "direct" if method.limit is None else "iterative", "≥ " * bool(cost.closer)
         has_room = problem.place.has_room(cost.bytes)
         time = bound + _in_seconds(cost.seconds) if has_room else "no room"
         memory = bound + in_bytes(cost.bytes)
-        lines.append(f"{mark} {method.title:{width}}  {kind:7}  {time:>10}  {memory:>14}")
+        lines.append(f"{mark} {method.title:{width}}  {kind:9}  {time:>10}  {memory:>14}")
     reasons = ((m, why) for m, why in forecasts.items() if isinstance(why, str))
     return lines + [f"  {method.title:{width}}  no: {why}" for method, why in reasons]
 

@@ -28,7 +28,7 @@ from .._tensors.probes import Probes
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker, train_of
 from .._transforms.prepared import Prepared, Reduced, prepare
-from .inputs import Inputs, Posed
+from .inputs import Inputs
 from .plan import planned
 from .result import ConvergenceWarning, Result
 from .run import Run
@@ -51,11 +51,6 @@ def learnt_place(inputs: Inputs, damp: Any) -> Place | None:
     if learnt is None:
         return None
     return replace(Place.of(learnt), precision=inputs.placement.home.precision)
-
-
-def safe_for_backward(inputs: Inputs, terms: Posed, damp: Any) -> Inputs:
-    """`backward` solves with the factors again, and by then the user may have overwritten them."""
-    return inputs if learnt_place(inputs, damp) is None else inputs.with_own_factors(terms)
 
 
 def differentiable(result: Result, run: Run, inputs: Inputs, damp: Any) -> Result:

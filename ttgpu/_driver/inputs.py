@@ -86,8 +86,8 @@ class Inputs:
         return any(weights is not None and weights.rest is not None for weights in self.weights)
 
     def with_own_factors(self, terms: Posed) -> "Inputs":
-        """Out of reach of later changes to the user's arrays. An operator object has seen to that
-        itself, and keeps its factorisations."""
+        """For `backward`, by when the user may have overwritten the arrays. An operator object has
+        its own already, and keeps its factorisations."""
 
         def own(linear: Linear) -> Linear:
             return KroneckerSum(linear.terms) if isinstance(linear, KroneckerSum) else linear

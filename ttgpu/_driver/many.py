@@ -13,7 +13,7 @@ from .._methods.lsqr.options import LSQR
 from .._problem.problem import Problem
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
-from .gradients import differentiable, safe_for_backward
+from .gradients import differentiable, learnt_place
 from .inputs import Inputs, Posed
 from .outcome import finished
 from .plan import planned
@@ -67,7 +67,8 @@ def solve_many(
     named = {f"Fs[{k}]": F for k, F in enumerate(Fs)}
     inputs = Inputs.checked(terms, named, None, device, weights, penalties)
     check_combination(inputs, settings)
-    inputs = safe_for_backward(inputs, terms, damp)
+    if learnt_place(inputs, damp) is not None:
+        inputs = inputs.with_own_factors(terms)
     groups = [inputs] if inputs.is_shared else map(inputs.single, range(len(named)))
     results = []
     with inputs.placement.scope():

@@ -30,10 +30,14 @@ def ending(run: Run, status: Status, methods: list[str]) -> str:
     )
 
 
+def converged(rtol: float) -> str:
+    return f"Converged to rtol={rtol:g}."
+
+
 def _reason(run: Run, status: Status, method: str) -> str:
     rtol, max_rank = run.criterion.rtol, run.schedule.goal.max_rank
     if status is Status.CONVERGED:
-        return f"Converged to rtol={rtol:g}."
+        return converged(rtol)
     if status is Status.MAXITER and rtol == 0:
         return "Ran the iterations asked for."
     where = f"at {_reached(run)}, short of rtol={rtol:g}"
@@ -97,9 +101,13 @@ def doubt(run: Run, status: Status) -> str:
         )
     if is_far and status is Status.SKETCHED:
         return f" X may be far from the minimiser: its error is estimated at {error:.1g}."
-    if estimator.sensitivity > _ILL_POSED:
+    return on_noise(estimator.sensitivity)
+
+
+def on_noise(sensitivity: float) -> str:
+    if sensitivity > _ILL_POSED:
         return (
-            f" The problem is ill-conditioned: noise in F can grow {estimator.sensitivity:.0e} "
+            f" The problem is ill-conditioned: noise in F can grow {sensitivity:.0e} "
             "times in X. If F is noisy, regularise with damp."
         )
     return ""

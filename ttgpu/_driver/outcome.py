@@ -7,6 +7,7 @@ from .._backend.warning import warn
 from .._certify.criteria import PapersRule
 from .._methods.lsqr.options import LSQR
 from .._methods.protocol import Status
+from .._problem.equation import QUICK
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import tucker_of
 from .deferred import Deferred
@@ -18,7 +19,7 @@ from .settings import Settings
 from .watch import Watch
 
 _FAILURES = (Status.MAXITER, Status.STALLED, Status.RANK_LIMIT)
-_QUICK, _SLOW = 1e7, 2e10  # multiplications
+_SLOW = 2e10  # multiplications
 
 
 def finished(run: Run, watch: Watch, settings: Settings) -> Result:
@@ -56,7 +57,7 @@ def _result_of(run: Run, watch: Watch, settings: Settings) -> Result:
     is_fixed = isinstance(run.criterion, PapersRule) and not run.criterion.rtol
     is_judged = status is not Status.INTERRUPTED and not is_fixed
     norms, work = problem.normal_norms(best.r), best.r.normal_work
-    normal: Any = [norm() if work < _QUICK else Deferred(norm, work > _SLOW) for norm in norms]
+    normal: Any = [norm() if work < QUICK else Deferred(norm, work > _SLOW) for norm in norms]
     return Result(
         x=watch.placement.delivered(x),
         status=status,

@@ -89,7 +89,7 @@ class Result:
     status, message
         Why the solve ended, and what to change if it did not converge.
     residual_norm, normal_residual_norm
-        ‖r‖ and ‖Lᴴr‖. They are inf or 0 if beyond the range of a float. For trains the second
+        ‖r‖ and ‖Lᴴr‖. They are inf or 0 if beyond the range of a float. The second
         can take longer than the solve, so unless it has decided convergence it is computed when
         first read. After sweeps over `Samples` it is NaN.
     relative_residual, relative_normal_residual

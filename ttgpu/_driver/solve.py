@@ -12,7 +12,7 @@ from .._methods.lsqr.options import LSQR
 from .._operators.linear import Linear
 from .._transforms.sketch import SRHT, checked_sketch
 from .fit import fit
-from .gradients import differentiable, safe_for_backward
+from .gradients import differentiable, learnt_place
 from .inputs import Inputs, Posed
 from .outcome import finished
 from .plan import planned
@@ -21,6 +21,7 @@ from .result import Progress, Result
 from .sampled import Sampled, samples_of_masked
 from .settings import Settings
 from .sketched import sketch_and_solve
+from .unplanned import unplanned
 from .watch import Watch
 
 
@@ -118,13 +119,16 @@ def solve(
         check_fit(settings, is_sketched=srht is not None)
         return fit(Sampled.checked(terms, F, x0, device, weights, penalties), settings, rng)
     check_combination(given, settings, is_sketched=srht is not None)
-    given = safe_for_backward(given, terms, damp)
+    if has_graph := learnt_place(given, damp) is not None:
+        given = given.with_own_factors(terms)
     with pytorch.no_graph():
         inputs = given.single(0).placed(device, settings.max_rank)
         placement = inputs.placement
         with placement.scope(), contextlib.closing(Watch(settings, placement)) as watch:
             if srht is not None:
                 run = sketch_and_solve(inputs, srht, settings, watch, rng)
+            elif not has_graph and (result := unplanned(inputs, settings, watch)):
+                return result
             else:
                 start, problem = inputs.start(settings.max_rank), inputs.problem(0, settings.damp)
                 gaussians = Gaussians(problem.place, rng)

@@ -11,10 +11,12 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import to_host
-from .._backend.threads import threads_for
+from .._backend.lapack import schur
+from .._backend.threads import parallel_map, threads_for
 from .._operators.modes import Mode
 from .._operators.operator import Operator
 
+_WORTH_A_THREAD = 64  # rows
 _ROUNDOFF = 64  # times eps: what a factor may have outside its pencil, and still count as inside
 _NEARLY_PARALLEL = 0.999  # a cosine
 _SINGULAR = 2.0**-48  # an eigenvalue, relative to the largest there may be
@@ -65,13 +67,13 @@ class Pencil:
             if is_hermitian:
                 triangle, right = np.linalg.eigh(other)
             else:
-                triangle, right = scipy.linalg.schur(other, check_finite=False)
+                triangle, right = schur(other)
             return Form(right.conj().T, right, triangle, is_unitary=True)
         if is_hermitian and _is_definite(base):
             values, right = scipy.linalg.eigh(other, base, check_finite=False)
             return Form(right.conj().T, right, values)
         inverse = np.linalg.inv(base)
-        triangle, right = scipy.linalg.schur(inverse @ other, check_finite=False)
+        triangle, right = schur(inverse @ other)
         return Form(right.conj().T @ inverse, right, triangle)
 
 
@@ -95,11 +97,11 @@ def pencil_of(mode: Mode, weights: np.ndarray) -> Pencil | None:
 
 
 def forms_of(pencils: list[Pencil]) -> list[Form]:
-    forms: list[Form] = []
-    for pencil in pencils:
-        twins = (form for other, form in zip(pencils, forms) if pencil.shares_form_with(other))
-        forms.append(next(twins, None) or pencil.form())
-    return forms
+    firsts = [next(filter(pencil.shares_form_with, pencils), pencil) for pencil in pencils]
+    distinct = list(dict.fromkeys(firsts))
+    is_long = sum(len(pencil.base) > _WORTH_A_THREAD for pencil in distinct) > 1
+    found = parallel_map(Pencil.form, distinct) if is_long else map(Pencil.form, distinct)
+    return list(map(dict(zip(distinct, found)).__getitem__, firsts))
 
 
 def eigenvalues(diagonals: list[np.ndarray]) -> np.ndarray:

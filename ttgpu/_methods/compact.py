@@ -32,7 +32,7 @@ def claim_compactly(
     """Y is truncated, not X: in its variables the norm is near that of the fit. `spent` is what Y
     has cost, if that may be less than its SVD would."""
     x, floor, is_cut = variables.to_x(y), 10 * problem.place.eps, goal.cap_binds(problem)
-    if goal.is_inner or not (is_cut or _may_pay(y, goal.rtol / 2, spent)):
+    if goal.is_inner or not (is_cut or may_compact(y, goal.rtol, spent)):
         return (yield Claim(dense_solution(problem, goal, variables, y) if is_cut else x))
     tolerances = [max(margin * goal.rtol, floor) for margin in _MARGINS]
     exact, scales = decomposed(y, Accuracy(tolerances[-1] / 2)), _scales_of(x)
@@ -83,7 +83,7 @@ def _trimmed(cores: Cores, tol: float, max_rank: int | None) -> Cores:
     return [cores[0][..., :rank], cores[1][:rank, ...]]
 
 
-def _may_pay(y: Array, tol: float, spent: float) -> bool:
+def may_compact(y: Array, rtol: float, spent: float = math.inf) -> bool:
     """False if the widest bond needs over half its full rank, or its SVD is too dear."""
     ranks = full_ranks(y.shape)
     matrix = reshape(y, math.prod(y.shape[: ranks.index(max(ranks))]), -1)
@@ -91,4 +91,4 @@ def _may_pay(y: Array, tol: float, spent: float) -> bool:
     if seconds(Place.of(y), 0, (8 * long + 20 * short) * short**2) > _MOMENT + _SHARE * spent:
         return False
     rank = max(ranks) - 1 if max(ranks) < _TINY_RANK else max(ranks) // 2
-    return rank > 0 and may_have_rank(matrix, rank, tol)
+    return rank > 0 and may_have_rank(matrix, rank, rtol / 2)

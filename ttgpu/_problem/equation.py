@@ -4,11 +4,20 @@ import itertools
 import math
 from functools import cached_property
 
-from .._backend.arrays import Array, inner, real, squared_norm, to_host
+from .._backend.arrays import Array, adjoint, inner, real, reshape, squared_norm, to_host
+from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import exp2, norm
 from .._operators.operator import Operator
-from .._tensors.cores import Cores, flattened, full_ranks, interfaces, left_orthogonalised, ranks_of
+from .._tensors.cores import (
+    Cores,
+    flattened,
+    full_ranks,
+    interfaces,
+    left_orthogonalised,
+    ranks_of,
+    tall,
+)
 from .._tensors.forms import Tensor, as_cores, as_row
 from .._tensors.sums import (
     assembled,
@@ -19,6 +28,9 @@ from .._tensors.truncation import Accuracy, decomposed
 from .sparse_residual import MatrixResidual, TrainResidual
 
 LARGEST_DENSE = 2**25  # entries
+QUICK = 1e7  # multiplications, for which ‖Lᴴr‖ is not worth putting off
+_DENSE_SHARE = 0.1  # of them count with dense tensors, since to put it off is to hold on to those
+_ABOVE_ROUNDOFF = 100
 _CHEAP, _CHEAP_ON_DEVICE = 16, 48  # ranks of LᴴF, up to which a probe saves nothing
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
 
@@ -59,15 +71,27 @@ class Equation:
     @cached_property
     def is_trivial(self) -> bool:
         """Whether LᴴF is zero. One random entry of it usually shows that it is not."""
-        place, columns = self.operator.place, self.operator.columns
+        place = self.operator.place
         cheap = _CHEAP if place.is_host else _CHEAP_ON_DEVICE
         if not self.rhs.is_dense and self.operator.rank * max(ranks_of(self.rhs.tensor)) > cheap:
-            probe = [fixed_noise(place, 1, m, 1, stream=j) for j, m in enumerate(columns)]
-            found = list(interfaces(assembled(self.operator.apply_train(probe)), self.rhs.cores))
+            image = assembled(self.operator.apply_train(self._probe))
+            found = list(interfaces(image, self.rhs.cores))
             steps = (b.exponent - a.exponent for a, b in itertools.pairwise(found))
             if norm(found[-1].matrix) and min(steps) > math.log2(place.eps) / 2:  # None cancels.
                 return False
+        if self.rhs.is_dense and self.zero.normal_work > QUICK and not self.operator.is_weighted:
+            rest = self.rhs.tensor
+            for core in assembled(self.operator.apply_train(self._probe)):
+                rest = adjoint(tall(core)) @ reshape(rest, core.shape[0] * core.shape[1], -1)
+            size = self.rhs.norm * math.sqrt(self.operator.terms * self.operator.unknowns)
+            if norm(rest) > _ABOVE_ROUNDOFF * place.eps * size:
+                return False
         return self.zero.normal == 0
+
+    @property
+    def _probe(self) -> Cores:
+        place, columns = self.operator.place, self.operator.columns
+        return [fixed_noise(place, 1, m, 1, stream=j) for j, m in enumerate(columns)]
 
     def residual(self, x: Tensor | None) -> "Residual":
         return self.zero if x is None else Residual(self.operator, self.rhs, x, self.zero)
@@ -121,10 +145,12 @@ class Residual:
 
     @property
     def normal_work(self) -> float:
-        """The multiplications that `normal` still needs, if it is to come from a train."""
+        """The multiplications that `normal` still needs, if it may be put off."""
         operator, is_train = self._operator, isinstance(self._x, list) and not self._rhs.is_dense
-        if "normal" in vars(self) or not is_train or operator.is_opaque:
+        if {"normal", "gradient"} & vars(self).keys() or operator.is_opaque:
             return 0
+        if not is_train:
+            return _DENSE_SHARE * bounded(operator.dense_work)
         if self._sparse is not None:
             return sum(operator.columns) * (operator.terms * max(self._ranks[1])) ** 2
         return 0 if self._is_dense_cheaper else self._train_work / _QR_SLOWDOWN * operator.rank**2

@@ -125,7 +125,7 @@ def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:
     """The tensor over a power of two, and its exponent."""
     if not isinstance(tensor, list):
         tensor, exponent = unit_sized(tensor)
-        return RightHandSide(tensor), exponent
+        return RightHandSide(tensor if exponent else copied(tensor)), exponent
     cores, exponent = balanced(tensor)
     *leading, last = left_orthogonalised(cores)
     last, shift = unit_sized(last)

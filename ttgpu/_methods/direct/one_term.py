@@ -16,7 +16,7 @@ from ..._tensors.truncation import Accuracy
 from ..._transforms.prepared import Prepared, kept
 from ..._transforms.variables import product
 from ..._transforms.whitening import whitening_seconds
-from ..compact import claim_compactly, dense_solution
+from ..compact import claim_compactly, dense_solution, may_compact
 from ..protocol import Claim, Goal, Status, Step, Steps
 
 
@@ -36,7 +36,15 @@ class OneTerm:
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         variables = quick_survey(problem.prepared).variables
-        y = transformed(problem.rhs.tensor, _pseudo_inverses(problem.prepared))
+        inverses = _pseudo_inverses(problem.prepared)
+        if problem.rhs.is_dense and not goal.cap_binds(problem):
+            rights = (change.right for change in variables.changes)
+            dense = transformed(problem.rhs.tensor, list(map(product, rights, inverses)))
+            if not may_compact(dense, goal.rtol):  # Then Y is not needed, which saves a pass.
+                yield Step("direct", lambda: dense)
+                yield Claim(dense)
+                return Status.CONVERGED
+        y = transformed(problem.rhs.tensor, inverses)
         if not isinstance(y, list):
             yield Step("direct", functools.partial(dense_solution, problem, goal, variables, y))
             yield from claim_compactly(problem, goal, variables, y)
