@@ -17,15 +17,18 @@ class Target(NamedTuple):
 
 
 TARGETS = [
-    Target("Medline query*", "ttgpu", "NumPy by hand", 1 / 1.5),
+    Target("Medline query*", "ttgpu", "NumPy by hand", 2),
     Target("Medline query*", "ttgpu", "torchTT", 2000),
     Target("Medline query*", "ttgpu tt", "torchTT", 600),
     Target("Medline, 1000 queries", "ttgpu", "ten matrix products", 1 / 2.5),
-    Target("ISS", "ttgpu", "SciPy", 1 / 2),
-    Target("Sylvester*", "ttgpu", "SciPy", 1),
-    Target("Satellite", "ttgpu", "CG with FFT", 1 / 1.5),
+    Target("ISS", "ttgpu", "SciPy", 1),
+    Target("Sylvester*", "ttgpu", "SciPy", 2),
+    Target("Small: Sylvester", "ttgpu", "SciPy", 1 / 5),
+    Target("Small: building", "ttgpu", "SciPy", 1 / 2),
+    Target("Many*", "solve_many", "a loop", 1),
+    Target("Satellite", "ttgpu", "CG with FFT", 1),
     Target("Satellite", "ttgpu", "SciPy lsqr", 5),
-    Target("One term*", "ttgpu", "pinv", 1 / 4),
+    Target("One term*", "ttgpu", "pinv", 1 / 1.5),
     Target("Release: Lindblad", "today", "release", 2),
     Target("Release*", "today", "release", 1),
     Target("Rail", "ttgpu", "pyMOR", 3),
@@ -40,7 +43,7 @@ TARGETS = [
     Target("Bilinear*", "ttgpu", "dense CG", 1),
     Target("Stochastic*", "ttgpu", "dense CG", 3),
     Target("Stochastic*", "ttgpu on 128 x 128", "ttgpu", 1 / 4),
-    Target("Cookies", "ttgpu", "spsolve", 1),
+    Target("Cookies", "ttgpu", "spsolve", 2),
     Target("Convective*", "ttgpu", "spsolve", 1),
     Target("Rounding*", "ttgpu", "t[oe]*", 25),
     Target("Rounding*", "ttgpu", "quimb", None),
@@ -60,7 +63,7 @@ TARGETS = [
     Target("*", "auto", "method=*", 1 / 2),
     Target("SRHT*", "ttgpu", "SciPy dct*", 1),
     Target("Growth*", "ten times", "base", 1 / 13),
-    Target("Cores*", "two", "one", 1),
+    Target("Cores*", "two", "one", None),
     Target("Sketch*", "sketch", "exact", None),
 ]
 MEANS = [
@@ -68,6 +71,7 @@ MEANS = [
     Target("Quantized*", "ttgpu", "torchTT*", 5),
     Target("Planted*", "auto", "torchTT Python", None),
 ]
+MEDIANS = [Target("Cores*", "two", "one", 1.5)]
 
 
 def summary(runs: list[tuple[str, float, dict]]) -> str:
@@ -82,11 +86,12 @@ def summary(runs: list[tuple[str, float, dict]]) -> str:
         for target in TARGETS
         for workload, peer, ratio in _ratios(times, target)
     ]
-    for target in MEANS:
+    averages = [(target, "geometric mean", statistics.geometric_mean) for target in MEANS]
+    for target, name, average in averages + [(t, "median", statistics.median) for t in MEDIANS]:
         if ratios := [ratio for *_, ratio in _ratios(times, target)]:
-            mean = _verdict(statistics.geometric_mean(ratios), target.least)
+            verdict = _verdict(average(ratios), target.least)
             rows.append(
-                [f"{target.workloads}, geometric mean", f"{target.ours} / {target.theirs}", *mean]
+                [f"{target.workloads}, {name}", f"{target.ours} / {target.theirs}", *verdict]
             )
     timings = markdown(["Workload", "Contender", "Seconds", "Notes"], details)
     ratios_table = markdown(["Workload", "Ours / beside", "Result", "Target", ""], rows)

@@ -17,15 +17,47 @@ def distance(x, expected):
 
 
 @pytest.mark.parametrize("contender", ["ttgpu", "SciPy"])
-def test_iss(timed, note, contender):
-    terms, F = real.slicot("iss")
+@pytest.mark.parametrize(("name", "model"), [("ISS", "iss"), ("Small: building", "building")])
+def test_gramian(timed, note, name, model, contender):
+    terms, F = real.slicot(model)
     A, C = terms[0][0].toarray(), F.full()
     solvers = {
         "ttgpu": lambda: ttgpu.solve(terms, F).x.full(),
         "SciPy": lambda: scipy.linalg.solve_continuous_lyapunov(A, C),
     }
-    X = timed("ISS", contender, solvers[contender], 10)
+    X = timed(name, contender, solvers[contender], 20)
     note(residual=distance(A @ X + X @ A.T, C))
+
+
+@pytest.mark.parametrize("contender", ["ttgpu", "SciPy"])
+def test_small_sylvester(timed, note, contender):
+    A, B, F = np.random.default_rng(0).standard_normal((3, 10, 10)) + 4 * np.eye(10)
+    solvers = {
+        "ttgpu": lambda: ttgpu.solve([[A, None], [None, B.T]], F).x.full(),
+        "SciPy": lambda: scipy.linalg.solve_sylvester(A, B, F),
+    }
+    X = timed("Small: Sylvester", contender, solvers[contender], 200)
+    note(residual=distance(A @ X + X @ B, F))
+
+
+@pytest.mark.parametrize("contender", ["solve_many", "a loop"])
+@pytest.mark.parametrize("kind", ["Sylvester, 10²", "Sylvester, 100²", "three terms", "grid"])
+def test_many_right_hand_sides(timed, kind, contender):
+    """The loop keeps its operator, so both sides factorise once."""
+    rng = np.random.default_rng(0)
+    n = {"Sylvester, 10²": 10, "Sylvester, 100²": 100, "three terms": 45, "grid": 150}[kind]
+    A, B, C, D = rng.standard_normal((4, n, n)) / n**0.5 + 1.5 * np.eye(n)
+    K = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
+    P, Q, R = (scipy.sparse.diags_array(1 + values) for values in rng.random((3, n)))
+    others = {"three terms": [[A, B], [C, -D], [D, A.T]], "grid": [[K, P], [Q, K], [R / -100, R]]}
+    terms, Fs = others.get(kind, [[A, None], [None, B]]), rng.standard_normal((100, n, n))
+
+    def in_a_loop():
+        operator = ttgpu.KroneckerSum(terms)
+        return [ttgpu.solve(operator, F) for F in Fs]
+
+    solvers = {"solve_many": lambda: ttgpu.solve_many(terms, Fs), "a loop": in_a_loop}
+    assert all(r.converged for r in timed(f"Many: {kind}", contender, solvers[contender], 3))
 
 
 @pytest.mark.parametrize("contender", ["ttgpu", "SciPy"])

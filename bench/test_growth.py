@@ -1,4 +1,4 @@
-"""Time at ten times the size, memory at a million rows, and two cores against one."""
+"""Time at ten times the size, memory at a million rows, and the time to start."""
 
 import subprocess
 import sys
@@ -6,11 +6,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-import threadpoolctl
 
 import ttgpu
 
-from .problems import correlated_terms, planted, random_train, sum_with_tail
+from .problems import correlated_terms, planted, random_train
 
 sizes = pytest.mark.parametrize(("contender", "factor"), [("base", 1), ("ten times", 10)])
 
@@ -31,11 +30,6 @@ def queries(count):
     model = ttgpu.TensorLSClassifier().fit(rng.random((180, 784)), np.repeat([1, 2, 3], 60))
     samples = rng.random((count, 784))
     return lambda: model.predict(samples)
-
-
-def rounding(count):
-    trains = sum_with_tail(10, 100, 1e-6, "flat", count)
-    return lambda: ttgpu.round_sum(trains, 1e-4, seed=0)
 
 
 @sizes
@@ -61,17 +55,6 @@ def test_modes(timed, contender, factor):
 @sizes
 def test_queries(timed, contender, factor):
     timed("Growth: 1000 queries", contender, queries(1000 * factor), 2)
-
-
-@pytest.mark.parametrize(("contender", "threads"), [("one", 1), ("two", 2)])
-@pytest.mark.parametrize(
-    ("build", "size"), [(tall, 100_000), (many_modes, 8), (queries, 1000), (rounding, 16)]
-)
-def test_cores(timed, build, size, contender, threads):
-    work = build(size)
-    work()  # Loads the libraries whose threads are to be limited.
-    with threadpoolctl.threadpool_limits(threads):
-        timed(f"Cores: {build.__name__.replace('_', ' ')}", contender, work, 10)
 
 
 @pytest.mark.parametrize(

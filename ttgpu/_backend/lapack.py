@@ -39,19 +39,36 @@ def tall_triangle(matrix: np.ndarray) -> np.ndarray:
 
 
 def row_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
-    """From rows to rows @ matrix⁻¹, by an LU that overwrites the matrix. None if it is singular."""
+    """From rows to rows @ matrix⁻¹, by a Cholesky factorisation or else an LU, either of which
+    overwrites the matrix. None if it is singular."""
     import scipy.linalg
 
-    getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
-    with threads_for(len(matrix)):
+    names = ("potrf", "potrs", "getrf", "getrs")
+    potrf, potrs, getrf, getrs = scipy.linalg.get_lapack_funcs(names, (matrix,))
+    with threads_for(len(matrix) ** 3 / 3):
+        if (diagonal := matrix.diagonal().copy()).real.min() > 0 and _is_hermitian(matrix):
+            upper, failure = potrf(matrix.T, clean=False, overwrite_a=True)
+            if not failure:
+                return lambda rows: potrs(upper, rows.T)[0].T
+            for k in range(len(matrix)):  # The other triangle is untouched.
+                matrix[k:, k] = matrix[k, k:].conj()
+            np.fill_diagonal(matrix, diagonal)
         packed, pivots, failure = getrf(matrix.T, overwrite_a=True)
     return None if failure else lambda rows: getrs(packed, pivots, rows.T)[0].T
+
+
+def _is_hermitian(matrix: np.ndarray) -> bool:
+    """To roundoff, as one product from each side shows."""
+    probe = np.cos(np.arange(len(matrix)) ** 2.0).astype(matrix.dtype)
+    image = matrix @ probe
+    skew = np.linalg.norm(image - (probe @ matrix).conj())
+    return bool(skew <= 16 * np.finfo(matrix.dtype).eps * np.linalg.norm(image))
 
 
 def triangular_inverse(lower: np.ndarray) -> np.ndarray | None:
     import scipy.linalg
 
-    with threads_for(len(lower)):
+    with threads_for(len(lower) ** 3 / 6):
         inverse, failure = scipy.linalg.get_lapack_funcs("trtri", (lower,))(lower.T)
     return None if failure else inverse.T
 

@@ -1,14 +1,18 @@
 """The host's cores. The user's limit on BLAS threads is the limit here too."""
 
 import contextlib
+import contextvars
 import functools
+import operator
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
+_SPIN = 3e9  # multiplications, in the time for which an idle pool spins
+_START = 2e-3  # seconds of work that make a thread worth its start
 _limit_lock = threading.Lock()
 
 
@@ -30,16 +34,33 @@ def blas_threads(count: int) -> Iterator[None]:
         yield
 
 
-def threads_for(size: int) -> contextlib.AbstractContextManager[None]:
-    """For SciPy's LAPACK on a square matrix. Its pool goes on spinning, and slows NumPy's."""
-    return blas_threads(1) if 64 < size < 500 else contextlib.nullcontext()
+def threads_for(multiplications: float) -> contextlib.AbstractContextManager[None]:
+    """For SciPy's LAPACK, whose pool goes on spinning afterwards, and slows NumPy's."""
+    return blas_threads(1) if multiplications < _SPIN else contextlib.nullcontext()
 
 
 def parallel_map(function: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
     """For work that is partly elementwise, which BLAS threads alone would leave on one core."""
-    cores = min((pool["num_threads"] for pool in _blas().info()), default=1)
-    workers = min(cores, len(items))
+    workers = min(cores := _cores(), len(items))
     if workers < 2:
         return list(map(function, items))
     with blas_threads(cores // workers), ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(function, items))
+        contexts = [contextvars.copy_context() for _ in items]  # They hold NumPy's errstate.
+        return list(pool.map(lambda context, item: context.run(function, item), contexts, items))
+
+
+def parallel_sum(function: Callable[[_Item], Any], items: Sequence[_Item], seconds: float) -> Any:
+    """Of new arrays that take so long to make. Each core that is worth starting adds up a share."""
+
+    def summed(share: Iterable[_Item]) -> Any:
+        return functools.reduce(operator.iadd, map(function, share))
+
+    if (count := min(int(seconds / _START), len(items))) < 2:
+        return summed(items)
+    count = min(count, _cores())
+    shares = [items[k::count] for k in range(count)]
+    return functools.reduce(operator.iadd, parallel_map(summed, shares))
+
+
+def _cores() -> int:
+    return min((pool["num_threads"] for pool in _blas().info()), default=1)

@@ -134,6 +134,8 @@ class ExactEstimator(Estimator):
     def error(self, x: Tensor, seen: Seen) -> float:
         inverse, variables = self._inverse, self.variables
         dense = as_row(x)
+        if (error := inverse.error_from_roundoff(seen.r.norm, dense)) < self.problem.place.eps**0.7:
+            return error  # Too small to be worth a solve.
         y = dense if variables.is_trivial else as_row(variables.to_y(x))
         correction = inverse.preimage(seen.coordinates)
         best = y + correction

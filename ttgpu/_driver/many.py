@@ -1,5 +1,6 @@
 """Many right-hand sides for one operator."""
 
+import contextlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from .._backend import pytorch
 from .._backend.random import Gaussians, Seed, generator
 from .._methods.amen.options import AMEn
+from .._methods.direct.refinement import Direct
 from .._methods.lsqr.method import DenseLSQR, PapersLSQR
 from .._methods.lsqr.options import LSQR
 from .._problem.problem import Problem
@@ -21,6 +23,7 @@ from .refusals import check_combination
 from .result import Result
 from .run import Run
 from .settings import Settings
+from .unplanned import unplanned
 from .watch import Watch
 
 _BATCH_ENTRIES = 2**20
@@ -42,7 +45,7 @@ def solve_many(
 ) -> list[Result]:
     """`solve` for each right-hand side in `Fs`, with the operator prepared once.
 
-    Where the iterates are dense, the right-hand sides advance together, in matrix products.
+    A factorisation of L, or LSQR on dense iterates, takes the right-hand sides together.
 
     Parameters
     ----------
@@ -67,18 +70,29 @@ def solve_many(
     named = {f"Fs[{k}]": F for k, F in enumerate(Fs)}
     inputs = Inputs.checked(terms, named, None, device, weights, penalties)
     check_combination(inputs, settings)
-    if learnt_place(inputs, damp) is not None:
+    if has_graph := learnt_place(inputs, damp) is not None:
         inputs = inputs.with_own_factors(terms)
     groups = [inputs] if inputs.is_shared else map(inputs.single, range(len(named)))
     results = []
     with inputs.placement.scope():
         for group in groups:
-            solved = _solve_group(group.placed(device, settings.max_rank), settings, rng)
+            placed = group.placed(device, settings.max_rank)
+            if not has_graph and (small := _all_unplanned(placed, settings)):
+                results += small
+                continue
+            solved = _solve_group(placed, settings, rng)
             for number in range(len(group.rhs)):
                 with pytorch.no_graph():
                     result, run = next(solved)
                 results.append(differentiable(result, run, group.only(number), damp))
     return results
+
+
+def _all_unplanned(inputs: Inputs, settings: Settings) -> list[Result]:
+    """Or none: what makes one of them need a plan is mostly the operator."""
+    watches = (Watch(settings, inputs.placement) for _ in inputs.rhs)
+    results = list(unplanned(inputs, settings, watches))
+    return results if len(results) == len(inputs.rhs) else []
 
 
 def _solve_group(
@@ -111,8 +125,14 @@ def _advance_together(runs: dict[Run, Watch], settings: Settings) -> None:
     """If the method that would start can take a batch, and for no longer than the plan allows."""
     schedule = next((run.schedule for run in runs), None)
     first = schedule and schedule.next()
-    if schedule and first and isinstance(method := first.method, PapersLSQR | DenseLSQR):
+    if not (schedule and first):
+        return
+    method, problems = first.method, [run.problem for run in runs]
+    if isinstance(method, Direct):
+        with contextlib.suppress(MemoryError):  # Each run then finds its own way.
+            method.solve_ahead(problems)
+    elif isinstance(method, PapersLSQR | DenseLSQR):
         limit = min(settings.maxiter or method.limit, schedule.steps_allowed(first))
-        batch = method.batch([run.problem for run in runs], schedule.goal, int(limit))
+        batch = method.batch(problems, schedule.goal, int(limit))
         for (run, watch), steps in zip(runs.items(), batch):
             run.replay(watch.observe, steps)

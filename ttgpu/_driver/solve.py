@@ -127,7 +127,7 @@ def solve(
         with placement.scope(), contextlib.closing(Watch(settings, placement)) as watch:
             if srht is not None:
                 run = sketch_and_solve(inputs, srht, settings, watch, rng)
-            elif not has_graph and (result := unplanned(inputs, settings, watch)):
+            elif not has_graph and (result := next(unplanned(inputs, settings, [watch]), None)):
                 return result
             else:
                 start, problem = inputs.start(settings.max_rank), inputs.problem(0, settings.damp)

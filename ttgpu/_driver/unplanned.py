@@ -4,7 +4,9 @@ The answer stands only if it is plainly right. Anything else is left to the plan
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,58 +49,78 @@ def system_for(inputs: Inputs, settings: Settings) -> SmallSystem | None:
     return kept_with(linear, (SmallSystem, placement.iteration), build)
 
 
-def unplanned(inputs: Inputs, settings: Settings, watch: Watch) -> Result | None:
+class _Solved(NamedTuple):
+    x: np.ndarray
+    size: float  # ‖F‖
+    residual: float
+    whole: float  # ‖LᴴF‖
+    normal: float
+    error: float
+    sensitivity: float
+
+
+def unplanned(inputs: Inputs, settings: Settings, watches: Iterable[Watch]) -> Iterator[Result]:
+    """A result for each F, up to the first that needs a plan."""
     if (system := system_for(inputs, settings)) is None:
-        return None
+        return
     place, shape = inputs.placement.iteration, inputs.linear.input_shape
     rtol = settings.rtol_in(place)
     with np.errstate(all="ignore"):
-        rhs = as_row(put_tensor(inputs.rhs[0], place)).reshape(1, *shape)
-        x, r, error, growth = _refined(system, rhs, fixed_noise(place, 2, *shape), place.eps)
-        whole, normal = map(_length, system.adjoint(np.concatenate([rhs, r])))
-        size, residual = _length(rhs), _length(r)
-    is_tame = all(abs(log2(each)) < headroom(x) / 2 for each in (size, system.typical))
-    is_right = is_tame and residual < _MARGIN * rtol * size and error < _MARGIN * rtol
-    if not is_right or may_compact(x, rtol):
-        return None
-    train = TensorTrain(map(inputs.placement.home.put, as_cores(x)), copy=False)
+        rhs = np.array([as_row(put_tensor(F, place)).reshape(shape) for F in inputs.rhs])
+        found = _refined(system, rhs, fixed_noise(place, 2, *shape), place.eps)
+    for solved, watch in zip(found, watches):
+        scale = max(abs(log2(solved.size)), abs(log2(system.typical)))
+        is_right = solved.residual < _MARGIN * rtol * solved.size and solved.error < _MARGIN * rtol
+        if not (scale < headroom(rhs) / 2 and is_right) or may_compact(solved.x, rtol):
+            return
+        yield _result_of(solved, rtol, watch)
+
+
+def _result_of(solved: _Solved, rtol: float, watch: Watch) -> Result:
+    home = watch.placement.home
+    train = TensorTrain(map(home.put, as_cores(solved.x.copy())), copy=False)
     result = Result(
         x=train,
         status=Status.CONVERGED,
-        message=converged(rtol) + on_noise(growth * system.typical),
-        residual_norm=residual,
-        normal_residual_norm=normal,
-        relative_residual=residual / size,
-        relative_normal_residual=normal / whole,
+        message=converged(rtol) + on_noise(solved.sensitivity),
+        residual_norm=solved.residual,
+        normal_residual_norm=solved.normal,
+        relative_residual=solved.residual / solved.size,
+        relative_normal_residual=solved.normal / solved.whole,
         history=(),
         method="direct",
-        device=inputs.placement.home.name,
+        device=home.name,
         placement=watch.places,
-        error_estimate=error,
+        error_estimate=solved.error,
     )
     try:
-        watch.record("direct", residual / size, None, None, lambda: TensorTrain(train.cores))
+        watch.record(
+            "direct", result.relative_residual, None, None, lambda: TensorTrain(train.cores)
+        )
     except KeyboardInterrupt:
         stopped = replace(result, status=Status.INTERRUPTED, history=tuple(watch.history))
         raise Interrupted(stopped) from None
     return replace(result, history=tuple(watch.history))
 
 
-def _refined(
-    system: SmallSystem, rhs: np.ndarray, noise: np.ndarray, eps: float
-) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """X after one step of refinement, its residual, its error, and the growth of noise in F."""
-    solved = system.solve(np.concatenate([rhs, noise[:1]]))
-    x, growth = solved[:1], _length(solved[1]) / _length(noise[0])
-    image, jittered = system.apply(np.concatenate([x, x * noise[:1]]))
+def _refined(system: SmallSystem, rhs: np.ndarray, noise: np.ndarray, eps: float) -> list[_Solved]:
+    """For a stack of F, with one step of refinement."""
+    count, solved = len(rhs), system.solve(np.concatenate([rhs, noise[:1]]))
+    x, sensitivity = solved[:count], system.typical * _length(solved[-1]) / _length(noise[0])
+    if not eps * sensitivity < math.sqrt(eps):  # F may hide a kernel that the noise shows.
+        return []
+    images = system.apply(np.concatenate([x, x * noise[0]]))
     # No refinement can see or remove what perturbing L and F by eps does to X.
-    roundoff = eps * (abs(rhs) + abs(jittered)) * noise[1]
-    correction, unseen = system.solve(np.concatenate([rhs - image, roundoff]))
-    x = x + correction
-    error = (_length(correction) + _length(unseen)) / (_length(x) or math.nan)
-    # F may hide a kernel that the noise shows.
-    is_regular = eps * growth * system.typical < math.sqrt(eps)
-    return x[0], rhs - system.apply(x), error if is_regular else math.inf, growth
+    roundoff = eps * (abs(rhs) + abs(images[count:])) * noise[1]
+    changes = system.solve(np.concatenate([rhs - images[:count], roundoff]))
+    x = x + changes[:count]
+    both = np.concatenate([rhs, rhs - system.apply(x)])
+    normals, found = system.adjoint(both), []
+    for k in range(count):
+        error = sum(map(_length, changes[k::count])) / (_length(x[k]) or math.nan)
+        size, residual, whole, normal = map(_length, (*both[k::count], *normals[k::count]))
+        found.append(_Solved(x[k], size, residual, whole, normal, error, sensitivity))
+    return found
 
 
 def _length(array: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 from .._backend.arrays import Array, adjoint, concat, quotient, real, reshape
 from .._backend.contract import multilinear_product
@@ -57,11 +58,13 @@ class _Damped(Inverse):
         self.condition = math.hypot(float(values[0]), prepared.damp) / prepared.damp
         self.loss, self.growth = place.eps * self.condition, (norm(self._scales),) * 2
 
-    def solution(self, equation: Equation) -> Array:
+    def solutions(self, equations: Sequence[Equation]) -> Array:
         """From F itself. LᴴF would cost twice the digits."""
-        padded = reshape(equation.rhs.row, *equation.operator.rows)
-        rhs = padded[tuple(slice(left.shape[1]) for left in self._lefts)]
-        return self.preimage(multilinear_product(rhs, self._lefts) * (self._values * self._scales))
+        rows = concat([each.rhs.row for each in equations])
+        padded = reshape(rows, -1, *self.variables.operator.rows)
+        rhs = padded[(slice(None), *(slice(left.shape[1]) for left in self._lefts))]
+        rotated = multilinear_product(rhs, [None, *self._lefts]) * (self._values * self._scales)
+        return self.preimage(reshape(rotated, len(equations), -1))
 
     def coordinates(self, rows: Array) -> Array:
         rotated = multilinear_product(reshape(rows, -1, *self._scales.shape), self._into)

@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._backend.arrays import Array, reshape
+from .._backend.arrays import Array, concat, epsilon, reshape
 from .._backend.contract import multilinear_product
 from .._backend.forecast import Cost, Forecast, closest
 from .._backend.random import fixed_noise
@@ -17,6 +17,7 @@ from .._problem.equation import Equation, Residual
 from .._transforms.prepared import Prepared
 from .._transforms.variables import Variables
 
+_ROUNDOFF = 100  # times eps, beside an operator of unit size
 _PROBE_STEPS, _PROBE_RATE = 3, 0.01
 _PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction once in a thousand.
 
@@ -33,7 +34,7 @@ class Inverse(ABC):
     has_kernel = False  # Then the preimage is the one of least norm.
     reads_gradient = False  # Then `coordinates` takes Lᴴr in place of r, which may not fit.
     condition = 1.0  # with columns of unit norm, where least squares needs it
-    loss = math.inf  # the relative error of `solution`, where that is known beforehand
+    loss = math.inf  # the relative error of `solutions`, where that is known beforehand
 
     @abstractmethod
     def coordinates(self, rows: Array) -> Array: ...
@@ -41,8 +42,8 @@ class Inverse(ABC):
     @abstractmethod
     def preimage(self, coordinates: Array) -> Array: ...
 
-    def solution(self, equation: Equation) -> Array:
-        return self.preimage(self.coordinates_of(equation.zero))
+    def solutions(self, equations: Sequence[Equation]) -> Array:
+        return self.preimage(concat([self.coordinates_of(each.zero) for each in equations]))
 
     def length(self, coordinates: Array) -> float:
         return norm(coordinates, strict=False)
@@ -61,6 +62,14 @@ class Inverse(ABC):
         with np.errstate(over="ignore"):  # Noise in very small states can pass the range.
             x = multilinear_product(reshape(y, -1, *self.variables.operator.columns), rights)
         return reshape(x, y.shape[0], -1)
+
+    def error_from_roundoff(self, residual: float, y: Array) -> float:
+        """The relative error of Y, with no solve: a residual that is roundoff grows on its way to Y
+        much as noise does. Infinite for any other residual."""
+        is_regular = self.has_full_row_rank and self.variables.is_trivial and not self.has_kernel
+        if not is_regular or not residual < _ROUNDOFF * epsilon(y) * (size := norm(y)):
+            return math.inf
+        return max(residual / size, epsilon(y)) * self.growth[0] / math.sqrt(self.rank)
 
     @property
     def rank(self) -> int:

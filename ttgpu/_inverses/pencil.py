@@ -57,7 +57,7 @@ class Pencil:
         return np.array_equal(self.base, pencil.base) and np.array_equal(self.other, pencil.other)
 
     def form(self) -> Form:
-        with threads_for(len(self.base)):
+        with threads_for(25 * len(self.base) ** 3):
             return self._form()
 
     def _form(self) -> Form:
@@ -92,7 +92,7 @@ def pencils_of(operator: Operator) -> list[Pencil] | None:
 def pencil_of(mode: Mode, weights: np.ndarray) -> Pencil | None:
     factors = to_host(mode.dense().array)
     wide = factors.astype(np.result_type(factors, np.float64), copy=False)
-    with threads_for(mode.rows):
+    with threads_for(mode.rows**3):
         return _nearest_pencil(wide, weights, mode.place.eps)
 
 

@@ -62,7 +62,7 @@ def _image(terms: list[_Term], tensors: np.ndarray) -> np.ndarray:
 def _by_lu(terms: list[_Term]) -> Map | None:
     transposed = functools.reduce(kronecker, (np.array(mode).mT for mode in zip(*terms))).sum(0)
     getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (transposed,))
-    with threads_for(len(transposed)):
+    with threads_for(len(transposed) ** 3 / 3):
         packed, pivots, failure = getrf(transposed.T, overwrite_a=True)
 
     def solve(tensors: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
 """L as one sparse matrix on the host, built from the last mode to the first."""
 
 import functools
+import itertools
 import math
 import operator as arithmetic
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import scipy  # Its parts load at first use.
@@ -14,6 +15,7 @@ from .._backend.place import Place
 from .wiring import Link
 
 _Part = TypeVar("_Part")
+_Diagonals: TypeAlias = list[tuple[int, np.ndarray]]  # each offset, and its entries by column
 _LONG = 2**13  # entries, from which the work on them outweighs the calls
 
 
@@ -64,6 +66,44 @@ def sparse_matrix(links: list[list[Link]]) -> Any:
         return _Entries(total.data, rows, total.indices.astype(index, copy=False), total.shape)
 
     return summed(folded(links, joined, added))
+
+
+def by_diagonals(links: list[list[Link]]) -> Any:
+    """A square operator in SciPy's DIA format, whose products read no indices."""
+
+    def joined(link: Link, rest: _Diagonals | None) -> _Diagonals:
+        values, rows, columns = link.factor.entries()
+        offsets, which = np.unique(columns - rows, return_inverse=True)
+        own = np.zeros((len(offsets), link.factor.columns), link.factor.place.precision)
+        np.add.at(own, (which, columns), link.scale * values)
+        pairs = list(zip(offsets.tolist(), own))
+        if rest is None:
+            return pairs
+        return [(i * len(b) + j, np.outer(a, b).ravel()) for i, a in pairs for j, b in rest]
+
+    def added(parts: list[_Diagonals]) -> _Diagonals:
+        sums: dict[int, np.ndarray] = {}
+        for offset, values in itertools.chain(*parts):
+            sums[offset] = sums[offset] + values if offset in sums else values
+        return list(sums.items())
+
+    offsets, data = zip(*added(folded(links, joined, added)))
+    return scipy.sparse.dia_array((np.array(data), offsets), shape=(len(data[0]),) * 2)
+
+
+def count_of_diagonals(links: list[list[Link]]) -> int:
+    """Those that `by_diagonals` would hold."""
+
+    def joined(link: Link, rest: tuple[np.ndarray, int] | None) -> tuple[np.ndarray, int]:
+        _, rows, columns = link.factor.entries()
+        offsets, size = rest or (np.zeros(1, int), 1)
+        own = np.unique(columns - rows).astype(int)
+        return np.add.outer(own * size, offsets).ravel(), size * link.factor.columns
+
+    def added(parts: list[tuple[np.ndarray, int]]) -> tuple[np.ndarray, int]:
+        return np.unique(np.concatenate([offsets for offsets, _ in parts])), parts[0][1]
+
+    return len(added(folded(links, joined, added))[0])
 
 
 def diagonal(links: list[list[Link]]) -> np.ndarray:

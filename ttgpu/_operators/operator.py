@@ -12,12 +12,13 @@ from .._backend.contract import contract, kronecker
 from .._backend.forecast import bounded, seconds
 from .._backend.place import Place
 from .._backend.scaling import exp2, whole_steps
+from .._backend.threads import parallel_sum
 from .._tensors.cores import Cores, left_orthogonalised, ranks_of
 from .._tensors.sums import Stack, norm_of_stack
 from .._tensors.tucker import Tucker
 from . import assembly
 from .compression import compressed
-from .factors import dense_product_seconds
+from .factors import Factor, Identity, dense_product_seconds
 from .modes import DenseMode, Mode
 from .wiring import Link, Terms
 
@@ -199,18 +200,19 @@ class Operator:
         return _Way(by_factors, by_factors=True)
 
     def _apply_by_factors(self, batch: Array) -> Array:
-        total = None
-        for term in zip(*(mode.kinds for mode in self.modes)):
+        def image_of(term: Sequence[Factor]) -> Array:
             image, before = batch, batch.shape[0]
             for factor in term:
                 image = factor.along(reshape(image, before, factor.columns, -1))
                 before *= factor.rows
             scale = math.prod(factor.scale for factor in term)
-            if total is None:
-                total = scale * reshape(image, batch.shape[0], -1)
-            else:
-                total += reshape(image if scale == 1 else scale * image, *total.shape)
-        return total
+            is_new = is_held and not all(isinstance(factor, Identity) for factor in term)
+            return reshape(image if is_new and scale == 1 else scale * image, batch.shape[0], -1)
+
+        is_held = not self.is_matrix_free  # A user's product may return its input, or keep state.
+        may_share = self.place.is_host and is_held
+        terms = list(zip(*(mode.kinds for mode in self.modes)))
+        return parallel_sum(image_of, terms, may_share * batch.shape[0] * self.product_seconds)
 
     def apply_by_modes(self, batch: Array) -> Array:
         """The same, blind to the values of the factors, so that PyTorch can differentiate it."""

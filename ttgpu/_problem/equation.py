@@ -3,6 +3,7 @@
 import itertools
 import math
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 from .._backend.arrays import Array, adjoint, inner, real, reshape, squared_norm, to_host
 from .._backend.forecast import bounded
@@ -62,6 +63,7 @@ class Equation:
     def __init__(self, operator: Operator, rhs: RightHandSide) -> None:
         self.operator, self.rhs = operator, rhs
         self.zero = Residual(operator, rhs, None, None)
+        self._residuals: WeakValueDictionary[int, Residual] = WeakValueDictionary()
 
     @property
     def image(self) -> Array:
@@ -94,7 +96,10 @@ class Equation:
         return [fixed_noise(place, 1, m, 1, stream=j) for j, m in enumerate(columns)]
 
     def residual(self, x: Tensor | None) -> "Residual":
-        return self.zero if x is None else Residual(self.operator, self.rhs, x, self.zero)
+        """A method and the certificate of its X share one."""
+        if x is None:
+            return self.zero
+        return self._residuals.setdefault(id(x), Residual(self.operator, self.rhs, x, self.zero))
 
     def twin(self, y: Tensor, residual: "Residual") -> "Residual":
         """The residual of Y, given that it equals `residual`."""

@@ -12,6 +12,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from ..._backend.linalg import eigh
+from ..._backend.threads import threads_for
 from .sides import Equation, Side
 
 WINDOW = 24  # columns, from which Ritz values are taken, unless one block has more
@@ -94,7 +95,7 @@ def _ritz(side: Side, core: np.ndarray) -> _Ritz:
     basis = columns @ (vectors[:, is_kept] / np.sqrt(energies[is_kept]))
     images = side.images(basis)
     a, e = (basis.conj().T @ image for image in images)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), threads_for(50 * len(a) ** 3):
         values, vectors = scipy.linalg.eig(a, e, check_finite=False)
     is_finite = np.isfinite(values) & (values != 0)
     if not is_finite.any():

@@ -2,21 +2,21 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..._backend.arrays import Array, epsilon, reshape
+from ..._backend.arrays import Array, copied, reshape
 from ..._backend.forecast import Cost, Forecast
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate
 from ..._certify.estimators import ExactEstimator
-from ..._inverses.inverse import Factorisation, Inverse
+from ..._inverses.inverse import Factorisation
 from ..._problem.problem import Problem
 from ..._transforms.variables import Variables
 from ..compact import claim_compactly, dense_solution
 from ..protocol import Goal, Status, Step, Steps
 
 _SOLVES = 4  # a test, the solution, a correction, and the error estimate
-_ROUNDOFF = 100  # times eps, beside an operator of unit size
 _UNNOTICED_LOSS = 1e-4  # of rtol
 
 
@@ -34,20 +34,29 @@ class Direct:
             return "L is singular"
         return _with_solves(self.factorisation.cost(problem.prepared), problem, goal)
 
+    def solve_ahead(self, problems: Sequence[Problem]) -> None:
+        """Problems that share their operator pass through its factors together."""
+        if (inverse := self.factorisation.inverse(problems[0].prepared)) is not None:
+            rows = inverse.solutions([each.in_variables(inverse.variables) for each in problems])
+            for k, problem in enumerate(problems):
+                problem.solved_ahead[inverse] = copied(rows[k : k + 1, :])
+
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         """Solve, then refine until the correction is negligible or no longer halves."""
         if (inverse := self.factorisation.inverse(problem.prepared)) is None:
             return Status.STALLED
         variables, equation = inverse.variables, problem.in_variables(inverse.variables)
         estimator = functools.cache(functools.partial(ExactEstimator, problem, inverse))
-        y = correction = reshape(inverse.solution(equation), *variables.operator.columns)
+        if (row := problem.solved_ahead.pop(inverse, None)) is None:
+            row = inverse.solutions([equation])
+        y = correction = reshape(row, *variables.operator.columns)
         before = math.inf
         scale = problem.rhs.norm / equation.rhs.norm
         while True:
             residual, size = equation.residual(y), norm(correction)
-            is_last = inverse.loss <= _UNNOTICED_LOSS * goal.rtol or size >= before / 2
+            loss = inverse.error_from_roundoff(residual.norm, y) if inverse.is_exact else math.inf
+            is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * goal.rtol or size >= before / 2
             is_last = is_last or _is_negligible(correction, y, variables, goal.rtol)
-            is_last = is_last or _needs_no_correction(inverse, residual.norm, y, goal.rtol)
             solution = functools.partial(dense_solution, problem, goal, variables, y)
             estimate = None if is_last else scale * residual.norm
             yield Step(
@@ -75,15 +84,6 @@ def _with_solves(cost: Forecast, problem: Problem, goal: Goal) -> Forecast:
         steps=_SOLVES,
         closer=closer and (lambda: _with_solves(closer(), problem, goal)),
     )
-
-
-def _needs_no_correction(inverse: Inverse, residual: float, y: Array, rtol: float) -> bool:
-    """A residual that is roundoff grows on its way to Y much as noise does."""
-    if not (inverse.has_full_row_rank and inverse.variables.is_trivial and inverse.is_exact):
-        return False
-    expected, size = residual * inverse.growth[0] / math.sqrt(inverse.rank), norm(y)
-    is_stable = residual <= _ROUNDOFF * epsilon(y) * size
-    return is_stable and expected <= _UNNOTICED_LOSS * rtol * size
 
 
 def _is_negligible(correction: Array, y: Array, variables: Variables, rtol: float) -> bool:

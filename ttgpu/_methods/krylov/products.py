@@ -15,6 +15,7 @@ from ..._transforms.prepared import Prepared, kept
 from .iterations import Map
 
 _HORIZON = 60  # products, within which an assembly must have paid for itself
+_DIAGONAL_ENTRY = 0.6  # of the time that a product spends on an entry with an index
 
 
 class Product(NamedTuple):
@@ -41,8 +42,13 @@ def product(prepared: Prepared) -> Product:
     operator = prepared.operator
     if not product_cost(prepared).setup:
         return Product(operator.apply_dense, operator.product_seconds)
-    matrix = operator.place.put(sparse_matrix(prepared))
-    own = _sparse_seconds(prepared, sparse_matrix(prepared).nnz)
+    links, place = operator.links, operator.place
+    passes = _DIAGONAL_ENTRY * assembly.count_of_diagonals(links) * operator.unknowns
+    if place.is_host and 0 < passes < assembly.nonzeros(links):
+        matrix = assembly.by_diagonals(links)
+    else:
+        matrix, passes = place.put(sparse_matrix(prepared)), sparse_matrix(prepared).nnz
+    own = _sparse_seconds(prepared, passes)
     return Product(lambda row: reshape(matmul(matrix, reshape(row, -1)), 1, -1), own)
 
 

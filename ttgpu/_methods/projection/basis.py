@@ -3,9 +3,11 @@
 import numpy as np
 
 from ..._backend.arrays import Array, adjoint, concat, matmul, or_one, to_host
+from ..._backend.forecast import seconds
 from ..._backend.linalg import count, eigh, svd, triangle
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
+from ..._backend.threads import parallel_sum
 from ..._operators.distinct import Distinct
 from .shifts import Shifts
 
@@ -57,9 +59,14 @@ class Basis:
 
     def image(self, coefficients: Array) -> Array:
         """Σₚ matrices[p] @ columns @ coefficients[p]."""
-        matrices = self.distinct.matrices
-        parts = (matmul(a, self.columns @ coefficients[p, ...]) for p, a in enumerate(matrices))
-        return sum(parts, next(parts))
+
+        def part(p: int) -> Array:
+            return matmul(matrices[p], self.columns @ coefficients[p, ...])
+
+        matrices, place = self.distinct.matrices, self._place
+        entries = len(matrices) * self.columns.shape[0] * coefficients.shape[2] * place.is_host
+        work = seconds(place, 0, entries * self.size, 10 * entries)
+        return parallel_sum(part, range(len(matrices)), work)
 
     def shrink(self, fibres: Array, unused: float) -> Array | None:
         """Keep, and return, the combinations of the columns in which `fibres` exceed `unused`."""

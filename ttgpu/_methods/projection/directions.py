@@ -106,7 +106,7 @@ class LocalResidual:
 def _decoupling(stack: np.ndarray, mixtures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Test vectors in which two combinations of the stack are triangular, and its diagonals."""
     first, second = np.tensordot(mixtures / (abs(mixtures).max() or 1), stack, 1)
-    with threads_for(len(first)):
+    with threads_for(25 * len(first) ** 3):
         try:
             tests, trials = _triangularising(first, second)
         except (np.linalg.LinAlgError, ValueError):  # Any basis is right, if slower.
