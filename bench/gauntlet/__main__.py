@@ -70,8 +70,9 @@ def summary(rows: list[Row]) -> str:
     ratios = [row.ratio for row in rows]
     text = (
         f"{sum(row.holds for row in rows)} of {len(rows)} hold, {ratios.count(math.inf)} have no "
-        f"accurate answer, {sum(ratio < 1 for ratio in ratios)} beat the obvious way; median time "
-        f"{statistics.median(ratios):.2g}x"
+        f"accurate answer, {sum(ratio < 1 for ratio in ratios)} beat the obvious way, "
+        f"{sum(ratio < 0.2 for ratio in ratios)} of them fivefold; "
+        f"median time {statistics.median(ratios):.2g}x"
     )
     if regrets := [row.ours / row.best for row in rows if row.best]:
         median, worst = statistics.median(regrets), max(regrets)
@@ -83,7 +84,7 @@ def draw(rows: list[Row], path: Path) -> None:
     """The performance profile of Dolan and Moré."""
     ratios, factors = np.array([row.ratio for row in rows]), np.geomspace(1, 100, 400)
     figure, axis = plt.subplots(figsize=(6, 3.4), layout="constrained")
-    for label, behind in (("ttgpu.solve", ratios), ("the obvious way", 1 / ratios)):
+    for label, behind in (("ttgpu.solve", ratios), ("ten lines of SciPy or pyMOR", 1 / ratios)):
         axis.semilogx(factors, 100 * np.mean(behind <= factors[:, None], axis=1), label=label)
     axis.set(
         xlabel="time, over that of the faster of the two",

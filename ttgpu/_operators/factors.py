@@ -11,6 +11,7 @@ from .._backend.forecast import seconds
 from .._backend.place import Place
 
 _THIN = 10  # entries, that each fibre costs beyond its own
+_CACHED, _LEAST_FIBRES = 2**17, 32  # entries, and fibres, in a block of a sparse product
 
 
 def dense_product_seconds(place: Place, rows: int, columns: int, fibres: float) -> float:
@@ -49,6 +50,17 @@ class Factor:
 
 class Sparse(Factor):
     kind = "sparse"
+
+    def along(self, fibres: Array) -> Array:
+        """On the host, the fibres are transposed a block at a time, within the cache."""
+        count, _, after = fibres.shape
+        step = max(_CACHED // (self.columns * after), math.ceil(_LEAST_FIBRES / after))
+        if count <= step or not self.place.is_host:
+            return super().along(fibres)
+        image = np.empty((count, self.rows, after), np.result_type(fibres, self.matrix.dtype))
+        for start in range(0, count, step):
+            image[start : start + step] = super().along(fibres[start : start + step])
+        return image
 
     def seconds(self, fibres: float) -> float:
         passes = 0.7 * self.nonzeros + 2 * (self.rows + self.columns)

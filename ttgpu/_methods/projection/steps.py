@@ -25,7 +25,7 @@ from .subspace import Subspace
 _LARGEST_BASIS, _TRIED_BASIS = 2048, 256  # Below the second, slow progress says little.
 _INNER_SHARE = 0.4  # of the residual that a step is expected to leave, allowed to its small solve
 _SLOW = 0.7  # A step that leaves more of the residual may have been held back by its small solve.
-_IDLE_STEPS = 3  # So many steps that are slow together call for a check, and for closer shifts.
+_IDLE_STEPS = 3  # So many steps that are slow together call for closer shifts; twice, for a check.
 _FIRST_STEPS = 8  # in which a Galerkin residual may well rise
 _UNUSED = 0.01  # of the residual: what dropping a direction from a basis may add to it
 _CLAIMED, _FILLED = 0.8, 0.9  # of the aim: where to check, and how much truncation may use up
@@ -76,8 +76,8 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
         )
 
         is_claimed = has_grown and estimate < _CLAIMED * aim
-        is_too_slow, is_idle = _is_out_of_reach(history, aim, problem), _is_idle(history)
-        if is_claimed or is_too_slow or is_idle:
+        is_too_slow = _is_out_of_reach(history, aim, problem)
+        if is_claimed or is_too_slow or _is_idle(history, 2 * _IDLE_STEPS):
             verdict = yield Claim(solution())
             if verdict.is_done:
                 return Status.CONVERGED
@@ -87,7 +87,7 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
                 return Status.STALLED
             if is_claimed:
                 aim = max(aim / min(1.5 * verdict.excess, 1e3), floor / 10)
-        for basis in subspace.bases if is_idle else ():
+        for basis in subspace.bases if _is_idle(history, _IDLE_STEPS) else ():
             basis.shifts.narrow()
         if outside > inside / 2 or inside > allowed or not has_grown:
             least = max(min(record.residual for record in history), aim)
@@ -126,10 +126,10 @@ def _allowed_inside(history: list[_Record]) -> float:
     return min(allowed, max(last.inside, allowed / 10) / 3) if rate > _SLOW else allowed
 
 
-def _is_idle(history: list[_Record]) -> bool:
+def _is_idle(history: list[_Record], steps: int) -> bool:
     if len(history) <= _FIRST_STEPS:
         return False
-    return history[-1].residual >= _SLOW * history[-1 - _IDLE_STEPS].residual
+    return history[-1].residual >= _SLOW * history[-1 - steps].residual
 
 
 def _is_out_of_reach(history: list[_Record], aim: float, problem: Problem) -> bool:
