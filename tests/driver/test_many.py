@@ -45,3 +45,7 @@ def test_small_systems_agree_with_single_solves(rng, scales):
         expected = least_squares(terms, F / (abs(F).max() or 1)) * abs(F).max()
         assert np.allclose(result.x.full(), expected, rtol=1e-9, atol=0)
         assert result.converged and result.relative_residual < 1e-13
+
+
+def test_no_right_hand_side_gives_no_result():
+    assert ttgpu.solve_many([[np.eye(2)]], []) == []

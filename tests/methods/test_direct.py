@@ -107,3 +107,10 @@ def test_a_rank_cap_is_kept():
         result = ttgpu.solve(terms, F, max_rank=3, seed=0)
     assert max(result.x.ranks) == 3
     assert result.relative_residual < 0.05
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_terms_that_cancel_on_a_vector_leave_a_kernel(seed):
+    rng = np.random.default_rng(seed)
+    terms, F = [[np.eye(36)[rng.permutation(36)]] for _ in range(2)], normal(rng, 36)
+    assert error(ttgpu.solve(terms, F, seed=0).x.full(), least_squares(terms, F)) < 1e-10

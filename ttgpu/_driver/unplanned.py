@@ -33,7 +33,7 @@ _MARGIN = 0.1  # of rtol, which the residual and the error must both be under
 
 def system_for(inputs: Inputs, settings: Settings) -> SmallSystem | None:
     linear, placement = inputs.linear, inputs.placement
-    is_plain = not (settings.damp or inputs.penalties or inputs.weights[0]) and inputs.x0 is None
+    is_plain = not (settings.damp or inputs.penalties or any(inputs.weights)) and inputs.x0 is None
     is_free = settings.method == "auto" and settings.max_rank is None and settings.maxiter != 0
     is_here = placement.iteration.is_host and placement.reduction.is_host
     if not (is_plain and is_free and is_here and isinstance(linear, KroneckerSum)):
@@ -61,7 +61,7 @@ class _Solved(NamedTuple):
 
 def unplanned(inputs: Inputs, settings: Settings, watches: Iterable[Watch]) -> Iterator[Result]:
     """A result for each F, up to the first that needs a plan."""
-    if (system := system_for(inputs, settings)) is None:
+    if not inputs.rhs or (system := system_for(inputs, settings)) is None:
         return
     place, shape = inputs.placement.iteration, inputs.linear.input_shape
     rtol = settings.rtol_in(place)

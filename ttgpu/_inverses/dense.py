@@ -61,8 +61,16 @@ def _times(matrix: Array) -> Callable[[Array], Array]:
 @kept
 def _by_lu(prepared: Prepared) -> Inverse | None:
     variables = _variables(prepared)
-    if variables.drops_kernel:
+    if variables.drops_kernel or (inverse := _lu_in(variables)) is None:
         return None
+    # A dense change of variables leaves roundoff in place of zeros, and equilibration can raise a
+    # whole row of it. Only in the original entries can a kernel then be told from a small row.
+    growth = inverse.growth[0] * variables.operator.typical_value / math.sqrt(inverse.rank)
+    may_be_roundoff = variables.condition > 1 and not growth * variables.roundoff < _SAFE
+    return _lu_in(Variables(prepared.operator)) if may_be_roundoff else inverse
+
+
+def _lu_in(variables: Variables) -> Inverse | None:
     transposed = variables.operator.transposed_matrix()
     columns, rows = equilibration(squares(transposed))
     transposed *= rows
