@@ -109,8 +109,10 @@ def test_a_rank_cap_is_kept():
     assert result.relative_residual < 0.05
 
 
+@pytest.mark.parametrize(("n", "repeated"), [(36, 0), (6, 2), (18, 2)])
 @pytest.mark.parametrize("seed", range(8))
-def test_terms_that_cancel_on_a_vector_leave_a_kernel(seed):
+def test_terms_that_cancel_on_a_vector_leave_a_kernel(seed, n, repeated):
     rng = np.random.default_rng(seed)
-    terms, F = [[np.eye(36)[rng.permutation(36)]] for _ in range(2)], normal(rng, 36)
+    orders = [np.resize(rng.permutation(n), n + repeated) for _ in range(2)]
+    terms, F = [[np.eye(n)[order]] for order in orders], normal(rng, n + repeated)
     assert error(ttgpu.solve(terms, F, seed=0).x.full(), least_squares(terms, F)) < 1e-10

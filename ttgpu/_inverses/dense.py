@@ -1,10 +1,12 @@
 """L as one dense matrix, and its four factorisations."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backend.arrays import Array, adjoint, conj, namespace, or_one, real, squares
+from .._backend.contract import kronecker
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.linalg import (
     cholesky,
@@ -18,6 +20,7 @@ from .._backend.linalg import (
 )
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
+from .._operators.operator import Operator
 from .._transforms.balancing import balanced
 from .._transforms.prepared import Prepared, kept
 from .._transforms.variables import Variables
@@ -102,9 +105,10 @@ def _by_cholesky(prepared: Prepared) -> Inverse | None:
     root = None if lower is None else inverse_or_none(lower, is_lower=True)
     if root is None:
         return None
-    if not (loss := (condition := norm(root)) ** 2 * variables.original.place.eps) < _SAFE**2:
+    condition, root = norm(root), root / units
+    loss = _amplification(root, units, variables.operator) ** 2 * variables.original.place.eps
+    if not loss < _SAFE**2:
         return None
-    root /= units
     return _Assembled(variables, root.mT, _times(conj(root)), condition, loss, reads_gradient=True)
 
 
@@ -115,9 +119,23 @@ def _by_qr(prepared: Prepared) -> Inverse | None:
     units = or_one(namespace(matrix).linalg.vector_norm(matrix, axis=0))
     basis, upper = sorted_qr(matrix / units)
     root = inverse_or_none(upper.mT, is_lower=True)
-    if root is None or not (loss := (condition := norm(root)) * variables.roundoff) < _SAFE:
+    if root is None:
         return None
-    return _Assembled(variables, conj(basis), _times(root / units), condition, loss)
+    condition, root = norm(root), root / units
+    if not (loss := _amplification(root, units, variables.operator) * variables.roundoff) < _SAFE:
+        return None
+    return _Assembled(variables, conj(basis), _times(root), condition, loss)
+
+
+def _amplification(root: Array, units: Array, operator: Operator) -> float:
+    """Of the roundoff in L's columns, whose norms are `units`, by an inverse triangle. Where terms
+    cancel, that roundoff has the size of the terms, and a kernel can hide in it."""
+    if operator.is_sum and not operator.is_weighted:
+        own = (real(mode.column_products()[:: operator.terms + 1, :]) for mode in operator.modes)
+        squared = functools.reduce(kronecker, (table[:, None, :] for table in own))
+        xp = namespace(units)
+        units = xp.maximum(units, xp.sqrt(xp.sum(squared[:, 0, :], axis=0)))
+    return norm(root * units, strict=False)
 
 
 @kept
