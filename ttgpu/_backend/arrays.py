@@ -1,8 +1,10 @@
 """What kind of array is this, and the elementary operations that differ by kind."""
 
+import functools
 import math
+import operator
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -186,6 +188,15 @@ def permute(array: Array, *axes: int) -> Array:
 
 def concat(arrays: list[Array], axis: int = 0) -> Array:
     return arrays[0] if len(arrays) == 1 else namespace(arrays[0]).concat(arrays, axis=axis)
+
+
+def total(parts: Iterable[Any]) -> Any:
+    """Of one or more arrays or sparse matrices. Python's `sum` would first add a zero."""
+    return functools.reduce(operator.add, parts)
+
+
+def blocks(count: int, step: int) -> list[slice]:
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def stack(arrays: list[Array]) -> Array:

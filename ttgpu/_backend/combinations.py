@@ -12,6 +12,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from . import cholmod
+from .arrays import total
 from .fill import forecast_fill
 from .forecast import Cost, seconds
 from .place import HOST, Place
@@ -138,7 +139,7 @@ def _on_union(matrices: list[Any]) -> _Layout:
     patterns = (
         scipy.sparse.csc_array((np.ones(a.nnz), a.indices, a.indptr), a.shape) for a in matrices
     )
-    union = sum(patterns, next(patterns)).sorted_indices()
+    union = total(patterns).sorted_indices()
 
     def keys(matrix: Any) -> np.ndarray:
         return (

@@ -30,6 +30,11 @@ def kronecker(a: Array, b: Array) -> Array:
     return reshape(product, *product.shape[:-4], a.shape[-2] * b.shape[-2], -1)
 
 
+def outer(vectors: list[Array]) -> Array:
+    """The Kronecker products of stacks of vectors."""
+    return functools.reduce(kronecker, (vector[..., None, :] for vector in vectors))[..., 0, :]
+
+
 def fibres_of(tensor: Array, mode: int) -> Array:
     """A dense tensor as (before, mode, after), the shape of a train's core."""
     return reshape(tensor, math.prod(tensor.shape[:mode]), tensor.shape[mode], -1)

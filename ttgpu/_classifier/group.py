@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from .._backend.arrays import Array, concat, namespace, permute, quotient, reshape
-from .._backend.contract import kronecker
+from .._backend.contract import kronecker, outer
 from .._backend.place import Place
 from .._methods.lsqr.algorithm import lsqr
 from .._methods.lsqr.dense import gram_space, implicit_rhs
@@ -101,11 +101,6 @@ class Solved:
     groups: Groups
     products: list[Array]  # for each mode, (groups, queries, ℓ, m): Aᵀf
     sums: list[Array]  # for each mode, (groups, ℓ, m): Aᵀ1
-
-
-def outer(vectors: list[Array]) -> Array:
-    """The Kronecker products of stacks of vectors."""
-    return functools.reduce(kronecker, (vector[..., None, :] for vector in vectors))[..., 0, :]
 
 
 def _image(products: list[Array]) -> Array:

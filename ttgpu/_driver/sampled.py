@@ -16,7 +16,7 @@ from .._fitting.samples import Samples, checked_weights
 from .._operators.kronecker import as_linear
 from .._operators.linear import Linear, arrays_in, modes_of, sized
 from .._tensors.checked import checked_tensor
-from .._tensors.cores import full_ranks
+from .._tensors.cores import is_capped
 from .._tensors.forms import Tensor, arrays_of
 from .inputs import Inputs, Posed, checked_penalties
 from .placement import Placement
@@ -92,13 +92,13 @@ class Sampled:
         return relative(norm(roots * (values - mean)), norm(roots * values))
 
     def is_capped_by(self, settings: Settings) -> bool:
-        return (settings.max_rank or math.inf) < max(full_ranks(self.linear.input_shape))
+        return is_capped(self.linear.input_shape, settings.max_rank)
 
 
 def samples_of_masked(F: Any, inputs: Inputs, settings: Settings) -> tuple[Samples, Any] | None:
     """With their weights, if F is mostly gaps and max_rank rules out dense iterates."""
-    is_capped = (settings.max_rank or math.inf) < max(full_ranks(inputs.linear.input_shape))
-    if not (is_capped and inputs.has_general_weights and settings.method == "auto"):
+    has_cap = is_capped(inputs.linear.input_shape, settings.max_rank)
+    if not (has_cap and inputs.has_general_weights and settings.method == "auto"):
         return None
     if not np.ma.is_masked(F) or 2 * F.count() > F.size or not (weights := inputs.weights[0]):
         return None

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._backend.arrays import Array, concat, reshape
+from .._backend.arrays import Array, blocks, concat, reshape
 from .._backend.place import Place
 from .._backend.public import public
 from .._operators.kronecker import as_linear
@@ -11,7 +11,7 @@ from .._operators.terms import Terms
 from .._tensors.checked import checked_tensor
 from .._tensors.cores import ranks_of
 from .._tensors.forms import arrays_of, as_cores, put_tensor
-from .slices import block_length, blocks
+from .slices import block_length
 
 
 @public

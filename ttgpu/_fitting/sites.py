@@ -10,13 +10,13 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from .._backend.arrays import Array, adjoint, concat, conj, matmul, permute, reshape
+from .._backend.arrays import Array, adjoint, blocks, concat, conj, matmul, permute, reshape, total
 from .._backend.contract import contract
 from .._backend.place import Place
 from .._methods.amen.local import LocalOperator, assembled, diagonal_of
 from .._tensors.cores import tall
 from .local import descended
-from .slices import Slices, block_length, blocks, total
+from .slices import Slices, block_length
 
 
 @dataclass(frozen=True)

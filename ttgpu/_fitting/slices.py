@@ -1,13 +1,11 @@
 """The samples of one mode by slice, in padded batches, so that sums over slices are products."""
 
-import functools
 import itertools
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
-from .._backend.arrays import Array, concat, reshape
+from .._backend.arrays import Array, blocks, concat, reshape, total
 from .._backend.place import Place
 
 _FILL = 0.7  # the least share of its batch's length that a slice has
@@ -68,14 +66,6 @@ class _Stretch:
             for slices in blocks(batch.shape[0], max(most // batch.shape[1], 1))
         ]
         return place.xp.take(concat(parts), self._places, axis=0)
-
-
-def total(parts: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, parts)
-
-
-def blocks(count: int, step: int) -> list[slice]:
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def block_length(place: Place, width: int) -> int:

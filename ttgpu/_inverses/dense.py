@@ -1,12 +1,11 @@
 """L as one dense matrix, and its four factorisations."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backend.arrays import Array, adjoint, conj, namespace, or_one, real, squares
-from .._backend.contract import kronecker
+from .._backend.contract import outer
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.linalg import (
     cholesky,
@@ -131,10 +130,9 @@ def _amplification(root: Array, units: Array, operator: Operator) -> float:
     """Of the roundoff in L's columns, whose norms are `units`, by an inverse triangle. Where terms
     cancel, that roundoff has the size of the terms, and a kernel can hide in it."""
     if operator.is_sum and not operator.is_weighted:
-        own = (real(mode.column_products()[:: operator.terms + 1, :]) for mode in operator.modes)
-        squared = functools.reduce(kronecker, (table[:, None, :] for table in own))
+        own = [real(mode.column_products()[:: operator.terms + 1, :]) for mode in operator.modes]
         xp = namespace(units)
-        units = xp.maximum(units, xp.sqrt(xp.sum(squared[:, 0, :], axis=0)))
+        units = xp.maximum(units, xp.sqrt(xp.sum(outer(own), axis=0)))
     return norm(root * units, strict=False)
 
 

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Matrix, densified
+from .._backend.arrays import Matrix, densified, total
 from .._backend.contract import kronecker, multilinear_product
 from .._backend.forecast import bounded, seconds
+from .._backend.lapack import row_solver
 from .._backend.place import Place
-from .._backend.threads import threads_for
+from .._operators.terms import is_identity
 from .schur import form_seconds
 
 Map: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of a stack of tensors
@@ -38,7 +39,7 @@ def small_system(terms: list[list[Matrix]], place: Place, allowed: float) -> Sma
     if min(by_lu, by_schur) > allowed:
         return None
     dense = [[densified(place.put(a)) for a in term] for term in terms]
-    plain = [[None if _is_identity(a) else a for a in term] for term in dense]
+    plain = [[None if is_identity(a) else a for a in term] for term in dense]
     if by_schur < by_lu and all(a is None or b is None for a, b in plain):
         solve = _by_schur(plain, shape, place)
     else:
@@ -49,27 +50,16 @@ def small_system(terms: list[list[Matrix]], place: Place, allowed: float) -> Sma
     return solve and SmallSystem(apply, adjoint, solve, (max(squares) / size) ** 0.5)
 
 
-def _is_identity(matrix: np.ndarray) -> bool:
-    is_diagonal = matrix[0, 0] == 1 and np.count_nonzero(matrix) == len(matrix)
-    return is_diagonal and not np.count_nonzero(matrix.diagonal() - 1)
-
-
 def _image(terms: list[_Term], tensors: np.ndarray) -> np.ndarray:
     images = (multilinear_product(tensors, [None, *term]) for term in terms)
-    return sum(images, next(images))
+    return total(images)
 
 
 def _by_lu(terms: list[_Term]) -> Map | None:
     transposed = functools.reduce(kronecker, (np.array(mode).mT for mode in zip(*terms))).sum(0)
-    getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (transposed,))
-    with threads_for(len(transposed) ** 3 / 3):
-        packed, pivots, failure = getrf(transposed.T, overwrite_a=True)
-
-    def solve(tensors: np.ndarray) -> np.ndarray:
-        columns = tensors.reshape(len(tensors), -1).T
-        return getrs(packed, pivots, columns)[0].T.reshape(tensors.shape)
-
-    return None if failure else solve
+    if (solve := row_solver(transposed)) is None:
+        return None
+    return lambda tensors: solve(tensors.reshape(len(tensors), -1)).reshape(tensors.shape)
 
 
 def _by_schur(terms: list[_Term], shape: Sequence[int], place: Place) -> Map | None:

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Array, concat, is_complex, real, reshape
+from .._backend.arrays import Array, concat, is_complex, real, reshape, total
 from .._backend.contract import multilinear_product
 from .._backend.linalg import inverse_or_none
 from .._backend.place import Place
@@ -128,7 +128,7 @@ class Triangular(Inverse):
             solved = inverse * rhs
             for _ in range(depth):
                 parts = (multilinear_product(solved, matrices) for matrices in above)
-                solved = inverse * (rhs - sum(parts, next(parts)))
+                solved = inverse * (rhs - total(parts))
             solved = multilinear_product(solved, [None, *out_of])
             return solved if is_complex(tensor) else real(solved)
 

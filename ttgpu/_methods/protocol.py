@@ -13,7 +13,7 @@ from .._backend.random import Gaussians
 from .._certify.certificate import Certificate
 from .._certify.estimators import Estimator
 from .._problem.problem import Problem, Solution
-from .._tensors.cores import full_ranks
+from .._tensors.cores import is_capped
 
 MOST_STEPS, MOST_SWEEPS = 10_000, 100
 IF_SINGULAR = "only if the system proves singular"
@@ -56,10 +56,7 @@ class Goal:
     head_start: float = 0.0  # the digits that x0 has gained
 
     def cap_binds(self, problem: Problem) -> bool:
-        """Whether max_rank rules out some tensors of X's shape."""
-        return self.max_rank is not None and self.max_rank < max(
-            full_ranks(problem.operator.columns)
-        )
+        return is_capped(problem.operator.columns, self.max_rank)
 
     def takes_as_regular(self, problem: Problem) -> bool:
         return problem.prepared.is_square and not self.is_singular

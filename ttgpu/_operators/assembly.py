@@ -1,15 +1,14 @@
 """L as one sparse matrix on the host, built from the last mode to the first."""
 
-import functools
 import itertools
 import math
-import operator as arithmetic
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
+from .._backend.arrays import total
 from .._backend.forecast import bounded, seconds
 from .._backend.place import Place
 from .wiring import Link
@@ -54,16 +53,16 @@ def sparse_matrix(links: list[list[Link]]) -> Any:
             values, rows, columns = (np.concatenate(each) for each in list(zip(*parts))[:3])
             parts = [_Entries(values, rows, columns, parts[0].shape)]
         matrices = (scipy.sparse.csr_array((v, (i, j)), shape) for v, i, j, shape in parts)
-        total = functools.reduce(arithmetic.add, matrices)
-        total.eliminate_zeros()
-        return total
+        matrix = total(matrices)
+        matrix.eliminate_zeros()
+        return matrix
 
     def added(parts: list[_Entries]) -> _Entries:
         if len(parts) == 1:
             return parts[0]
-        total = summed(parts)
-        rows = np.repeat(np.arange(total.shape[0], dtype=index), np.diff(total.indptr))
-        return _Entries(total.data, rows, total.indices.astype(index, copy=False), total.shape)
+        matrix = summed(parts)
+        rows = np.repeat(np.arange(matrix.shape[0], dtype=index), np.diff(matrix.indptr))
+        return _Entries(matrix.data, rows, matrix.indices.astype(index, copy=False), matrix.shape)
 
     return summed(folded(links, joined, added))
 
@@ -113,8 +112,7 @@ def diagonal(links: list[list[Link]]) -> np.ndarray:
         own = link.scale * link.factor.diagonal
         return own if rest is None else np.outer(own, rest).ravel()
 
-    added = functools.partial(functools.reduce, arithmetic.add)
-    return added(folded(links, joined, added))
+    return total(folded(links, joined, total))
 
 
 def nonzeros(links: list[list[Link]]) -> float:

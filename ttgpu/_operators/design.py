@@ -1,12 +1,11 @@
 """The rows of L that samples meet, as one matrix on the host."""
 
-import functools
-import operator as arithmetic
 from typing import Any
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
+from .._backend.arrays import total
 from .assembly import folded
 from .operator import Operator
 from .wiring import Link
@@ -20,7 +19,7 @@ def design_entries(operator: Operator) -> float:
     def joined(link: Link, rest: int | None) -> int:
         return int(np.bincount(link.factor.entries()[1], minlength=1).max()) * (rest or 1)
 
-    width = sum(folded(_links(operator), joined, _added))
+    width = sum(folded(_links(operator), joined, total))
     return min(_SPARSE * width, operator.unknowns)
 
 
@@ -37,11 +36,7 @@ def design_matrix(operator: Operator, rows: np.ndarray, scales: np.ndarray) -> A
             return (own.toarray()[:, :, None] * rest[:, None, :]).reshape(len(rows), -1)
         return _row_products(own, rest)
 
-    return _added(folded(links, joined, _added))
-
-
-def _added(parts: list[Any]) -> Any:
-    return functools.reduce(arithmetic.add, parts)
+    return total(folded(links, joined, total))
 
 
 def _links(operator: Operator) -> list[list[Link]]:

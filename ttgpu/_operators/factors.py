@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._backend.arrays import Array, Matrix, to_host
+from .._backend.arrays import Array, Matrix, blocks, to_host
 from .._backend.contract import fold, mode_product, unfold
 from .._backend.forecast import seconds
 from .._backend.place import Place
@@ -58,8 +58,8 @@ class Sparse(Factor):
         if count <= step or not self.place.is_host:
             return super().along(fibres)
         image = np.empty((count, self.rows, after), np.result_type(fibres, self.matrix.dtype))
-        for start in range(0, count, step):
-            image[start : start + step] = super().along(fibres[start : start + step])
+        for own in blocks(count, step):
+            image[own] = super().along(fibres[own])
         return image
 
     def seconds(self, fibres: float) -> float:

@@ -10,6 +10,7 @@ from .._backend.arrays import (
     Array,
     Matrix,
     adjoint,
+    blocks,
     concat,
     conj,
     contiguous,
@@ -244,8 +245,8 @@ class Mode:
         entries = _BLOCK_ENTRIES_ON_GPU if self.place.is_gpu else _BLOCK_ENTRIES
         return max(entries // width, 4 * width)
 
-    def row_slices(self, step: int) -> Iterator[slice]:
-        return (slice(start, min(start + step, self.rows)) for start in range(0, self.rows, step))
+    def row_slices(self, step: int) -> list[slice]:
+        return blocks(self.rows, step)
 
     def row_blocks(self, step: int) -> Iterator[tuple[slice, Matrix]]:
         """[A⁽¹⁾ … A⁽ℓ⁾], `step` rows at a time. Sparse factors give sparse blocks."""

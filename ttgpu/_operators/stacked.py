@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from .._backend.arrays import Array, concat
+from .._backend.arrays import Array, concat, total
 from .matrix_free import FreeMode
 from .modes import Mode, packed
 from .operator import Adjoint, Operator
@@ -70,7 +70,7 @@ class _SideBySide(Adjoint):
     def apply_dense(self, batch: Array) -> Array:
         edges = [0, *itertools.accumulate(math.prod(part.columns) for part in self._parts)]
         images = (p.apply_dense(batch[:, a:b]) for p, a, b in zip(self._parts, edges, edges[1:]))
-        return sum(images, next(images))
+        return total(images)
 
 
 def _together(modes: Sequence[Mode]) -> Mode:

@@ -103,7 +103,13 @@ def _multiple(eye: Matrix, scale: complex, terms: list[list[Any]]) -> Matrix:
 
 def _is_filled_in(factor: Any) -> bool:
     is_own_type = isinstance(factor, np.ndarray) or scipy.sparse.issparse(factor)
-    if not is_own_type or factor.dtype != np.int8 or factor.shape[0] != factor.shape[1]:
+    is_square = is_own_type and factor.shape[0] == factor.shape[1]
+    return is_square and factor.dtype == np.int8 and is_identity(factor)
+
+
+def is_identity(square: Matrix) -> bool:
+    """On the host."""
+    if np.count_nonzero(square.diagonal() != 1):
         return False
-    count = factor.count_nonzero() if is_sparse(factor) else np.count_nonzero(factor)
-    return count == factor.shape[0] and bool(np.all(factor.diagonal() == 1))
+    count = square.count_nonzero() if is_sparse(square) else np.count_nonzero(square)
+    return count == square.shape[0]

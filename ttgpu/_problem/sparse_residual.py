@@ -59,7 +59,7 @@ class MatrixResidual:
             parts = (matmul(factor, half.mT) for factor, half in zip(short.H.factors, halves))
             return float(squared_norm(functools.reduce(iadd, parts)))
 
-        slices = list(long.H.row_slices(max(_BLOCK_ENTRIES // short.rows, 1)))
+        slices = long.H.row_slices(max(_BLOCK_ENTRIES // short.rows, 1))
         return math.sqrt(
             sum(parallel_map(square, slices) if place.is_host else map(square, slices))
         )

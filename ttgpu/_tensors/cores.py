@@ -29,6 +29,11 @@ def full_ranks(shape: tuple[int, ...]) -> list[int]:
     return [min(left, before[-1] // left) for left in before]
 
 
+def is_capped(shape: tuple[int, ...], max_rank: int | None) -> bool:
+    """Whether `max_rank` rules out some tensors of this shape."""
+    return max_rank is not None and max_rank < max(full_ranks(shape))
+
+
 def zero_cores(shape: Iterable[int], place: Place) -> Cores:
     return [place.zeros(1, size, 1) for size in shape]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import pytorch
-from .._backend.arrays import Array, adjoint, as_array, concat
+from .._backend.arrays import Array, adjoint, as_array, concat, total
 from .._backend.contract import fibres_of, mode_product, multilinear_product, unfold, with_mode
 from .._backend.linalg import qr, triangle
 from .._backend.place import Place
@@ -143,7 +143,7 @@ def round_tuckers(summands: list[Tucker], accuracy: Accuracy) -> Tucker:
         "Set max_rank, or use format='tt'",
     )
     parts = (multilinear_product(s.core, list(block)) for s, block in zip(summands, zip(*blocks)))
-    core = sum(parts, next(parts))
+    core = total(parts)
     share = accuracy.share(len(bases), core)
     for mode in range(len(bases)):
         fibres = fibres_of(core, mode)

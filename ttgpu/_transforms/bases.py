@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -21,6 +21,7 @@ from .._backend.arrays import (
     squared_norm,
     squares,
     to_host,
+    total,
 )
 from .._backend.contract import mode_product
 from .._backend.linalg import eigh, qr
@@ -69,9 +70,9 @@ def _preserves_norms(mode: Mode, upper: Array) -> bool:
     draws = np.random.default_rng(0).standard_normal((mode.terms, mode.columns))
     v = mode.place.put(draws * np.array(scales)[:, None])
     if mode.is_sparse or mode.rows <= mode.block_rows:
-        direct = _total(squared_norm(block @ reshape(v, -1)) for _, block in _blocks(mode))
+        direct = total(squared_norm(block @ reshape(v, -1)) for _, block in _blocks(mode))
     else:  # Blocks would be copies.
-        direct = squared_norm(_total(factor @ v[i, :] for i, factor in enumerate(mode.factors)))
+        direct = squared_norm(total(factor @ v[i, :] for i, factor in enumerate(mode.factors)))
     difference = float(direct - squared_norm(upper @ reshape(v, -1)))
     return abs(difference) <= mode.place.eps**0.4 * mode.terms
 
@@ -91,9 +92,7 @@ class _GramBasis:
         magnitudes = [abs(value) for value in mode.log_norms if value > -math.inf]
         if not magnitudes or max(magnitudes) > headroom(mode.factors[0]):
             return None
-        gram = _total(
-            densified(sparse_product(adjoint(block), block)) for _, block in _blocks(mode)
-        )
+        gram = total(densified(sparse_product(adjoint(block), block)) for _, block in _blocks(mode))
         lengths = xp.sqrt(real(xp.linalg.diagonal(gram)))
         lengths = or_one(lengths)
         energies, vectors = eigh(gram / (lengths * lengths[:, None]))
@@ -102,7 +101,7 @@ class _GramBasis:
         if rank < energies.shape[0]:
             # Duplicate columns are fine, but only A itself can tell them from near-duplicates.
             null = vectors[:, rank:] / lengths[:, None]
-            image = _total(squared_norm(matmul(block, null)) for _, block in _blocks(mode))
+            image = total(squared_norm(matmul(block, null)) for _, block in _blocks(mode))
             if float(image) > eps**1.7 * spectrum[0]:
                 return None
         values, vectors = xp.sqrt(energies[:rank]), vectors[:, :rank]
@@ -127,16 +126,16 @@ class _GramBasis:
                 return inside, 0.0
         if not self._is_rough:
             slabs = (fibres[:, rows, :] for rows in self._mode.row_slices(_slab_rows(fibres)))
-            whole = float(_total(map(weigh, slabs)))
+            whole = float(total(map(weigh, slabs)))
             outside = whole - float(weigh(inside))
             if outside > self._mode.place.eps**0.25 * whole:  # Then few digits have cancelled.
                 return inside, outside
-        outside = _total(weigh(leftover) for leftover in self._leftovers(fibres, inside))
+        outside = total(weigh(leftover) for leftover in self._leftovers(fibres, inside))
         return inside, float(outside)
 
     def _coordinates(self, fibres: Array, slabs: Iterator[Array] | None = None) -> Array:
         """Of `fibres`, or of `slabs` that stand for their blocks of rows."""
-        products = _total(
+        products = total(
             mode_product(adjoint(block), fibres[:, rows, :] if slabs is None else next(slabs))
             for rows, block in _blocks(self._mode, fibres)
         )
@@ -153,7 +152,7 @@ class _GramBasis:
             return adjoint(concat([columns, self._probes[rows, :]], axis=1))
 
         blocks = _blocks(self._mode, fibres)
-        products = _total(mode_product(tests(rows, b), fibres[:, rows, :]) for rows, b in blocks)
+        products = total(mode_product(tests(rows, b), fibres[:, rows, :]) for rows, b in blocks)
         inside = products[:, :-_PROBES, :]
         inside = inside if is_early else mode_product(adjoint(self._inverse), inside)
         seen, floor = xp.mean(squares(products[:, -_PROBES:, :]), axis=1), (100 * eps) ** 2
@@ -211,7 +210,7 @@ class _HouseholderBasis:
             inside = mode_product(adjoint(basis), joined)
             leftovers = [joined - mode_product(basis, inside), xp.take(slab, empty, axis=1)]
             energies.append(weigh(concat(leftovers, axis=1)))
-        return inside, float(_total(energies))
+        return inside, float(total(energies))
 
 
 def _blocks(mode: Mode, fibres: Array | None = None) -> Iterator[tuple[slice, Matrix]]:
@@ -222,8 +221,3 @@ def _blocks(mode: Mode, fibres: Array | None = None) -> Iterator[tuple[slice, Ma
 
 def _slab_rows(fibres: Array) -> int:
     return max(_SLAB_ENTRIES // (fibres.shape[0] * fibres.shape[2]), 512)
-
-
-def _total(parts: Iterable[Array]) -> Array:
-    parts = iter(parts)
-    return sum(parts, next(parts))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend.arrays import to_host
+from ..._backend.arrays import to_host, total
 from ..._backend.linalg import svd
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
@@ -72,7 +72,7 @@ class Side:
 
     def _times(self, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
         parts = (w * (matrix @ columns) for w, matrix in zip(weights.tolist(), self._matrices) if w)
-        return sum(parts, next(parts))
+        return total(parts)
 
 
 @dataclass(frozen=True)

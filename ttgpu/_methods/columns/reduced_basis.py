@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._backend.arrays import total
 from ..._backend.contract import fold, mode_product, unfold
 from ..._backend.forecast import Cost, Forecast, seconds
 from ..._backend.linalg import qr
@@ -185,13 +186,7 @@ def _enrich(
         if not (block := _orthonormal_rest(krylov, block)).shape[1]:
             break
         krylov = np.hstack([krylov, block])
-        block = functools.reduce(
-            np.add,
-            (
-                w * (matrix @ block)
-                for w, matrix in zip(towards.astype(loads.dtype), basis.matrices)
-            ),
-        )
+        block = total(w * (a @ block) for w, a in zip(towards.astype(loads.dtype), basis.matrices))
     if krylov.shape[1] and (new := _orthonormal_rest(basis.columns, krylov)).shape[1]:
         basis.extend(new)
     noise = fixed_noise(shifted.place.as_real(), len(loads), 1)
