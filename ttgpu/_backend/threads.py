@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import math
 import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -39,12 +40,14 @@ def threads_for(multiplications: float) -> contextlib.AbstractContextManager[Non
     return blas_threads(1) if multiplications < _SPIN else contextlib.nullcontext()
 
 
-def parallel_map(function: Callable[[_Item], _Value], items: Sequence[_Item]) -> list[_Value]:
-    """For work that is partly elementwise, which BLAS threads alone would leave on one core."""
-    workers = min(cores := _cores(), len(items))
-    if workers < 2:
+def parallel_map(
+    function: Callable[[_Item], _Value], items: Sequence[_Item], seconds: float = math.inf
+) -> list[_Value]:
+    """For work that is partly elementwise, which BLAS threads alone would leave on one core. It
+    takes so many `seconds` in all."""
+    if (workers := _workers(len(items), seconds)) < 2:
         return list(map(function, items))
-    with blas_threads(cores // workers), ThreadPoolExecutor(workers) as pool:
+    with blas_threads(_cores() // workers), ThreadPoolExecutor(workers) as pool:
         contexts = [contextvars.copy_context() for _ in items]  # They hold NumPy's errstate.
         return list(pool.map(lambda context, item: context.run(function, item), contexts, items))
 
@@ -55,11 +58,16 @@ def parallel_sum(function: Callable[[_Item], Any], items: Sequence[_Item], secon
     def summed(share: Iterable[_Item]) -> Any:
         return functools.reduce(operator.iadd, map(function, share))
 
-    if (count := min(int(seconds / _START), len(items))) < 2:
+    if (count := _workers(len(items), seconds)) < 2:
         return summed(items)
-    count = min(count, _cores())
     shares = [items[k::count] for k in range(count)]
     return functools.reduce(operator.iadd, parallel_map(summed, shares))
+
+
+def _workers(items: int, seconds: float) -> int:
+    """Those that are worth starting. Short work does not even ask how many cores there are."""
+    wanted = int(min(items, seconds / _START))
+    return min(wanted, _cores()) if wanted > 1 else 1
 
 
 def _cores() -> int:

@@ -11,12 +11,14 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import to_host
+from .._backend.forecast import seconds
 from .._backend.lapack import schur
+from .._backend.place import HOST, Place
 from .._backend.threads import parallel_map, threads_for
 from .._operators.modes import Mode
 from .._operators.operator import Operator
 
-_WORTH_A_THREAD = 64  # rows
+_BY_EIGENVECTORS, _BY_SCHUR = 9, 30  # multiplications, times the cube of the size
 _ROUNDOFF = 64  # times eps: what a factor may have outside its pencil, and still count as inside
 _NEARLY_PARALLEL = 0.999  # a cosine
 _SINGULAR = 2.0**-48  # an eigenvalue, relative to the largest there may be
@@ -96,11 +98,17 @@ def pencil_of(mode: Mode, weights: np.ndarray) -> Pencil | None:
         return _nearest_pencil(wide, weights, mode.place.eps)
 
 
+def form_seconds(place: Place, size: int, is_hermitian: bool) -> float:
+    """Small matrices are far from the speed of a product."""
+    cubes = (_BY_EIGENVECTORS if is_hermitian else _BY_SCHUR) * (size + 300) * size**2
+    return seconds(place.host(), multiplications=cubes)
+
+
 def forms_of(pencils: list[Pencil]) -> list[Form]:
     firsts = [next(filter(pencil.shares_form_with, pencils), pencil) for pencil in pencils]
     distinct = list(dict.fromkeys(firsts))
-    is_long = sum(len(pencil.base) > _WORTH_A_THREAD for pencil in distinct) > 1
-    found = parallel_map(Pencil.form, distinct) if is_long else map(Pencil.form, distinct)
+    work = sum(form_seconds(HOST, len(pencil.base), is_hermitian=True) for pencil in distinct)
+    found = parallel_map(Pencil.form, distinct, work)  # At least that long.
     return list(map(dict(zip(distinct, found)).__getitem__, firsts))
 
 

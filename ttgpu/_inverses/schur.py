@@ -3,18 +3,16 @@
 import functools
 
 from .._backend.forecast import Cost, Forecast, bounded, seconds
-from .._backend.place import Place
 from .._operators.factors import dense_product_seconds
 from .._operators.structure import Structure, structure_of
 from .._transforms.balancing import balanced
 from .._transforms.prepared import Prepared, kept
 from .._transforms.variables import Variables
 from .inverse import Factorisation, Inverse
-from .pencil import forms_of, pencils_of
+from .pencil import form_seconds, forms_of, pencils_of
 from .spectral import Spectral
 from .triangular import Triangular
 
-_BY_EIGENVECTORS, _BY_SCHUR = 9, 30  # multiplications, times the cube of the size
 _MOST_PASSES = 50  # for each mode
 
 
@@ -38,12 +36,6 @@ def nearby_cost(prepared: Prepared, *, if_exact: bool = False) -> Forecast:
     least = _cost(prepared, [Structure(2, True, frozenset())] * len(prepared.operator.modes))
     closer = functools.partial(_cost_from_structure, prepared, if_exact)
     return Cost(least.setup, least.step, bytes=least.bytes, closer=closer)
-
-
-def form_seconds(place: Place, size: int, is_hermitian: bool) -> float:
-    """Small matrices are far from the speed of a product."""
-    cubes = (_BY_EIGENVECTORS if is_hermitian else _BY_SCHUR) * (size + 300) * size**2
-    return seconds(place.host(), multiplications=cubes)
 
 
 @kept

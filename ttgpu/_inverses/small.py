@@ -14,7 +14,7 @@ from .._backend.forecast import bounded, seconds
 from .._backend.lapack import row_solver
 from .._backend.place import Place
 from .._operators.terms import is_identity
-from .schur import form_seconds
+from .pencil import form_seconds
 
 Map: TypeAlias = Callable[[np.ndarray], np.ndarray]  # of a stack of tensors
 _Term: TypeAlias = list[Any]  # of dense factors, with None for an identity

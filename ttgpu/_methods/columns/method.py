@@ -11,7 +11,8 @@ from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate
 from ..._certify.estimators import bounded_by
-from ..._inverses.schur import form_seconds, structures
+from ..._inverses.pencil import form_seconds
+from ..._inverses.schur import structures
 from ..._inverses.shifted import shifted_mode
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row

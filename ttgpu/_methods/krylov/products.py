@@ -43,8 +43,8 @@ def product(prepared: Prepared) -> Product:
     if not product_cost(prepared).setup:
         return Product(operator.apply_dense, operator.product_seconds)
     links, place = operator.links, operator.place
-    passes = _DIAGONAL_ENTRY * assembly.count_of_diagonals(links) * operator.unknowns
-    if place.is_host and 0 < passes < assembly.nonzeros(links):
+    diagonals = assembly.count_of_diagonals(links) if place.is_host else 0
+    if 0 < (passes := _DIAGONAL_ENTRY * diagonals * operator.unknowns) < assembly.nonzeros(links):
         matrix = assembly.by_diagonals(links)
     else:
         matrix, passes = place.put(sparse_matrix(prepared)), sparse_matrix(prepared).nnz
