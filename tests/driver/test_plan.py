@@ -264,3 +264,9 @@ def test_explain_refuses_what_solve_refuses():
         ttgpu.explain(IDENTITY, F, tolerance=1)
     with pytest.raises(ValueError, match="rtol"):
         ttgpu.explain(IDENTITY, F, rtol=-1)
+
+
+def test_explain_takes_a_masked_array_as_solve_does(rng):
+    masked = np.ma.array(np.ones((9, 9, 9)), mask=rng.random((9, 9, 9)) < 0.7)
+    text = str(ttgpu.explain([[None] * 3], masked, max_rank=2))
+    assert f"A fit of 9 x 9 x 9 unknowns to {masked.count()} samples" in text

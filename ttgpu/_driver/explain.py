@@ -10,7 +10,6 @@ from .._backend import pytorch
 from .._backend.forecast import Cost, Forecast, closest
 from .._backend.place import in_bytes
 from .._backend.random import Gaussians, generator
-from .._fitting.samples import Samples
 from .._inverses.schur import structures
 from .._methods.protocol import Method
 from .._problem.problem import Problem
@@ -19,9 +18,8 @@ from .._transforms.sketch import checked_sketch
 from .fit_exactly import may_determine
 from .inputs import Inputs, Posed
 from .plan import methods_for, planned
-from .refusals import check_combination, check_fit
 from .run import Run
-from .sampled import Sampled
+from .sampled import Sampled, checked_problem
 from .settings import Settings
 from .sketched import sketched_problem
 from .solve import solve
@@ -49,7 +47,7 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     start. Times are counted for a reference machine, and only their ratios matter. The time of an
     iterative method is a guess, which the solve corrects as it goes.
 
-    Tall factors are reduced and a sparse matrix may be assembled, but L is not factorised.
+    Tall factors are reduced and a sparse matrix may be assembled, but only a tiny L is factorised.
 
     Parameters
     ----------
@@ -68,16 +66,10 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     given = bound.arguments
     settings = Settings(**{name: given[name] for name in Settings.__dataclass_fields__})
     srht, rng, device = checked_sketch(given["sketch"]), generator(given["seed"]), given["device"]
-    if isinstance(F, Samples):
-        check_fit(settings, is_sketched=srht is not None)
-        sampled = Sampled.checked(
-            terms, F, given["x0"], device, given["weights"], given["penalties"]
-        )
-        return Explanation(_fit_plan(sampled, settings))
-    inputs = Inputs.checked(
-        terms, {"F": F}, given["x0"], device, given["weights"], given["penalties"]
-    )
-    check_combination(inputs, settings, is_sketched=srht is not None)
+    others = given["x0"], device, given["weights"], given["penalties"]
+    inputs = checked_problem(terms, F, *others, settings, is_sketched=srht is not None)
+    if isinstance(inputs, Sampled):
+        return Explanation(_fit_plan(inputs, settings))
     with pytorch.no_graph():
         inputs = inputs.single(0).placed(device, settings.max_rank)
         with inputs.placement.scope():

@@ -20,6 +20,7 @@ from .._tensors.cores import is_capped
 from .._tensors.forms import Tensor, arrays_of
 from .inputs import Inputs, Posed, checked_penalties
 from .placement import Placement
+from .refusals import check_combination, check_fit
 from .settings import Settings
 
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 20_000
@@ -95,7 +96,29 @@ class Sampled:
         return is_capped(self.linear.input_shape, settings.max_rank)
 
 
-def samples_of_masked(F: Any, inputs: Inputs, settings: Settings) -> tuple[Samples, Any] | None:
+def checked_problem(
+    terms: Posed,
+    F: Any,
+    x0: Any,
+    device: str | None,
+    weights: Any,
+    penalties: Iterable[Posed] | None,
+    settings: Settings,
+    *,
+    is_sketched: bool,
+) -> Inputs | Sampled:
+    """What `solve` and `explain` make of their arguments."""
+    if not isinstance(F, Samples):
+        inputs = Inputs.checked(terms, {"F": F}, x0, device, weights, penalties)
+        if (found := _samples_of_masked(F, inputs, settings)) is None:
+            check_combination(inputs, settings, is_sketched=is_sketched)
+            return inputs
+        F, weights = found
+    check_fit(settings, is_sketched=is_sketched)
+    return Sampled.checked(terms, F, x0, device, weights, penalties)
+
+
+def _samples_of_masked(F: Any, inputs: Inputs, settings: Settings) -> tuple[Samples, Any] | None:
     """With their weights, if F is mostly gaps and max_rank rules out dense iterates."""
     has_cap = is_capped(inputs.linear.input_shape, settings.max_rank)
     if not (has_cap and inputs.has_general_weights and settings.method == "auto"):

@@ -6,19 +6,17 @@ from typing import Any
 
 from .._backend import pytorch
 from .._backend.random import Gaussians, Seed, generator
-from .._fitting.samples import Samples
 from .._methods.amen.options import AMEn
 from .._methods.lsqr.options import LSQR
 from .._operators.linear import Linear
 from .._transforms.sketch import SRHT, checked_sketch
 from .fit import fit
 from .gradients import differentiable, learnt_place
-from .inputs import Inputs, Posed
+from .inputs import Posed
 from .outcome import finished
 from .plan import planned
-from .refusals import check_combination, check_fit
 from .result import Progress, Result
-from .sampled import Sampled, samples_of_masked
+from .sampled import Sampled, checked_problem
 from .settings import Settings
 from .sketched import sketch_and_solve
 from .unplanned import unplanned
@@ -112,13 +110,11 @@ def solve(
     """
     settings = Settings(method, rtol, maxiter, max_rank, damp, callback, progress)
     srht, rng = checked_sketch(sketch), generator(seed)
-    if not isinstance(F, Samples):
-        given = Inputs.checked(terms, {"F": F}, x0, device, weights, penalties)
-        F, weights = samples_of_masked(F, given, settings) or (F, weights)
-    if isinstance(F, Samples):
-        check_fit(settings, is_sketched=srht is not None)
-        return fit(Sampled.checked(terms, F, x0, device, weights, penalties), settings, rng)
-    check_combination(given, settings, is_sketched=srht is not None)
+    given = checked_problem(
+        terms, F, x0, device, weights, penalties, settings, is_sketched=srht is not None
+    )
+    if isinstance(given, Sampled):
+        return fit(given, settings, rng)
     if has_graph := learnt_place(given, damp) is not None:
         given = given.with_own_factors(terms)
     with pytorch.no_graph():
