@@ -1,11 +1,17 @@
-"""Right-hand sides that pass through a factorisation together."""
+"""Right-hand sides that pass through a factorisation or an iteration together."""
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import ttgpu
-from tests.oracles import error, least_squares, normal, random_terms
+from bench.gauntlet.race import band
+from tests.oracles import error, least_squares, matrix, normal, random_terms
+from ttgpu._backend.combinations import Combinations
+from ttgpu._driver.schedule import ByCost
+from ttgpu._inverses import shifted
 from ttgpu._inverses.inverse import Inverse
+from ttgpu._methods.krylov.method import _Run
 
 CASES = {  # the rows, the columns, the terms and the damping
     "dense LU": ((9, 8), (9, 8), 3, 0),
@@ -13,6 +19,7 @@ CASES = {  # the rows, the columns, the terms and the damping
     "Schur": ((9, 8), (9, 8), 2, 0),
     "dense QR": ((9, 8), (7, 6), 3, 0),
     "damped": ((9, 8), (7, 8), 1, 0.5),
+    "each column": ((9, 8), (9, 8), 2, 0),
 }
 
 
@@ -35,6 +42,63 @@ def test_one_call_solves_them_all(only, rng, monkeypatch):
     monkeypatch.setattr(Inverse, "solutions", lambda s, e: counts.append(len(e)) or solutions(s, e))
     ttgpu.solve_many(random_terms(rng, (9, 8), (9, 8), 3), normal(rng, (5, 9, 8)))
     assert counts == [5]
+
+
+def near_identity(rng, kind, is_hermitian):
+    def factor(n):
+        a = normal(rng, (n, n), kind) / (8 * n) ** 0.5
+        return (a + a.conj().T) / 2 if is_hermitian else a
+
+    return [[np.eye(9), np.diag(np.linspace(2, 3, 8))], *([factor(9), factor(8)] for _ in range(3))]
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("recurrence", ["cg", "bicgstab"])
+@pytest.mark.parametrize("preconditioner", ["the diagonal", "the nearby inverse"])
+def test_one_recurrence_takes_all_but_the_first(
+    only, backend, rng, monkeypatch, preconditioner, recurrence, kind
+):
+    only(preconditioner)
+    terms, heights, iterates = near_identity(rng, kind, recurrence == "cg"), [], _Run.iterates
+    monkeypatch.setattr(
+        _Run, "iterates", lambda s, f, aim: heights.append(f.shape[0]) or iterates(s, f, aim)
+    )
+    Xs = [scale * normal(rng, (9, 8), kind) for scale in (1, 1e-30, 1e30, 1)]
+    Xs.append(np.outer(normal(rng, 9), normal(rng, 8)).astype(kind))
+    Fs = [(matrix(terms) @ X.ravel()).reshape(9, 8) for X in Xs]
+    results = ttgpu.solve_many(backend.terms(terms), map(backend.put, Fs))
+    assert heights == [1, 1, 4]  # The second is the random tensor of the error estimate.
+    for X, result in zip(Xs, results, strict=True):
+        assert (result.converged, result.method) == (True, recurrence)
+        assert error(backend.full(result.x), X) < min(1e-7, 5 * result.error_estimate)
+    assert results[-1].x.ranks == (1, 1, 1)
+
+
+def test_a_batch_that_falls_short_is_finished_one_by_one(only, rng, monkeypatch):
+    only("the diagonal")
+    monkeypatch.setattr(ByCost, "steps_allowed", lambda *_: 2)
+    terms, Fs = near_identity(rng, float, False), normal(rng, (4, 9, 8))
+    for F, result in zip(Fs, ttgpu.solve_many(terms, Fs), strict=True):
+        assert result.converged and error(result.x.full(), least_squares(terms, F)) < 1e-7
+
+
+@pytest.mark.parametrize("coupling", [0, 1, 1j])
+def test_each_shift_is_factorised_once_even_if_none_can_be_kept(
+    only, device, rng, monkeypatch, coupling
+):
+    only("each column")
+    monkeypatch.setattr(shifted, "_KEPT_SHARE", 0)
+    calls, solver = [], Combinations.solver
+    monkeypatch.setattr(Combinations, "solver", lambda s, w: calls.append(w) or solver(s, w))
+    times = np.diag([1.0, 2, 3]) + coupling * np.eye(3, k=1)
+    terms, Fs = (
+        [[band(500, -1, 2, -0.5), np.eye(3)], [sp.eye(500), times]],
+        normal(rng, (5, 500, 3)),
+    )
+    for F, result in zip(Fs, ttgpu.solve_many(terms, Fs, device=device), strict=True):
+        X = np.asarray(result.x)
+        assert error(terms[0][0] @ X + X @ times.T, F) < 1e-12
+    assert len(calls) == 3
 
 
 @pytest.mark.parametrize("scales", [(1, 1e-9, 1e9), (1, 0, 1e300)])

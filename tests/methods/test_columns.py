@@ -114,11 +114,13 @@ def test_a_time_loop_factorises_once(factorisations, rng):
 def test_factorisations_are_kept_only_within_the_budget(only, factorisations, monkeypatch, rng):
     only("each column")
     terms, F = [[WIND, eye(6)], [ONE, diagonal(*np.arange(6.0))]], normal(rng, (N * N, 6))
-    ttgpu.solve_many(terms, [F, 2 * F])
-    assert len(factorisations) == 6
-    monkeypatch.setattr(store, "_KEPT_SHARE", 0.0)
-    ttgpu.solve_many(terms, [F, 2 * F])
-    assert len(factorisations) == 6 + 12
+    for share, count in ((0.25, 6), (0.0, 12)):
+        monkeypatch.setattr(store, "_KEPT_SHARE", share)
+        operator = ttgpu.KroneckerSum(terms)
+        factorisations.clear()
+        for rhs in (F, 2 * F):
+            ttgpu.solve(operator, rhs)
+        assert len(factorisations) == count
 
 
 def test_a_singular_point_gets_least_squares(recwarn, rng):

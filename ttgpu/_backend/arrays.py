@@ -199,6 +199,12 @@ def blocks(count: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
+def own_rows(batch: Array) -> list[Array]:
+    """Each as a batch of one, which does not keep the others alive."""
+    count = batch.shape[0]
+    return [batch] if count == 1 else [copied(batch[k : k + 1, ...]) for k in range(count)]
+
+
 def stack(arrays: list[Array]) -> Array:
     return arrays[0][None, ...] if len(arrays) == 1 else namespace(arrays[0]).stack(arrays)
 

@@ -1,6 +1,5 @@
 """Many right-hand sides for one operator."""
 
-import contextlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -9,9 +8,8 @@ import numpy as np
 from .._backend import pytorch
 from .._backend.random import Gaussians, Seed, generator
 from .._methods.amen.options import AMEn
-from .._methods.direct.refinement import Direct
-from .._methods.lsqr.method import DenseLSQR, PapersLSQR
 from .._methods.lsqr.options import LSQR
+from .._methods.protocol import Batching, Method, Status
 from .._problem.problem import Problem
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
@@ -45,7 +43,7 @@ def solve_many(
 ) -> list[Result]:
     """`solve` for each right-hand side in `Fs`, with the operator prepared once.
 
-    A factorisation of L, or LSQR on dense iterates, takes the right-hand sides together.
+    Factorisations and iterations on dense tensors take the right-hand sides together.
 
     Parameters
     ----------
@@ -114,25 +112,32 @@ def _solve_group(
             ): Watch(settings, placement)
             for each in problems
         }
-        if settings.maxiter != 0:
-            _advance_together({run: runs[run] for run in runs if not run.needs_no_step}, settings)
-        for run, watch in runs.items():
-            run.iterate(watch.observe, settings.maxiter)
-            yield finished(run, watch, settings), run
+        for run in _iterated(runs, settings.maxiter):
+            yield finished(run, runs[run], settings), run
 
 
-def _advance_together(runs: dict[Run, Watch], settings: Settings) -> None:
-    """If the method that would start can take a batch, and for no longer than the plan allows."""
-    schedule = next((run.schedule for run in runs), None)
-    first = schedule and schedule.next()
-    if not (schedule and first):
-        return
-    method, problems = first.method, [run.problem for run in runs]
-    if isinstance(method, Direct):
-        with contextlib.suppress(MemoryError):  # Each run then finds its own way.
-            method.solve_ahead(problems)
-    elif isinstance(method, PapersLSQR | DenseLSQR):
-        limit = min(settings.maxiter or method.limit, schedule.steps_allowed(first))
-        batch = method.batch(problems, schedule.goal, int(limit))
-        for (run, watch), steps in zip(runs.items(), batch):
-            run.replay(watch.observe, steps)
+def _iterated(runs: dict[Run, Watch], maxiter: int | None) -> Iterator[Run]:
+    """Unless the plan is certain of its method, one run finds out which works for the others."""
+    waiting = [run for run in runs if maxiter != 0 and not run.needs_no_step]
+    proven: Method | None = None
+    for run, watch in runs.items():
+        if waiting[1:] and run is waiting[0]:
+            method = proven or run.schedule.certain_method()
+            waiting = [] if _started_together(waiting, method, maxiter) else waiting[1:]
+        run.iterate(watch.observe, maxiter)
+        proven = run.last_method if run.status is Status.CONVERGED else None
+        yield run
+
+
+def _started_together(runs: list[Run], method: Method | None, maxiter: int | None) -> bool:
+    if not isinstance(method, Batching):
+        return False
+    schedule = runs[0].schedule
+    limit = min(maxiter or method.limit or 1, schedule.steps_allowed(method))
+    try:
+        batch = method.batch([run.problem for run in runs], schedule.goal, int(limit))
+    except MemoryError:  # Each run then finds its own way.
+        return False
+    for run, steps in zip(runs, batch):
+        run.schedule.lead_with(method, steps)
+    return bool(batch)

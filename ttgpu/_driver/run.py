@@ -6,7 +6,7 @@ from collections.abc import Callable
 from .._certify.certificate import Certificate, Findings, cheapest_estimator
 from .._certify.criteria import BestFit
 from .._certify.estimators import Estimator
-from .._methods.protocol import Claim, Status, Step, Verdict
+from .._methods.protocol import Claim, Method, Status, Step, Verdict
 from .._problem.problem import Problem, Solution
 from .contender import Contender
 from .schedule import ByCost, InTurn
@@ -28,6 +28,7 @@ class Run:
         is_regular = isinstance(schedule, ByCost) and problem.prepared.is_square
         self.best = Certificate(problem, start, Findings(self._estimator, is_regular))
         self.status, self.count = Status.MAXITER, 0
+        self.last_method: Method | None = None  # that has taken a step
         self._unchecked: Step | None = None
         schedule.begin(self.best)
 
@@ -41,13 +42,6 @@ class Run:
         self._check_last_step()
         if self.status is not Status.INTERRUPTED and self.criterion.is_converged(self.best):
             self.status = Status.CONVERGED
-
-    def replay(self, observe: Observer, steps: list[Step]) -> None:
-        """Take over steps that a batch has made."""
-        for self._unchecked in steps:
-            observe(self.problem, self._unchecked)
-        self.count += len(steps)
-        self._check_last_step()
 
     @property
     def needs_no_step(self) -> bool:
@@ -72,6 +66,7 @@ class Run:
                 continue
             if isinstance(outcome, Step):
                 self._unchecked, self.count = outcome, self.count + 1
+                self.last_method = contender.method
                 contender.note(outcome)
                 if observe(self.problem, outcome):
                     self.status = Status.STOPPED

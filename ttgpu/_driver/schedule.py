@@ -14,7 +14,7 @@ from .._backend.place import in_bytes
 from .._certify.certificate import Certificate
 from .._certify.criteria import BestFit
 from .._certify.survey import full_seconds, full_survey, may_feign_kernel
-from .._methods.protocol import IF_SINGULAR, Goal, Method, Status, Step
+from .._methods.protocol import IF_SINGULAR, Goal, Method, Status, Step, Steps
 from .._problem.problem import Problem
 from .._transforms.prepared import Prepared, kept
 from .contender import Contender
@@ -47,9 +47,18 @@ class InTurn:
     def next(self) -> Contender | None:
         return next(iter(self.open), None)
 
-    def steps_allowed(self, contender: Contender) -> float:
+    def certain_method(self) -> Method | None:
+        """The method that starts, unless it may have to give way."""
+        return None if (first := self.next()) is None else first.method
+
+    def steps_allowed(self, method: Method) -> float:
         """If it must take them all at once, unwatched."""
         return math.inf
+
+    def lead_with(self, method: Method, steps: Steps) -> None:
+        """Steps that a batch has paid for."""
+        paid = Contender(method, Cost(0.0), 1.0)
+        paid.steps, self.open = steps, [paid, *(c for c in self.open if c.method != method)]
 
     def charge(self, contender: Contender, step: Step) -> bool:
         """Whether the method is worth going on with at all."""
@@ -114,9 +123,14 @@ class ByCost(InTurn):
         self._current = choice
         return choice
 
-    def steps_allowed(self, contender: Contender) -> float:
+    def certain_method(self) -> Method | None:
+        method = super().certain_method()
+        return method if method and method.limit is None else None
+
+    def steps_allowed(self, method: Method) -> float:
         sure = min((c.cost.seconds for c in self.open if c.is_sure), default=math.inf)
-        return max(_RENT * sure / contender.cost.step, 1)
+        step = next((c.cost.step for c in self.open if c.method == method), 0.0)
+        return max(_RENT * sure / step, 1) if step else math.inf
 
     def charge(self, contender: Contender, step: Step) -> bool:
         work = step.seconds + contender.cost.setup * (contender.count == 1)

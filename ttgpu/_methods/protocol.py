@@ -2,9 +2,9 @@
 
 import enum
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import Protocol, TypeAlias, runtime_checkable
 
 from .._backend.forecast import Forecast
 from .._backend.place import Place
@@ -125,6 +125,34 @@ class Method(Protocol):
     def cost(self, problem: Problem, goal: Goal) -> Forecast: ...
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps: ...
+
+
+@runtime_checkable
+class Batching(Method, Protocol):
+    def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
+        """Works on problems that share their operator all at once, from zero and for at most
+        `limit` steps. What it returns tells each its steps and finishes it. Empty if it cannot."""
+
+
+def alone(sure: Batching, problem: Problem, goal: Goal) -> Steps:
+    """As a batch of one."""
+    batch = sure.batch([problem], goal, 1)
+    return (yield from batch[0]) if batch else Status.STALLED
+
+
+def after_batch(
+    method: Method,
+    problem: Problem,
+    goal: Goal,
+    steps: list[Step],
+    claim: Callable[[], Generator[Claim, Verdict, Verdict]] | None = None,
+) -> Steps:
+    """The steps that a batch has taken, and more of their own if those fall short."""
+    yield from steps
+    verdict = (yield from claim()) if claim else (yield Claim(steps[-1].solution()))
+    if verdict.is_done:
+        return Status.STALLED
+    return (yield from method.steps(problem, goal, verdict.best))
 
 
 class Patience:

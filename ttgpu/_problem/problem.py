@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import Array, copied
+from .._backend.arrays import copied
 from .._backend.scaling import exp2, headroom, log2, log_norm, relative, shifted
 from .._tensors.cores import Cores, balanced, left_orthogonalised, rescaled, unit_sized, zero_cores
 from .._tensors.forms import Tensor, as_cores, put_tensor
@@ -37,7 +37,6 @@ class Problem:
         self.rhs, shift = _of_unit_size(zero_padded(tensor, self.operator.rows))
         self.equation = Equation(self.operator, self.rhs)
         self._equations: dict[Variables, Equation] = {}
-        self.solved_ahead: dict[object, Array] = {}  # in a batch, by the inverse that did it
         self._rhs_exponent = exponent + shift
         self._normal_exponent = self._rhs_exponent + prepared.exponent
         self._x_exponent = 0 if self.is_trivial else self._rhs_exponent - prepared.exponent

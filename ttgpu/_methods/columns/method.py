@@ -2,11 +2,13 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend.arrays import reshape
+from ..._backend.arrays import Array, own_rows, reshape, stack
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate
@@ -19,7 +21,7 @@ from ..._tensors.forms import as_row
 from ..._transforms.prepared import Prepared, kept
 from ..._transforms.variables import Variables
 from ..compact import claim_compactly, dense_solution
-from ..protocol import Goal, Status, Step, Steps
+from ..protocol import Goal, Status, Step, Steps, alone
 from .form import ColumnForm, column_count, column_form, own_mode, shapes
 from .substitution import back_to_front, side_by_side
 
@@ -40,48 +42,22 @@ class Columns:
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         """Independent columns that a start has solved are left alone."""
-        prepared, operator, place = problem.prepared, problem.operator, problem.place
-        if (form := column_form(prepared)) is None:
+        if (form := column_form(problem.prepared)) is None:
             return Status.STALLED
-        distinct, shifted = shifted_mode(prepared, form.mode)
-        rhs, growths, variables = (
-            form.columns_of(problem.rhs.row),
-            _growths(prepared),
-            Variables(operator),
-        )
         is_helpful = (
             start.x is not None and not form.couplings and start.residual < problem.rhs.norm
         )
-        last, before, earlier = start if is_helpful else None, math.inf, shifted.seconds
-        while True:
-            residual = rhs if last is None else form.columns_of(last.r.row)
-            if form.couplings:
-                matrices = distinct.host_matrices
-                solved = back_to_front(
-                    form, shifted, matrices, residual, keep=goal.is_repeated, probe=not growths
-                )
-            else:
-                chosen = (
-                    np.arange(len(rhs)) if last is None else _unsolved(residual, rhs, goal.rtol)
-                )
-                solved = side_by_side(form, shifted, residual, chosen, keep=goal.is_repeated)
-            growth = max([solved.growth, *growths])
-            if not growth * place.eps < _SINGULAR or norm(solved.columns, strict=False) == math.inf:
-                return Status.STALLED
-            growths[:] = [growth]
-            x = form.tensor_of(solved.columns, place)
-            x = x if last is None else x + reshape(as_row(last.tensor), *x.shape)
-            estimator = functools.cache(functools.partial(bounded_by, problem, 1 / growth))
-            solution = functools.partial(dense_solution, problem, goal, variables, x)
-            yield Step("direct", solution, estimator=estimator, is_regular=True)
-            spent = shifted.seconds - earlier
-            verdict = yield from claim_compactly(problem, goal, variables, x, spent)
-            last = verdict.claimed
-            if verdict.is_done or goal.cap_binds(problem):
-                return Status.CONVERGED
-            if last.residual > before / 2:  # A Schur form loses what is small beside the rest.
-                return Status.CONVERGED if last.error < _SINGULAR else Status.STALLED
-            before = last.residual
+        if is_helpful:
+            return (yield from _refined(problem, goal, form, _corrected(goal, form, start)))
+        return (yield from alone(self, problem, goal))
+
+    def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
+        prepared = problems[0].prepared
+        if (form := column_form(prepared)) is None:
+            return []
+        rhs = stack([form.columns_of(each.rhs.row) for each in problems])
+        found = _solved(prepared, goal, form, rhs, np.arange(rhs.shape[1]))
+        return [_refined(problem, goal, form, own) for problem, own in zip(problems, found)]
 
     def _cost_from_shapes(self, problem: Problem, goal: Goal) -> Forecast:
         prepared, place = problem.prepared, problem.place.host()
@@ -121,6 +97,54 @@ class Columns:
         lu = shifted.cost(is_complex=any(np.iscomplexobj(shift.unit) for shift in shifts.values()))
         new = sum(not shifted.is_kept(shift) for shift in shifts.values())
         return _cost(problem, goal, lu, new, len(form.weights), probed=bool(form.couplings))
+
+
+class _Found(NamedTuple):
+    x: Array
+    seconds: float
+
+
+def _solved(
+    prepared: Prepared, goal: Goal, form: ColumnForm, rhs: np.ndarray, chosen: np.ndarray
+) -> list[_Found]:
+    """For each of a batch, or for none if a shift is singular."""
+    (distinct, shifted), place = shifted_mode(prepared, form.mode), prepared.operator.place
+    growths, earlier, keep = _growths(prepared), shifted.seconds, goal.is_repeated
+    if form.couplings:
+        matrices = distinct.host_matrices
+        solved = back_to_front(form, shifted, matrices, rhs, keep=keep, probe=not growths)
+    else:
+        solved = side_by_side(form, shifted, rhs, chosen, keep=keep)
+    growth = max([solved.growth, *growths])
+    if not growth * place.eps < _SINGULAR or norm(solved.columns, strict=False) == math.inf:
+        return []
+    growths[:], each = [growth], (shifted.seconds - earlier) / len(rhs)
+    return [_Found(form.tensor_of(own[0], place), each) for own in own_rows(solved.columns)]
+
+
+def _corrected(goal: Goal, form: ColumnForm, last: Certificate) -> _Found | None:
+    problem, residual = last.problem, form.columns_of(last.r.row)
+    chosen = _unsolved(residual, form.columns_of(problem.rhs.row), goal.rtol)
+    for change, seconds_spent in _solved(problem.prepared, goal, form, residual[None], chosen):
+        return _Found(change + reshape(as_row(last.tensor), *change.shape), seconds_spent)
+    return None
+
+
+def _refined(problem: Problem, goal: Goal, form: ColumnForm, found: _Found | None) -> Steps:
+    variables, before, spent = Variables(problem.operator), math.inf, 0.0
+    while found is not None:
+        (growth,), spent = _growths(problem.prepared), spent + found.seconds
+        estimator = functools.cache(functools.partial(bounded_by, problem, 1 / growth))
+        solution = functools.partial(dense_solution, problem, goal, variables, found.x)
+        yield Step("direct", solution, estimator=estimator, is_regular=True)
+        verdict = yield from claim_compactly(problem, goal, variables, found.x, spent)
+        last = verdict.claimed
+        if verdict.is_done or goal.cap_binds(problem):
+            return Status.CONVERGED
+        if last.residual > before / 2:  # A Schur form loses what is small beside the rest.
+            return Status.CONVERGED if last.error < _SINGULAR else Status.STALLED
+        before, found = last.residual, _corrected(goal, form, last)
+    return Status.STALLED
 
 
 def _unsolved(residual: np.ndarray, rhs: np.ndarray, rtol: float) -> np.ndarray:

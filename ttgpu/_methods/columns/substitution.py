@@ -21,7 +21,7 @@ _BLOCK = 32  # columns of one solve. More would leave the cache.
 
 
 class Solved(NamedTuple):
-    columns: np.ndarray  # along rows
+    columns: np.ndarray  # (batch, columns, entries), as the right-hand sides are
     growth: float  # of random columns, in the root mean square. Infinite if one shift is singular.
 
 
@@ -34,20 +34,23 @@ def side_by_side(
     for number, shift in shifts.items():
         groups.setdefault(shift.key, {}).setdefault(shift[2:], []).append(number)
     solution = np.zeros(rhs.shape, _type_of(form, rhs))
-    noise = fixed_noise(shifted.place.as_real(), rhs.shape[1], 1)
+    noise = fixed_noise(shifted.place.as_real(), rhs.shape[2], 1)
+    step = max(_BLOCK // len(rhs), 1)
 
     def solve_group(group: dict[tuple[complex, bool], list[int]]) -> float:
         members = [
-            numbers[k : k + _BLOCK]
+            numbers[k : k + step]
             for numbers in group.values()
-            for k in range(0, len(numbers), _BLOCK)
+            for k in range(0, len(numbers), step)
         ]
         first = shifts[members[0][0]]
         if (solve := shifted.factorised(first, keep=keep)) is None:
             return math.inf
 
         def solve_block(numbers: list[int]) -> None:
-            solution[numbers] = shifted.solved(solve, shifts[numbers[0]], rhs[numbers].T).T
+            block = rhs.take(numbers, axis=1)
+            solved = shifted.solved(solve, shifts[numbers[0]], block.reshape(-1, len(noise)).T)
+            solution[:, numbers] = solved.T.reshape(block.shape)
 
         parallel_map(solve_block, members)
         unscaled = first._replace(scale=min(abs(scale) for scale, _ in group) + 0j)
@@ -67,17 +70,18 @@ def back_to_front(
     keep: bool,
     probe: bool,
 ) -> Solved:
-    (count, size), shifts = rhs.shape, shifted.shifts(form.weights)
-    solution = np.empty((count, 1 + probe, size), _type_of(form, rhs))
-    solution[:, 0] = rhs
+    (batch, count, size), shifts = rhs.shape, shifted.shifts(form.weights)
+    solution = np.empty((count, batch + probe, size), _type_of(form, rhs))
+    wanted = solution[:, :batch].swapaxes(0, 1)
+    wanted[...] = rhs
     if probe:
-        solution[:, 1] = fixed_noise(shifted.place.as_real(), count, size)
+        solution[:, -1] = fixed_noise(shifted.place.as_real(), count, size)
     uses = collections.Counter(shift.key for shift in shifts)
     at_hand: dict[bytes, Solve | None] = {}
     for number, shift in reversed(list(enumerate(shifts))):
         solve = at_hand.pop(shift.key, None) or shifted.factorised(shift, keep=keep)
         if solve is None:
-            return Solved(solution[:, 0], math.inf)
+            return Solved(wanted, math.inf)
         uses[shift.key] -= 1
         if uses[shift.key] and _has_room(shifted, shift):
             at_hand[shift.key] = solve
@@ -87,8 +91,8 @@ def back_to_front(
                 if (later := _coupled(coupling, number, solution)) is not None:
                     columns = columns - matrix @ later.T
         solution[number] = shifted.solved(solve, shift, columns).T
-    growth = norm(solution[:, 1], strict=False) / math.sqrt(rhs.size) if probe else 0.0
-    return Solved(solution[:, 0], growth)
+    growth = norm(solution[:, -1], strict=False) / math.sqrt(count * size) if probe else 0.0
+    return Solved(wanted, growth)
 
 
 def _coupled(coupling: Any, row: int, solution: np.ndarray) -> np.ndarray | None:

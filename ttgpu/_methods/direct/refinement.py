@@ -5,16 +5,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..._backend.arrays import Array, copied, reshape
+from ..._backend.arrays import Array, own_rows, reshape
 from ..._backend.forecast import Cost, Forecast
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate
 from ..._certify.estimators import ExactEstimator
-from ..._inverses.inverse import Factorisation
+from ..._inverses.inverse import Factorisation, Inverse
 from ..._problem.problem import Problem
 from ..._transforms.variables import Variables
 from ..compact import claim_compactly, dense_solution
-from ..protocol import Goal, Status, Step, Steps
+from ..protocol import Goal, Status, Step, Steps, alone
 
 _SOLVES = 4  # a test, the solution, a correction, and the error estimate
 _UNNOTICED_LOSS = 1e-4  # of rtol
@@ -34,44 +34,43 @@ class Direct:
             return "L is singular"
         return _with_solves(self.factorisation.cost(problem.prepared), problem, goal)
 
-    def solve_ahead(self, problems: Sequence[Problem]) -> None:
-        """Problems that share their operator pass through its factors together."""
-        if (inverse := self.factorisation.inverse(problems[0].prepared)) is not None:
-            rows = inverse.solutions([each.in_variables(inverse.variables) for each in problems])
-            for k, problem in enumerate(problems):
-                problem.solved_ahead[inverse] = copied(rows[k : k + 1, :])
-
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
-        """Solve, then refine until the correction is negligible or no longer halves."""
-        if (inverse := self.factorisation.inverse(problem.prepared)) is None:
-            return Status.STALLED
-        variables, equation = inverse.variables, problem.in_variables(inverse.variables)
-        estimator = functools.cache(functools.partial(ExactEstimator, problem, inverse))
-        if (row := problem.solved_ahead.pop(inverse, None)) is None:
-            row = inverse.solutions([equation])
-        y = correction = reshape(row, *variables.operator.columns)
-        before = math.inf
-        scale = problem.rhs.norm / equation.rhs.norm
-        while True:
-            residual, size = equation.residual(y), norm(correction)
-            loss = inverse.error_from_roundoff(residual.norm, y) if inverse.is_exact else math.inf
-            is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * goal.rtol or size >= before / 2
-            is_last = is_last or _is_negligible(correction, y, variables, goal.rtol)
-            solution = functools.partial(dense_solution, problem, goal, variables, y)
-            estimate = None if is_last else scale * residual.norm
-            yield Step(
-                "direct",
-                solution,
-                residual=estimate,
-                estimator=estimator if inverse.is_exact else None,
-                is_exact=inverse.is_exact,
-            )
-            if is_last:
-                break
-            correction = reshape(inverse.preimage(inverse.coordinates_of(residual)), *y.shape)
-            y, before = y + correction, size
-        yield from claim_compactly(problem, goal, variables, y)
-        return Status.CONVERGED if inverse.is_exact else Status.STALLED
+        return alone(self, problem, goal)
+
+    def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
+        if (inverse := self.factorisation.inverse(problems[0].prepared)) is None:
+            return []
+        rows = inverse.solutions([each.in_variables(inverse.variables) for each in problems])
+        return [_refined(each, goal, inverse, row) for each, row in zip(problems, own_rows(rows))]
+
+
+def _refined(problem: Problem, goal: Goal, inverse: Inverse, row: Array) -> Steps:
+    """Until the correction is negligible or no longer halves."""
+    variables, equation = inverse.variables, problem.in_variables(inverse.variables)
+    estimator = functools.cache(functools.partial(ExactEstimator, problem, inverse))
+    y = correction = reshape(row, *variables.operator.columns)
+    before = math.inf
+    scale = problem.rhs.norm / equation.rhs.norm
+    while True:
+        residual, size = equation.residual(y), norm(correction)
+        loss = inverse.error_from_roundoff(residual.norm, y) if inverse.is_exact else math.inf
+        is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * goal.rtol or size >= before / 2
+        is_last = is_last or _is_negligible(correction, y, variables, goal.rtol)
+        solution = functools.partial(dense_solution, problem, goal, variables, y)
+        estimate = None if is_last else scale * residual.norm
+        yield Step(
+            "direct",
+            solution,
+            residual=estimate,
+            estimator=estimator if inverse.is_exact else None,
+            is_exact=inverse.is_exact,
+        )
+        if is_last:
+            break
+        correction = reshape(inverse.preimage(inverse.coordinates_of(residual)), *y.shape)
+        y, before = y + correction, size
+    yield from claim_compactly(problem, goal, variables, y)
+    return Status.CONVERGED if inverse.is_exact else Status.STALLED
 
 
 def _with_solves(cost: Forecast, problem: Problem, goal: Goal) -> Forecast:

@@ -1,11 +1,12 @@
 """CG for as long as a square L proves definite, and BiCGStab(2) otherwise, on dense iterates."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from ..._backend.arrays import Array, reshape
+from ..._backend.arrays import Array, blocks, concat, own_rows, reshape
 from ..._backend.forecast import Cost, Forecast, bounded, closest, seconds
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
@@ -13,9 +14,10 @@ from ..._certify.certificate import Certificate, cheapest_estimator
 from ..._certify.estimators import Estimator, bounded_by
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
+from ..._transforms.prepared import Prepared, kept
 from ..._transforms.variables import Variables
-from ..compact import claim_compactly
-from ..protocol import MOST_STEPS, Goal, Patience, Status, Step, Steps
+from ..compact import claim_compactly, dense_solution
+from ..protocol import MOST_STEPS, Goal, Patience, Status, Step, Steps, after_batch
 from .iterations import Iterate, Map, bicgstab, conjugate_gradients
 from .products import Preconditioner, product, product_cost
 
@@ -23,6 +25,8 @@ _VECTORS = 14  # that are held at once
 _PASSES = 7  # over a vector, for each product
 _PROBE_DROP = 1e-3  # Directions that the probe has left hold under this part of a random tensor.
 _LEAST_PROBE = 100  # products
+_MARGIN = 0.9  # of rtol
+_CACHED = 2**15  # entries of a batch on a CPU, where more would leave the cache
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,9 @@ class Krylov:
         apply, each = product(prepared)
         own = closest(self.preconditioner.cost(prepared))
         each = _step_seconds(problem, goal, each + (own.step if isinstance(own, Cost) else 0))
-        run, patience = _Run(apply, precondition), Patience(problem, goal)
+        run, patience = _Run(apply, precondition, _learnt(prepared)), Patience(problem, goal)
         floor = problem.place.eps * problem.rhs.norm
-        aim = max(min(0.9 * goal.rtol * problem.rhs.norm, start.residual / 10), floor)
+        aim = max(min(_MARGIN * goal.rtol * problem.rhs.norm, start.residual / 10), floor)
         x = 0 * problem.rhs.row if start.tensor is None else as_row(start.tensor)
         while True:
             # Each pass starts from the true residual, from which a recurrence drifts.
@@ -100,15 +104,58 @@ class Krylov:
                 return Status.STALLED
             aim = max(min(aim, verdict.claimed.residual) / min(2 * verdict.excess, 1e3), floor)
 
+    def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
+        """The stack is one vector to a single recurrence, as in the global methods of Jbilou,
+        Messaoudi and Sadok (1999). Its operator has the spectrum of L."""
+        prepared, place = problems[0].prepared, problems[0].place
+        size = len(problems) if place.is_gpu else _CACHED // prepared.operator.unknowns
+        if size < 2 or (precondition := self.preconditioner.build(prepared)) is None:
+            return []
+        run = _Run(product(prepared).apply, precondition, _learnt(prepared))
+        parts = (problems[own] for own in blocks(len(problems), size))
+        return [steps for part in parts for steps in self._together(part, goal, run, limit)]
+
+    def _together(
+        self, problems: Sequence[Problem], goal: Goal, run: "_Run", limit: int
+    ) -> Iterator[Steps]:
+        rhs = concat([each.rhs.row / each.rhs.norm for each in problems])
+        aim, records = max(min(_MARGIN * goal.rtol, 0.1), problems[0].place.eps), []
+        for last in itertools.islice(run.iterates(rhs, aim), limit):
+            records.append((last.method, last.residual / math.sqrt(len(problems))))
+        for problem, row in zip(problems, own_rows(last.x()) if records else ()):
+            size, variables = problem.rhs.norm, Variables(problem.operator)
+            x = reshape(size * row, *problem.operator.columns)
+            step = functools.partial(
+                Step,
+                solution=functools.partial(dense_solution, problem, goal, variables, x),
+                estimator=functools.cache(functools.partial(_estimator, problem, run)),
+                is_regular=True,
+            )
+            steps = [step(method, residual=size * residual) for method, residual in records]
+            claim = functools.partial(claim_compactly, problem, goal, variables, x, 0.0)
+            yield after_batch(self, problem, goal, steps, claim)
+
+
+@dataclass
+class _Learnt:
+    """What the solves with one operator have shown of it."""
+
+    least: float = math.inf  # of its singular values
+    is_probed: bool = False  # whether a random right-hand side has been solved for
+
+
+@kept
+def _learnt(prepared: Prepared) -> _Learnt:
+    return _Learnt()
+
 
 class _Run:
     """Solves with one operator, and notes the least singular value that they bring out."""
 
-    def __init__(self, apply: Map, precondition: Map) -> None:
-        self._apply, self._precondition = apply, precondition
-        self._may_be_definite, self._is_probed = True, False
+    def __init__(self, apply: Map, precondition: Map, learnt: _Learnt) -> None:
+        self._apply, self._precondition, self.learnt = apply, precondition, learnt
+        self._may_be_definite, self.products = True, 0
         self._latest: Iterate | None = None
-        self.products, self.least = 0, math.inf
 
     def iterates(self, rhs: Array, aim: float) -> Iterator[Iterate]:
         """Each holds the best X so far. They end at the aim, or where the residual has blown up."""
@@ -121,25 +168,26 @@ class _Run:
             # X has moved this far for a residual of this size.
             if best.residual <= max(mark.residual / 10, aim):
                 moved = norm(best.x() - mark.x(), strict=False)
-                self.least, mark = min(self.least, mark.residual / (moved or 1e-300)), best
+                self.learnt.least = min(self.learnt.least, mark.residual / (moved or 1e-300))
+                mark = best
             yield iterate._replace(x=best.x, residual=best.residual)
             if best.residual <= aim or not iterate.residual < 1e7 * first:
                 return
 
     def has_probed(self, noise: Array) -> bool:
         """Whether `noise` could be solved for, in twice the products that F has taken."""
-        aim, own = _PROBE_DROP * norm(noise), self.products
-        for iterate in () if self._is_probed else self.iterates(noise, aim):
-            self._is_probed = iterate.residual <= aim
+        aim, own, learnt = _PROBE_DROP * norm(noise), self.products, self.learnt
+        for iterate in self.iterates(noise, aim):
+            learnt.is_probed = iterate.residual <= aim
             if self.products - own > max(2 * own, _LEAST_PROBE):
                 break
         self.products = own
         # Where there is no solution, X runs off along the weakest direction.
-        if not self._is_probed and self._latest is not None:
+        if not learnt.is_probed and self._latest is not None:
             size = norm(self._latest.x(), strict=False) or 1e-300
             if math.isfinite(size + self._latest.residual):
-                self.least = min(self.least, (norm(noise) + self._latest.residual) / size)
-        return self._is_probed
+                learnt.least = min(learnt.least, (norm(noise) + self._latest.residual) / size)
+        return learnt.is_probed
 
     def _recurrences(self, rhs: Array, aim: float) -> Iterator[Iterate]:
         if self._may_be_definite:
@@ -151,10 +199,10 @@ class _Run:
 def _estimator(problem: Problem, run: _Run) -> Estimator:
     """F may lack L's weakest directions, so a random right-hand side is solved for too. If that
     fails, L may be singular, and is examined as it is for any other method."""
-    operator = problem.operator
-    if not run.has_probed(fixed_noise(problem.place, 1, operator.unknowns)):
-        return cheapest_estimator(problem)().knowing(run.least)
-    return bounded_by(problem, run.least)
+    noise = functools.partial(fixed_noise, problem.place, 1, problem.operator.unknowns)
+    if not (run.learnt.is_probed or run.has_probed(noise())):
+        return cheapest_estimator(problem)().knowing(run.learnt.least)
+    return bounded_by(problem, run.learnt.least)
 
 
 def _sum(x: Array, change: Callable[[], Array], shape: tuple[int, ...]) -> Array:
@@ -164,5 +212,6 @@ def _sum(x: Array, change: Callable[[], Array], shape: tuple[int, ...]) -> Array
 def _step_seconds(problem: Problem, goal: Goal, products: float) -> float:
     """For one product with L and one with the preconditioner, and their share of the probe."""
     vectors = seconds(problem.place, 25, entries=_PASSES * problem.operator.unknowns)
-    probe = -math.log10(_PROBE_DROP) / goal.digits(problem) * (not goal.is_inner)
+    is_needed = not (goal.is_inner or _learnt(problem.prepared).is_probed)
+    probe = -math.log10(_PROBE_DROP) / goal.digits(problem) * is_needed / goal.solves
     return (products + vectors) * (1 + probe)

@@ -1,7 +1,7 @@
 """A task in each of LSQR's formats: the space, the way in, and the way back to a solution."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +49,7 @@ def train_seconds(operator: Operator, rank: int) -> float:
 
 
 def dense_encoding(
-    problems: list[Problem], variables: Variables, scales: Array | None, *, by_gram: bool
+    problems: Sequence[Problem], variables: Variables, scales: Array | None, *, by_gram: bool
 ) -> Encoding:
     """A batch of right-hand sides, with the columns of L in `variables` times `scales`. A solution
     is made from one row of the iterate."""

@@ -1,7 +1,7 @@
 """LSQR as the paper has it, and as the plan uses it: on dense iterates, or on trains."""
 
 import functools
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
@@ -15,7 +15,17 @@ from ..._transforms.paper import best_triangles
 from ..._transforms.variables import Variables
 from ..._transforms.whitening import whitened
 from ..compact import claim_compactly
-from ..protocol import IF_SINGULAR, MOST_STEPS, Claim, Goal, Status, Step, Steps, Verdict
+from ..protocol import (
+    IF_SINGULAR,
+    MOST_STEPS,
+    Claim,
+    Goal,
+    Status,
+    Step,
+    Steps,
+    Verdict,
+    after_batch,
+)
 from .formats import (
     Encoding,
     dense_encoding,
@@ -57,12 +67,13 @@ class PapersLSQR:
             start = verdict.best
         return Status.STALLED
 
-    def batch(self, problems: list[Problem], goal: Goal, limit: int) -> list[list[Step]]:
+    def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
         if self._resolved(problems[0], goal).format != "dense":
-            return [[] for _ in problems]
-        return batch_steps(problems, goal, next(self._encodings(problems, goal)), limit)
+            return []
+        taken = batch_steps(problems, goal, next(self._encodings(problems, goal)), limit)
+        return [after_batch(self, each, goal, steps) for each, steps in zip(problems, taken)]
 
-    def _encodings(self, problems: list[Problem], goal: Goal) -> Iterator[Encoding]:
+    def _encodings(self, problems: Sequence[Problem], goal: Goal) -> Iterator[Encoding]:
         variables = self._variables(problems[0])
         for by_gram in _ways(problems[0].operator):
             encoding = dense_encoding(problems, variables, None, by_gram=by_gram)
@@ -120,9 +131,10 @@ class DenseLSQR:
         yield from self._passes(problem, goal, None, is_unique=False)
         return Status.STALLED
 
-    def batch(self, problems: list[Problem], goal: Goal, limit: int) -> list[list[Step]]:
+    def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
         is_unique = full_survey(problems[0].prepared).is_unique
-        return batch_steps(problems, goal, next(self._encodings(problems, is_unique)), limit)
+        taken = batch_steps(problems, goal, next(self._encodings(problems, is_unique)), limit)
+        return [after_batch(self, each, goal, steps) for each, steps in zip(problems, taken)]
 
     def _passes(
         self, problem: Problem, goal: Goal, start: Certificate | None, *, is_unique: bool
@@ -136,7 +148,7 @@ class DenseLSQR:
             start = verdict.best
         return verdict
 
-    def _encodings(self, problems: list[Problem], is_unique: bool) -> Iterator[Encoding]:
+    def _encodings(self, problems: Sequence[Problem], is_unique: bool) -> Iterator[Encoding]:
         prepared = problems[0].prepared
         variables = whitened(prepared) if is_unique else Variables(prepared.operator)
         scales = jacobi(prepared).scales if is_unique else None

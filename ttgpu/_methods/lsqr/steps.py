@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def lsqr_steps(
 
 
 def batch_steps(
-    problems: list[Problem], goal: Goal, encoding: Encoding, limit: int
+    problems: Sequence[Problem], goal: Goal, encoding: Encoding, limit: int
 ) -> list[list[Step]]:
     """Dense LSQR on several right-hand sides at once: the steps each took to reach its goal.
 
