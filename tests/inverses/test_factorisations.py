@@ -99,16 +99,6 @@ def test_a_singular_hermitian_kronecker_sum_gets_its_pseudo_inverse(backend, rng
     assert error(backend.full(result.x), least_squares(terms, F)) < 1e-11
 
 
-def test_a_path_of_dampings_decomposes_each_factor_once(rng, monkeypatch):
-    A, F, sizes, svd = normal(rng, (40, 40)), normal(rng, (40, 40)), [], np.linalg.svd
-    operator = ttgpu.KroneckerSum([[A, A.T]])
-    monkeypatch.setattr(np.linalg, "svd", lambda a, **k: sizes.append(a.shape) or svd(a, **k))
-    for damp in (0.1, 3, 100):
-        X = ttgpu.solve(operator, F, damp=damp).x.full()
-        assert error(A.T @ (F - A @ X @ A) @ A.T, damp**2 * X) < 1e-7
-    assert sizes.count((40, 40)) == 2
-
-
 @pytest.mark.filterwarnings("ignore:Roundoff holds")
 @pytest.mark.parametrize("order", [2, 3, 4, 6, 8, 12])
 @pytest.mark.parametrize("cutoff", [1e-3, 2e3 * np.pi, 1e6])

@@ -9,7 +9,7 @@ import numpy as np
 import opt_einsum
 
 from . import cuda, einsum
-from .arrays import Array, Matrix, is_sparse, matmul, permute, reshape
+from .arrays import Array, Matrix, is_sparse, matmul, namespace, permute, reshape
 
 _WIDE = 10  # trailing size from which a batched product beats a transposed copy
 
@@ -33,6 +33,13 @@ def kronecker(a: Array, b: Array) -> Array:
 def outer(vectors: list[Array]) -> Array:
     """The Kronecker products of stacks of vectors."""
     return functools.reduce(kronecker, (vector[..., None, :] for vector in vectors))[..., 0, :]
+
+
+def summed_outer(tables: list[Array]) -> Array:
+    """Σᵢ tables[0][i] ⊗ ⋯ ⊗ tables[-1][i], as a tensor."""
+    *leading, last = tables
+    ones = namespace(last).ones_like(last[:, :1])
+    return reshape(outer([ones, *leading]).mT @ last, *(table.shape[1] for table in tables))
 
 
 def fibres_of(tensor: Array, mode: int) -> Array:

@@ -132,10 +132,14 @@ class ByCost(InTurn):
         step = next((c.cost.step for c in self.open if c.method == method), 0.0)
         return max(_RENT * sure / step, 1) if step else math.inf
 
+    def lead_with(self, method: Method, steps: Steps) -> None:
+        self._spend(sum(c.cost.seconds for c in self.open if c.method == method))
+        super().lead_with(method, steps)
+
     def charge(self, contender: Contender, step: Step) -> bool:
         work = step.seconds + contender.cost.setup * (contender.count == 1)
         contender.spent += work
-        self.spent += work
+        self._spend(work)
         if not contender.is_sure:
             self._rent += work
             _rents(self._problem.prepared)[0] += work
@@ -190,6 +194,11 @@ class ByCost(InTurn):
             self.open.remove(contender)
         except MemoryError as error:
             self.ran_out_of_memory(contender, error)
+
+    def _spend(self, seconds: float) -> None:
+        self.spent += seconds
+        if self._problem.prepared.damp:
+            self._problem.prepared.reduced.spent += seconds
 
     def _set_deadline(self) -> None:
         """There is a fair answer, and a better one is worth only so much."""

@@ -24,9 +24,8 @@ from .._transforms.balancing import balanced
 from .._transforms.prepared import Prepared, kept
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitened, whitening_seconds
-from .inverse import Factorisation, Inverse
+from .inverse import SAFE, Factorisation, Inverse
 
-_SAFE = 1e-3  # the largest error of an inverse, which is the rate at which refinement converges
 _SAMPLES = 4  # for the norm of an inverse
 
 
@@ -68,7 +67,7 @@ def _by_lu(prepared: Prepared) -> Inverse | None:
     # A dense change of variables leaves roundoff in place of zeros, and equilibration can raise a
     # whole row of it. Only in the original entries can a kernel then be told from a small row.
     growth = inverse.growth[0] * variables.operator.typical_value / math.sqrt(inverse.rank)
-    may_be_roundoff = variables.condition > 1 and not growth * variables.roundoff < _SAFE
+    may_be_roundoff = variables.condition > 1 and not growth * variables.roundoff < SAFE
     return _lu_in(Variables(prepared.operator)) if may_be_roundoff else inverse
 
 
@@ -81,7 +80,7 @@ def _lu_in(variables: Variables) -> Inverse | None:
         return None
     noise = fixed_noise(variables.operator.place, _SAMPLES, rows.shape[0])
     condition = norm(solve(noise), strict=False) / math.sqrt(_SAMPLES)
-    if not (loss := condition * variables.roundoff) < _SAFE:
+    if not (loss := condition * variables.roundoff) < SAFE:
         return None
     return _Assembled(
         variables,
@@ -106,7 +105,7 @@ def _by_cholesky(prepared: Prepared) -> Inverse | None:
         return None
     condition, root = norm(root), root / units
     loss = _amplification(root, units, variables.operator) ** 2 * variables.original.place.eps
-    if not loss < _SAFE**2:
+    if not loss < SAFE**2:
         return None
     return _Assembled(variables, root.mT, _times(conj(root)), condition, loss, reads_gradient=True)
 
@@ -121,7 +120,7 @@ def _by_qr(prepared: Prepared) -> Inverse | None:
     if root is None:
         return None
     condition, root = norm(root), root / units
-    if not (loss := _amplification(root, units, variables.operator) * variables.roundoff) < _SAFE:
+    if not (loss := _amplification(root, units, variables.operator) * variables.roundoff) < SAFE:
         return None
     return _Assembled(variables, conj(basis), _times(root), condition, loss)
 
@@ -154,7 +153,7 @@ def _by_svd(prepared: Prepared) -> Inverse:
         into, inverse = conj(basis), namespace(upper).linalg.inv(upper)
     variables, solve = Variables(prepared.operator), _times(inverse.mT @ out_of)
     has_kernel = rank < matrix.shape[1]
-    return _Assembled(variables, into, solve, condition, _SAFE, has_full_row_rank, has_kernel)
+    return _Assembled(variables, into, solve, condition, SAFE, has_full_row_rank, has_kernel)
 
 
 def _cost(prepared: Prepared, entries: float, copies: int, multiplications: float) -> Cost:

@@ -17,6 +17,7 @@ from .._problem.equation import Equation, Residual
 from .._transforms.prepared import Prepared
 from .._transforms.variables import Variables
 
+SAFE = 1e-3  # the largest error of an inverse, which is the rate at which refinement converges
 _ROUNDOFF = 100  # times eps, beside an operator of unit size
 _PROBE_STEPS, _PROBE_RATE = 3, 0.01
 _PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction once in a thousand.

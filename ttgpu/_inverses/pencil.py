@@ -112,15 +112,6 @@ def forms_of(pencils: list[Pencil]) -> list[Form]:
     return list(map(dict(zip(distinct, found)).__getitem__, firsts))
 
 
-def eigenvalues(diagonals: list[np.ndarray]) -> np.ndarray:
-    """Of a sum of terms, as a tensor, from the (terms, size) diagonals of each mode."""
-    *leading, last = diagonals
-    outer = np.ones((len(last), 1))
-    for own in leading:
-        outer = (outer[:, :, None] * own[:, None, :]).reshape(len(last), -1)
-    return (outer.T @ last).reshape([own.shape[1] for own in diagonals])
-
-
 def least_eigenvalue(pencils: list[Pencil], forms: list[Form]) -> float:
     """That can be told from zero."""
     sizes = [abs(p.coefficients) @ [1, abs(f.triangle).max()] for p, f in zip(pencils, forms)]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._backend.arrays import Array, reshape
-from .._backend.contract import multilinear_product
+from .._backend.contract import multilinear_product, summed_outer
 from .._transforms.variables import Variables
 from .inverse import Inverse
-from .pencil import Form, Pencil, eigenvalues, least_eigenvalue
+from .pencil import Form, Pencil, least_eigenvalue
 
 _CANCELLED = 1e-8  # what is left of the entries that a zero eigenvalue is summed from
 
@@ -18,14 +18,14 @@ class Spectral(Inverse):
 
     def __init__(self, variables: Variables, pencils: list[Pencil], forms: list[Form]) -> None:
         self.variables, put = variables, variables.operator.place.put
-        values = eigenvalues(list(map(_diagonals, pencils, forms)))
+        values = summed_outer(list(map(_diagonals, pencils, forms)))
         sizes = abs(values)
         is_regular = sizes > least_eigenvalue(pencils, forms)
         self.has_full_row_rank = bool(is_regular.all())
         self.has_kernel = not self.has_full_row_rank
         if self.has_kernel:
             # Beside huge entries, an eigenvalue can be lost that is not small beside its own.
-            own = eigenvalues(list(map(_magnitudes, pencils, forms)))
+            own = summed_outer(list(map(_magnitudes, pencils, forms)))
             self.has_lost_values = bool(np.any(~is_regular & (sizes > _CANCELLED * own)))
         if self.has_kernel and is_regular.any():
             self.condition = float(sizes.max() / sizes[is_regular].min())

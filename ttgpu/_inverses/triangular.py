@@ -15,12 +15,12 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, concat, is_complex, real, reshape, total
-from .._backend.contract import multilinear_product
+from .._backend.contract import multilinear_product, summed_outer
 from .._backend.linalg import inverse_or_none
 from .._backend.place import Place
 from .._transforms.variables import Variables
 from .inverse import Inverse
-from .pencil import Form, Pencil, eigenvalues, least_eigenvalue
+from .pencil import Form, Pencil, least_eigenvalue
 
 Solver: TypeAlias = Callable[[Array], Array]  # of a (batch, n₁, …, n_d) array
 
@@ -111,7 +111,7 @@ class Triangular(Inverse):
         return solve
 
     def _by_division(self, leaves: list["_Leaf"]) -> Solver:
-        values = eigenvalues([p.diagonals(leaf.values) for p, leaf in zip(self._pencils, leaves)])
+        values = summed_outer([p.diagonals(leaf.values) for p, leaf in zip(self._pencils, leaves)])
         is_regular = abs(values) > self._floor
         self.has_kernel |= not is_regular.all()
         inverse = np.divide(1, values, np.zeros_like(values), where=is_regular)

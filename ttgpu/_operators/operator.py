@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.arrays import Array, conj, contiguous, matmul, permute, read, real, reshape
-from .._backend.contract import contract, kronecker
+from .._backend.contract import contract, kronecker, summed_outer
 from .._backend.forecast import bounded, seconds
 from .._backend.place import Place
 from .._backend.scaling import exp2, whole_steps
@@ -121,10 +121,7 @@ class Operator:
 
     def gram_diagonal(self) -> Array:
         """The diagonal of LᴴL, as a row."""
-        *leading, last = (mode.column_products() for mode in self.modes)
-        ones = self.place.ones(last.shape[0], 1, 1)
-        outer = functools.reduce(kronecker, (table[:, None, :] for table in leading), ones)
-        return reshape(outer[:, 0, :].mT @ last, 1, -1)
+        return reshape(summed_outer([mode.column_products() for mode in self.modes]), 1, -1)
 
     def normal_matrix(self) -> Array:
         """LᴴL, assembled."""

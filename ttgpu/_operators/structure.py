@@ -49,6 +49,22 @@ def has_diagonal_grams(parts: Sequence[Mode]) -> bool:
     return bool(np.linalg.norm(ab - ba) <= slack * np.linalg.norm(ab))
 
 
+def shares_singular_vectors(mode: Mode) -> bool:
+    """They do if A Bᴴ C = C Bᴴ A for all their combinations A, B and C."""
+    place = mode.place
+    sizes = np.exp2(np.maximum(mode.log_norms, -50))
+    a, b, c = (fixed_noise(place, mode.terms, stream=k) / place.put(sizes) for k in (1, 2, 3))
+
+    def chain(*mixtures: Array) -> Array:
+        vector = fixed_noise(place, mode.columns)
+        for side, mixture in zip((mode, mode.H, mode), mixtures):
+            vector = mixture @ side.times(vector[None, :, None])[:, 0, :, 0]
+        return vector
+
+    forth, back = to_host(stack([chain(a, b, c), chain(c, b, a)]))
+    return bool(np.linalg.norm(forth - back) <= _ROUNDOFF * place.eps * np.linalg.norm(forth))
+
+
 def _span(images: np.ndarray, slack: float) -> int:
     rows = images.reshape(len(images), -1)
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)

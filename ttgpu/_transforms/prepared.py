@@ -57,6 +57,7 @@ class Reduced:
             operator, self.exponent = normalised(operator)
         self.reduction = Reduction(operator, skip=skip)
         self.memo: dict[object, Any] = {}
+        self.spent = 0.0  # seconds, counted for its damped solves
 
 
 @dataclass(frozen=True, eq=False)
