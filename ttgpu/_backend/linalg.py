@@ -7,6 +7,7 @@ import numpy as np
 
 from . import cuda, lapack, pytorch
 from .arrays import Array, adjoint, epsilon, namespace, or_one, squared_norm, to_host
+from .by_products import cholesky_qr, lower_inverse, suits_cholesky_qr
 from .place import Place
 from .scaling import norm
 
@@ -23,6 +24,10 @@ def _is_large_and_tall_on_host(matrix: Array) -> bool:
 def qr(matrix: Array) -> tuple[Array, Array]:
     if _is_large_and_tall_on_host(matrix):
         return lapack.tall_qr(matrix)
+    if (found := _by_cholesky(matrix, passes=2)) is not None:
+        rough, lower, upper = found
+        with cuda.unchecked(matrix):
+            return rough @ adjoint(lower_inverse(lower)), upper
     with cuda.unchecked(matrix):
         basis, upper = namespace(matrix).linalg.qr(matrix)
     return basis, upper
@@ -34,7 +39,19 @@ def triangle(matrix: Array) -> Array:
         return lapack.tall_triangle(matrix)
     if isinstance(matrix, np.ndarray):
         return np.linalg.qr(matrix, mode="r")
-    return cuda.triangle(matrix) if cuda.owns(matrix) else qr(matrix)[1]
+    if (found := _by_cholesky(matrix, passes=1)) is not None:
+        return found[2]
+    return cuda.triangle(matrix) if cuda.owns(matrix) else namespace(matrix).linalg.qr(matrix)[1]
+
+
+def _by_cholesky(matrix: Array, passes: int) -> tuple[Array, Array, Array] | None:
+    if isinstance(matrix, np.ndarray) or not suits_cholesky_qr(matrix, passes):
+        return None
+    try:
+        with cuda.unchecked(matrix):
+            return cholesky_qr(matrix)
+    except _singular():
+        return None
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -138,9 +155,9 @@ def _singular() -> tuple[type[Exception], ...]:
 
 
 def inverse_or_none(matrix: Array, *, is_lower: bool = False) -> Array | None:
-    by_lapack = is_lower and isinstance(matrix, np.ndarray)
+    if_lower = lapack.triangular_inverse if isinstance(matrix, np.ndarray) else lower_inverse
     try:
-        inverse = (lapack.triangular_inverse if by_lapack else namespace(matrix).linalg.inv)(matrix)
+        inverse = (if_lower if is_lower else namespace(matrix).linalg.inv)(matrix)
     except _singular():
         return None
     return inverse if inverse is not None and norm(inverse, strict=False) < math.inf else None

@@ -23,10 +23,11 @@ def compressed(modes: Sequence[Mode]) -> Cores | None:
     terms = modes[0].terms
     if len(dense) < max(len(modes), 2) or terms < 3:
         return None
-    if _are_independent(dense[0]) and _are_independent(dense[-1]):
-        return None  # Then so are the terms on both sides of every cut.
-    # The first keeps zero and identity blocks, so its rank is worth as much as a lower one.
     most_rank = math.isqrt(2 * terms)
+    # By Sylvester's inequality, no cut has a lower rank than the two ends allow.
+    if (spare := _span(dense[0]) - most_rank) > 0 and terms - _span(dense[-1]) < spare:
+        return None
+    # The first keeps zero and identity blocks, so its rank is worth as much as a lower one.
     cores = by_identities(dense, most_rank) or _by_rounding(dense)
     return cores if max(ranks_of(cores)) <= most_rank else None
 
@@ -65,7 +66,9 @@ def _by_rounding(modes: list[DenseMode]) -> Cores:
     ]
 
 
-def _are_independent(mode: DenseMode) -> bool:
+def _span(mode: DenseMode) -> int:
+    """How many of the factors are independent, at least."""
     vectors = reshape(mode.array, mode.terms, -1)
+    vectors = vectors if mode.terms <= vectors.shape[1] else vectors.mT
     energies = np.linalg.eigvalsh(to_host(vectors @ adjoint(vectors)))
-    return bool(energies[0] > 100 * epsilon(vectors) * energies[-1])
+    return int(np.count_nonzero(energies > 100 * epsilon(vectors) * energies[-1]))

@@ -57,7 +57,7 @@ def _root(gram: Array, is_coarse: bool) -> Array | None:
     units, shift = or_one(lengths), SHIFT * size * place.eps
     lower = cholesky(gram / units / units[:, None] + shift * place.eye(size))
     if lower is not None and not is_coarse:
-        inverse = inverse_or_none(lower)
+        inverse = inverse_or_none(lower, is_lower=True)
         if inverse is None or norm(inverse) ** 2 * _CLEAR * shift > 1:
             return None
     return None if lower is None else lengths[:, None] * lower
