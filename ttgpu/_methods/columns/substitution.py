@@ -48,7 +48,7 @@ def side_by_side(
             return math.inf
 
         def solve_block(numbers: list[int]) -> None:
-            block = rhs.take(numbers, axis=1)
+            block = rhs[:, numbers]
             solved = shifted.solved(solve, shifts[numbers[0]], block.reshape(-1, len(noise)).T)
             solution[:, numbers] = solved.T.reshape(block.shape)
 
