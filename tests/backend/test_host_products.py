@@ -11,6 +11,7 @@ from ttgpu._backend import lapack, threads
 from ttgpu._backend.place import HOST, Place
 from ttgpu._operators import assembly, factors
 from ttgpu._operators.linear import operator_in
+from ttgpu._transforms.variables import Change, Variables
 
 
 def banded(rng, n, offsets, dtype):
@@ -59,6 +60,32 @@ def test_a_sparse_product_in_blocks(rng, monkeypatch, shape):
     monkeypatch.setattr(factors, "_CACHED", 1)
     a, fibres = banded(rng, 7, [-2, 0, 1], complex)[:5], normal(rng, shape)
     assert error(factors.Sparse(a, HOST, a.nnz).along(fibres), a.toarray() @ fibres) < 1e-14
+
+
+@pytest.mark.parametrize("stored", [np.array, sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize(("before", "after"), [(1, 300), (300, 1), (20, 15)])
+def test_a_band_is_multiplied_by_strips(rng, dtype, stored, before, after):
+    """It is not square, and some strips are empty."""
+    a = banded(rng, 500, range(-9, 7), dtype).toarray()[::2]
+    a[30:70] = a[-12:] = 0
+    factor = factors.factor_of(stored(a), Place.of(a), np.count_nonzero(a), a.diagonal())
+    fibres = normal(rng, (before, 500, after), dtype)
+    assert error(factor.along(fibres), a @ fibres) < 10 * eps(dtype)
+    assert "_strips" in vars(factor)
+
+
+@pytest.mark.parametrize("kind", [float, complex])
+def test_a_change_of_variables_is_applied_apart_from_sparse_factors(rng, kind):
+    terms = [[banded(rng, n, [-2, 0, 1], kind)[1:] for n in (200, 150)] for _ in range(4)]
+    rights = [normal(rng, (n, n - 1), kind) for n in (200, 150)]
+    variables = Variables(on_host(terms), list(map(Change, rights)))
+    changed = [(a @ rights[0], b @ rights[1]) for a, b in terms]
+    Y = normal(rng, (2, 199, 149), kind)
+    assert variables._goes_through_x
+    image = sum(a @ Y @ b.T for a, b in changed)
+    assert error(variables.apply(Y.reshape(2, -1)), image.reshape(2, -1)) < 1e-14
+    gradient = sum(a.conj().T @ Y @ b.conj() for a, b in changed)
+    assert error(variables.apply_adjoint(Y.reshape(2, -1)), gradient.reshape(2, -1)) < 1e-14
 
 
 @pytest.mark.parametrize("kind", [float, complex])

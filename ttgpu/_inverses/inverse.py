@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from .._backend.arrays import Array, concat, epsilon, reshape
-from .._backend.contract import multilinear_product
 from .._backend.forecast import Cost, Forecast, closest
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
@@ -59,10 +58,8 @@ class Inverse(ABC):
 
     def in_x(self, y: Array) -> Array:
         """Rows of Y as rows of X."""
-        rights = [None, *(change.right for change in self.variables.changes)]
         with np.errstate(over="ignore"):  # Noise in very small states can pass the range.
-            x = multilinear_product(reshape(y, -1, *self.variables.operator.columns), rights)
-        return reshape(x, y.shape[0], -1)
+            return self.variables.rows_to_x(y)
 
     def error_from_roundoff(self, residual: float, y: Array) -> float:
         """The relative error of Y, with no solve: a residual that is roundoff grows on its way to Y

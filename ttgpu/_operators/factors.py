@@ -4,13 +4,15 @@ import functools
 import math
 
 import numpy as np
+import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Array, Matrix, blocks, to_host
+from .._backend.arrays import Array, Matrix, blocks, densified, is_sparse, to_host
 from .._backend.contract import fold, mode_product, unfold
 from .._backend.forecast import seconds
 from .._backend.place import Place
 
 _THIN = 10  # entries, that each fibre costs beyond its own
+_STRIP = 16  # rows
 _CACHED, _LEAST_FIBRES = 2**17, 32  # entries, and fibres, in a block of a sparse product
 
 
@@ -49,26 +51,89 @@ class Factor:
 
 
 class Sparse(Factor):
+    """Multiplied entry by entry, or by dense strips that cover its band. On the host, its matrix
+    may be stored densely."""
+
     kind = "sparse"
 
     def along(self, fibres: Array) -> Array:
-        """On the host, the fibres are transposed a block at a time, within the cache."""
         count, _, after = fibres.shape
+        is_wide = after == 1 or after >= _THIN
+        if is_wide and self.seconds(count * after) < self._seconds_by_entries(count * after):
+            return self._by_strips(fibres)
+        # On the host, the fibres are transposed a block at a time, within the cache.
         step = max(_CACHED // (self.columns * after), math.ceil(_LEAST_FIBRES / after))
         if count <= step or not self.place.is_host:
-            return super().along(fibres)
+            return mode_product(self._compressed, fibres)
         image = np.empty((count, self.rows, after), np.result_type(fibres, self.matrix.dtype))
         for own in blocks(count, step):
-            image[own] = super().along(fibres[own])
+            image[own] = mode_product(self._compressed, fibres[own])
         return image
 
     def seconds(self, fibres: float) -> float:
-        passes = 0.7 * self.nonzeros + 2 * (self.rows + self.columns)
-        return seconds(self.place, 10, entries=fibres * passes)
+        def by_strips(covered: float) -> float:
+            calls = 10 + 2 * self.rows / _STRIP
+            return seconds(self.place, calls, fibres * covered, 2 * fibres * self.rows + covered)
+
+        by_entries = self._seconds_by_entries(fibres)
+        least = by_strips(self.nonzeros + _STRIP * min(self.rows, self.columns))
+        if not self.place.is_host or least >= min(by_entries, super().seconds(fibres)):
+            return by_entries
+        return min(by_entries, by_strips(self._covered))
+
+    def _seconds_by_entries(self, fibres: float) -> float:
+        passes = 0.35 * self.nonzeros + 1.5 * (self.rows + self.columns)
+        return seconds(self.place, 10, entries=fibres * passes + self.nonzeros)
+
+    def _by_strips(self, fibres: np.ndarray) -> np.ndarray:
+        count, _, after = fibres.shape
+        image = np.empty((count, self.rows, after), np.result_type(fibres, self.matrix.dtype))
+        for rows, columns, strip in self._strips:
+            if after == 1:
+                np.matmul(fibres[:, columns, 0], strip.T, out=image[:, rows, 0])
+            else:
+                np.matmul(strip, fibres[:, columns], out=image[:, rows])
+        return image
+
+    @functools.cached_property
+    def _spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first column of each strip, and the one after its last."""
+        matrix = self._compressed.tocsr()
+        edges = np.append(matrix.indptr[:-1:_STRIP], matrix.nnz)
+        is_used, (first, last) = np.diff(edges) > 0, np.zeros((2, len(edges) - 1), int)
+        first[is_used] = np.minimum.reduceat(matrix.indices, edges[:-1][is_used])
+        last[is_used] = np.maximum.reduceat(matrix.indices, edges[:-1][is_used]) + 1
+        return first, last
+
+    @functools.cached_property
+    def _covered(self) -> int:
+        return _STRIP * int(np.sum(self._spans[1] - self._spans[0]))
+
+    @functools.cached_property
+    def _strips(self) -> list[tuple[slice, slice, np.ndarray]]:
+        (first, last), (values, rows, columns) = self._spans, self.entries()
+        sizes = _STRIP * (last - first)
+        flat, own = np.zeros(self._covered, values.dtype), rows // _STRIP
+        within = rows % _STRIP * (last - first)[own] + columns - first[own]
+        np.add.at(flat, (np.cumsum(sizes) - sizes)[own] + within, values)
+        strips = zip(blocks(self.rows, _STRIP), first, last, np.split(flat, np.cumsum(sizes)))
+        return [
+            (own, slice(a, b), strip.reshape(_STRIP, b - a)[: own.stop - own.start])
+            for own, a, b, strip in strips
+        ]
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        matrix = to_host(self.matrix).tocoo()
+        matrix = to_host(self._compressed).tocoo()
         return matrix.data, matrix.row, matrix.col
+
+    @functools.cached_property
+    def _compressed(self) -> Matrix:
+        if is_sparse(self.matrix):
+            return self.matrix
+        rows, columns = np.divmod(np.flatnonzero(self.matrix != 0), self.columns)
+        starts = np.searchsorted(rows, np.arange(self.rows + 1))
+        parts = self.matrix[rows, columns], columns, starts
+        return scipy.sparse.csr_array(parts, self.matrix.shape)
 
 
 class Diagonal(Factor):
@@ -134,12 +199,15 @@ class Updated(MatrixFree):
         return update.A.diagonal() + np.vecdot(update.V[:size], update.U[:size])
 
 
-def factor_of(
-    matrix: Matrix, place: Place, nonzeros: int, diagonal: np.ndarray, stored: type[Factor]
-) -> Factor:
-    """The simplest kind that holds the matrix, or else the kind that it is `stored` as."""
+def factor_of(matrix: Matrix, place: Place, nonzeros: int, diagonal: np.ndarray) -> Factor:
+    """The kind that holds the matrix and has the cheapest product."""
     if matrix.shape[0] != matrix.shape[1] or nonzeros > np.count_nonzero(diagonal):
-        factor = stored(matrix, place, nonzeros)
+        factor, sparse = Factor(matrix, place, nonzeros), Sparse(matrix, place, nonzeros)
+        may_be_sparse = place.is_host or is_sparse(matrix)
+        if may_be_sparse and sparse.seconds(factor.rows) <= factor.seconds(factor.rows):
+            factor = sparse
+        else:
+            factor.matrix = densified(matrix)
     elif not np.count_nonzero(diagonal != diagonal[0]):  # np.all takes thrice as long.
         factor = Identity(matrix, place, nonzeros)
         factor.scale = diagonal[0].item()

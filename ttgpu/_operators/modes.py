@@ -29,7 +29,7 @@ from .._backend.contract import contract, mode_product, unfold
 from .._backend.linalg import trace
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import headroom, log_norms, shifted
-from .factors import Factor, Identity, Sparse, factor_of
+from .factors import Factor, Identity, factor_of
 
 _BLOCK_ENTRIES = 2**19  # for a CPU's cache
 _BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
@@ -69,15 +69,10 @@ class Mode:
         """Each factor as the simplest kind that holds it."""
         if not self.is_sparse:
             return self._dense_kinds(stack([self._summary(a) for a in self.factors]))
-        kinds = []
-        for factor in self.factors:
-            on_host = to_host(factor)
-            facts = self.place, int(np.count_nonzero(on_host.data)), on_host.diagonal()
-            kind = factor_of(factor, *facts, Sparse)
-            if Factor(factor, *facts[:2]).seconds(self.rows) < kind.seconds(self.rows):
-                kind = factor_of(densified(factor), *facts, Factor)
-            kinds.append(kind)
-        return kinds
+        return [
+            factor_of(factor, self.place, int(np.count_nonzero(a.data)), a.diagonal())
+            for factor, a in zip(self.factors, map(to_host, self.factors))
+        ]
 
     def _summary(self, factors: Array) -> Array:
         """The count of entries that are not zero in each row, then the diagonal: one read."""
@@ -96,7 +91,7 @@ class Mode:
             for i, (is_plain, scale) in enumerate(zip(are_plain.tolist(), diagonals[:, 0].tolist()))
         ]
         found = {
-            key: factor_of(self.factors[i], self.place, counts[i].item(), diagonals[i], Factor)
+            key: factor_of(self.factors[i], self.place, counts[i].item(), diagonals[i])
             for key, i in dict(zip(keys, range(self.terms))).items()
         }
         return [found[key] for key in keys]

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._backend.arrays import Array, adjoint, conj, quotient, read, real
+from .._backend.arrays import Array, adjoint, conj, quotient, read, real, reshape
+from .._backend.contract import multilinear_product
+from .._backend.forecast import bounded
 from .._backend.linalg import trace
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, log_norms
+from .._operators.factors import dense_product_seconds
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, absorb_left, left_orthogonalised, mirrored, tall
 from .._tensors.forms import Tensor, transformed
@@ -86,6 +89,32 @@ class Variables:
         """The relative error with which the new factors are known."""
         return self.original.place.eps * self.condition
 
+    def apply(self, rows: Array) -> Array:
+        """The operator on rows of Y."""
+        if not self._goes_through_x:
+            return self.operator.apply_dense(rows)
+        return self.original.apply_dense(self.rows_to_x(rows))
+
+    def apply_adjoint(self, rows: Array) -> Array:
+        if not self._goes_through_x:
+            return self.operator.H.apply_dense(rows)
+        gradients = reshape(self.original.H.apply_dense(rows), -1, *self.original.columns)
+        return reshape(multilinear_product(gradients, [None, *self._adjoints]), rows.shape[0], -1)
+
+    @cached_property
+    def _goes_through_x(self) -> bool:
+        """A dense change fills in sparse factors, so it can be cheaper to apply it apart."""
+        if self.is_trivial or self.weights_rows:
+            return False
+        place, size = self.original.place, bounded(self.original.unknowns)
+        changing = sum(dense_product_seconds(place, n, n, size / n) for n in self.original.columns)
+        return changing + self.original.product_seconds < self.operator.product_seconds
+
+    def rows_to_x(self, rows: Array) -> Array:
+        rights = [None, *(change.right for change in self.changes)]
+        x = multilinear_product(reshape(rows, -1, *self.operator.columns), rights)
+        return reshape(x, rows.shape[0], -1)
+
     def to_x(self, y: Tensor) -> Tensor:
         return transformed(y, [change.right for change in self.changes])
 
@@ -94,8 +123,11 @@ class Variables:
 
     def adjoint_to_y(self, gradient: Tensor) -> Tensor:
         """A gradient in X as one in Y."""
-        rights = [change.right for change in self.changes]
-        return transformed(gradient, [p if p is None else _adjoint(p) for p in rights])
+        return transformed(gradient, self._adjoints)
+
+    @cached_property
+    def _adjoints(self) -> list[Array | None]:
+        return [None if c.right is None else _adjoint(c.right) for c in self.changes]
 
     def weighted(self, f: Tensor) -> Tensor:
         return transformed(f, [change.left for change in self.changes])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..._backend.arrays import Array, inner, namespace, real, reshape
 from ..._backend.updates import combined
 from ..._operators.operator import Operator
+from ..._transforms.variables import Variables
 from .algorithm import Space
 
 _LARGEST_ASSEMBLED = 4096  # unknowns
@@ -30,14 +31,14 @@ class _Rows:
         return c * x
 
 
-def dense_space(operator: Operator, scales: Array | None) -> Space:
-    """For the operator with its columns times `scales`."""
+def dense_space(variables: Variables, scales: Array | None) -> Space:
+    """For the operator in these variables, with its columns times `scales`."""
     return Space(
-        lambda v: operator.apply_dense(_scaled(v, scales)),
-        lambda u: _scaled(operator.H.apply_dense(u), scales),
+        lambda v: variables.apply(_scaled(v, scales)),
+        lambda u: _scaled(variables.apply_adjoint(u), scales),
         _Rows(),
         _Rows(),
-        operator.place.eps,
+        variables.original.place.eps,
     )
 
 

@@ -76,7 +76,7 @@ def dense_encoding(
         solution=lambda row: variables.to_x(dense(row)),
     )
     if not by_gram:
-        return encoding(dense_space(operator, scales), concat([e.rhs.row for e in equations]))
+        return encoding(dense_space(variables, scales), concat([e.rhs.row for e in equations]))
     images = concat([equation.image for equation in equations])
     squares = place.as_real().put(np.array([[equation.rhs.norm**2] for equation in equations]))
     rhs = implicit_rhs(images if scales is None else images * scales, squares)
