@@ -4,6 +4,7 @@ With r the residual and Π the projection on the range of L, the first is ‖Πr
 ‖L⁺r‖. An exact inverse gives both. Without one they are bounded by L's least singular value.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -51,8 +52,8 @@ class Estimator(ABC):
         equation = self.problem.in_variables(self.variables)
         if x is None:
             return equation.zero
-        y = self.variables.to_y(x)
-        return equation.residual(y) if self.variables.weights_rows else equation.twin(y, residual)
+        y = functools.partial(self.variables.to_y, x)
+        return equation.residual(y()) if self.variables.weights_rows else equation.twin(y, residual)
 
     @property
     @abstractmethod

@@ -56,8 +56,11 @@ def _result_of(run: Run, watch: Watch, settings: Settings) -> Result:
     # A fixed number of the paper's steps asks for no verdict, and Ctrl-C for no more work.
     is_fixed = isinstance(run.criterion, PapersRule) and not run.criterion.rtol
     is_judged = status is not Status.INTERRUPTED and not is_fixed
-    norms, work = problem.normal_norms(best.r), best.r.normal_work
-    normal: Any = [norm() if work < QUICK else Deferred(norm, work > _SLOW) for norm in norms]
+    works = best.r.normal_work, best.r.normal_work + problem.equation.zero.normal_work
+    normal: Any = [
+        norm() if work < QUICK else Deferred(norm, work > _SLOW)
+        for norm, work in zip(problem.normal_norms(best.r), works)
+    ]
     return Result(
         x=watch.placement.delivered(x),
         status=status,

@@ -5,7 +5,6 @@ The answer stands only if it is plainly right. Anything else is left to the plan
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -79,48 +78,58 @@ def unplanned(inputs: Inputs, settings: Settings, watches: Iterable[Watch]) -> I
 def _result_of(solved: _Solved, rtol: float, watch: Watch) -> Result:
     home = watch.placement.home
     train = TensorTrain(map(home.put, as_cores(solved.x.copy())), copy=False)
+    relative, status = solved.residual / solved.size, Status.CONVERGED
+    try:
+        watch.record("direct", relative, None, None, lambda: TensorTrain(train.cores))
+    except KeyboardInterrupt:
+        status = Status.INTERRUPTED
     result = Result(
         x=train,
-        status=Status.CONVERGED,
+        status=status,
         message=converged(rtol) + on_noise(solved.sensitivity),
         residual_norm=solved.residual,
         normal_residual_norm=solved.normal,
-        relative_residual=solved.residual / solved.size,
+        relative_residual=relative,
         relative_normal_residual=solved.normal / solved.whole,
-        history=(),
+        history=tuple(watch.history),
         method="direct",
         device=home.name,
         placement=watch.places,
         error_estimate=solved.error,
     )
-    try:
-        watch.record(
-            "direct", result.relative_residual, None, None, lambda: TensorTrain(train.cores)
-        )
-    except KeyboardInterrupt:
-        stopped = replace(result, status=Status.INTERRUPTED, history=tuple(watch.history))
-        raise Interrupted(stopped) from None
-    return replace(result, history=tuple(watch.history))
+    if status is Status.INTERRUPTED:
+        raise Interrupted(result)
+    return result
 
 
 def _refined(system: SmallSystem, rhs: np.ndarray, noise: np.ndarray, eps: float) -> list[_Solved]:
-    """For a stack of F, with one step of refinement."""
+    """For a stack of F, with one step of refinement unless that could gain next to nothing."""
     count, solved = len(rhs), system.solve(np.concatenate([rhs, noise[:1]]))
-    x, sensitivity = solved[:count], system.typical * _length(solved[-1]) / _length(noise[0])
+    x, sensitivity = solved[:count], system.typical * _ratio(solved[-1], noise[0])
     if not eps * sensitivity < math.sqrt(eps):  # F may hide a kernel that the noise shows.
         return []
-    images = system.apply(np.concatenate([x, x * noise[0]]))
-    # No refinement can see or remove what perturbing L and F by eps does to X.
-    roundoff = eps * (abs(rhs) + abs(images[count:])) * noise[1]
-    changes = system.solve(np.concatenate([rhs - images[:count], roundoff]))
-    x = x + changes[:count]
-    both = np.concatenate([rhs, rhs - system.apply(x)])
+    residuals = rhs - system.apply(x)
+    # A residual that is roundoff grows on its way to X much as noise does.
+    errors = [
+        sensitivity * max(_ratio(r, own) / system.typical, eps) for r, own in zip(residuals, x)
+    ]
+    if not all(error < eps**0.75 for error in errors):
+        # No refinement can see or remove what perturbing L and F by eps does to X.
+        roundoff = eps * (abs(rhs) + abs(system.apply(x * noise[0]))) * noise[1]
+        changes = system.solve(np.concatenate([residuals, roundoff]))
+        x = x + changes[:count]
+        residuals = rhs - system.apply(x)
+        errors = [sum(_ratio(change, x[k]) for change in changes[k::count]) for k in range(count)]
+    both = np.concatenate([rhs, residuals])
     normals, found = system.adjoint(both), []
-    for k in range(count):
-        error = sum(map(_length, changes[k::count])) / (_length(x[k]) or math.nan)
+    for k, error in enumerate(errors):
         size, residual, whole, normal = map(_length, (*both[k::count], *normals[k::count]))
         found.append(_Solved(x[k], size, residual, whole, normal, error, sensitivity))
     return found
+
+
+def _ratio(part: np.ndarray, whole: np.ndarray) -> float:
+    return _length(part) / (_length(whole) or math.nan)
 
 
 def _length(array: np.ndarray) -> float:

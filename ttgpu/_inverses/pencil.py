@@ -15,10 +15,12 @@ from .._backend.forecast import seconds
 from .._backend.lapack import schur
 from .._backend.place import HOST, Place
 from .._backend.threads import parallel_map, threads_for
+from .._operators.factors import Factor, basis_as_factor
 from .._operators.modes import Mode
 from .._operators.operator import Operator
+from .._transforms.variables import Variables
 
-_BY_EIGENVECTORS, _BY_SCHUR = 9, 30  # multiplications, times the cube of the size
+_BY_EIGENVECTORS, _BY_SCHUR = 9, 18  # multiplications, times the cube of the size
 _ROUNDOFF = 64  # times eps: what a factor may have outside its pencil, and still count as inside
 _NEARLY_PARALLEL = 0.999  # a cosine
 _SINGULAR = 2.0**-48  # an eigenvalue, relative to the largest there may be
@@ -110,6 +112,20 @@ def forms_of(pencils: list[Pencil]) -> list[Form]:
     work = sum(form_seconds(HOST, len(pencil.base), is_hermitian=True) for pencil in distinct)
     found = parallel_map(Pencil.form, distinct, work)  # At least that long.
     return list(map(dict(zip(distinct, found)).__getitem__, firsts))
+
+
+def bases_of(forms: list[Form], place: Place) -> tuple[list[Factor], list[Factor]]:
+    """The left ones and the right ones."""
+    placed = {
+        f: (basis_as_factor(f.left, place), basis_as_factor(f.right, place)) for f in set(forms)
+    }
+    return [placed[form][0] for form in forms], [placed[form][1] for form in forms]
+
+
+def are_rotations(variables: Variables, pencils: list[Pencil], forms: list[Form]) -> bool:
+    """Whether the forms are L itself in orthonormal bases, and so have its singular values."""
+    is_exact = all(pencil.factors is None for pencil in pencils)
+    return is_exact and variables.is_trivial and all(form.is_unitary for form in forms)
 
 
 def least_eigenvalue(pencils: list[Pencil], forms: list[Form]) -> float:

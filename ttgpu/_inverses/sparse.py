@@ -26,6 +26,8 @@ from .inverse import Factorisation, Inverse
 
 _SAFE = 1e-2  # the largest error of a solve, which is the rate at which refinement converges
 _LEAST_FILL = 3  # times the entries of the matrix, which also covers the work of ordering it
+_BELOW_GRID = 4  # the factor by which missing couplings commonly make an LU cheaper than a grid's
+_TRUST = 3  # the most that a grid may raise the least cost by, in case they make it far cheaper
 
 
 @kept
@@ -154,9 +156,17 @@ def _cost_from_factors(prepared: Prepared) -> Forecast:
         setup += seconds(place.host(), entries=4 * nonzeros * width)
     least = _least_by_superlu(place, size, width, nonzeros)
     needed = least.bytes + 4 * nonzeros * (place.itemsize + 4)
-    return Cost(
-        setup + least.setup, least.step, bytes=needed, closer=lambda: _cheapest_lu(prepared).cost
-    )
+    # The fill on a grid of three modes or more is so large that it is seldom worth forecasting.
+    setup += min(max(_grid_seconds(operator) / _BELOW_GRID, least.setup), _TRUST * least.setup)
+    return Cost(setup, least.step, bytes=needed, closer=lambda: _cheapest_lu(prepared).cost)
+
+
+def _grid_seconds(operator: Operator) -> float:
+    """Of a dissection, if only neighbours were coupled, in the modes that have entries enough."""
+    shape = operator.rows if operator.is_wide else operator.columns
+    most = (max(k.nonzeros - np.count_nonzero(k.diagonal) for k in m.kinds) for m in operator.modes)
+    widths = [1 if count >= size - 1 > 1 else 0 for count, size in zip(most, shape)]
+    return dissection_cost(operator.place, shape, widths).setup
 
 
 def _least_by_superlu(place: Place, size: float, width: float, nonzeros: float) -> Cost:

@@ -3,11 +3,14 @@
 import numpy as np
 
 from .._backend.arrays import Array, reshape
-from .._backend.contract import multilinear_product, summed_outer
+from .._backend.contract import summed_outer
+from .._backend.scaling import norm
+from .._operators.factors import along_each
 from .._transforms.variables import Variables
 from .inverse import Inverse
-from .pencil import Form, Pencil, least_eigenvalue
+from .pencil import Form, Pencil, are_rotations, bases_of, least_eigenvalue
 
+_ROUNDOFF = 100  # times eps, that the eigenvectors may leave of a factor
 _CANCELLED = 1e-8  # what is left of the entries that a zero eigenvalue is summed from
 
 
@@ -17,7 +20,7 @@ class Spectral(Inverse):
     has_lost_values = False
 
     def __init__(self, variables: Variables, pencils: list[Pencil], forms: list[Form]) -> None:
-        self.variables, put = variables, variables.operator.place.put
+        self.variables, place = variables, variables.operator.place
         values = summed_outer(list(map(_diagonals, pencils, forms)))
         sizes = abs(values)
         is_regular = sizes > least_eigenvalue(pencils, forms)
@@ -29,10 +32,12 @@ class Spectral(Inverse):
             self.has_lost_values = bool(np.any(~is_regular & (sizes > _CANCELLED * own)))
         if self.has_kernel and is_regular.any():
             self.condition = float(sizes.max() / sizes[is_regular].min())
-        self._reciprocals = put(np.divide(1, values, np.zeros_like(values), where=is_regular))
-        self._range = put(is_regular) if self.has_kernel else None
-        placed = {form: (put(form.left), put(form.right)) for form in set(forms)}
-        self._lefts, self._rights = zip(*(placed[form] for form in forms))
+        self._reciprocals = place.put(np.divide(1, values, np.zeros_like(values), where=is_regular))
+        self._range = place.put(is_regular) if self.has_kernel else None
+        self._lefts, self._rights = bases_of(forms, place)
+        if self.has_full_row_rank and are_rotations(variables, pencils, forms):
+            self.growth = (norm(self._reciprocals, strict=False),) * 2
+            self.loss = _ROUNDOFF * place.eps * float(sizes.max() / sizes.min())
 
     def coordinates(self, rows: Array) -> Array:
         return rows if self._range is None else self._scaled(rows, self._range)
@@ -44,8 +49,7 @@ class Spectral(Inverse):
         return self.coordinates(super()._noise())
 
     def _scaled(self, rows: Array, scales: Array) -> Array:
-        inner = multilinear_product(reshape(rows, -1, *scales.shape), [None, *self._lefts])
-        return reshape(multilinear_product(inner * scales, [None, *self._rights]), *rows.shape)
+        return along_each(self._rights, along_each(self._lefts, rows) * reshape(scales, 1, -1))
 
 
 def _diagonals(pencil: Pencil, form: Form) -> np.ndarray:

@@ -18,9 +18,11 @@ from .._backend.arrays import Array, concat, is_complex, real, reshape, total
 from .._backend.contract import multilinear_product, summed_outer
 from .._backend.linalg import inverse_or_none
 from .._backend.place import Place
+from .._backend.scaling import norm
+from .._operators.factors import along_each
 from .._transforms.variables import Variables
 from .inverse import Inverse
-from .pencil import Form, Pencil, least_eigenvalue
+from .pencil import Form, Pencil, are_rotations, bases_of, least_eigenvalue
 
 Solver: TypeAlias = Callable[[Array], Array]  # of a (batch, n₁, …, n_d) array
 
@@ -34,12 +36,9 @@ class Triangular(Inverse):
     def __init__(self, variables: Variables, pencils: list[Pencil], forms: list[Form]) -> None:
         self.variables, self._place = variables, variables.operator.place
         limit = self._place.eps ** (-_LOST_DIGITS / max(sum(f.triangle.ndim - 1 for f in forms), 1))
-        put = self._place.put
-        placed = {
-            form: (put(form.left), put(form.right), _Block(form.triangle, self._place, limit))
-            for form in set(forms)
-        }
-        self._lefts, self._rights, blocks = zip(*(placed[form] for form in forms))
+        self._lefts, self._rights = bases_of(forms, self._place)
+        distinct = {form: _Block(form.triangle, self._place, limit) for form in set(forms)}
+        blocks = [distinct[form] for form in forms]
         self._coefficients = np.stack([pencil.coefficients for pencil in pencils], axis=1)
         self.most_passes = 0  # over a block, that Jacobi's iteration takes
         self.has_kernel, self._floor = False, least_eigenvalue(pencils, forms)
@@ -48,15 +47,26 @@ class Triangular(Inverse):
             self._solve = self._by_lapack(blocks)  # Eigenvectors pay only over many blocks.
         else:
             self._solve = self._solver(blocks)
+        if not self.has_kernel and are_rotations(variables, pencils, forms):
+            self._measure_growth()
+
+    def _measure_growth(self) -> None:
+        """A rotation leaves noise what it is, so the triangles alone show how it grows."""
+        operator = self.variables.operator
+        with np.errstate(all="ignore"):
+            size = norm(self._solve(reshape(self._noise(), 1, *operator.rows)), strict=False)
+        self.growth = size, size
+        self.loss = self._place.eps ** (1 - _LOST_DIGITS) * operator.typical_value * size
 
     def coordinates(self, rows: Array) -> Array:
         return rows
 
     def preimage(self, coordinates: Array) -> Array:
-        tensor = reshape(coordinates, -1, *self.variables.operator.rows)
         with np.errstate(all="ignore"):  # The caller checks what comes of it.
-            tensor = self._solve(multilinear_product(tensor, [None, *self._lefts]))
-            return reshape(multilinear_product(tensor, [None, *self._rights]), *coordinates.shape)
+            rotated = reshape(
+                along_each(self._lefts, coordinates), -1, *self.variables.operator.rows
+            )
+            return along_each(self._rights, self._solve(rotated))
 
     def _solver(self, blocks: Sequence["_Block"]) -> Solver:
         leaves = [block.leaf for block in blocks if block.leaf is not None]

@@ -2,11 +2,12 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Array, Matrix, blocks, densified, is_sparse, to_host
+from .._backend.arrays import Array, Matrix, blocks, densified, is_sparse, reshape, to_host
 from .._backend.contract import fold, mode_product, unfold
 from .._backend.forecast import seconds
 from .._backend.place import Place
@@ -197,6 +198,21 @@ class Updated(MatrixFree):
     def diagonal(self) -> np.ndarray:
         size, update = min(self.rows, self.columns), self.matrix
         return update.A.diagonal() + np.vecdot(update.V[:size], update.U[:size])
+
+
+def along_each(term: Sequence[Factor], batch: Array) -> Array:
+    """A factor in each mode of each row, without their scales."""
+    image, before = batch, batch.shape[0]
+    for factor in term:
+        image = factor.along(reshape(image, before, factor.columns, -1))
+        before *= factor.rows
+    return reshape(image, batch.shape[0], -1)
+
+
+def basis_as_factor(basis: np.ndarray, place: Place) -> Factor:
+    """Eigenvectors and Schur vectors are sparse where a mode falls into independent parts."""
+    factor = factor_of(place.put(basis), place, int(np.count_nonzero(basis)), basis.diagonal())
+    return factor if factor.scale == 1 else Factor(factor.matrix, place, factor.nonzeros)
 
 
 def factor_of(matrix: Matrix, place: Place, nonzeros: int, diagonal: np.ndarray) -> Factor:

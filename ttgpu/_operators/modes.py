@@ -81,8 +81,8 @@ class Mode:
         return concat([counts, xp.linalg.diagonal(factors)], axis=-1)
 
     def _dense_kinds(self, summaries: Array) -> list[Factor]:
-        counts, diagonals = np.split(to_host(summaries), [self.rows], axis=1)
-        counts = counts.real.sum(axis=1, dtype=float)
+        on_host = to_host(summaries)
+        counts, diagonals = on_host[:, : self.rows].real.sum(1, float), on_host[:, self.rows :]
         are_plain = (counts == self.rows) & (diagonals == diagonals[:, :1]).all(axis=1)
         are_plain &= (diagonals[:, 0] != 0) & (self.rows == self.columns)
         # A long chain has thousands of identities, and equal ones share an object.

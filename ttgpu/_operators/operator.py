@@ -18,7 +18,7 @@ from .._tensors.sums import Stack, norm_of_stack
 from .._tensors.tucker import Tucker
 from . import assembly
 from .compression import compressed
-from .factors import Factor, Identity, dense_product_seconds
+from .factors import Factor, Identity, along_each, dense_product_seconds
 from .modes import DenseMode, Mode
 from .wiring import Link, Terms
 
@@ -198,13 +198,9 @@ class Operator:
 
     def _apply_by_factors(self, batch: Array) -> Array:
         def image_of(term: Sequence[Factor]) -> Array:
-            image, before = batch, batch.shape[0]
-            for factor in term:
-                image = factor.along(reshape(image, before, factor.columns, -1))
-                before *= factor.rows
-            scale = math.prod(factor.scale for factor in term)
+            image, scale = along_each(term, batch), math.prod(factor.scale for factor in term)
             is_new = is_held and not all(isinstance(factor, Identity) for factor in term)
-            return reshape(image if is_new and scale == 1 else scale * image, batch.shape[0], -1)
+            return image if is_new and scale == 1 else scale * image
 
         is_held = not self.is_matrix_free  # A user's product may return its input, or keep state.
         may_share = self.place.is_host and is_held

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import cached_property
 from weakref import WeakValueDictionary
 
@@ -30,7 +31,6 @@ from .sparse_residual import MatrixResidual, TrainResidual
 
 LARGEST_DENSE = 2**25  # entries
 QUICK = 1e7  # multiplications, for which ‖Lᴴr‖ is not worth putting off
-_DENSE_SHARE = 0.1  # of them count with dense tensors, since to put it off is to hold on to those
 _ABOVE_ROUNDOFF = 100
 _CHEAP, _CHEAP_ON_DEVICE = 16, 48  # ranks of LᴴF, up to which a probe saves nothing
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
@@ -101,7 +101,7 @@ class Equation:
             return self.zero
         return self._residuals.setdefault(id(x), Residual(self.operator, self.rhs, x, self.zero))
 
-    def twin(self, y: Tensor, residual: "Residual") -> "Residual":
+    def twin(self, y: Callable[[], Tensor], residual: "Residual") -> "Residual":
         """The residual of Y, given that it equals `residual`."""
         return _Twin(self, y, residual)
 
@@ -155,7 +155,7 @@ class Residual:
         if {"normal", "gradient"} & vars(self).keys() or operator.is_opaque:
             return 0
         if not is_train:
-            return _DENSE_SHARE * bounded(operator.dense_work)
+            return bounded(operator.dense_work)
         if self._sparse is not None:
             return sum(operator.columns) * (operator.terms * max(self._ranks[1])) ** 2
         return 0 if self._is_dense_cheaper else self._train_work / _QR_SLOWDOWN * operator.rank**2
@@ -263,9 +263,13 @@ class Residual:
 class _Twin(Residual):
     """The same r, in other variables. Only Lᴴr differs."""
 
-    def __init__(self, equation: Equation, y: Tensor | None, original: Residual) -> None:
-        super().__init__(equation.operator, equation.rhs, y, equation.zero)
-        self._original = original
+    def __init__(self, equation: Equation, y: Callable[[], Tensor], original: Residual) -> None:
+        self._operator, self._rhs, self._zero = equation.operator, equation.rhs, equation.zero
+        self._y, self._original = y, original
+
+    @cached_property
+    def _x(self) -> Tensor:  # type: ignore[override]
+        return self._y()
 
     @cached_property
     def norm(self) -> float:
