@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tracemalloc
+import types
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,7 +19,7 @@ from tests.oracles import error, least_squares, matrix, normal, random_terms
 from ttgpu import Status, gallery
 from ttgpu._backend import memory, place
 from ttgpu._backend.forecast import Cost
-from ttgpu._driver import plan, unplanned
+from ttgpu._driver import plan, schedule, unplanned
 from ttgpu._inverses import pencil
 from ttgpu._methods.protocol import Claim, Step
 
@@ -270,3 +271,12 @@ def test_explain_takes_a_masked_array_as_solve_does(rng):
     masked = np.ma.array(np.ones((9, 9, 9)), mask=rng.random((9, 9, 9)) < 0.7)
     text = str(ttgpu.explain([[None] * 3], masked, max_rank=2))
     assert f"A fit of 9 x 9 x 9 unknowns to {masked.count()} samples" in text
+
+
+@pytest.mark.parametrize(("miss", "left"), [(2, []), (5, ["near"]), (1e3, ["near", "dear"])])
+def test_an_inner_solve_pays_for_a_second_method_in_proportion_to_its_miss(miss, left):
+    rough = schedule.Roughly({"dear": 50.0, "first": 1.0, "near": 1.5}, None)
+    first, by = rough.next(), types.SimpleNamespace(excess=lambda _: miss)
+    first.note(Step("first", None))
+    rough.ended(first, Status.MAXITER, None, by)
+    assert [contender.method for contender in rough.open] == left

@@ -11,10 +11,12 @@ import scipy.sparse.linalg
 
 import ttgpu
 from bench import peers, problems, real
+from bench.gauntlet.race import band
 from tests.oracles import error, least_squares, normal, residual_norms
 from ttgpu import ConvergenceWarning, Status, TensorTrain, gallery
 from ttgpu._backend import place
 from ttgpu._cli.main import main
+from ttgpu._methods.projection import subspace
 from ttgpu._operators import modes
 
 
@@ -72,6 +74,30 @@ def test_the_solution_and_its_norms_are_true(small_is_large, device, name):
     assert result.residual_norm == pytest.approx(np.linalg.norm(r), rel=1e-4, abs=1e-13)
     normal_norm = np.linalg.norm(matrix.conj().T @ r)
     assert result.normal_residual_norm == pytest.approx(normal_norm, rel=1e-4, abs=1e-10)
+
+
+def strips(wind, shift):
+    terms, F = gallery.parametric_diffusion(10, 3, 4)
+    rest = wind * band(100, -1, 1, 0) + shift * sp.eye_array(100)
+    return [*terms, [rest, *[sp.eye_array(4)] * 3]], F
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize(("wind", "shift"), [(0, 0), (0.5, 0), (0, 0.5j)])
+def test_solving_for_a_core_at_full_length_spares_steps(
+    small_is_large, device, monkeypatch, wind, shift, first
+):
+    terms, F = strips(wind, shift)
+    order = [1, 0, 2, 3] if first else [0, 1, 2, 3]
+    terms = [[term[j] for j in order] for term in terms]
+    F = TensorTrain([F.cores[j] for j in order])
+    counts = []
+    for is_worth in (False, True):
+        monkeypatch.setattr(subspace, "is_worth_relaxing", lambda *_, it=is_worth: it)
+        result = ttgpu.solve(terms, F, device=device, seed=0)
+        assert error(result.x.to("cpu").full(), by_sparse_lu(terms, F)) < 1e-6
+        counts.append(result.iterations)
+    assert counts[1] < counts[0]
 
 
 def test_poisson_matches_its_eigenvector_expansion(small_is_large, device):

@@ -44,8 +44,7 @@ def _solve_small(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Cer
         for method, cost in costs.items()
         if isinstance(cost, Cost) and problem.place.has_room(cost.bytes)
     }
-    methods = sorted(fitting, key=fitting.__getitem__)
-    run = Run(problem, ResidualOnly(goal.rtol), Roughly(methods, goal), start)
+    run = Run(problem, ResidualOnly(goal.rtol), Roughly(fitting, goal), start)
     run.iterate(lambda *_: False, None)
     return run.best, run.schedule.spent + min(fitting.values(), default=0.0) / 2
 

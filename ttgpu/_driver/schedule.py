@@ -82,10 +82,17 @@ class InTurn:
 
 
 class Roughly(InTurn):
-    """For a system that is solved roughly and often: a near miss is good enough."""
+    """For a system that is solved roughly and often. A near miss is good enough, and a wider one
+    is worth a dearer method only in proportion."""
+
+    def __init__(self, seconds: dict[Method, float], goal: Goal) -> None:
+        super().__init__(sorted(seconds, key=seconds.__getitem__), goal)
+        self._seconds = seconds
 
     def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
-        self.open = [] if contender.count and by.excess(best) < _NEAR_MISS else self.open[1:]
+        miss = by.excess(best) if contender.count else math.inf
+        worth = miss * max(self.spent, self._seconds[contender.method]) * (miss >= _NEAR_MISS)
+        self.open = [other for other in self.open[1:] if self._seconds[other.method] < worth]
 
 
 class ByCost(InTurn):

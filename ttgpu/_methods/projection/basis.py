@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._backend.arrays import Array, adjoint, concat, matmul, or_one, to_host
 from ..._backend.forecast import seconds
-from ..._backend.linalg import count, eigh, svd, triangle
+from ..._backend.linalg import count, eigh, hermitian_part, svd, triangle
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
 from ..._backend.threads import parallel_sum
@@ -12,6 +12,7 @@ from ..._operators.distinct import Distinct
 from .shifts import Shifts
 
 _POWERS = 2
+CALLS_A_MODE = 800  # in one step of the projection
 _LEAST_SHRUNK, _WORTH_SHRINKING = 32, 0.8  # columns, and the share of them that is kept
 
 
@@ -96,10 +97,18 @@ class Basis:
             solution = np.hstack([solution.real, solution.imag])
         return self._place.put(solution)
 
-    def at_probe(self) -> list[complex]:
-        """The Rayleigh quotient of each matrix."""
-        square = np.vdot(self.probe, self.probe)
-        return [np.vdot(self.probe, a @ self.probe) / square for a in self.distinct.host_matrices]
+    def at_weakest(self, weights: np.ndarray) -> list[list[complex]]:
+        """The Rayleigh quotient of each matrix at the probe. Distant shifts are slow to move that,
+        so where more of them cost little, also at the least Ritz vector of this combination."""
+        pairs = [(self.probe, self.distinct.host_matrices)]
+        if self.shifts.shifted.cost(is_complex=False).setup < seconds(
+            self._place.host(), CALLS_A_MODE
+        ):
+            projected = [to_host(matrix) for matrix in self.projected]
+            combined = np.tensordot(weights, projected, 1)
+            _, vectors = eigh(hermitian_part(combined * combined.trace().conj()))
+            pairs.append((vectors[:, -1], projected))
+        return [[np.vdot(v, a @ v) / np.vdot(v, v) for a in matrices] for v, matrices in pairs]
 
     def _orthonormal_rest(self, block: Array) -> Array:
         """By Gram matrices, twice over. The first pass may be far from orthonormal."""

@@ -5,13 +5,15 @@ the two interfaces nearly diagonal, that falls apart into one sparse system for 
 indices. Only random combinations of its right-hand sides are ever formed at full length.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from ..._backend.arrays import Array, adjoint, concat, conj, reshape, to_host
+from ..._backend.arrays import Array, adjoint, concat, conj, is_complex, real, reshape, to_host
 from ..._backend.contract import contract, unfold
 from ..._backend.linalg import qr
 from ..._backend.place import Place
@@ -38,8 +40,13 @@ class Site:
     """One mode of the projected problem, with the others fixed and orthonormal."""
 
     left: Interface
-    core: Array
     right: Interface
+    cores: Cores  # of the whole train
+    number: int
+
+    @property
+    def core(self) -> Array:
+        return self.cores[self.number]
 
 
 def sites_of(operator: Operator, rhs: Cores, cores: Cores) -> Iterator[Site]:
@@ -48,24 +55,35 @@ def sites_of(operator: Operator, rhs: Cores, cores: Cores) -> Iterator[Site]:
     backwards, rights = left_orthogonalised(mirrored(cores)), [left]
     for arguments in zip(factors[:0:-1], mirrored(rhs), backwards):
         rights.append(rights[-1].advanced(*arguments))
-    core, *following = mirrored(backwards)
+    cores = mirrored(backwards)
     for k, right in enumerate(reversed(rights)):
-        yield Site(left, core, right)
-        if k < len(following):
-            basis, upper = qr(tall(core))
-            left = left.advanced(factors[k], rhs[k], reshape(basis, *core.shape[:2], -1))
-            core = absorb_left(upper, following[k])
+        yield Site(left, right, list(cores), k)
+        if k + 1 < len(cores):
+            basis, upper = qr(tall(cores[k]))
+            cores[k] = reshape(basis, *cores[k].shape[:2], -1)
+            cores[k + 1] = absorb_left(upper, cores[k + 1])
+            left = left.advanced(factors[k], rhs[k], cores[k])
+
+
+class Decoupled(NamedTuple):
+    """A local equation in bases of its bonds that make its columns nearly independent."""
+
+    small: Array  # the small form of the residual
+    sides: Sequence[np.ndarray]  # the interfaces
+    trials: Sequence[np.ndarray]  # those bases, which differ from the test vectors
+    weights: np.ndarray  # of the matrices, in the system of each column
+    smooth: np.ndarray  # the Rayleigh quotients of the matrices, at smooth vectors
 
 
 class LocalResidual:
     """The residual at one site: a tall matrix with a column for each pair of interface indices."""
 
     def __init__(self, site: Site, basis: Basis, coefficients: np.ndarray, rhs: Array) -> None:
-        self.site, self.basis, self._coefficients = site, basis, coefficients
-        self._place, self._fibres = Place.of(rhs), unfold(rhs)
+        self.site, self.basis, self.coefficients = site, basis, coefficients
+        self.place, self._fibres = Place.of(rhs), unfold(rhs)
         left, right = site.left, site.right
         images = contract("tab,bnc,tdc->tnad", left.operator, site.core, right.operator)
-        mixed = self._place.put(coefficients).mT @ reshape(images, images.shape[0], -1)
+        mixed = self.place.put(coefficients).mT @ reshape(images, images.shape[0], -1)
         self._images = reshape(mixed, -1, *images.shape[2:])  # (matrices * basis, left, right)
         self._rhs = reshape(contract("ap,dq->pqad", left.rhs, right.rhs), -1, *images.shape[2:])
 
@@ -83,10 +101,17 @@ class LocalResidual:
         parts = reshape(small[count:, :], -1, self.basis.size, small.shape[1])
         return self._fibres @ small[:count, :] - self.basis.image(parts)
 
-    def decoupled(self) -> tuple[Array, np.ndarray, np.ndarray]:
-        """The small form with nearly independent columns; the weights of the matrices in the system
-        of each; and the Rayleigh quotients of the matrices at X's leading direction."""
-        site, place = self.site, self._place
+    def lengthened_on_host(self, small: Array) -> np.ndarray:
+        """The columns may be complex where the equation is real."""
+        if is_complex(small) == self.place.is_complex:
+            return to_host(self.lengthened(small))
+        parts = real(small), self.place.xp.imag(small)
+        re, im = (to_host(self.lengthened(part)) for part in parts)
+        return re + 1j * im
+
+    @functools.cached_property
+    def decoupled(self) -> Decoupled:
+        site, place = self.site, self.place
         own = to_host(unfold(site.core))
         leading = own[:, np.argmax(np.linalg.norm(own, axis=0))]
         projected = [to_host(matrix) for matrix in self.basis.projected]
@@ -95,23 +120,26 @@ class LocalResidual:
         rough = np.array([np.trace(a) / len(a) for a in projected])
         sides = [to_host(side.operator) for side in (site.left, site.right)]
         means = [np.trace(side, axis1=1, axis2=2) / side.shape[1] for side in sides]
-        mixtures = np.stack([self._coefficients @ smooth, self._coefficients @ rough])
-        tests, diagonals = zip(*map(_decoupling, sides, (mixtures * m for m in means[::-1])))
-        weights = np.einsum("ta,td,tp->adp", *diagonals, self._coefficients, optimize=True)
+        mixtures = np.stack([self.coefficients @ smooth, self.coefficients @ rough])
+        tests, trials = zip(*map(_decoupling, sides, (mixtures * m for m in means[::-1])))
+        sides = [test.conj().T @ side @ trial for test, side, trial in zip(tests, sides, trials)]
+        diagonals = map(np.linalg.diagonal, sides)
+        weights = np.einsum("ta,td,tp->adp", *diagonals, self.coefficients, optimize=True)
         place = place.as_complex() if any(map(np.iscomplexobj, tests)) else place
         small = self.small_form((place.put(tests[0]), place.put(tests[1])))
-        return small, weights.reshape(-1, weights.shape[2]), smooth
+        weights = weights.reshape(-1, weights.shape[2])
+        quotients = np.array([smooth, *self.basis.at_weakest(weights[0])])
+        return Decoupled(small, sides, trials, weights, quotients)
 
 
 def _decoupling(stack: np.ndarray, mixtures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Test vectors in which two combinations of the stack are triangular, and its diagonals."""
+    """Test and trial vectors in which two combinations of the stack are triangular."""
     first, second = np.tensordot(mixtures / (abs(mixtures).max() or 1), stack, 1)
     with threads_for(25 * len(first) ** 3):
         try:
-            tests, trials = _triangularising(first, second)
+            return _triangularising(first, second)
         except (np.linalg.LinAlgError, ValueError):  # Any basis is right, if slower.
-            tests = trials = np.eye(len(first), dtype=stack.dtype)
-    return tests, np.einsum("ac,tac->tc", tests.conj(), stack @ trials)
+            return (np.eye(len(first), dtype=stack.dtype),) * 2
 
 
 def _triangularising(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

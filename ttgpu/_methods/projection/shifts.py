@@ -73,19 +73,35 @@ class Shifts:
         """The matrix that counts least in a combination."""
         return int(np.argmin(abs(self._weights[number]) * self._sizes))
 
+    def in_place_of(
+        self, number: int, weights: np.ndarray, smooth: np.ndarray, block: np.ndarray
+    ) -> np.ndarray:
+        """Stands for a solve of each column with its own row of `weights`."""
+        if (found := self._solver(number)) is None:
+            return block
+        unit = found[1].unit.conj() if found[1].is_conjugate else found[1].unit
+        tests = np.vstack([self._rough, smooth]).T + 0j
+        with np.errstate(all="ignore"):
+            scales = np.exp(np.log(unit @ tests / (weights @ tests)).mean(axis=1))
+            solution = self.shifted.solved(*found, block) * np.where(np.isfinite(scales), scales, 1)
+        return solution if np.iscomplexobj(block) else solution.real
+
     def solve(self, number: int, block: np.ndarray) -> np.ndarray:
         """The directions of the solutions: each column has a largest entry of one."""
-        found = self._solvers.get(number) or self._factorised(self._weights[number])
-        if found is None:
+        if (found := self._solver(number)) is None:
             return block
-        # What does not fit beside the others is factorised anew each time.
-        if HOST.has_room(4 * self.shifted.cost(is_complex=True).bytes):
-            self._solvers[number] = found
         if self._is_real and np.isrealobj(found[1].unit):
             block = block.real
         solution = np.nan_to_num(self.shifted.solved(*found, block), copy=False, posinf=0, neginf=0)
         largest = abs(solution).max(axis=0)  # Near a singular matrix, squares would overflow.
         return solution / np.where(largest > 0, largest, 1)
+
+    def _solver(self, number: int) -> tuple[Solve, Shift] | None:
+        found = self._solvers.get(number) or self._factorised(self._weights[number])
+        # What does not fit beside the others is factorised anew each time.
+        if found is not None and HOST.has_room(4 * self.shifted.cost(is_complex=True).bytes):
+            self._solvers[number] = found
+        return found
 
     def _factorised(self, weights: np.ndarray) -> tuple[Solve, Shift] | None:
         """A singular combination is moved a little towards all the matrices."""

@@ -18,7 +18,9 @@ from ..._problem.problem import Problem
 from ..._tensors.cores import Cores, ranks_of
 from ..._tensors.forms import transformed
 from ..protocol import Claim, Goal, Patience, Status, Step, Steps
+from .basis import CALLS_A_MODE
 from .forms import Form
+from .relaxation import DROP
 from .small import SmallSolver, least_rank, solved
 from .subspace import Subspace
 
@@ -42,12 +44,12 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
     cores, size = form.start and subspace.restricted(form.start), RightHandSide(form.rhs).norm
     floor = 10 * problem.place.eps * size
     aim, patience = max(goal.rtol * size, floor), Patience(problem, goal)
-    counted = subspace.sparse_seconds
+    counted = subspace.seconds
 
     history = [_Record(0, size, size)]
     while True:
         small = Equation(subspace.operator(), RightHandSide(subspace.restricted(form.rhs)))
-        allowed = max(_allowed_inside(history), aim / 10)
+        allowed = max(_allowed_inside(history, subspace.is_relaxed), aim / 10)
         cores, inside, work = solved(solver, small, cores, allowed, goal)
         residuals = subspace.residuals(small.operator, small.rhs.tensor, cores)
         norms = subspace.norms_outside(residuals)
@@ -61,11 +63,12 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
         # Until a sparse solve has been made, the bases know nothing of L's least singular value.
         has_grown = len(history) > 2
         estimator = functools.cache(functools.partial(_estimator, problem, form, small.operator))
-        before, counted = counted, subspace.sparse_seconds
+        work += dense_seconds(form.prepared.operator, subspace.size)
+        before, counted = counted, subspace.seconds
         yield Step(
             "projection" if form.is_squared else "projection-square",
             solution,
-            work + counted - before + dense_seconds(form.prepared.operator, subspace.size),
+            work + counted - before,
             estimate / aim,
             residual=None if form.is_normal else estimate,
             normal=estimate / size if form.is_normal else None,
@@ -92,14 +95,14 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
         if outside > inside / 2 or inside > allowed or not has_grown:
             least = max(min(record.residual for record in history), aim)
             unused = _UNUSED * least / (small.operator.typical_value or math.inf)
-            cores = subspace.renew(cores, residuals, norms, aim / 20, unused)
+            cores = subspace.renew(residuals, norms, aim / 20, unused, work)
 
 
 def dense_seconds(operator: Operator, size: int) -> float:
     """Of one step's products with bases of so many columns."""
     rows = sum(mode.rows for mode in operator.modes if mode.is_large)
     products, passes = 3 * rows * size**2, 12 * operator.terms * rows * size
-    return seconds(operator.place, 800 * len(operator.modes), 2 * products, 2 * passes)
+    return seconds(operator.place, CALLS_A_MODE * len(operator.modes), 2 * products, 2 * passes)
 
 
 def _x(form: Form, bases: list[Array | None], small: Equation, cores: Cores, spare: float) -> Cores:
@@ -117,12 +120,13 @@ def _estimator(problem: Problem, form: Form, small: Operator) -> BoundingEstimat
     return BoundingEstimator(problem, form.variables, spectrum)
 
 
-def _allowed_inside(history: list[_Record]) -> float:
+def _allowed_inside(history: list[_Record], is_relaxed: bool) -> float:
     """The tolerance of the projected solve. It tightens after a slow step, since an error within
     the bases causes a residual several times as large outside them."""
     before, last = history[max(len(history) - 2, 0)], history[-1]
     rate = last.residual / before.residual if before.residual else 1.0
     allowed = _INNER_SHARE * min(max(rate, 0.03), 0.5) * min(last.residual, history[0].residual)
+    allowed = min(allowed, DROP * last.residual) if is_relaxed else allowed
     return min(allowed, max(last.inside, allowed / 10) / 3) if rate > _SLOW else allowed
 
 
