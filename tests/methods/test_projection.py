@@ -77,18 +77,18 @@ def test_the_solution_and_its_norms_are_true(small_is_large, device, name):
 
 
 def strips(wind, shift):
-    terms, F = gallery.parametric_diffusion(10, 3, 4)
+    terms, F = gallery.parametric_diffusion(10, 2, 6)
     rest = wind * band(100, -1, 1, 0) + shift * sp.eye_array(100)
-    return [*terms, [rest, *[sp.eye_array(4)] * 3]], F
+    return [*terms, [rest, sp.eye_array(6), sp.eye_array(6)]], F
 
 
-@pytest.mark.parametrize("first", [0, 1])
-@pytest.mark.parametrize(("wind", "shift"), [(0, 0), (0.5, 0), (0, 0.5j)])
+@pytest.mark.parametrize("is_first", [True, False])
+@pytest.mark.parametrize(("wind", "shift"), [(0, 0.5), (0.5, 0), (0, 0.5j)])
 def test_solving_for_a_core_at_full_length_spares_steps(
-    small_is_large, device, monkeypatch, wind, shift, first
+    small_is_large, device, monkeypatch, wind, shift, is_first
 ):
     terms, F = strips(wind, shift)
-    order = [1, 0, 2, 3] if first else [0, 1, 2, 3]
+    order = [0, 1, 2] if is_first else [1, 0, 2]
     terms = [[term[j] for j in order] for term in terms]
     F = TensorTrain([F.cores[j] for j in order])
     counts = []

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 _SPIN = 3e9  # multiplications, in the time for which an idle pool spins
-_START = 2e-3  # seconds of work that make a thread worth its start
+_START = 6e-3  # seconds of work that make a thread worth its start, beside a spinning pool
 _limit_lock = threading.Lock()
 
 

@@ -101,9 +101,8 @@ class Basis:
         """The Rayleigh quotient of each matrix at the probe. Distant shifts are slow to move that,
         so where more of them cost little, also at the least Ritz vector of this combination."""
         pairs = [(self.probe, self.distinct.host_matrices)]
-        if self.shifts.shifted.cost(is_complex=False).setup < seconds(
-            self._place.host(), CALLS_A_MODE
-        ):
+        factorising = self.shifts.shifted.cost(is_complex=False).setup
+        if factorising < seconds(self._place.host(), CALLS_A_MODE):
             projected = [to_host(matrix) for matrix in self.projected]
             combined = np.tensordot(weights, projected, 1)
             _, vectors = eigh(hermitian_part(combined * combined.trace().conj()))
