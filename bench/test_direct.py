@@ -40,17 +40,35 @@ def test_small_sylvester(timed, note, contender):
     note(residual=distance(A @ X + X @ B, F))
 
 
+def many_problems(rng):
+    """Each goes to another method."""
+
+    def dense(n, shift=1.5):
+        return rng.standard_normal((n, n)) / n**0.5 + shift * np.eye(n)
+
+    def line(n, middle=2.0):
+        return scipy.sparse.diags_array([-1.0, middle, -1], offsets=[-1, 0, 1], shape=(n, n))
+
+    def graded(n):
+        return scipy.sparse.diags_array(1 + rng.random(n))
+
+    return {
+        "Sylvester, 10²": [[dense(10), np.eye(10)], [np.eye(10), dense(10)]],
+        "Sylvester, 100²": [[dense(100), np.eye(100)], [np.eye(100), dense(100)]],
+        "three terms": [[dense(45), sign * dense(45)] for sign in (1, -1, 1)],
+        "grid": [[line(150), graded(150)], [graded(150), line(150)], [graded(150) / -100, None]],
+        "space-time": [[500 * line(500), None], [None, np.eye(40) - np.eye(40, k=-1)]],
+        "near the identity": [[np.eye(70)] * 2, *([dense(70, 0) / 4, dense(70, 0)] for _ in "abc")],
+        "cube": [[line(30, 3) if i == j else graded(30) for j in range(3)] for i in range(3)],
+    }
+
+
 @pytest.mark.parametrize("contender", ["solve_many", "a loop"])
-@pytest.mark.parametrize("kind", ["Sylvester, 10²", "Sylvester, 100²", "three terms", "grid"])
+@pytest.mark.parametrize("kind", many_problems(np.random.default_rng(0)))
 def test_many_right_hand_sides(timed, kind, contender):
     """The loop keeps its operator, so both sides factorise once."""
-    rng = np.random.default_rng(0)
-    n = {"Sylvester, 10²": 10, "Sylvester, 100²": 100, "three terms": 45, "grid": 150}[kind]
-    A, B, C, D = rng.standard_normal((4, n, n)) / n**0.5 + 1.5 * np.eye(n)
-    K = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
-    P, Q, R = (scipy.sparse.diags_array(1 + values) for values in rng.random((3, n)))
-    others = {"three terms": [[A, B], [C, -D], [D, A.T]], "grid": [[K, P], [Q, K], [R / -100, R]]}
-    terms, Fs = others.get(kind, [[A, None], [None, B]]), rng.standard_normal((100, n, n))
+    terms = many_problems(rng := np.random.default_rng(0))[kind]
+    Fs = rng.standard_normal((100, *ttgpu.KroneckerSum(terms).output_shape))
 
     def in_a_loop():
         operator = ttgpu.KroneckerSum(terms)

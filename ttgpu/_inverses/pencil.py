@@ -137,15 +137,16 @@ def least_eigenvalue(pencils: list[Pencil], forms: list[Form]) -> float:
 def _nearest_pencil(factors: np.ndarray, weights: np.ndarray, eps: float) -> Pencil | None:
     """The pencil of the two factors that weigh most. None if all its members are singular."""
     vectors = factors.reshape(len(factors), -1)
-    sizes = np.linalg.norm(vectors, axis=1)
+    sizes = np.sqrt(np.vecdot(vectors, vectors).real)
     members: list[np.ndarray] = []
-    rest, left_over = vectors, sizes
+    rest, left_over = vectors.copy(), sizes
     while len(members) < 2 and np.any(is_new := left_over > _ROUNDOFF * eps * sizes):
         chosen = np.argmax(np.where(is_new, weights * left_over, -1))
         members.append(_canonical(factors[chosen]))
         direction = rest[chosen] / left_over[chosen]
-        rest = rest - np.outer(rest @ direction.conj(), direction)
-        left_over = np.linalg.norm(rest, axis=1)
+        for row, part in zip(rest, np.vecdot(direction, rest)):
+            row -= part * direction
+        left_over = np.sqrt(np.vecdot(rest, rest).real)
     is_exact = np.all(left_over <= _ROUNDOFF * eps * sizes)
     identities = (
         [] if is_exact else [np.eye(len(a), dtype=a.dtype) for a in factors if _is_identity(a)]

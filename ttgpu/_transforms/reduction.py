@@ -12,7 +12,9 @@ import numpy as np
 
 from .._backend.arrays import Array, inner, real, squared_norm
 from .._backend.contract import fibres_of, with_mode
+from .._backend.forecast import seconds
 from .._backend.scaling import log2
+from .._backend.threads import parallel_map
 from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .._tensors.cores import (
@@ -32,9 +34,11 @@ from .bases import Basis, basis_of
 class Reduction:
     def __init__(self, operator: Operator, *, skip: bool = False) -> None:
         self.place = operator.place
-        self._bases = [
-            None if skip or not pays_to_reduce(m) else basis_of(m) for m in operator.modes
-        ]
+        tall = [mode for mode in operator.modes if not skip and pays_to_reduce(mode)]
+        products = sum(mode.entries * mode.terms * mode.columns for mode in tall) / 2
+        work = seconds(self.place, 0, products, sum(3 * mode.entries for mode in tall))
+        found = dict(zip(tall, parallel_map(basis_of, tall, work * self.place.is_host)))
+        self._bases = list(map(found.get, operator.modes))
         self.operator = operator.with_modes(
             [
                 mode if basis is None else mode.in_basis(basis.upper)
