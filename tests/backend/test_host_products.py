@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import threadpoolctl
 
 from tests.oracles import eps, error, matrix, normal
-from ttgpu import KroneckerSum
+from ttgpu import KroneckerSum, LowRankUpdate
 from ttgpu._backend import lapack, threads
 from ttgpu._backend.place import HOST, Place
 from ttgpu._operators import assembly, factors
@@ -71,7 +71,13 @@ def test_a_band_is_multiplied_by_strips(rng, dtype, stored, before, after):
     factor = factors.factor_of(stored(a), Place.of(a), np.count_nonzero(a), a.diagonal())
     fibres = normal(rng, (before, 500, after), dtype)
     assert error(factor.along(fibres), a @ fibres) < 10 * eps(dtype)
-    assert "_strips" in vars(factor)
+    assert "_dense" in vars(factor._strips)
+
+
+def test_a_band_with_an_update_takes_many_fibres(rng):
+    A, U, X = banded(rng, 500, [-1, 0, 1], float), normal(rng, (500, 2)), normal(rng, (500, 300))
+    image = KroneckerSum([[LowRankUpdate(A, U, U), None]]) @ X
+    assert error(image, A @ X + U @ (U.T @ X)) < 1e-14
 
 
 @pytest.mark.parametrize("kind", [float, complex])

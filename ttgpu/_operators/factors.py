@@ -11,9 +11,9 @@ from .._backend.arrays import Array, Matrix, blocks, densified, is_sparse, resha
 from .._backend.contract import fold, mode_product, unfold
 from .._backend.forecast import seconds
 from .._backend.place import Place
+from .strips import HEIGHT, Strips, strip_seconds
 
 _THIN = 10  # entries, that each fibre costs beyond its own
-_STRIP = 16  # rows
 _CACHED, _LEAST_FIBRES = 2**17, 32  # entries, and fibres, in a block of a sparse product
 
 
@@ -51,6 +51,11 @@ class Factor:
         return to_host(self.matrix).diagonal()
 
 
+def _seconds_by_entries(factor: Factor, place: Place, fibres: float) -> float:
+    passes = 0.35 * factor.nonzeros + 1.5 * (factor.rows + factor.columns)
+    return seconds(place, 10, entries=fibres * passes + factor.nonzeros)
+
+
 class Sparse(Factor):
     """Multiplied entry by entry, or by dense strips that cover its band. On the host, its matrix
     may be stored densely."""
@@ -60,8 +65,9 @@ class Sparse(Factor):
     def along(self, fibres: Array) -> Array:
         count, _, after = fibres.shape
         is_wide = after == 1 or after >= _THIN
-        if is_wide and self.seconds(count * after) < self._seconds_by_entries(count * after):
-            return self._by_strips(fibres)
+        by_entries = _seconds_by_entries(self, self.place, count * after)
+        if is_wide and self.seconds(count * after) < by_entries:
+            return self._strips.along(fibres)
         # On the host, the fibres are transposed a block at a time, within the cache.
         step = max(_CACHED // (self.columns * after), math.ceil(_LEAST_FIBRES / after))
         if count <= step or not self.place.is_host:
@@ -72,56 +78,16 @@ class Sparse(Factor):
         return image
 
     def seconds(self, fibres: float) -> float:
-        def by_strips(covered: float) -> float:
-            calls = 10 + 2 * self.rows / _STRIP
-            return seconds(self.place, calls, fibres * covered, 2 * fibres * self.rows + covered)
-
-        by_entries = self._seconds_by_entries(fibres)
-        least = by_strips(self.nonzeros + _STRIP * min(self.rows, self.columns))
+        by_entries = _seconds_by_entries(self, self.place, fibres)
+        narrowest = self.nonzeros + HEIGHT * min(self.rows, self.columns)
+        least = strip_seconds(self.place, self.rows, narrowest, fibres)
         if not self.place.is_host or least >= min(by_entries, super().seconds(fibres)):
             return by_entries
-        return min(by_entries, by_strips(self._covered))
-
-    def _seconds_by_entries(self, fibres: float) -> float:
-        passes = 0.35 * self.nonzeros + 1.5 * (self.rows + self.columns)
-        return seconds(self.place, 10, entries=fibres * passes + self.nonzeros)
-
-    def _by_strips(self, fibres: np.ndarray) -> np.ndarray:
-        count, _, after = fibres.shape
-        image = np.empty((count, self.rows, after), np.result_type(fibres, self.matrix.dtype))
-        for rows, columns, strip in self._strips:
-            if after == 1:
-                np.matmul(fibres[:, columns, 0], strip.T, out=image[:, rows, 0])
-            else:
-                np.matmul(strip, fibres[:, columns], out=image[:, rows])
-        return image
+        return min(by_entries, strip_seconds(self.place, self.rows, self._strips.covered, fibres))
 
     @functools.cached_property
-    def _spans(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first column of each strip, and the one after its last."""
-        matrix = self._compressed.tocsr()
-        edges = np.append(matrix.indptr[:-1:_STRIP], matrix.nnz)
-        is_used, (first, last) = np.diff(edges) > 0, np.zeros((2, len(edges) - 1), int)
-        first[is_used] = np.minimum.reduceat(matrix.indices, edges[:-1][is_used])
-        last[is_used] = np.maximum.reduceat(matrix.indices, edges[:-1][is_used]) + 1
-        return first, last
-
-    @functools.cached_property
-    def _covered(self) -> int:
-        return _STRIP * int(np.sum(self._spans[1] - self._spans[0]))
-
-    @functools.cached_property
-    def _strips(self) -> list[tuple[slice, slice, np.ndarray]]:
-        (first, last), (values, rows, columns) = self._spans, self.entries()
-        sizes = _STRIP * (last - first)
-        flat, own = np.zeros(self._covered, values.dtype), rows // _STRIP
-        within = rows % _STRIP * (last - first)[own] + columns - first[own]
-        np.add.at(flat, (np.cumsum(sizes) - sizes)[own] + within, values)
-        strips = zip(blocks(self.rows, _STRIP), first, last, np.split(flat, np.cumsum(sizes)))
-        return [
-            (own, slice(a, b), strip.reshape(_STRIP, b - a)[: own.stop - own.start])
-            for own, a, b, strip in strips
-        ]
+    def _strips(self) -> Strips:
+        return Strips(self._compressed)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         matrix = to_host(self._compressed).tocoo()
@@ -192,7 +158,7 @@ class Updated(MatrixFree):
     kind = "sparse plus low rank"
 
     def seconds(self, fibres: float) -> float:
-        return Sparse(self.matrix, self.place.host(), self.nonzeros).seconds(fibres)
+        return _seconds_by_entries(self, self.place.host(), fibres)
 
     @functools.cached_property
     def diagonal(self) -> np.ndarray:

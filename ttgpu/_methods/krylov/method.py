@@ -122,7 +122,7 @@ class Krylov:
         aim, records = max(min(_MARGIN * goal.rtol, 0.1), problems[0].place.eps), []
         for last in itertools.islice(run.iterates(rhs, aim), limit):
             records.append((last.method, last.residual / math.sqrt(len(problems))))
-        for problem, row in zip(problems, own_rows(last.x()) if records else ()):
+        for problem, row in zip(problems, own_rows(last.x())):
             size, variables = problem.rhs.norm, Variables(problem.operator)
             x = reshape(size * row, *problem.operator.columns)
             step = functools.partial(
