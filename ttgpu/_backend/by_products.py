@@ -5,7 +5,7 @@ from .forecast import seconds
 from .place import Place
 
 _HOUSEHOLDER, _LU = 16, 8  # what a multiplication costs in these, beside one in a product
-_CALLS_OF_QR, _CALLS_OF_SPLIT = 50, 25
+_CALLS_OF_QR, _CALLS_OF_SPLIT = 50, 40  # with their waits
 
 
 def lower_inverse(lower: Array) -> Array:
