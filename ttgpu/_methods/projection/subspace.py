@@ -91,8 +91,8 @@ class Subspace:
         step: float,
     ) -> Cores:
         """Drop the directions in which X is below `unused`, and add sparse solves with the leading
-        directions of the residuals. The worst core is solved for at full length instead, if that
-        takes less than the seconds of a `step`. Returns X in the new bases."""
+        directions of the residuals. One core is solved for at full length instead: the worst for
+        which that takes less than the seconds of a `step`. Returns X in the new bases."""
         ranked = [residuals[k] for k in np.argsort(norms, kind="stable")[::-1]]
         found = {}
         for basis in self.bases:
@@ -100,8 +100,12 @@ class Subspace:
             own = [residual for residual in ranked if residual.basis is basis]
             found[basis] = self._directions(basis, own[: (len(own) + 1) // 2])
         top = max(sizes[0] for directions in found.values() for sizes, _ in directions.values())
-        floor, worst = min(max(_KEPT * top, negligible), top / 2), ranked[0]
-        cores, change = list(worst.site.cores), self._relaxed(worst, step)
+        floor = min(max(_KEPT * top, negligible), top / 2)
+        chosen = next((each for each in ranked if is_worth_relaxing(each, step)), None)
+        change, work = relaxed(chosen) if chosen else (None, 0.0)
+        self.is_relaxed, self._relaxing = change is not None, self._relaxing + work
+        worst = chosen or ranked[0]
+        cores = list(worst.site.cores)
         for basis, directions in found.items():
             least = 0 if basis.demand else 1  # Each basis must meet a sparse solve, for its probe.
             counts = {
@@ -119,11 +123,6 @@ class Subspace:
             inside = fold(adjoint(worst.basis.columns) @ change, worst.site.core.shape[0])
             cores[worst.site.number] = cores[worst.site.number] + inside
         return cores
-
-    def _relaxed(self, residual: LocalResidual, step: float) -> Array | None:
-        change, work = relaxed(residual) if is_worth_relaxing(residual, step) else (None, 0.0)
-        self.is_relaxed, self._relaxing = change is not None, self._relaxing + work
-        return change
 
     def _extend(
         self,
