@@ -89,6 +89,12 @@ class Roughly(InTurn):
         super().__init__(sorted(seconds, key=seconds.__getitem__), goal)
         self._seconds = seconds
 
+    def charge(self, contender: Contender, step: Step) -> bool:
+        """One that is still far off gives way once it has spent what the next would cost."""
+        self.spent += step.seconds
+        rival = min((self._seconds[other.method] for other in self.open[1:]), default=math.inf)
+        return self.spent <= rival or step.excess < _NEAR_MISS
+
     def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
         miss = by.excess(best) if contender.count else math.inf
         worth = miss * max(self.spent, self._seconds[contender.method]) * (miss >= _NEAR_MISS)
