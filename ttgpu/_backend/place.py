@@ -72,12 +72,12 @@ class Place:
         precision = _precision(arrays)
         places = [cls.of(array) for array in arrays if not isinstance(array, np.ndarray)]
         if device is not None:
-            return replace(_requested(device, places), precision=precision)
+            return _requested(device, places)._in(precision)
         foreign = {(place.xp, place.name): place for place in places if not place.is_host}
         if len(foreign) > 1:
             names = " and ".join(name for _, name in foreign)
             raise ValueError(f"The inputs are on {names}. Move them to one, or pass device=.")
-        return replace(next(iter(foreign.values()), HOST), precision=precision)
+        return next(iter(foreign.values()), HOST)._in(precision)
 
     @property
     def dtype(self) -> Any:

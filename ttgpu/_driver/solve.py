@@ -109,12 +109,13 @@ def solve(
     True
     """
     settings = Settings(method, rtol, maxiter, max_rank, damp, callback, progress)
-    srht, rng = checked_sketch(sketch), generator(seed)
+    srht = checked_sketch(sketch)
+    seed = seed if seed is None else generator(seed)  # A tiny system does not wait for entropy.
     given = checked_problem(
         terms, F, x0, device, weights, penalties, settings, is_sketched=srht is not None
     )
     if isinstance(given, Sampled):
-        return fit(given, settings, rng)
+        return fit(given, settings, generator(seed))
     if has_graph := learnt_place(given, damp) is not None:
         given = given.with_own_factors(terms)
     with pytorch.no_graph():
@@ -122,12 +123,12 @@ def solve(
         placement = inputs.placement
         with placement.scope(), contextlib.closing(Watch(settings, placement)) as watch:
             if srht is not None:
-                run = sketch_and_solve(inputs, srht, settings, watch, rng)
+                run = sketch_and_solve(inputs, srht, settings, watch, generator(seed))
             elif not has_graph and (result := next(unplanned(inputs, settings, [watch]), None)):
                 return result
             else:
                 start, problem = inputs.start(settings.max_rank), inputs.problem(0, settings.damp)
-                gaussians = Gaussians(problem.place, rng)
+                gaussians = Gaussians(problem.place, seed)
                 run = planned(
                     problem,
                     settings,

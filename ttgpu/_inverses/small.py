@@ -51,8 +51,10 @@ def small_system(terms: list[list[Matrix]], place: Place, allowed: float) -> Sma
 
 
 def _image(terms: list[_Term], tensors: np.ndarray) -> np.ndarray:
-    images = (multilinear_product(tensors, [None, *term]) for term in terms)
-    return total(images)
+    if tensors.ndim != 3:
+        return total(multilinear_product(tensors, [None, *term]) for term in terms)
+    lefts = (tensors if a is None else a @ tensors for a, _ in terms)  # Far fewer calls.
+    return total(left if b is None else left @ b.T for left, (_, b) in zip(lefts, terms))
 
 
 def _by_lu(terms: list[_Term]) -> Map | None:

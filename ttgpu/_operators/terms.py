@@ -65,7 +65,7 @@ def _check_mode(factors: dict[str, Matrix | None]) -> None:
 
 
 def is_matrix(factor: Factor | None) -> bool:
-    return factor is not None and not isinstance(factor, numbers.Number)
+    return type(factor) is np.ndarray or not (factor is None or isinstance(factor, numbers.Number))
 
 
 def with_identities(terms: list[list[Any]], sizes: Sequence[int | None]) -> list[list[Factor]]:
