@@ -347,12 +347,12 @@ def test_terms_that_cancel_exactly_end_in_a_warning(rng, method, n):
     assert result.relative_residual > 0.99
 
 
-@pytest.mark.parametrize("n", [50, 500])
-def test_a_nilpotent_system_gets_the_least_norm_solution(recwarn, n):
+@pytest.mark.parametrize(("n", "c"), [(50, 1), (500, 1), (500, 2)])
+def test_a_nilpotent_system_gets_the_least_norm_solution(recwarn, n, c):
     shift, eye = scipy.sparse.eye_array(n, k=1), scipy.sparse.eye_array(n)
     F, expected = TensorTrain.rank_one([np.eye(n)[0]] * 2), np.zeros((n, n))
-    expected[0, 1] = expected[1, 0] = 0.5
-    result = ttgpu.solve([[shift, eye], [eye, shift]], F, seed=0)
+    expected[0, 1], expected[1, 0] = c / (1 + c**2), 1 / (1 + c**2)
+    result = ttgpu.solve([[shift, eye], [eye, c * shift]], F, seed=0)
     assert result.relative_residual < 1e-8
     assert error(result.x.full(), expected) < 1e-3
     assert all(warning.category is ttgpu.ConvergenceWarning for warning in recwarn)

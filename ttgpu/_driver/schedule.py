@@ -177,11 +177,14 @@ class ByCost(InTurn):
         ):
             self._keep([])
         else:
-            if is_converged or best.is_at_roundoff:
-                self._keep([other for other in self.open if other.is_sure])
-                self._set_deadline()
             has_kernel = is_converged and best.estimator.has_kernel
             has_kernel = has_kernel and not may_feign_kernel(self._problem.prepared)
+            if is_converged or best.is_at_roundoff:
+                # Of those admitted for a singular system, one may yet keep X off the kernel.
+                may_help = self.goal.has_kernel or (has_kernel and self.goal.is_singular)
+                may_help = may_help and not best.findings.has_least_norm
+                self._keep([other for other in self.open if other.is_sure or may_help])
+                self._set_deadline()
             if contender.is_sure or has_kernel:
                 self._turn_singular(has_kernel=has_kernel)
 

@@ -124,7 +124,7 @@ class DenseLSQR:
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         survey = full_survey if problem.prepared.is_square else quick_survey
-        if survey(problem.prepared).is_unique:
+        if not goal.has_kernel and survey(problem.prepared).is_unique:
             verdict = yield from self._passes(problem, goal, start, is_unique=True)
             if not verdict.best.estimator.has_kernel or full_survey(problem.prepared).is_unique:
                 return Status.STALLED

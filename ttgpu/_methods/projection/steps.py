@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ..._backend.arrays import Array
 from ..._backend.forecast import seconds
+from ..._certify.cancellation import with_cancellation
 from ..._certify.estimators import BoundingEstimator
 from ..._certify.spectrum import Spectrum, spectrum_of
 from ..._operators.operator import Operator
@@ -17,6 +18,7 @@ from ..._problem.equation import Equation, RightHandSide
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores, ranks_of
 from ..._tensors.forms import transformed
+from ..._transforms.variables import Variables
 from ..protocol import Claim, Goal, Patience, Status, Step, Steps
 from .basis import CALLS_A_MODE
 from .forms import Form
@@ -113,6 +115,8 @@ def _estimator(problem: Problem, form: Form, small: Operator) -> BoundingEstimat
     """The bases hold the weakest directions, so the small operator has nearly L's spectrum."""
     spectrum = spectrum_of(small)
     if form.is_squared:
+        if not problem.prepared.damp:  # Then terms may cancel on a tensor that no mode reveals.
+            spectrum = with_cancellation(spectrum, Variables(small))
         is_lost = spectrum.least < problem.place.eps * spectrum.typical  # and so may others be
         spectrum = Spectrum(
             spectrum.typical**0.5, spectrum.least**0.5, spectrum.has_kernel or is_lost
