@@ -31,6 +31,7 @@ from .sparse_residual import MatrixResidual, TrainResidual
 
 LARGEST_DENSE = 2**25  # entries
 QUICK = 1e7  # multiplications, for which ‖Lᴴr‖ is not worth putting off
+_HOLDING = 100  # of them are as dear as an entry of the dense tensors that must be held meanwhile
 _ABOVE_ROUNDOFF = 100
 _CHEAP, _CHEAP_ON_DEVICE = 16, 48  # ranks of LᴴF, up to which a probe saves nothing
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
@@ -155,7 +156,7 @@ class Residual:
         if {"normal", "gradient"} & vars(self).keys() or operator.is_opaque:
             return 0
         if not is_train:
-            return bounded(operator.dense_work)
+            return max(bounded(operator.dense_work) - _HOLDING * bounded(operator.equations), 0)
         if self._sparse is not None:
             return sum(operator.columns) * (operator.terms * max(self._ranks[1])) ** 2
         return 0 if self._is_dense_cheaper else self._train_work / _QR_SLOWDOWN * operator.rank**2
