@@ -1,4 +1,4 @@
-"""Solves of about a second or more, on two cores and on one."""
+"""Solves of half a second or more, on two cores and on one."""
 
 import functools
 
