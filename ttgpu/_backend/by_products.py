@@ -35,8 +35,14 @@ def cholesky_qr(matrix: Array) -> tuple[Array, Array, Array] | None:
     units = or_one(xp.sqrt(real(xp.linalg.diagonal(gram))))
     lower = xp.linalg.cholesky(gram / units / units[:, None])
     upper, inverse = adjoint(lower) * units, adjoint(lower_inverse(lower) / units)
-    rough = matrix @ inverse
-    rough = rough + (matrix - rough @ upper) @ inverse  # As accurate as a triangular solve.
+
+    def solved(rows: Array) -> Array:
+        """Refined, to be as accurate as a triangular solve."""
+        first = rows @ inverse
+        return first + (rows - first @ upper) @ inverse
+
+    middle = matrix.shape[0] // 2  # In halves, the intermediates take no more room than the result.
+    rough = concat([solved(matrix[:middle, :]), solved(matrix[middle:, :])])
     gram = adjoint(rough) @ rough
     if not read([squared_norm(gram - Place.of(gram).eye(gram.shape[0]))])[0] < 0.25:
         return None
