@@ -306,6 +306,7 @@ def test_a_cusolver_failure_is_retried_on_the_host(problem, monkeypatch, name):
 
 def test_a_norm_makes_no_temporary(cupy, peak_bytes, dtype):
     array = cupy.ones((300, 400), dtype)[:, ::2].T
+    norm(array)  # At its first use, the kernel is compared with portable code.
     peak, _, found = peak_bytes(lambda: norm(array))
     assert found == pytest.approx(60000**0.5)
     assert peak < array.nbytes / 20
