@@ -6,6 +6,7 @@ eigenvectors, in which a block of the tensor is solved by one division. A small 
 nearly defective keeps its triangle, on which Jacobi's iteration ends after finitely many steps.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -47,16 +48,23 @@ class Triangular(Inverse):
             self._solve = self._by_lapack(blocks)  # Eigenvectors pay only over many blocks.
         else:
             self._solve = self._solver(blocks)
-        if not self.has_kernel and are_rotations(variables, pencils, forms):
-            self._measure_growth()
+        self._is_rotated = are_rotations(variables, pencils, forms)
 
-    def _measure_growth(self) -> None:
+    @cached_property
+    def growth(self) -> tuple[float, float]:
         """A rotation leaves noise what it is, so the triangles alone show how it grows."""
-        operator = self.variables.operator
+        if not self._is_rotated:
+            return super().growth
         with np.errstate(all="ignore"):
-            size = norm(self._solve(reshape(self._noise(), 1, *operator.rows)), strict=False)
-        self.growth = size, size
-        self.loss = self._place.eps ** (1 - _LOST_DIGITS) * operator.typical_value * size
+            solved = self._solve(reshape(self._noise(), 1, *self.variables.operator.rows))
+            return (norm(solved, strict=False),) * 2
+
+    @cached_property
+    def loss(self) -> float:  # type: ignore[override]
+        if not self._is_rotated:
+            return math.inf
+        size = self.variables.operator.typical_value
+        return self._place.eps ** (1 - _LOST_DIGITS) * size * self.growth[0]
 
     def coordinates(self, rows: Array) -> Array:
         return rows

@@ -125,9 +125,10 @@ def _solved(
 def _corrected(goal: Goal, form: ColumnForm, last: Certificate) -> _Found | None:
     problem, residual = last.problem, form.columns_of(last.r.row)
     chosen = _unsolved(residual, form.columns_of(problem.rhs.row), goal.rtol)
-    for change, seconds_spent in _solved(problem.prepared, goal, form, residual[None], chosen):
-        return _Found(change + reshape(as_row(last.tensor), *change.shape), seconds_spent)
-    return None
+    if not (found := _solved(problem.prepared, goal, form, residual[None], chosen)):
+        return None
+    ((change, spent),) = found
+    return _Found(change + reshape(as_row(last.tensor), *change.shape), spent)
 
 
 def _refined(problem: Problem, goal: Goal, form: ColumnForm, found: _Found | None) -> Steps:

@@ -199,8 +199,8 @@ class _Run:
 def _estimator(problem: Problem, run: _Run) -> Estimator:
     """F may lack L's weakest directions, so a random right-hand side is solved for too. If that
     fails, L may be singular, and is examined as it is for any other method."""
-    noise = functools.partial(fixed_noise, problem.place, 1, problem.operator.unknowns)
-    if not (run.learnt.is_probed or run.has_probed(noise())):
+    place, size = problem.place, problem.operator.unknowns
+    if not (run.learnt.is_probed or run.has_probed(fixed_noise(place, 1, size))):
         return cheapest_estimator(problem)().knowing(run.learnt.least)
     return bounded_by(problem, run.learnt.least)
 
