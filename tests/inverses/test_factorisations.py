@@ -59,8 +59,8 @@ def test_a_saddle_point_is_not_ordered_for_its_diagonal():
     A, B = laplacian(24), sp.kron(sp.eye(24), sp.eye(23, 24) - sp.eye(23, 24, k=1)) * 25
     saddle = sp.block_array([[A, B.T], [B, None]], format="csc")
     by_default = sp.linalg.splu(saddle).nnz
-    assert factorised(saddle).nnz < 1.1 * by_default
-    assert factorised(A).nnz < 0.8 * sp.linalg.splu(A.tocsc()).nnz
+    assert factorised(saddle).value.nnz < 1.1 * by_default
+    assert factorised(A).value.nnz < 0.8 * sp.linalg.splu(A.tocsc()).nnz
 
 
 def tree(size):
@@ -88,7 +88,7 @@ def tree(size):
 )
 def test_the_forecast_of_the_fill_is_within_a_small_factor(build):
     A = build().tocsr()
-    assert 1 / 2.5 < 2 * forecast_fill(A).entries / factorised(A).nnz < 2.5
+    assert 1 / 2.5 < 2 * forecast_fill(A).entries / factorised(A).value.nnz < 2.5
 
 
 def test_a_singular_hermitian_kronecker_sum_gets_its_pseudo_inverse(backend, rng):

@@ -13,6 +13,7 @@ import scipy  # Its parts load at first use.
 
 from . import cholmod
 from .arrays import total
+from .caching import cached_property
 from .fill import forecast_fill
 from .forecast import Cost, seconds
 from .place import HOST, Place
@@ -102,16 +103,17 @@ class Combinations:
         matrix = layout.combined(weights)
         if (kind := has_pivots_on_diagonal(matrix)) not in self._orders:
             lu = factorised(matrix if layout is self._given else self._given.combined(weights))
-            if lu is not None:
-                self._orders[kind] = np.argsort(lu.perm_c)
-            return lu and lu.solve
+            if lu is None:
+                return None
+            self._orders.setdefault(kind, lu.column_order)
+            return lu.solve
         if kind not in self._layouts:
             self._layouts[kind] = self._given.reordered(self._orders[kind])
         self._latest = own = self._layouts[kind]
         lu = factorised(matrix if own is layout else own.combined(weights), is_ordered=True)
-        return lu and functools.partial(_in_given_order, lu.solve, own.order)
+        return None if lu is None else functools.partial(_in_given_order, lu.solve, own.order)
 
-    @functools.cached_property
+    @cached_property
     def _band(self) -> _Layout:
         return self._given.reordered(self._band_order)
 
@@ -124,11 +126,12 @@ class Combinations:
         packed, pivots, failure = gbtrf(band.T, width, width, overwrite_ab=True)
 
         def solve(columns: np.ndarray) -> np.ndarray:
-            return gbtrs(packed, width, width, columns, pivots, overwrite_b=True)[0]
+            own = pivots.copy()  # SciPy shifts them in place, so threads must not share them.
+            return gbtrs(packed, width, width, columns, own, overwrite_b=True)[0]
 
         return None if failure else functools.partial(_in_given_order, solve, layout.order)
 
-    @functools.cached_property
+    @cached_property
     def _places_in_band(self) -> np.ndarray:
         """In LAPACK's storage, whose first `width` rows are room for pivoting."""
         return 3 * self._width * self._band.columns + 2 * self._width + self._band.indices

@@ -54,7 +54,8 @@ def row_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
                 matrix[k:, k] = matrix[k, k:].conj()
             np.fill_diagonal(matrix, diagonal)
         packed, pivots, failure = getrf(matrix.T, overwrite_a=True)
-    return None if failure else lambda rows: getrs(packed, pivots, rows.T)[0].T
+    # SciPy shifts the pivots in place during a solve, so threads must not share them.
+    return None if failure else lambda rows: getrs(packed, pivots.copy(), rows.T)[0].T
 
 
 def _is_hermitian(matrix: np.ndarray) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 
 from . import cuda, jax, memory, pytorch
 from .arrays import Array, Matrix, is_out_of_core, is_sparse, namespace, to_host
+from .caching import cached_property
 from .public import public
 from .warning import warn
 
@@ -83,7 +84,7 @@ class Place:
     def dtype(self) -> Any:
         return getattr(self.xp, self.precision)
 
-    @functools.cached_property
+    @cached_property
     def eps(self) -> float:
         return float(np.finfo(self.precision).eps)
 
@@ -99,20 +100,20 @@ class Place:
     def is_host(self) -> bool:
         return self.xp is np
 
-    @functools.cached_property
+    @cached_property
     def is_cuda(self) -> bool:
         """Whether the arrays are CuPy's."""
         return cuda.is_device(self.device)
 
-    @functools.cached_property
+    @cached_property
     def is_gpu(self) -> bool:
         return self.is_cuda or pytorch.is_gpu(self.device)
 
-    @functools.cached_property
+    @cached_property
     def itemsize(self) -> int:
         return np.dtype(self.precision).itemsize
 
-    @functools.cached_property
+    @cached_property
     def name(self) -> str:
         if jax.is_namespace(self.xp):
             return jax.name_of(self.device)

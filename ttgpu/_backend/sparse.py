@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .forecast import Cost, seconds
+from .pinned import Pinned
 from .place import Place
-from .threads import blas_threads
 
 _LOBPCG_STEPS, _LSQR_STEPS = 60, 1000
 _LEAST_PIVOT = 1e-3  # of its column. Refinement regains what so small a pivot loses.
@@ -20,7 +20,20 @@ _PANEL = 4  # columns. SuperLU's default takes a quarter longer on meshes.
 Solve = Callable[[np.ndarray], np.ndarray]  # of columns
 
 
-def factorised(matrix: Any, *, is_definite: bool = False, is_ordered: bool = False) -> Any:
+class SparseLU(Pinned[Any]):
+    """SciPy frees SuperLU's memory only in the thread that has allocated it."""
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        return self.value.solve(columns)
+
+    @property
+    def column_order(self) -> np.ndarray:
+        return np.argsort(self.value.perm_c)
+
+
+def factorised(
+    matrix: Any, *, is_definite: bool = False, is_ordered: bool = False
+) -> SparseLU | None:
     """SuperLU's factorisation, or None if the matrix is singular."""
     import scipy.sparse.linalg
 
@@ -34,13 +47,16 @@ def factorised(matrix: Any, *, is_definite: bool = False, is_ordered: bool = Fal
     if is_ordered:
         options["permc_spec"] = "NATURAL"
     try:
-        with blas_threads(1):
-            return scipy.sparse.linalg.splu(matrix, relax=1, panel_size=_PANEL, **options)
+        return SparseLU(
+            lambda: scipy.sparse.linalg.splu(matrix, relax=1, panel_size=_PANEL, **options)
+        )
     except (MemoryError, RuntimeError, SystemError) as error:
         if "singular" in str(error):
             return None
         what = f"The sparse LU of a matrix with {matrix.shape[0]:,} rows and {matrix.nnz:,} entries"
-        if isinstance(error, RuntimeError) and not re.search("alloc|memory", str(error), re.I):
+        if isinstance(error, RuntimeError) and not re.search(
+            "alloc|memory|thread", str(error), re.I
+        ):
             raise RuntimeError(f"{what} failed in SuperLU: {error}") from error
         raise MemoryError(
             f"{what} ran out of memory. Use float32, a coarser grid, or method='lsqr', which needs "
@@ -88,9 +104,9 @@ def least_eigenvector(factors: Any, weights: np.ndarray) -> tuple[np.ndarray, np
         )
     if values.min() < 0.03 * typical:
         shift = scipy.sparse.eye_array(size) * (1e-15 * typical)
-        solver = factorised(transposed @ stacked + shift, is_definite=True)
-        for _ in range(4 if solver else 0):
-            block = np.linalg.qr(solver.solve(block))[0]
+        if solver := factorised(transposed @ stacked + shift, is_definite=True):
+            for _ in range(4):
+                block = np.linalg.qr(solver.solve(block))[0]
     _, values, rotation = np.linalg.svd(stacked @ block, full_matrices=False)
     return np.sort([*values**2, typical]), block @ rotation[-1].conj()
 

@@ -4,8 +4,8 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
+from .._backend.caching import cached_property
 from .._backend.forecast import Cost, closest
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution

@@ -7,10 +7,10 @@ With r the residual and Π the projection on the range of L, the first is ‖Πr
 import functools
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import NamedTuple
 
 from .._backend.arrays import Array, reshape
+from .._backend.caching import cached_property
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm, relative
 from .._inverses.inverse import Inverse

@@ -153,7 +153,7 @@ def _solved(operator: Operator, rhs: Tensor, like: Run) -> Tensor:
     settings = Settings("auto", like.criterion.rtol or None, None, None, 0.0, None, False)
     problem = Problem(prepare(Reduced(operator)), rhs)
     run = planned(problem, settings, Gaussians(problem.place, 0))
-    run.iterate(lambda *_: False, None)
+    run.iterate(None, None)
     if run.status is not Status.CONVERGED:
         _warn_of_adjoint(problem.relative_residual(run.best.residual))
     return problem.train_for_user(run.best.tensor).cores

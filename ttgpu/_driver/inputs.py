@@ -1,6 +1,5 @@
 """The user's operators and tensors, checked and moved to one place."""
 
-import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -9,6 +8,7 @@ import numpy as np
 
 from .._backend import pytorch
 from .._backend.arrays import Matrix, is_complex, is_sparse
+from .._backend.caching import cached_property
 from .._backend.foreign import is_matrix_free
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import log_norm
@@ -124,7 +124,7 @@ class Inputs:
             modes = operator_in(self.linear, Place.common(arrays_in(self.linear))).modes
         return replace(self, placement=Placement.cheapest(home, modes, self.rhs, max_rank))
 
-    @functools.cached_property
+    @cached_property
     def operator(self) -> Operator:
         """With the part of the weights that has rank one."""
         place, weights = self.placement.reduction, self._weights
@@ -148,10 +148,10 @@ class Inputs:
         latest: dict[object, Prepared] = kept_with(self.linear, (Prepared, place), dict)
         if objective.penalties:
             return prepare(reduced, objective, placement.iteration)
-        if (key := (objective.damp, placement.iteration)) not in latest:
+        if (prepared := latest.get(key := (objective.damp, placement.iteration))) is None:
             latest.clear()
-            latest[key] = prepare(reduced, objective, placement.iteration)
-        return latest[key]
+            latest[key] = prepared = prepare(reduced, objective, placement.iteration)
+        return prepared
 
     def problem(self, number: int, damp: float) -> Problem:
         return Problem(self.prepared(damp), self.tensor(number))

@@ -118,6 +118,8 @@ def _reached(run: Run) -> str:
     problem, best = run.problem, run.best
     residual = problem.relative_residual(best.residual)
     said = f"a relative residual of {residual:.2g}"
+    if run.status is Status.INTERRUPTED:
+        return said
     if isinstance(run.criterion, PapersRule) or not run.criterion.rtol:
         return (
             f"{said} and a relative normal residual of {problem.relative_normal(best.normal):.2g}"

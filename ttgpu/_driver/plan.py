@@ -45,7 +45,7 @@ def _solve_small(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Cer
         if isinstance(cost, Cost) and problem.place.has_room(cost.bytes)
     }
     run = Run(problem, ResidualOnly(goal.rtol), Roughly(fitting, goal), start)
-    run.iterate(lambda *_: False, None)
+    run.iterate(None, None)
     return run.best, run.schedule.spent + min(fitting.values(), default=0.0) / 2
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from .._certify.certificate import Certificate, Findings, cheapest_estimator
-from .._certify.criteria import BestFit
+from .._certify.criteria import BestFit, ResidualOnly
 from .._certify.estimators import Estimator
 from .._methods.protocol import Claim, Method, Status, Step, Verdict
 from .._problem.problem import Problem, Solution
@@ -32,16 +32,21 @@ class Run:
         self._unchecked: Step | None = None
         schedule.begin(self.best)
 
-    def iterate(self, observe: Observer, maxiter: int | None) -> None:
-        """For `maxiter` steps in all, or each method up to its own limit."""
+    def iterate(self, observe: Observer | None, maxiter: int | None) -> None:
+        """For `maxiter` steps in all, or each method up to its own limit. Ctrl-C ends a run that
+        is observed, and passes through one that only serves another."""
         try:
             if not self.needs_no_step:
                 self._step_in_turn(observe, math.inf if maxiter is None else maxiter)
+            self._check_last_step()
+            if self.criterion.is_converged(self.best):
+                self.status = Status.CONVERGED
         except KeyboardInterrupt:
-            self.status = Status.INTERRUPTED
-        self._check_last_step()
-        if self.status is not Status.INTERRUPTED and self.criterion.is_converged(self.best):
-            self.status = Status.CONVERGED
+            if observe is None:
+                raise
+            # Nothing is estimated any more, since that can take as long as a solve.
+            self.status, self.criterion = Status.INTERRUPTED, ResidualOnly(self.criterion.rtol)
+            self._check_last_step()
 
     @property
     def needs_no_step(self) -> bool:
@@ -52,7 +57,7 @@ class Run:
             return self.problem.is_trivial
         return self.criterion.excess(self.best) <= 1
 
-    def _step_in_turn(self, observe: Observer, maxiter: float) -> None:
+    def _step_in_turn(self, observe: Observer | None, maxiter: float) -> None:
         schedule, running = self.schedule, None
         while self.count < maxiter and (contender := schedule.next()) is not None:
             if contender is not running:
@@ -68,7 +73,7 @@ class Run:
                 self._unchecked, self.count = outcome, self.count + 1
                 self.last_method = contender.method
                 contender.note(outcome)
-                if observe(self.problem, outcome):
+                if observe and observe(self.problem, outcome):
                     self.status = Status.STOPPED
                     return
                 if not schedule.charge(contender, outcome):

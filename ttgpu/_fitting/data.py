@@ -1,12 +1,12 @@
 """Samples of unit size, with the rows that they meet."""
 
-import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._backend.arrays import Array, reshape, squared_norm
+from .._backend.caching import cached_property
 from .._backend.place import Place
 from .._backend.scaling import norm
 from .._tensors.cores import Cores
@@ -30,7 +30,7 @@ class Data:
             self.bases, self.rows[chosen], self.values[chosen], self.roots[chosen], self.place
         )
 
-    @functools.cached_property
+    @cached_property
     def sites(self) -> list[Site]:
         if self.rows.ndim == 1:
             rows = self.place.upload(self.rows)
@@ -42,11 +42,11 @@ class Data:
             for b, index in zip(self.bases, self.rows.T)
         ]
 
-    @functools.cached_property
+    @cached_property
     def targets(self) -> Array:
         return self.place.put(self.values)
 
-    @functools.cached_property
+    @cached_property
     def weighted_end(self) -> Array:
         return reshape(self.place.put(self.roots), 1, 1, -1)
 

@@ -4,11 +4,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from .._backend.arrays import Array, concat, epsilon, reshape
+from .._backend.caching import cached_property
 from .._backend.forecast import Cost, Forecast, closest
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm

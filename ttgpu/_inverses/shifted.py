@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its parts load at first use.
 
+from .._backend.caching import cached_property
 from .._backend.combinations import Combinations
 from .._backend.forecast import Cost
 from .._backend.place import HOST, Place
@@ -45,7 +46,7 @@ class Shifted:
         self._room = _KEPT_SHARE * HOST.free_bytes()
         self.seconds = 0.0  # counted for all factorisations and solves so far
 
-    @functools.cached_property
+    @cached_property
     def _combinations(self) -> Combinations:
         return Combinations(self._matrices)
 
@@ -56,7 +57,7 @@ class Shifted:
 
     @property
     def kept_weights(self) -> list[np.ndarray]:
-        return [unit for unit, solve in self._kept.values() if solve is not None]
+        return [unit for unit, solve in self._kept.copy().values() if solve is not None]
 
     def is_kept(self, shift: Shift) -> bool:
         return shift.key in self._kept
@@ -145,9 +146,10 @@ def shifted_mode(prepared: Prepared, number: int) -> tuple[Distinct, Shifted]:
     known = shifted_modes(prepared)
     if number not in known:
         distinct = Distinct.of(prepared.operator.modes[number])
-        twins = ((distinct.in_terms_of(other), shifted) for other, shifted in known.values())
+        others = known.copy().values()  # Another thread may add to it.
+        twins = ((distinct.in_terms_of(other), shifted) for other, shifted in others)
         twin = next(((own, shifted) for own, shifted in twins if own is not None), None)
-        known[number] = twin or (distinct, Shifted(distinct))
+        known.setdefault(number, twin or (distinct, Shifted(distinct)))
     return known[number]
 
 

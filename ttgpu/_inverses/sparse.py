@@ -126,8 +126,9 @@ def _scaled_lu(matrix: Any, rows: np.ndarray, is_product: bool) -> Solve | None:
     columns = rows if is_product else np.ones_like(rows)  # Pivoting is blind to their scales.
     data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
     scaled = scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
-    lu = factorised(scaled, is_definite=is_product)
-    return lu and (lambda rhs: lu.solve(rhs * rows[:, None]) * columns[:, None])
+    if (lu := factorised(scaled, is_definite=is_product)) is None:
+        return None
+    return lambda rhs: lu.solve(rhs * rows[:, None]) * columns[:, None]
 
 
 def _of_rows(solve: Solve, rows: np.ndarray) -> np.ndarray:

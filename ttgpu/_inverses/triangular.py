@@ -9,13 +9,13 @@ nearly defective keeps its triangle, on which Jacobi's iteration ends after fini
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, concat, is_complex, real, reshape, total
+from .._backend.caching import cached_property
 from .._backend.contract import multilinear_product, summed_outer
 from .._backend.linalg import inverse_or_none
 from .._backend.place import Place
@@ -60,7 +60,7 @@ class Triangular(Inverse):
             return (norm(solved, strict=False),) * 2
 
     @cached_property
-    def loss(self) -> float:  # type: ignore[override]
+    def loss(self) -> float:
         if not self._is_rotated:
             return math.inf
         size = self.variables.operator.typical_value

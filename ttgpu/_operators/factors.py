@@ -1,6 +1,5 @@
 """The kinds of factor. Each knows its own product, what that costs, and its entries."""
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -8,6 +7,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, Matrix, blocks, densified, is_sparse, reshape, to_host
+from .._backend.caching import cached_property
 from .._backend.contract import fold, mode_product, unfold
 from .._backend.forecast import seconds
 from .._backend.place import Place
@@ -46,7 +46,7 @@ class Factor:
         rows, columns = np.nonzero(matrix := to_host(self.matrix))
         return matrix[rows, columns], rows, columns
 
-    @functools.cached_property
+    @cached_property
     def diagonal(self) -> np.ndarray:
         return to_host(self.matrix).diagonal()
 
@@ -85,7 +85,7 @@ class Sparse(Factor):
             return by_entries
         return min(by_entries, strip_seconds(self.place, self.rows, self._strips.covered, fibres))
 
-    @functools.cached_property
+    @cached_property
     def _strips(self) -> Strips:
         return Strips(self._compressed)
 
@@ -93,7 +93,7 @@ class Sparse(Factor):
         matrix = to_host(self._compressed).tocoo()
         return matrix.data, matrix.row, matrix.col
 
-    @functools.cached_property
+    @cached_property
     def _compressed(self) -> Matrix:
         if is_sparse(self.matrix):
             return self.matrix
@@ -116,7 +116,7 @@ class Diagonal(Factor):
         (places,) = np.nonzero(self.diagonal * self.scale)
         return self.diagonal[places], places, places
 
-    @functools.cached_property
+    @cached_property
     def _column(self) -> Array:
         return self.place.put(self.diagonal[:, None])
 
@@ -132,7 +132,7 @@ class Identity(Diagonal):
     def seconds(self, fibres: float) -> float:
         return 0.0
 
-    @functools.cached_property
+    @cached_property
     def diagonal(self) -> np.ndarray:
         return np.ones(self.rows, self.place.precision)
 
@@ -148,7 +148,7 @@ class MatrixFree(Factor):
         size = max(self.rows, self.columns)
         return fibres * seconds(self.place.host(), 10, entries=size * math.log2(size))
 
-    @functools.cached_property
+    @cached_property
     def diagonal(self) -> np.ndarray:
         """Unknown. No preconditioner divides by it."""
         return np.full(min(self.rows, self.columns), np.nan, self.place.precision)
@@ -160,7 +160,7 @@ class Updated(MatrixFree):
     def seconds(self, fibres: float) -> float:
         return _seconds_by_entries(self, self.place.host(), fibres)
 
-    @functools.cached_property
+    @cached_property
     def diagonal(self) -> np.ndarray:
         size, update = min(self.rows, self.columns), self.matrix
         return update.A.diagonal() + np.vecdot(update.V[:size], update.U[:size])

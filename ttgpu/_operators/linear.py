@@ -190,7 +190,7 @@ def kept_with(linear: Linear, key: Hashable, build: Callable[[], _Kept]) -> _Kep
         return build()
     if key not in linear._prepared:
         with pytorch.no_graph():
-            linear._prepared[key] = build()
+            linear._prepared.setdefault(key, build())  # Another thread may have been first.
     return linear._prepared[key]
 
 

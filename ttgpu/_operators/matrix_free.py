@@ -1,6 +1,5 @@
 """A mode whose factors are known only by their products, which run on the host."""
 
-import functools
 import math
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, Matrix, reshape, stack, to_host
+from .._backend.caching import cached_property
 from .._backend.foreign import entries_by_products, is_matrix_free
 from .._backend.low_rank import LowRankUpdate
 from .._backend.place import Place
@@ -33,24 +33,24 @@ class FreeMode(Mode):
         size = max(self.rows, self.columns)
         return self.terms * size * size.bit_length()
 
-    @functools.cached_property
+    @cached_property
     def kinds(self) -> list[Factor]:
         return [MatrixFree(factor, self.place, self.rows * self.columns) for factor in self.factors]
 
-    @functools.cached_property
+    @cached_property
     def H(self) -> "FreeMode":
         return type(self)([factor.H for factor in self.factors], self.place)
 
-    @functools.cached_property
+    @cached_property
     def log_norms(self) -> list[float]:
         return log_norms(list(self._probed), ["A LinearOperator's product"] * self.terms)
 
-    @functools.cached_property
+    @cached_property
     def _probed(self) -> np.ndarray:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.columns, _PROBES))
         return np.stack([factor @ signs for factor in self.factors]) / math.sqrt(_PROBES)
 
-    @functools.cached_property
+    @cached_property
     def _dense(self) -> DenseMode:
         self.place.require(
             3 * self.terms * self.rows * self.columns,
@@ -106,7 +106,7 @@ class UpdatedMode(FreeMode):
     def entries(self) -> int:
         return sum(int(kind.nonzeros) for kind in self.kinds)
 
-    @functools.cached_property
+    @cached_property
     def kinds(self) -> list[Factor]:
         return [Updated(a, self.place, a.A.nnz + a.U.size + a.V.size) for a in self.factors]
 

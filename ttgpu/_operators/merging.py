@@ -1,9 +1,9 @@
 """A tensor problem seen as a matrix problem: the first mode against all the others."""
 
-import functools
 import math
 
 from .._backend.arrays import Array, permute, reshape
+from .._backend.caching import cached_property
 from .._backend.contract import unfold
 from .._tensors.cores import Cores, absorb_right, contracted
 from .._tensors.truncation import Accuracy, decomposed
@@ -20,7 +20,7 @@ class _MergedMode(Mode):
         self.rows = math.prod(part.rows for part in parts)
         self.columns = math.prod(part.columns for part in parts)
 
-    @functools.cached_property
+    @cached_property
     def H(self) -> "_MergedMode":
         return _MergedMode([part.H for part in self._parts])
 

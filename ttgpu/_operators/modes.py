@@ -1,6 +1,5 @@
 """The factors of one mode, for all terms."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,6 +24,7 @@ from .._backend.arrays import (
     stack,
     to_host,
 )
+from .._backend.caching import cached_property
 from .._backend.contract import contract, mode_product, unfold
 from .._backend.linalg import trace
 from .._backend.place import LARGE_SPARSE, Place
@@ -46,7 +46,7 @@ class Mode:
         self.terms = len(factors)
         self.rows, self.columns = map(int, factors[0].shape)
 
-    @functools.cached_property
+    @cached_property
     def place(self) -> Place:
         return Place.of(self.factors[0])
 
@@ -54,7 +54,7 @@ class Mode:
     def is_sparse(self) -> bool:
         return is_sparse(self.factors[0])
 
-    @functools.cached_property
+    @cached_property
     def is_large(self) -> bool:
         """Whether the factors are sparse, and their size makes it pay to keep them so."""
         return self.is_sparse and self.columns > LARGE_SPARSE
@@ -64,7 +64,7 @@ class Mode:
         """Whether no dense change of variables may be applied."""
         return self.is_large or self.is_free
 
-    @functools.cached_property
+    @cached_property
     def kinds(self) -> list[Factor]:
         """Each factor as the simplest kind that holds it."""
         if not self.is_sparse:
@@ -120,18 +120,18 @@ class Mode:
         filled = sum(np.diff(to_host(factor).tocsr().indptr) for factor in self.factors)
         return min(float(np.sum(np.square(filled, dtype=float))), (self.terms * self.columns) ** 2)
 
-    @functools.cached_property
+    @cached_property
     def H(self) -> "Mode":
         return Mode([adjoint(factor) for factor in self.factors])
 
-    @functools.cached_property
+    @cached_property
     def log_norms(self) -> list[float]:
         return log_norms(self.factors)
 
     def dense(self) -> "DenseMode":
         return self._dense
 
-    @functools.cached_property
+    @cached_property
     def _dense(self) -> "DenseMode":
         self.place.require(
             2 * self.terms * self.rows * self.columns,
@@ -253,7 +253,7 @@ class Mode:
             else:
                 yield rows, concat([factor[rows, :] for factor in self.factors], axis=1)
 
-    @functools.cached_property
+    @cached_property
     def _side_by_side(self) -> Matrix:
         if self.is_sparse:
             return sparse_module(self.factors[0]).hstack(
@@ -261,7 +261,7 @@ class Mode:
             )
         return concat(self.factors, axis=1)
 
-    @functools.cached_property
+    @cached_property
     def _by_rows(self) -> Matrix:
         return self._side_by_side.tocsr()
 
@@ -273,15 +273,15 @@ class DenseMode(Mode):
         self.array = array
         self.terms, self.rows, self.columns = map(int, array.shape)
 
-    @functools.cached_property
-    def factors(self) -> list[Matrix]:  # type: ignore[override]
+    @cached_property
+    def factors(self) -> list[Matrix]:
         return [self.array[i, ...] for i in range(self.terms)]
 
-    @functools.cached_property
+    @cached_property
     def H(self) -> "DenseMode":
         return DenseMode(adjoint(self.array))
 
-    @functools.cached_property
+    @cached_property
     def kinds(self) -> list[Factor]:
         return self._dense_kinds(self._summary(self.array))
 
@@ -317,11 +317,11 @@ class DenseMode(Mode):
         )
         return DenseMode(reshape(blocks, -1, m, m))
 
-    @functools.cached_property
+    @cached_property
     def _contiguous(self) -> Array:
         return contiguous(self.array)
 
-    @functools.cached_property
+    @cached_property
     def _above_each_other(self) -> Array:
         return reshape(self.array.mT, -1, self.rows)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.arrays import Array, conj, contiguous, matmul, permute, read, real, reshape
+from .._backend.caching import cached_property
 from .._backend.contract import contract, kronecker, summed_outer
 from .._backend.forecast import bounded, seconds
 from .._backend.place import Place
@@ -110,11 +111,11 @@ class Operator:
         """An operator of the same layout."""
         return Operator(modes)
 
-    @functools.cached_property
+    @cached_property
     def H(self) -> "Operator":
         return Adjoint(self)
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> "Operator":
         """LᴴL, as a sum of ℓ² terms."""
         return Operator([mode.gram() for mode in self.modes])
@@ -127,7 +128,7 @@ class Operator:
         """LᴴL, assembled."""
         return self.gram.transposed_matrix().mT
 
-    @functools.cached_property
+    @cached_property
     def links(self) -> list[list[Link]]:
         return self.wiring.links([mode.kinds for mode in self.modes])
 
@@ -135,7 +136,7 @@ class Operator:
         """As CSR, on the host."""
         return assembly.sparse_matrix(self.links)
 
-    @functools.cached_property
+    @cached_property
     def cores(self) -> Cores | None:
         """The operator as a train of (rank, rows, columns, rank) cores, if far fewer than terms."""
         return self._compressed()
@@ -174,7 +175,7 @@ class Operator:
         """Of `apply_dense`, for one row."""
         return self._way.seconds
 
-    @functools.cached_property
+    @cached_property
     def _way(self) -> "_Way":
         """Factor by factor skips the identities and holds one term at a time. Mode by mode takes
         far fewer calls, so a small operator is not even examined."""
@@ -234,13 +235,13 @@ class Operator:
     def prefers_gram(self) -> bool:
         return self.gram_work < self.round_trip_work
 
-    @functools.cached_property
+    @cached_property
     def dense_workspace(self) -> int:
         """The entries that `apply_dense` needs at once for one vector."""
         sizes = [math.prod(self.rows[:k] + self.columns[k:]) for k in range(len(self.modes) + 1)]
         return 2 * max(sizes) + sizes[0] + sizes[-1]
 
-    @functools.cached_property
+    @cached_property
     def dense_work(self) -> int:
         """The multiplications that `apply_dense` needs for one vector."""
         return sum(
@@ -309,7 +310,7 @@ class Adjoint(Operator):
         super().__init__([mode.H for mode in original.modes])
         self._compressed = original._compressed  # The original itself would close a cycle.
 
-    @functools.cached_property
+    @cached_property
     def cores(self) -> Cores | None:
         cores = self._compressed()
         return cores and [conj(permute(core, 0, 2, 1, 3)) for core in cores]

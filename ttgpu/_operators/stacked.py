@@ -1,11 +1,11 @@
 """Operators above each other, such as L and its penalties."""
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
 
 from .._backend.arrays import Array, concat, total
+from .._backend.caching import cached_property
 from .matrix_free import FreeMode
 from .modes import Mode, packed
 from .operator import Adjoint, Operator
@@ -33,11 +33,11 @@ class Stacked(Operator):
     def with_modes(self, modes: Sequence[Mode]) -> "Stacked":
         return Stacked(modes, self._bands)
 
-    @functools.cached_property
+    @cached_property
     def H(self) -> Operator:
         return _SideBySide(self)
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> Operator:
         modes = zip(*(part.gram.modes for part in self.parts))
         return Operator([_together(group) for group in modes])

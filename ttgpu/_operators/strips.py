@@ -1,11 +1,11 @@
 """A band matrix as dense strips of rows, whose products run at the speed of BLAS. On the host."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
 from .._backend.arrays import blocks
+from .._backend.caching import cached_property
 from .._backend.forecast import seconds
 from .._backend.place import Place
 
@@ -40,7 +40,7 @@ class Strips:
                 np.matmul(strip, fibres[:, columns], out=image[:, rows])
         return image
 
-    @functools.cached_property
+    @cached_property
     def _dense(self) -> list[tuple[slice, slice, np.ndarray]]:
         entries, widths = self._matrix.tocoo(), self._stops - self._starts
         ends, (number, row) = np.cumsum(HEIGHT * widths), np.divmod(entries.row, HEIGHT)

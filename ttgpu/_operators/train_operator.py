@@ -1,10 +1,10 @@
 """An operator that is a train, with cores shaped (rank, rows, columns, next rank)."""
 
-import functools
 import math
 from collections.abc import Sequence
 
 from .._backend.arrays import Array, contiguous, copied, permute, reshape
+from .._backend.caching import cached_property
 from .._backend.contract import contract, mode_product
 from .._backend.forecast import bounded, seconds
 from .._backend.scaling import whole_steps
@@ -31,11 +31,11 @@ class TrainOperator(Operator):
     def with_modes(self, modes: Sequence[Mode]) -> "TrainOperator":
         return TrainOperator(modes, self.wiring.ranks)
 
-    @functools.cached_property
+    @cached_property
     def H(self) -> "TrainOperator":
         return self.with_modes([mode.H for mode in self.modes])
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> "TrainOperator":
         modes = []
         for j, mode in enumerate(self.modes):
@@ -49,7 +49,7 @@ class TrainOperator(Operator):
         tables = (reshape(m.column_products(), m.terms, m.terms, -1) for m in self.modes)
         return flattened([self.wiring.by_bonds(table, j).mT for j, table in enumerate(tables)])
 
-    @functools.cached_property
+    @cached_property
     def cores(self) -> Cores:
         return [
             contiguous(permute(reshape(mode.dense().array, p, q, mode.rows, -1), 0, 2, 3, 1))
@@ -78,7 +78,7 @@ class TrainOperator(Operator):
         products = sum(p * m * q for p, m, q in zip(bonds, self.columns, bonds[1:]))
         return seconds(self.place, 3 * len(self.modes), 3 * size * products, size * sum(bonds))
 
-    @functools.cached_property
+    @cached_property
     def dense_workspace(self) -> int:
         return self.terms * super().dense_workspace
 
@@ -91,7 +91,7 @@ class TrainOperator(Operator):
             before *= rows
         return reshape(operand, batch.shape[0], -1)
 
-    @functools.cached_property
+    @cached_property
     def _wide_cores(self) -> Cores:
         """As (rows, next rank, rank, columns). Tiny modes are merged, for BLAS to be efficient."""
         merged = self.cores[-1:]

@@ -1,6 +1,5 @@
 """An operator whose rows are scaled by weights of more than rank one. Only dense vectors pass."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Array, conj, to_host
+from .._backend.caching import cached_property
 from .._backend.forecast import seconds
 from .modes import Mode
 from .operator import Operator
@@ -28,7 +28,7 @@ class Weighted(Operator):
     def with_modes(self, modes: Sequence[Mode]) -> "Weighted":
         return Weighted(self._plain.with_modes(modes), self._roots)
 
-    @functools.cached_property
+    @cached_property
     def H(self) -> Operator:
         return _Adjoint(self._plain.H, self._roots)
 

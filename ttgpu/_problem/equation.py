@@ -3,10 +3,10 @@
 import itertools
 import math
 from collections.abc import Callable
-from functools import cached_property
 from weakref import WeakValueDictionary
 
 from .._backend.arrays import Array, adjoint, inner, real, reshape, squared_norm, to_host
+from .._backend.caching import cached_property
 from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import exp2, norm
@@ -269,7 +269,7 @@ class _Twin(Residual):
         self._y, self._original = y, original
 
     @cached_property
-    def _x(self) -> Tensor:  # type: ignore[override]
+    def _x(self) -> Tensor:
         return self._y()
 
     @cached_property

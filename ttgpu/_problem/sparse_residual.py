@@ -3,12 +3,12 @@
 import functools
 import itertools
 import math
-from functools import cached_property
 from operator import iadd
 
 import numpy as np
 
 from .._backend.arrays import Array, Matrix, adjoint, matmul, squared_norm, to_host
+from .._backend.caching import cached_property
 from .._backend.contract import fold, mode_product, unfold
 from .._backend.linalg import qr, triangle
 from .._backend.place import Place

@@ -1,6 +1,5 @@
 """[A⁽¹⁾ … A⁽ℓ⁾] = QR for one tall mode, without storing a tall Q."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeAlias
@@ -23,6 +22,7 @@ from .._backend.arrays import (
     to_host,
     total,
 )
+from .._backend.caching import cached_property
 from .._backend.contract import mode_product
 from .._backend.linalg import eigh, qr
 from .._backend.scaling import exp2, headroom
@@ -167,7 +167,7 @@ class _GramBasis:
             leftover += fibres[:, rows, :]  # In place: fresh memory costs as much as the sum.
             yield leftover
 
-    @functools.cached_property
+    @cached_property
     def _probes(self) -> Array:
         """Fixed Gaussian columns, less their part in the range."""
         draws = np.random.default_rng(0).standard_normal((1, self._mode.rows, _PROBES))

@@ -29,7 +29,7 @@ def kept(build: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
     @functools.wraps(build)
     def look_up(owner: _Owner) -> _Value:
         if look_up not in owner.memo:
-            owner.memo[look_up] = build(owner)
+            owner.memo.setdefault(look_up, build(owner))  # Another thread may have been first.
         return owner.memo[look_up]
 
     return look_up

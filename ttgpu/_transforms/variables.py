@@ -4,9 +4,9 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from .._backend.arrays import Array, adjoint, conj, quotient, read, real, reshape
+from .._backend.caching import cached_property
 from .._backend.contract import multilinear_product
 from .._backend.forecast import bounded
 from .._backend.linalg import trace

@@ -4,13 +4,13 @@ With V = (A + αE)⁻¹ U, Z = (B + βD)⁻¹ W and γ = α + β, a step adds γ
 then (U − γ E V) S (W − γ D Z)ᵀ, so it keeps its rank.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
+from ..._backend.caching import cached_property
 from ..._backend.linalg import eigh, svd, triangle
 from ..._tensors.truncation import rank_for
 from .shifts import Pair
@@ -88,7 +88,7 @@ class Iteration:
         least = min(float(images[: (rank + 1) // 2].min()), self._weakest)
         return Factors(left[:, :rank] * (signs * values)[:rank], right[:, :rank].conj(), least)
 
-    @functools.cached_property
+    @cached_property
     def _weakest(self) -> float:
         """A singular value of L along the slowest modes, which F and so X may lack."""
         vectors = [side.slowest() for side in self.equation.sides]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 from ..._backend.arrays import Array
+from ..._backend.caching import cached_property
 from ..._backend.scaling import relative
 from ..._certify.certificate import Certificate
 from ..._certify.spectrum import Spectrum
@@ -53,7 +54,7 @@ class System:
             else Fusion.cheapest(operator.columns, bond, problem.place)
         )
 
-    @functools.cached_property
+    @cached_property
     def size(self) -> float:
         """Of the right-hand side."""
         if self.on_system:
@@ -101,7 +102,7 @@ class System:
             gaussians=self._goal.gaussians,
         )
 
-    @functools.cached_property
+    @cached_property
     def _rough_rhs(self) -> tuple[Cores, Array]:
         """The right-hand side at low rank, and its norm."""
         equation = self.equation

@@ -5,7 +5,6 @@ the two interfaces nearly diagonal, that falls apart into one sparse system for 
 indices. Only random combinations of its right-hand sides are ever formed at full length.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +13,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from ..._backend.arrays import Array, adjoint, concat, conj, is_complex, real, reshape, to_host
+from ..._backend.caching import cached_property
 from ..._backend.contract import contract, unfold
 from ..._backend.linalg import qr
 from ..._backend.place import Place
@@ -109,7 +109,7 @@ class LocalResidual:
         re, im = (to_host(self.lengthened(part)) for part in parts)
         return re + 1j * im
 
-    @functools.cached_property
+    @cached_property
     def decoupled(self) -> Decoupled:
         site, place = self.site, self.place
         own = to_host(unfold(site.core))
