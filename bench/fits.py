@@ -95,7 +95,7 @@ def completion():
     smooth = [[[None, 0.3 * np.diff(np.eye(571), 2, axis=0), None]]]
     workloads = {
         "Sugar, 2%": (sugar, {}),
-        "The same, smooth in the emission": (sugar, {"penalties": smooth}),
+        "The same, smooth in the emission": (sugar, {"penalties": smooth, "max_rank": 32}),
         "Rank 4, 20¹⁰, 40,000 entries": (planted, {}),
         "Rank 4, 20⁵, 30,000 entries, mean 0": (lambda seed: planted(seed, 5, 30_000, 0), {}),
     }

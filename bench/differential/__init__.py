@@ -1,0 +1,1 @@
+"""`ttgpu.solve`, with no options, beside an independent reference on random problems."""
