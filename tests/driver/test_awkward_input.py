@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -340,11 +341,12 @@ def test_a_list_of_vectors_for_f_points_to_rank_one():
 
 @pytest.mark.parametrize("method", ["auto", "amen"])
 @pytest.mark.parametrize("n", [4, 42])
-def test_terms_that_cancel_exactly_end_in_a_warning(rng, method, n):
+def test_terms_that_cancel_exactly_give_zero_or_a_warning(rng, method, n):
     A, B, F = normal(rng, (3, n, n))
-    with pytest.warns(ttgpu.ConvergenceWarning, match="singular"):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         result = ttgpu.solve([[A, B], [-A, B]], F, method=method, maxiter=50, seed=0)
-    assert result.relative_residual > 0.99
+    assert caught or not result.x.full().any()
+    assert result.relative_residual > 0.99 and "singular" in result.message
 
 
 @pytest.mark.parametrize(("n", "c"), [(50, 1), (500, 1), (500, 2)])

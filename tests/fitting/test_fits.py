@@ -2,10 +2,12 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.interpolate import BSpline
 
 import ttgpu
 from bench.surrogates import SURROGATES
@@ -127,14 +129,77 @@ def test_repeated_indices_are_averaged(rng):
     assert error(x.full(), values.reshape(2, 3, 4).mean(axis=0)) < 1e-8 and seen[0] == (3, 4)
 
 
-def test_many_samples_that_leave_x_open_are_swept(rng):
-    B = [normal(rng, (400, 3)) for _ in range(3)]
-    values = np.prod([b.sum(axis=1) for b in B], axis=0)
-    terms = [[np.hstack([b, b[:, :1]]) for b in B]]
+def test_enough_samples_give_the_least_norm_where_the_model_has_a_kernel(rng):
+    terms = [[np.hstack([b, b[:, :1]]) for b in normal(rng, (3, 400, 3))]]
+    values = normal(rng, 400)
     result = ttgpu.solve(terms, Samples(values), seed=0)
-    assert result.method == "als" and error(ttgpu.evaluate(terms, result.x), values) < 1e-6
+    assert error(result.x.full().ravel(), np.linalg.lstsq(design(terms), values)[0]) < 1e-8
+    assert "X is the one of least norm" in result.message
+
+
+def test_only_the_coefficients_that_are_used_need_samples(rng):
+    V, W = (np.vander(points, 7, increasing=True) for points in rng.uniform(-1, 1, (2, 40)))
+    terms = [[V * (np.arange(7) == i), W * (np.arange(7) < 7 - i)] for i in range(7)]
+    values = normal(rng, 40)
+    best = np.linalg.lstsq(design(terms), values)[0]
+    assert error(ttgpu.solve(terms, Samples(values), seed=0).x.full().ravel(), best) < 1e-7
+
+
+@pytest.mark.parametrize("count", [10, 143, 144])
+@pytest.mark.parametrize("regularised", ["penalties", "damp"])
+def test_few_samples_give_the_minimiser_where_it_is_unique(device, rng, count, regularised):
+    points, D = rng.random((2, count)), 0.1 * np.diff(np.eye(12), 2, axis=0)
+    terms = [[BSpline.design_matrix(9 * x, np.arange(-3.0, 13), 3).toarray() for x in points]]
+    values, A = np.sin(6 * points[0]) * points[1] + 0.2 * normal(rng, count), design(terms)
+    options, added = {"damp": 0.1}, 0.01 * np.eye(144)
+    if regularised == "penalties":
+        options = {"penalties": [[[D, None]], [[None, D]]]}
+        added = matrix([[D.T @ D, np.eye(12)], [np.eye(12), D.T @ D]])
+    result = ttgpu.solve(terms, Samples(values), seed=0, device=device, **options)
+    assert (
+        error(np.asarray(result.x).ravel(), np.linalg.solve(A.T @ A + added, A.T @ values)) < 1e-7
+    )
+
+
+def test_far_more_coefficients_than_samples_in_a_dense_basis(device, rng):
+    terms, values = [list(normal(rng, (4, 30, 7)))], normal(rng, 30)
+    A, result = design(terms), ttgpu.solve(terms, Samples(values), damp=3, seed=0, device=device)
+    best = A.T @ np.linalg.solve(A @ A.T + 9 * np.eye(30), values)
+    assert error(np.asarray(result.x).ravel(), best) < 1e-5
+
+
+def test_a_damped_completion_is_swept_unless_the_exact_minimiser_is_asked_for(rng):
+    X = dense(planted(rng, (8, 8, 8), 1))
+    values, at, shape = sampled(rng, X, 300)
+    swept = ttgpu.solve([[None] * 3], Samples(values, at, shape), damp=1e-3, seed=0)
+    assert "fit of low rank" in swept.message and error(swept.x.full(), X) < 0.01
+
+    counts = np.zeros(shape)
+    np.add.at(counts, tuple(at.T), 1)
+    exact = ttgpu.solve([[None] * 3], Samples(values, at, shape), damp=0.5, method="direct")
+    assert error(exact.x.full(), X * counts / (counts + 0.25)) < 1e-8
     with pytest.raises(ValueError, match="do not determine"):
-        ttgpu.solve(terms, Samples(values), method="direct")
+        ttgpu.solve([[None] * 3], Samples(values, at, shape), method="direct")
+
+
+def test_penalties_that_leave_x_open_leave_few_samples_to_the_sweeps(rng):
+    terms, D = [list(normal(rng, (3, 20, 5)))], np.diff(np.eye(5), axis=0)
+    samples, penalties = Samples(normal(rng, 20)), [[[D, None, None]]] * 2
+    result = ttgpu.solve(terms, samples, penalties=penalties, callback=lambda p: p.method == "als")
+    assert result.method == "als" and "fit of low rank" in result.message
+
+
+@pytest.mark.parametrize("max_rank", [None, 1, 2])
+@pytest.mark.parametrize("stiffness", [1e4, 1e8, 1e12, 1e20])
+def test_a_stiff_penalty_in_single_precision_gives_a_finite_result(max_rank, stiffness):
+    rng = np.random.default_rng(2)
+    terms = [[(46 * rng.standard_normal(s)).astype("f4") for s in [(2, 3), (1, 2), (1, 2), (1, 3)]]]
+    at = rng.integers((2, 1, 1, 1), size=(18, 4))
+    samples = Samples((1 + at[:, 0]).astype("f4"), at, (2, 1, 1, 1))
+    penalty = [[None, np.float32([[stiffness, -stiffness]]), None, None]]
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        result = ttgpu.solve(terms, samples, penalties=[penalty], max_rank=max_rank, seed=0)
+    assert np.isfinite(result.x.full()).all() and np.isfinite(result.residual_norm)
 
 
 @pytest.mark.parametrize("form", ["entries", "points"])

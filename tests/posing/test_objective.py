@@ -86,8 +86,8 @@ def test_smoothing_fills_gaps_in_a_problem_too_large_to_assemble(device, rng, is
 
 def test_a_gap_that_nothing_fills_is_told(rng):
     F = np.ma.array(normal(rng, (80, 80)), mask=rng.random((80, 80)) < 0.01)
-    with pytest.warns(ttgpu.ConvergenceWarning, match="not unique"):
-        result = ttgpu.solve([[None, None]], F)
+    result = ttgpu.solve([[None, None]], F)
+    assert "not unique. X is the one of least norm" in result.message
     assert error(result.x, F.filled(0)) < 1e-7
 
 

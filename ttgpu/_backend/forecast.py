@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 from .place import Place
 
 _ENDLESS = 1e100  # Counts of many modes pass the range of a float.
+UNNOTICED = 0.004  # seconds, by which the more accurate of two ways may be the slower
 
 
 class _Prices(NamedTuple):

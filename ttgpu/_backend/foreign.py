@@ -20,8 +20,8 @@ _BANDS = (15, 127)  # the widths tried
 def as_matrix(value: Any, name: str) -> Matrix:
     """An array, a sparse matrix, or an operator that is too large to be either."""
     if isinstance(value, LowRankUpdate):
-        is_large = is_sparse(value.A) and value.shape[1] > LARGE_SPARSE
-        return value if is_large else densified(value.A) + value.U @ value.V.conj().T
+        # In single precision the sum must wait, since the problem may yet be in double.
+        return value if Place.of(value).is_single else formed(value)
     if hasattr(value, "matvec") and hasattr(value, "shape"):
         return _explicit_if_cheap(scipy.sparse.linalg.aslinearoperator(value), value, name)
     if pytorch.is_sparse(value) and value.ndim == 2:
@@ -34,10 +34,27 @@ def as_matrix(value: Any, name: str) -> Matrix:
     return as_array(value, name)
 
 
+def is_formed_later(matrix: object) -> bool:
+    """Whether this is a `LowRankUpdate` that is too small or too dense to be solved with as one."""
+    if not isinstance(matrix, LowRankUpdate):
+        return False
+    return not (is_sparse(matrix.A) and matrix.shape[1] > LARGE_SPARSE)
+
+
+def formed(matrix: Matrix, precision: Any = None) -> Matrix:
+    """Such an update as a dense matrix, summed in this precision. Anything else as it is."""
+    if not is_formed_later(matrix):
+        return matrix
+    a, u, v = (
+        densified(part).astype(precision or matrix.dtype) for part in (matrix.A, matrix.U, matrix.V)
+    )
+    return a + u @ v.conj().T
+
+
 def is_matrix_free(matrix: object) -> bool:
     module = sys.modules.get("scipy.sparse.linalg")
     is_scipys = module is not None and isinstance(matrix, module.LinearOperator)
-    return is_scipys or isinstance(matrix, LowRankUpdate)
+    return is_scipys or (isinstance(matrix, LowRankUpdate) and not is_formed_later(matrix))
 
 
 def _explicit_if_cheap(operator: Any, original: Any, name: str) -> Matrix:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from . import cuda, lapack, pytorch
-from .arrays import Array, adjoint, epsilon, namespace, or_one, squared_norm, to_host
+from .arrays import Array, adjoint, epsilon, finfo, namespace, or_one, squared_norm, to_host
 from .by_products import cholesky_qr, lower_inverse, suits_cholesky_qr
 from .place import Place
 from .scaling import norm
@@ -114,28 +114,6 @@ def eigenvalue_range(matrix: Array) -> tuple[float, float]:
     return float(values[0]), float(values[-1])
 
 
-def numerical_rank(values: Array, size: int) -> tuple[int, float]:
-    """How many singular values stand above roundoff (one at least), and their condition number."""
-    on_host = to_host(values)
-    rank = max(int(np.sum(on_host > 8 * math.sqrt(size) * epsilon(values) * on_host[0])), 1)
-    return rank, float(on_host[0] / on_host[rank - 1]) if on_host[0] else 1.0
-
-
-def singular_pairs(gram: Array, matrix: Callable[[], Array]) -> tuple[Array, Array, float]:
-    """The non-zero singular values of a matrix, its right vectors, and their condition number.
-
-    They come from its Gram matrix where that is accurate, and only otherwise from `matrix()`.
-    """
-    energies, vectors = eigh(gram)
-    largest, least = map(float, to_host(energies)[[0, -1]])
-    ratio = least / largest if largest else 0.0
-    if ratio > epsilon(gram) ** 0.5:
-        return namespace(gram).sqrt(energies), vectors, ratio**-0.5
-    _, values, right = svd(triangle(matrix()))
-    rank, condition = numerical_rank(values, gram.shape[0])
-    return values[:rank], adjoint(right[:rank, :]), condition
-
-
 def sorted_qr(matrix: Array) -> tuple[Array, Array]:
     """QR with the large rows first, which keeps the small rows accurate."""
     xp = namespace(matrix)
@@ -185,13 +163,14 @@ def cholesky(matrix: Array) -> Array | None:
 def equilibration(energies: Array) -> tuple[Array, Array]:
     """Scales for the rows and columns of a matrix, given its squared entries, that bring them
     near unit norm (Ruiz, 2001). They are powers of two, and equal if the matrix is symmetric."""
-    xp = namespace(energies)
+    xp, most = namespace(energies), float(finfo(energies).max) ** 0.6  # Subnormals would overflow.
     rows, columns = xp.ones_like(energies[:, 0]), xp.ones_like(energies[0, :])
     for _ in range(_EQUILIBRATION_STEPS):
         sums = rows * (energies @ columns), columns * (rows @ energies)
         if isinstance(energies, np.ndarray) and all(s.max() < 4 * s.min() for s in sums):
             break  # Elsewhere this read would cost more than the steps that it saves.
         rows, columns = (
-            scale / xp.sqrt(or_one(total)) for scale, total in zip((rows, columns), sums)
+            xp.clip(scale / xp.sqrt(or_one(total)), max=most)
+            for scale, total in zip((rows, columns), sums)
         )
     return 2.0 ** xp.round(xp.log2(rows) / 2), 2.0 ** xp.round(xp.log2(columns) / 2)

@@ -138,6 +138,9 @@ class Place:
     def as_complex(self) -> "Place":
         return self._in("complex64" if self.is_single else "complex128")
 
+    def as_double(self) -> "Place":
+        return self._in("complex128" if self.is_complex else "float64")
+
     def _in(self, precision: str) -> "Place":
         return _host(precision) if self.is_host else replace(self, precision=precision)
 
@@ -177,14 +180,14 @@ class Place:
         is_here = cuda.owns_sparse(matrix) and Place.of(matrix).name == self.name
         matrix = matrix if is_here else to_host(matrix)
         with self.scope():
+            if matrix.dtype != self.precision:  # first, since repeated entries are then summed
+                matrix = matrix.astype(self.precision)
             if entries <= dense_limit:
                 self.require(entries, "A dense copy of a sparse factor", "Use NumPy or CuPy arrays")
                 return self.put(matrix.toarray())
             if matrix.format not in ("csr", "csc") or not matrix.has_canonical_format:
                 matrix = matrix.tocsr(copy=True)
                 matrix.sum_duplicates()
-            if matrix.dtype != self.precision:
-                matrix = matrix.astype(self.precision)
             return (
                 matrix
                 if self.is_host or is_here

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .fill import forecast_fill
 from .forecast import Cost, seconds
 from .pinned import Pinned
-from .place import Place
+from .place import HOST, Place
 
 _LOBPCG_STEPS, _LSQR_STEPS = 60, 1000
 _LEAST_PIVOT = 1e-3  # of its column. Refinement regains what so small a pivot loses.
@@ -51,7 +52,7 @@ def factorised(
             lambda: scipy.sparse.linalg.splu(matrix, relax=1, panel_size=_PANEL, **options)
         )
     except (MemoryError, RuntimeError, SystemError) as error:
-        if "singular" in str(error):
+        if re.search("singular|failed to factorize", str(error)):  # The second: by its pattern.
             return None
         what = f"The sparse LU of a matrix with {matrix.shape[0]:,} rows and {matrix.nnz:,} entries"
         if isinstance(error, RuntimeError) and not re.search(
@@ -62,6 +63,14 @@ def factorised(
             f"{what} ran out of memory. Use float32, a coarser grid, or method='lsqr', which needs "
             "no LU."
         ) from error
+
+
+def is_definite(hermitian: Any) -> bool:
+    """Whether all the pivots on its diagonal are positive, and stand above roundoff."""
+    if (lu := factorised(hermitian, is_definite=True)) is None:
+        return False
+    pivots = lu.value.U.diagonal().real[lu.value.perm_c]
+    return bool(np.all(pivots > np.finfo(pivots.dtype).eps ** 0.5 * hermitian.diagonal().real))
 
 
 def has_pivots_on_diagonal(matrix: Any) -> bool:
@@ -85,7 +94,8 @@ def lu_cost(place: Place, rows: float, entries: float, multiplications: float) -
 def least_eigenvector(factors: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of H = Σᵢₖ weights[i, k] factors[i]ᴴ factors[k]: some eigenvalues, and the first's vector.
 
-    The values are the two least and a typical one. H is factorised only if it is ill-conditioned.
+    The values are the two least and a typical one. H is factorised only if it is ill-conditioned,
+    and that costs less than LSQR.
     """
     import scipy.sparse.linalg
 
@@ -103,8 +113,14 @@ def least_eigenvector(factors: Any, weights: np.ndarray) -> tuple[np.ndarray, np
             apply, block, largest=False, tol=0.003 * typical, maxiter=_LOBPCG_STEPS
         )
     if values.min() < 0.03 * typical:
-        shift = scipy.sparse.eye_array(size) * (1e-15 * typical)
-        if solver := factorised(transposed @ stacked + shift, is_definite=True):
+        normal = transposed @ stacked + scipy.sparse.eye_array(size) * (1e-15 * typical)
+        lu, place = lu_cost(HOST, size, *forecast_fill(normal)), Place.of(stacked)
+        if lu.setup > _LSQR_STEPS * seconds(
+            place, 30, entries=3 * stacked.nnz
+        ) or not place.has_room(lu.bytes):
+            products = scipy.sparse.linalg.aslinearoperator(stacked)
+            return least_eigenvector_by_products([products], np.ones((1, 1)))
+        if solver := factorised(normal, is_definite=True):
             for _ in range(4):
                 block = np.linalg.qr(solver.solve(block))[0]
     _, values, rotation = np.linalg.svd(stacked @ block, full_matrices=False)

@@ -7,18 +7,19 @@ vanishes, or passes near the weakest direction (Avron, Druinsky and Toledo, 2019
 import math
 from dataclasses import replace
 
-from .._backend.arrays import inner, real
+from .._backend.arrays import Array, inner, real
 from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
-from .._inverses.diagonal import Diagonal
 from .._operators.operator import Operator
+from .._transforms.rank import is_clear
 from .._transforms.variables import Variables
 from .spectrum import Spectrum
 
 _BUDGET = 4e9  # multiplications
 _LEAST_STEPS, _MOST_STEPS = 30, 400
 _VANISHED = 1e-3  # A random e has less than this of a given direction once in a thousand.
+_BY_GRAM = 100  # times eps: the roundoff of a search through LᴴL
 
 
 def search_steps(operator: Operator) -> int:
@@ -29,35 +30,60 @@ def search_steps(operator: Operator) -> int:
     return min(steps, _MOST_STEPS) if steps >= _LEAST_STEPS else 0
 
 
-def with_cancellation(spectrum: Spectrum, variables: Variables) -> Spectrum:
-    """`spectrum`, lowered to what the search finds."""
-    operator, eps = variables.operator, variables.operator.place.eps
-    if not (steps := search_steps(operator)) or spectrum.has_kernel or operator.is_wide:
-        return spectrum
-    jacobi = Diagonal(variables).scales ** 2
-    weakest = error = fixed_noise(operator.place, *jacobi.shape)
+def with_cancellation(
+    spectrum: Spectrum, variables: Variables, scales: Array, steps: int
+) -> Spectrum:
+    """`spectrum`, lowered to what so many steps find. `scales` are those of Jacobi's method."""
+    operator = variables.operator
+    noise = fixed_noise(operator.place, 1, operator.unknowns)
+    least, is_settled = _least_met(operator, noise, scales**2, steps, _VANISHED, spectrum.typical)
+    if not is_clear(least, _BY_GRAM * operator.place.eps * spectrum.typical):
+        return replace(spectrum, has_kernel=True)
+    return replace(spectrum, least=min(spectrum.least, least), is_settled=is_settled)
+
+
+def off_kernel(operator: Operator, steps: int) -> Spectrum:
+    """Of the singular values that are not zero, from a start that has no part in the kernel. It
+    holds little of a weak direction, so it must vanish to roundoff."""
+    place, typical = operator.place, operator.typical_value
+    start = operator.H.apply_dense(fixed_noise(place, 1, operator.equations))
+    vanished = _BY_GRAM**2 * place.eps * norm(start)
+    least, is_settled = _least_met(operator, start, 1.0, steps, vanished, typical)
+    return Spectrum(typical, min(least, typical) or place.eps * typical, False, is_settled)
+
+
+def _least_met(
+    operator: Operator,
+    error: Array,
+    jacobi: Array | float,
+    steps: int,
+    vanished: float,
+    typical: float,
+) -> tuple[float, bool]:
+    """The least ‖Le‖ / ‖e‖ on the way, and whether more steps would find nothing new."""
+    weakest, eps = error, operator.place.eps
     image = operator.apply_normal(error)
     direction = jacobi * image
     first = energy = float(real(inner(image, direction)))
-    least = math.inf  # the Rayleigh quotient of `weakest`
+    least, is_settled = math.inf, True  # the Rayleigh quotient of `weakest`
     for _ in range(steps):
         change = operator.apply_normal(direction)
         curvature = float(real(inner(direction, change)))
         if not (curvature > 0 and energy > eps**2 * first):
             break
         error, image = error - energy / curvature * direction, image - energy / curvature * change
-        if (size := norm(error)) <= _VANISHED:
+        if (size := norm(error)) <= vanished:
             break
         quotient = abs(float(real(inner(error, image)))) / size**2
-        if quotient <= max(least, 100 * eps * spectrum.typical**2):
+        if quotient <= max(least, 100 * eps * typical**2):
             least, weakest = quotient, error
         search = jacobi * image
         previous, energy = energy, float(real(inner(image, search)))
         direction = search + energy / previous * direction
-    value = math.sqrt(least)
+    else:
+        is_settled = False
+
     # The quotient has only half the digits.
-    if operator.is_weighted or operator.dense_work <= _BUDGET / _LEAST_STEPS:
-        value = norm(operator.apply_dense(weakest)) / norm(weakest)
-    if value <= 1e4 * eps * spectrum.typical:  # In single precision, LᴴL resolves no less.
-        return replace(spectrum, has_kernel=True)
-    return replace(spectrum, least=min(spectrum.least, value))
+    if operator.place.has_room(operator.dense_workspace * operator.place.itemsize):
+        return norm(operator.apply_dense(weakest)) / (norm(weakest) or 1), is_settled
+    return math.sqrt(least), is_settled

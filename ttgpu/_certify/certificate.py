@@ -6,17 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backend.caching import cached_property
-from .._backend.forecast import Cost, closest
+from .._backend.forecast import UNNOTICED, Cost, closest
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
 from .._tensors.forms import Tensor, norm_of
 from .._tensors.tucker import Tucker, train_of
-from .estimators import BoundingEstimator, Estimator, ExactEstimator, Seen
+from .estimators import Estimator, ExactEstimator, Seen, SurveyEstimator
 from .survey import full_seconds, full_survey
 
 _SOLVES = 3  # that an estimate takes
 _ROUNDOFF = 100  # times the error of one product
-_UNNOTICED = 0.004  # seconds, which an exact estimate may take longer than a bound would
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,8 @@ class Findings:
     is_regular: bool = False  # Then every F can be fitted, which spares asking the estimator.
     has_least_norm: bool = False  # X has never entered a kernel.
     is_exact: bool = False  # The estimator has an exact inverse at hand.
+    steps: int = 0  # of LSQR on dense tensors, if that has found X
+    has_kernel: bool = False  # An earlier method has found one, which this estimator may miss.
 
 
 def cheapest_estimator(problem: Problem) -> Callable[[], Estimator]:
@@ -35,7 +36,7 @@ def cheapest_estimator(problem: Problem) -> Callable[[], Estimator]:
     @functools.cache
     def estimator() -> Estimator:
         prepared = problem.prepared
-        limit = _UNNOTICED + full_seconds(prepared)
+        limit = UNNOTICED + full_seconds(prepared)
         costs = ((closest(each.cost(prepared), limit), each) for each in FACTORISATIONS)
         cheap = {
             each: cost.setup + _SOLVES * cost.step for cost, each in costs if isinstance(cost, Cost)
@@ -43,8 +44,8 @@ def cheapest_estimator(problem: Problem) -> Callable[[], Estimator]:
         for factorisation in sorted(cheap, key=cheap.__getitem__):
             inverse = factorisation.inverse(prepared) if cheap[factorisation] <= limit else None
             if inverse is not None and inverse.is_exact:
-                return ExactEstimator(problem, inverse)
-        return BoundingEstimator(problem, *full_survey(prepared))
+                return ExactEstimator(problem, factorisation, inverse)
+        return SurveyEstimator(problem, full_survey(prepared))
 
     return estimator
 
@@ -53,18 +54,42 @@ class Certificate:
     """Each quantity is computed when first asked for. None stands for X = 0."""
 
     def __init__(self, problem: Problem, x: Solution | None, findings: Findings) -> None:
+        x = x if x is None or isinstance(x, Tucker) else problem.without_unused(x)
         self.x, self.problem, self.findings = x, problem, findings
         self.tensor: Tensor | None = train_of(x) if isinstance(x, Tucker) else x
         self.r = problem.equation.residual(self.tensor)
 
-    @property
+    @cached_property
     def estimator(self) -> Estimator:
-        return self.findings.estimator()
+        findings, estimator = self.findings, self.findings.estimator()
+        if findings.steps:
+            estimator = estimator.after(findings.steps, has_least_norm=findings.has_least_norm)
+        return (
+            estimator.knowing(0.0)
+            if findings.has_kernel and not estimator.has_kernel
+            else estimator
+        )
 
     @property
     def residual(self) -> float:
         """‖r‖, without the part of F that the reduction has set aside."""
         return self.r.norm
+
+    @cached_property
+    def unreduced(self) -> float | None:
+        """The whole of ‖r‖, from the user's own factors. The reduction leaves an error that grows
+        with ‖X‖, so this is None only where X is too small for that to matter."""
+        problem, spread = self.problem, max(self.problem.prepared.roundoffs)
+        if self.tensor is None or not spread:
+            return None
+        is_harmless = spread * self.roundoff < problem.place.eps**0.6 * problem.rhs.norm
+        return None if is_harmless else problem.unreduced_residual(self.tensor)
+
+    @property
+    def uncertainty(self) -> float:
+        """What the reduction has done to the fit, at least. Nothing finer can be claimed."""
+        reduced = math.hypot(self.residual, self.problem.outside)
+        return 0.0 if self.unreduced is None else abs(self.unreduced - reduced)
 
     @property
     def normal(self) -> float:

@@ -35,20 +35,26 @@ class BestFit:
             return math.inf
         if not self._fits(found):
             return relative(found.fit_error, self.rtol * found.best_fit)
+        if not found.estimator.has_kernel:
+            return found.error / self.wanted_error
         # No iteration removes the part of X in a kernel.
-        return 1.0 if found.estimator.has_kernel else found.error / self.wanted_error
+        may_improve = found.findings.has_least_norm and found.error < math.inf
+        return max(found.error / self.tolerated_error, 1.0) if may_improve else 1.0
 
     def is_converged(self, found: Certificate) -> bool:
-        allowed = self.rtol * math.hypot(found.problem.rhs.norm, found.problem.outside)
-        return self.excess(found) <= 1 or (self.rtol > 0 and found.fit_error <= allowed)
+        fits = self.excess(found) <= 1 or (
+            self.rtol > 0 and found.fit_error <= self._allowed(found)
+        )
+        return fits and found.uncertainty <= self._allowed(found)
 
     def is_doubtful(self, found: Certificate) -> bool:
         """Whether X may be far from the minimiser."""
         if found.problem.is_trivial:
             return False
         estimator, is_single = found.estimator, found.problem.place.is_single
-        # Single precision cannot tell a kernel from singular values that the data still hold.
-        is_coarse = estimator.has_kernel and not estimator.has_full_row_rank and is_single
+        is_forced = estimator.has_full_row_rank and not any(found.problem.prepared.roundoffs)
+        is_coarse = is_single and estimator.has_kernel and not is_forced
+        is_coarse = is_coarse and not estimator.is_kernel_confirmed
         is_arbitrary = not (estimator.sees_kernel or found.findings.has_least_norm)
         is_unsure = (is_coarse or is_arbitrary) and found.x is not None
         return is_unsure or found.error > self.tolerated_error
@@ -82,6 +88,9 @@ class BestFit:
         """With states of very different sizes, roundoff can leave an exact X a large residual."""
         return found.findings.is_exact and found.error <= self.wanted_error
 
+    def _allowed(self, found: Certificate) -> float:
+        return self.rtol * math.hypot(found.problem.rhs.norm, found.problem.outside)
+
     def _fits(self, found: Certificate) -> bool:
         """The best fit is at least what X has fitted, which usually settles it for less work."""
         whole, residual = found.problem.rhs.norm, found.residual
@@ -102,7 +111,7 @@ class PapersRule(BestFit):
         return relative(reached, self.rtol)
 
     def is_converged(self, found: Certificate) -> bool:
-        return self.excess(found) <= 1
+        return self.excess(found) <= 1 and found.uncertainty <= self._allowed(found)
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
         if _are_tied(new, old):

@@ -11,15 +11,21 @@ from typing import NamedTuple
 
 from .._backend.arrays import Array, reshape
 from .._backend.caching import cached_property
+from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm, relative
-from .._inverses.inverse import Inverse
-from .._problem.equation import Equation, Residual, RightHandSide
+from .._inverses.inverse import Factorisation, Inverse
+from .._problem.equation import LARGEST_DENSE, Equation, Residual, RightHandSide
 from .._problem.problem import Problem
 from .._tensors.cores import shape_of
 from .._tensors.forms import Tensor, as_row, distance, norm_of, stored_entries
+from .._transforms.prepared import Prepared, in_double_precision
+from .._transforms.rank import Roundoff, is_blurred
+from .._transforms.rewrites import zero_padded
 from .._transforms.variables import Variables
+from .._transforms.whitening import whitened
 from .spectrum import Spectrum
+from .survey import Survey, survey_after
 
 _FIT_SLACK = 10  # The bound on ‖Πr‖ is reached only if all of it lies in the weakest direction.
 _BLIND = 10  # A survey that overrates the least singular value by this factor is worthless.
@@ -86,17 +92,38 @@ class Estimator(ABC):
         """With a singular value of L that has turned up since."""
         return self
 
+    def after(self, steps: int, *, has_least_norm: bool) -> "Estimator":
+        """For the X of an iteration on dense tensors that has taken so many steps."""
+        return self
+
+    @cached_property
+    def is_kernel_confirmed(self) -> bool:
+        """Single precision cannot tell a kernel from singular values that the data still hold. So
+        the rank is found again, in double precision and from the user's factors."""
+        try:
+            return self.problem.place.is_single and self._has_its_rank_in(
+                in_double_precision(self.problem.prepared)
+            )
+        except MemoryError:
+            return False
+
+    @abstractmethod
+    def _has_its_rank_in(self, double: Prepared) -> bool: ...
+
     def _blurs(self, condition: float) -> bool:
-        """Whether a kernel beside singular values of this spread cannot be told from them."""
-        return condition**2 * self.problem.place.eps > 1
+        return is_blurred(condition, self.problem.place.eps) and not self.is_kernel_confirmed
 
 
 class ExactEstimator(Estimator):
     """Applies L⁺ to the residual."""
 
-    def __init__(self, problem: Problem, inverse: Inverse) -> None:
+    def __init__(self, problem: Problem, factorisation: Factorisation, inverse: Inverse) -> None:
         super().__init__(problem)
-        self._inverse, self.variables = inverse, inverse.variables
+        self._factorisation, self._inverse, self.variables = (
+            factorisation,
+            inverse,
+            inverse.variables,
+        )
         self.has_full_row_rank = inverse.has_full_row_rank or (
             problem.prepared.is_square and self.is_blurred
         )
@@ -104,7 +131,7 @@ class ExactEstimator(Estimator):
 
     @property
     def has_kernel(self) -> bool:
-        return self._inverse.has_kernel or self.variables.drops_kernel
+        return _nullity(self._inverse) > 0
 
     @property
     def is_blurred(self) -> bool:
@@ -140,74 +167,98 @@ class ExactEstimator(Estimator):
         y = dense if variables.is_trivial else as_row(variables.to_y(x))
         correction = inverse.preimage(seen.coordinates)
         best = y + correction
-        if inverse.has_kernel:
+        if inverse.nullity:
             best = inverse.preimage(inverse.coordinates_of_image(best))
-        noise_in_y, noise_in_x = self._noise = self._noise or self._roundoff(best, seen)
+        noise_in_y, noise_in_x = self._noise = self._noise or self._roundoff(
+            best, norm(dense), seen.r.norm
+        )
         if self.has_kernel:
             apart = norm(inverse.in_x(best) - dense)
         else:
             apart = norm(inverse.in_x(correction))
-        if apart < 100 * noise_in_x and _has_low_rank(x):
+        if apart < 100 * noise_in_x and _has_low_rank(x) and not self.problem.place.is_single:
             # The correction is mostly roundoff, which a train of this rank has no room for.
             in_cores = (norm(correction) + noise_in_y) * variables.amplification(variables.to_y(x))
             return relative(min(in_cores, apart + noise_in_x), norm(dense))
         return relative(apart + noise_in_x, min(norm(dense), norm(inverse.in_x(best))))
 
-    def _roundoff(self, y: Array, seen: Seen) -> tuple[float, float]:
-        """‖ΔY‖ and ‖ΔX‖ from perturbing L and F by eps, which no refinement can see or remove."""
-        inverse, variables, problem = self._inverse, self.variables, self.problem
-        equation, place, size = problem.in_variables(variables), problem.place, norm(y)
-        level = place.eps * (equation.rhs.norm + variables.operator.typical_value * size)
-        level /= math.sqrt(inverse.rank)  # of each coordinate of the residual
-        if not inverse.has_full_row_rank:
-            # That level overstates badly scaled columns, so it stands only where it is harmless.
-            if level * inverse.growth[0] > place.eps**0.75 * size:
-                image = inverse.length(self._image_of_rounding(y))
-                level = place.eps * (self.fit + image) / math.sqrt(inverse.rank)
-            # Rounding also tilts the range, which lets in the rest of F: the κ² of least squares.
-            inside = max(seen.r.norm**2 - self.fit_error(seen) ** 2, 0) ** 0.5
-            tilt = variables.roundoff * inverse.condition * math.hypot(inside, problem.outside)
-            level += tilt / math.sqrt(variables.original.equations)
-            return level * inverse.growth[0], level * inverse.growth[1]
-        if level * inverse.growth[1] < place.eps**0.6 * size and not variables.weights_rows:
-            return 0.0, 0.0  # Harmless, and the correction is itself a sample of it.
-        # Badly scaled rows have errors of their own sizes, which one level would overstate.
-        rhs = inverse.coordinates_of(equation.zero)
-        if variables.weights_rows and problem.rhs.is_dense:
-            jitter = fixed_noise(place, *variables.original.rows)
-            rhs = as_row(variables.weighted(problem.rhs.tensor * jitter))
-        image = self._image_of_rounding(y)
-        samples = min(max(_NOISE_SAMPLES // inverse.rank, 1), 4)
-        draws = fixed_noise(place, samples, inverse.rank, stream=2)
-        noise = inverse.preimage(place.eps * (abs(rhs) + abs(image)) * draws)
-        return norm(noise) / samples**0.5, norm(inverse.in_x(noise)) / samples**0.5
+    def _has_its_rank_in(self, double: Prepared) -> bool:
+        inverse = self._factorisation.inverse(double)
+        return inverse is not None and _nullity(inverse) == _nullity(self._inverse)
 
-    def _image_of_rounding(self, y: Array) -> Array:
-        jitter = fixed_noise(self.problem.place, *y.shape, stream=1)
-        return self._inverse.coordinates_of_image(y * jitter)
+    def _roundoff(self, y: Array, size: float, residual: float) -> tuple[float, float]:
+        """‖ΔY‖ and ‖ΔX‖ from perturbing L and F by their roundoff, which no refinement can see or
+        remove. To first order (Wedin, 1973), ΔY = L⁺(ΔF − ΔL Y) + (LᴴL)⁻¹ ΔLᴴ r. `size` is ‖X‖."""
+        inverse, variables, problem = self._inverse, self.variables, self.problem
+        roundoff, place, operator = (
+            Roundoff(problem.prepared, variables),
+            problem.place,
+            variables.operator,
+        )
+        rhs, (in_y, in_x) = problem.in_variables(variables).rhs, inverse.growth
+
+        # First with one level of noise in all entries. That overstates badly scaled rows and
+        # columns, so it stands only where it is harmless.
+        misfit = math.hypot(0.0 if inverse.has_full_row_rank else residual, problem.outside)
+        level = place.eps * (rhs.norm + operator.typical_value * norm(y)) / math.sqrt(inverse.rank)
+        tilt = (
+            place.eps
+            * operator.typical_value
+            * misfit
+            * in_y
+            / math.sqrt(bounded(operator.equations))
+        )
+        growth = max(relative(in_y, norm(y)), relative(in_x, size))
+        is_harmless = (level + tilt) * roundoff.amplification * growth < place.eps**0.6
+        if is_harmless and inverse.has_full_row_rank and not variables.weights_rows:
+            return 0.0, 0.0  # The correction is itself a sample of it.
+        if is_harmless or not place.has_room(4 * operator.dense_workspace * place.itemsize):
+            level += tilt * roundoff.amplification / math.sqrt(inverse.rank)
+            return level * in_y, level * in_x
+
+        samples = min(max(_NOISE_SAMPLES // operator.equations, 1), 4)
+        draws = fixed_noise(place, samples, operator.equations, stream=2)
+        change = (roundoff.of_rhs(problem.rhs.row) + roundoff.of_image(y)) * draws
+        coordinates = inverse.coordinates_of_rows(change)
+        if misfit:
+            # The roundoff in r can dwarf the true misfit, but lies mostly in the range of L.
+            r = rhs.row - operator.apply_dense(y)
+            r = r - operator.apply_dense(inverse.preimage(inverse.coordinates_of_rows(r)))
+            # What is left of Lᴴr shows the tilt that the factorisation has added.
+            draws = fixed_noise(place, samples, operator.unknowns, stream=1)
+            gradient = self._tilt(roundoff, r) * draws + operator.H.apply_dense(r)
+            coordinates = coordinates + inverse.coordinates_of_gradient(gradient)
+        noise = inverse.preimage(coordinates) / samples**0.5
+        return norm(noise, strict=False), norm(inverse.in_x(noise), strict=False)
+
+    def _tilt(self, roundoff: Roundoff, r: Array) -> Array:
+        """The size of each entry of ΔLᴴ r: roundoff tilts the range, and lets in the rest of F."""
+        problem = self.problem
+        tilt = roundoff.of_gradient(r)
+        if problem.outside:
+            data = problem.prepared.reduced
+            spread = problem.place.ones(*data.reduction.operator.rows) * problem.outside
+            rows = zero_padded(
+                spread / math.sqrt(bounded(data.given.equations)), problem.operator.rows
+            )
+            tilt = tilt + roundoff.of_gradient(as_row(rows))
+        return tilt
 
 
 class BoundingEstimator(Estimator):
     """Divides ‖r‖ or ‖Lᴴr‖ by estimates of L's singular values."""
 
-    def __init__(self, problem: Problem, variables: Variables, spectrum: Spectrum) -> None:
+    def __init__(self, problem: Problem, survey: Survey) -> None:
         super().__init__(problem)
-        self.variables, self._spectrum, self.sees_kernel = (
-            variables,
-            spectrum,
-            not variables.operator.is_wide,
-        )
-        self.has_full_row_rank = spectrum.shows_full_row_rank(variables.operator) or (
+        self._survey, self.variables, self._spectrum = survey, survey.variables, survey.spectrum
+        self.sees_kernel = not (self.variables.operator.is_wide or survey.is_off_kernel)
+        self.has_full_row_rank = survey.has_full_row_rank or (
             problem.prepared.is_square and self.is_blurred
         )
 
     @property
     def has_kernel(self) -> bool:
-        return (
-            self._spectrum.has_kernel
-            or self.variables.drops_kernel
-            or self.variables.operator.is_wide
-        )
+        return not self._survey.is_unique or self.variables.drops_kernel
 
     @property
     def is_blurred(self) -> bool:
@@ -229,7 +280,11 @@ class BoundingEstimator(Estimator):
             return self
         # The survey has missed it, so nothing tells how many more lie below.
         blurred = Spectrum(known.typical, self.problem.place.eps * known.typical, has_kernel=True)
-        return BoundingEstimator(self.problem, self.variables, blurred)
+        return BoundingEstimator(self.problem, Survey(self.variables, blurred))
+
+    def _has_its_rank_in(self, double: Prepared) -> bool:
+        columns = self.variables.operator.columns
+        return not self._spectrum.has_kernel and whitened(double).operator.columns == columns
 
     @property
     def sensitivity(self) -> float:
@@ -264,14 +319,33 @@ class BoundingEstimator(Estimator):
             and seen.r.norm > self.problem.place.eps**0.5 * self.problem.rhs.norm
         ):
             in_y = min(in_y, seen.r.normal / least**2)
+        # The roundoff of a reduction lets in the rest of F, of which Lᴴr knows nothing. With many
+        # modes that moves only the few directions that a train has.
+        if variables.operator.unknowns <= LARGEST_DENSE:
+            rows = bounded(self.problem.prepared.reduced.given.equations)
+            tilt = variables.roundoff * spectrum.typical * self.problem.outside / math.sqrt(rows)
+            in_y += tilt / least**2
         in_kernel = distance(x, variables.to_x(variables.to_y(x))) if variables.drops_kernel else 0
         return relative(in_y * variables.amplification(y) + in_kernel, norm_of(x))
+
+
+class SurveyEstimator(BoundingEstimator):
+    """With the survey of L itself, which can be taken further."""
+
+    def after(self, steps: int, *, has_least_norm: bool) -> Estimator:
+        survey = survey_after(self.problem.prepared, steps, has_least_norm=has_least_norm)
+        return self if survey is self._survey else BoundingEstimator(self.problem, survey)
 
 
 def bounded_by(problem: Problem, least: float, *, has_kernel: bool = False) -> Estimator:
     """For a square system whose least singular value a method has seen."""
     spectrum = Spectrum(max(problem.operator.typical_value, least), least, has_kernel)
-    return BoundingEstimator(problem, Variables(problem.operator), spectrum)
+    return BoundingEstimator(problem, Survey(Variables(problem.operator), spectrum))
+
+
+def _nullity(inverse: Inverse) -> int:
+    variables = inverse.variables
+    return inverse.nullity + variables.original.unknowns - variables.operator.unknowns
 
 
 def _has_low_rank(x: Tensor) -> bool:

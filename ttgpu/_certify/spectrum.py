@@ -11,18 +11,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend.arrays import Matrix, is_sparse, to_host
+from .._backend.contract import summed_outer
 from .._backend.foreign import is_matrix_free
 from .._backend.linalg import triangle
 from .._backend.sparse import least_eigenvector, least_eigenvector_by_products
+from .._inverses.pencil import pencils_of
 from .._operators.modes import DenseMode, Mode
 from .._operators.operator import Operator
+from .._operators.structure import structure_of
 from .._operators.train_operator import operator_of
 from .._tensors.sums import norm_of_sum
+from .._transforms.rank import is_clear
 from .._transforms.whitening import partial_trace, weighted_stack
 
 _MOST_SWEEPS = 6
 _RESOLVED = 1e-13  # eigenvalues of a Gram matrix, beside the largest
 _SETTLED = 0.5  # A sweep that leaves more of the value than this is the last.
+_CANCELLED = 1e-3  # what is left of the terms of an eigenvalue
+_MOST_EIGENVALUES = 2**24
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ class Spectrum:
     typical: float  # the root mean square of the singular values
     least: float  # the least singular value outside the kernel
     has_kernel: bool
+    is_settled: bool = False  # whether a search has run to its end
 
     def shows_full_row_rank(self, operator: Operator) -> bool:
         """Whether an operator with these spectrum fits every F exactly."""
@@ -37,6 +44,7 @@ class Spectrum:
 
 
 def spectrum_of(operator: Operator) -> Spectrum:
+    given = operator
     scale = operator.typical_value if operator.is_sum else 0.0  # The terms may cancel.
     if operator.is_sum and operator.cores is not None and 2 * operator.rank**2 <= operator.terms:
         operator = operator_of(operator.cores)  # It has fewer blocks than terms.
@@ -60,12 +68,30 @@ def spectrum_of(operator: Operator) -> Spectrum:
     # With many modes the least value is tiny even if nothing cancels, so its terms judge it.
     uncancelled = wiring.root_of_total([np.diag(np.diagonal(table)) for table in tables])
     last = math.sqrt(max(energies[0], 0) / energies[-1]) if energies[-1] > 0 else 0.0
-    noise = 100 * operator.place.eps
-    if least > noise * max(typical, scale) or (least > noise * uncancelled and last > noise**0.5):
-        return Spectrum(typical, least, has_kernel=False)
-    resolved = energies[energies > max(noise**2, 1e-14) * energies[-1]]
+    eps, (smallest, cancelled) = operator.place.eps, _least_eigenvalues(given)
+    is_regular = is_clear(least, eps * max(typical, scale)) or (
+        is_clear(least, eps * uncancelled) and is_clear(last**2, eps)
+    )
+    if is_regular and is_clear(cancelled, eps * scale):
+        return Spectrum(typical, min(least, max(smallest, eps * least)), has_kernel=False)
+    is_resolved = is_clear(abs(energies) ** 0.5, eps * energies[-1] ** 0.5)
+    resolved = energies[is_resolved & (energies > _RESOLVED / 10 * energies[-1])]
     ratio = math.sqrt(resolved[0] / resolved[-1]) if len(resolved) else 1.0
     return Spectrum(typical, typical * ratio, has_kernel=True)
+
+
+def _least_eigenvalues(operator: Operator) -> tuple[float, float]:
+    """Of all, and of those in which the terms cancel, or infinity. Sweeps can end in a local
+    minimum far above them. But if each mode is a pencil, they follow from those of the modes."""
+    modes, is_square = operator.modes, operator.rows == operator.columns
+    is_known = operator.is_sum and operator.terms > 1 and is_square and not operator.is_weighted
+    is_known = is_known and operator.unknowns <= _MOST_EIGENVALUES
+    is_known = is_known and all(not m.stays_as_it_is and structure_of(m).span <= 2 for m in modes)
+    if not is_known or (pencils := pencils_of(operator)) is None:
+        return math.inf, math.inf
+    tables = [pencil.diagonals(pencil.eigenvalues()) for pencil in pencils]
+    values, sizes = abs(summed_outer(tables)), summed_outer(list(map(abs, tables)))
+    return float(values.min()), float(values[values < _CANCELLED * sizes].min(initial=math.inf))
 
 
 def _on_host(mode: Mode) -> list[Matrix] | np.ndarray:

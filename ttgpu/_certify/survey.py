@@ -1,17 +1,22 @@
 """What can be learnt of L's singular values without factorising it, and at what cost."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
+from .._backend.arrays import to_host
 from .._backend.forecast import seconds
+from .._inverses.diagonal import Diagonal
 from .._operators.operator import Operator
 from .._transforms.balancing import balanced
 from .._transforms.prepared import Prepared, kept
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitened, whitening_seconds
-from .cancellation import search_steps, with_cancellation
+from .cancellation import off_kernel, search_steps, with_cancellation
 from .spectrum import Spectrum, spectrum_of
 
 _FIRM_DAMPING = 1e-3  # beside an operator of unit size: what cancellation cannot go below
+_AS_LONG = 2  # times the steps of a solve, since noise holds more of the weak directions than F
 
 
 class Survey(NamedTuple):
@@ -19,15 +24,19 @@ class Survey(NamedTuple):
 
     variables: Variables
     spectrum: Spectrum  # of the operator in them, or of its adjoint if it is wide
+    steps: int = 0  # that a search was allowed
+    is_off_kernel: bool = False  # Then L has a kernel, which the spectrum leaves out.
 
     @property
     def is_unique(self) -> bool:
         """Whether the minimiser is, in these variables."""
-        return not self.spectrum.has_kernel and not self.variables.operator.is_wide
+        return not (
+            self.spectrum.has_kernel or self.is_off_kernel or self.variables.operator.is_wide
+        )
 
     @property
     def has_full_row_rank(self) -> bool:
-        return self.spectrum.shows_full_row_rank(self.variables.operator)
+        return not self.is_off_kernel and self.spectrum.shows_full_row_rank(self.variables.operator)
 
 
 @kept
@@ -37,20 +46,68 @@ def quick_survey(prepared: Prepared) -> Survey:
         survey = _survey_in(variables)
         if not survey.spectrum.has_kernel:
             return survey
-    return _survey_in(whitened(prepared))
+    survey = _survey_in(whitened(prepared))
+    # Rows that depend on each other leave a kernel too, but not one of rank one.
+    lacks_rows = prepared.lacks_equations or (prepared.is_square and variables is None)
+    if lacks_rows and not survey.variables.drops_kernel:
+        return survey._replace(spectrum=replace(survey.spectrum, has_kernel=True))
+    return survey
 
 
 @kept
 def full_survey(prepared: Prepared) -> Survey:
     """Also with a search for terms that cancel."""
     survey = quick_survey(prepared)
-    if not _may_cancel(prepared):
+    if _may_cancel(prepared):
+        survey = _searched(prepared, survey, search_steps(survey.variables.operator))
+    if survey.spectrum.has_kernel and survey.variables is not whitened(prepared):
+        survey = _survey_in(whitened(prepared))
+        survey = _searched(prepared, survey, search_steps(survey.variables.operator))
+    return survey
+
+
+def survey_after(prepared: Prepared, steps: int, *, has_least_norm: bool) -> Survey:
+    """For an iteration that took so many steps on F. A search that is not given as many can leave a
+    kernel unseen. An X that has kept off the kernel is judged by the other singular values."""
+    steps, found = _AS_LONG * 2 ** math.ceil(math.log2(steps)), _longer_searches(prepared)
+    survey = found.get(False, full_survey(prepared))
+    is_open = _may_cancel(prepared) and not prepared.damp and not survey.spectrum.is_settled
+    if is_open and steps > max(search_steps(survey.variables.operator), survey.steps):
+        found[False] = survey = _searched(prepared, survey, steps)
+
+    if not (has_least_norm and survey.spectrum.has_kernel and _is_plainly_scaled(prepared)):
         return survey
-    variables, spectrum = survey.variables, with_cancellation(survey.spectrum, survey.variables)
-    if spectrum.has_kernel and variables is not whitened(prepared):
-        variables, spectrum = _survey_in(whitened(prepared))
-        spectrum = with_cancellation(spectrum, variables)
-    return Survey(variables, spectrum)
+    if (known := found.get(True)) is None or not (
+        known.spectrum.is_settled or steps <= known.steps
+    ):
+        spectrum = off_kernel(prepared.operator, steps)
+        found[True] = known = Survey(
+            Variables(prepared.operator), spectrum, steps, is_off_kernel=True
+        )
+    return known
+
+
+@kept
+def _longer_searches(prepared: Prepared) -> dict[bool, Survey]:
+    """By whether they keep off the kernel."""
+    return {}
+
+
+@kept
+def _is_plainly_scaled(prepared: Prepared) -> bool:
+    """Otherwise a search in the user's variables takes small singular values for more kernel."""
+    place = prepared.operator.place
+    scales = to_host(Diagonal(prepared, Variables(prepared.operator)).scales)
+    spread = scales.max() / scales[scales > 0].min(initial=math.inf)
+    return not place.is_single and 0 < spread < place.eps**-0.5
+
+
+def _searched(prepared: Prepared, survey: Survey, steps: int) -> Survey:
+    variables = survey.variables
+    if not steps or not survey.is_unique:
+        return survey
+    scales = Diagonal(prepared, variables).scales
+    return Survey(variables, with_cancellation(survey.spectrum, variables, scales, steps), steps)
 
 
 def may_feign_kernel(prepared: Prepared) -> bool:

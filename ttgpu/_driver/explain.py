@@ -71,6 +71,7 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     if isinstance(inputs, Sampled):
         return Explanation(_fit_plan(inputs, settings))
     with pytorch.no_graph():
+        inputs = inputs if srht else inputs.for_plan(settings)
         inputs = inputs.single(0).placed(device, settings.max_rank)
         with inputs.placement.scope():
             damp = settings.damp

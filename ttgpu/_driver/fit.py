@@ -29,6 +29,7 @@ from .watch import Watch
 
 _MOST_SWEEPS, _DEFAULT_MAX_RANK = 400, 32
 _METHOD = "als"
+_LOW_RANK = "It is a fit of low rank, and not the exact minimiser."
 
 
 def fit(sampled: Sampled, settings: Settings, rng: np.random.Generator) -> Result:
@@ -73,7 +74,10 @@ class _Units:
         if damp:
             first, *others = (place.eye(b.size)[None, :, :, None] for b in self.bases)
             trains.append([damp * first, *others])
-        return [Penalty.of([first / self.root, *others], self.bases) for first, *others in trains]
+        return [
+            Penalty.of([first / self.root, *others], self.bases, len(sampled))
+            for first, *others in trains
+        ]
 
 
 def _by_sweeps(
@@ -102,7 +106,7 @@ def _by_sweeps(
     result = Result(
         x=sampled.placement.delivered(units.to_x(cores)),
         status=status,
-        message=" ".join([_ending(status, error, len(split[1])), *found.sentences]),
+        message=" ".join([_ending(status, error, len(split[1])), _LOW_RANK, *found.sentences]),
         residual_norm=residual * units.root * units.value,
         normal_residual_norm=math.nan,
         relative_residual=relative(residual, norm(data.values)),

@@ -25,13 +25,8 @@ def doubts(
     rtol: float,
 ) -> Doubts:
     """The error, the residual and the error of the mean are relative."""
-    said, count, shape = [], len(sampled), sampled.linear.input_shape
-    is_useless = error > max(_NO_BETTER * of_mean, rtol)
-    if is_useless:
-        said.append(
-            f"That is no better than their mean, with {of_mean:.2g}: the values are noise, or the "
-            "model cannot hold them, or the samples are too few."
-        )
+    said, count, shape = uselessness(error, of_mean, rtol), len(sampled), sampled.linear.input_shape
+    is_useless = bool(said)
     if count < (least := max(sum(shape) - len(shape) + 1, _FEWEST)):
         said.append(
             f"Too few samples: there are {count:,}, and to fit and check rank one takes {least:,}."
@@ -50,3 +45,12 @@ def doubts(
             )
             break
     return Doubts(said, is_useless)
+
+
+def uselessness(error: float, of_mean: float, rtol: float) -> list[str]:
+    """A sentence, if the fit has learnt nothing."""
+    sentence = (
+        f"That is no better than their mean, with {of_mean:.2g}: the values are noise, or the "
+        "model cannot hold them, or the samples are too few."
+    )
+    return [sentence] * (error > max(_NO_BETTER * of_mean, rtol))

@@ -1,42 +1,81 @@
 """Samples that determine X are one tall least squares problem, which the planner solves."""
 
 import contextlib
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._backend.arrays import is_sparse, reshape, to_host
+from .._backend.forecast import bounded, seconds
+from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._backend.scaling import norm, relative
-from .._backend.warning import warn
 from .._methods.protocol import Status
 from .._operators.design import design_entries, design_matrix
+from .._operators.kronecker import KroneckerSum, sum_of
 from .._operators.linear import operator_in
-from .._tensors.forms import as_row
+from .._operators.matrix_free import as_operator
+from .._operators.operator import Operator
+from .._tensors.forms import as_cores, as_row
 from .._tensors.train import TensorTrain
-from .fit_doubts import doubts
+from .._transforms.unused import count_of_used
+from .fit_doubts import uselessness
 from .inputs import Inputs
 from .outcome import finished
 from .plan import planned
-from .result import ConvergenceWarning, Interrupted, Progress, Result
+from .result import Interrupted, Progress, Result
 from .run import Run
 from .sampled import Sampled
 from .settings import Settings
 from .watch import Watch
 
 _COPIES = 5  # of the design matrix, as it is built, split and factorised
+_VECTORS = 30  # of the size of X
+_STEPS = 1000  # of LSQR without a preconditioner, and of the search for a kernel
 
 
 def may_determine(sampled: Sampled, settings: Settings) -> bool:
-    """Whether there are enough samples for a dense X, and there is room for their rows."""
-    if sampled.unknowns > len(sampled) or sampled.is_capped_by(settings):
-        return False
+    """Whether samples, penalties and damping are enough for a dense X, and there is room for it."""
     host = sampled.placement.home.host()
-    entries = design_entries(operator_in(sampled.linear, host)) * len(sampled)
-    return all(
-        p.has_room(int(_COPIES * entries) * p.itemsize) for p in (host, sampled.placement.iteration)
-    )
+    if sampled.is_capped_by(settings) or not _has_room(sampled, _VECTORS * sampled.unknowns):
+        return False
+    data, *penalties = (operator_in(each, host) for each in (sampled.linear, *sampled.penalties))
+    rows = len(sampled) + sum(penalty.equations for penalty in penalties)
+    if not settings.damp and rows < count_of_used(data):
+        return False
+    if settings.method != "direct" and _is_completion(sampled, [data, *penalties]):
+        return False
+    entries = design_entries(data) * len(sampled)
+    entries += sum(design_entries(penalty) * penalty.equations for penalty in penalties)
+    return _has_room(sampled, _COPIES * entries + _VECTORS * sampled.unknowns)
+
+
+def _has_room(sampled: Sampled, entries: float) -> bool:
+    places = sampled.placement.home.host(), sampled.placement.iteration
+    return all(place.has_room(bounded(entries) * place.itemsize) for place in places)
+
+
+def _is_completion(sampled: Sampled, operators: list[Operator]) -> bool:
+    """Whether whole parts of X have no sample, and nothing ties them to the rest. The minimiser is
+    zero there, and only a low rank can fill them in."""
+    modes = zip(*(operator.modes for operator in operators))
+    apart = [j for j, own in enumerate(modes) if all(mode.is_diagonal for mode in own)]
+    if sampled.rows.ndim == 1 or not apart:
+        return False
+    parts = math.prod(sampled.linear.input_shape[j] for j in apart)
+    return parts > len(sampled) or len(np.unique(sampled.rows[:, apart], axis=0)) < parts
+
+
+def _as_factor(design: Any) -> KroneckerSum:
+    """A wide dense matrix is known only by its products where the square ones that penalties or a
+    preconditioner add to it would cost more than LSQR."""
+    place, (rows, columns) = Place.of(design), design.shape
+    by_products = seconds(place, entries=2 * _STEPS * rows * columns)
+    is_long = rows < columns and by_products < seconds(place, 0, 10 * columns**3)
+    factor = as_operator(design) if is_long and not is_sparse(design) else design
+    return sum_of([[factor]], None, "terms")
 
 
 def fitted_exactly(
@@ -45,7 +84,8 @@ def fitted_exactly(
     settings: Settings,
     rng: np.random.Generator,
 ) -> Result | None:
-    """None if the samples leave X open."""
+    """None if the samples are too few, and leave X open. Where they are enough, a kernel is one of
+    the model, and X has the least norm."""
     if not may_determine(sampled, settings):
         return None
     host, shape, callback = (
@@ -54,24 +94,22 @@ def fitted_exactly(
         settings.callback,
     )
     design = design_matrix(operator_in(sampled.linear, host), sampled.rows, host.put(sampled.roots))
-    if is_sparse(design) and not sampled.penalties and not abs(design).sum(axis=0).all():
-        return None
     values = host.put(sampled.roots) * sampled.values
     penalties = [[[operator_in(penalty, host).sparse_matrix()]] for penalty in sampled.penalties]
     x0 = None if sampled.x0 is None else reshape(as_row(sampled.x0), -1)
 
     def run_on(chosen: Any, watch: Watch, own: Settings) -> Run:
         inputs = Inputs.checked(
-            [[design[chosen]]], {"F": values[chosen]}, x0, None, None, penalties
+            _as_factor(design[chosen]), {"F": values[chosen]}, x0, None, None, penalties
         )
-        inputs = replace(inputs, placement=sampled.placement)
+        inputs = replace(inputs.for_plan(own), placement=sampled.placement)
         problem = inputs.problem(0, own.damp)
         run = planned(problem, own, Gaussians(problem.place, rng), inputs.start(None))
         run.iterate(watch.observe, own.maxiter)
         return run
 
     def folded(x: Any) -> TensorTrain:
-        return TensorTrain.from_dense(reshape(x.full(), *shape))
+        return TensorTrain(as_cores(reshape(x.full(), *shape)))
 
     def told(progress: Progress) -> object:
         return callback and callback(replace(progress, _x=lambda: folded(progress.x)))
@@ -80,7 +118,8 @@ def fitted_exactly(
     with contextlib.closing(Watch(own, sampled.placement)) as watch:
         run = run_on(slice(None), watch, own)
         is_ended = run.status not in (Status.STOPPED, Status.INTERRUPTED)
-        if is_ended and not run.problem.is_trivial and run.best.estimator.has_kernel:
+        are_few = len(sampled) < count_of_used(operator_in(sampled.linear, host))
+        if is_ended and are_few and not run.problem.is_trivial and not run.is_unique:
             return None
         try:
             result = finished(run, watch, own)
@@ -97,14 +136,12 @@ def fitted_exactly(
         raise Interrupted(result)
     x = to_host(check.problem.to_user(check.best.x).full())
     error = relative(norm(values[held] - design[held] @ x), norm(values[held]))
-    of_mean, rtol = sampled.error_of_mean(fitted, held), settings.rtol_in(host)
-    found = doubts(sampled, [], error, result.relative_residual, of_mean, rtol)
+    useless = uselessness(error, sampled.error_of_mean(fitted, held), settings.rtol_in(host))
     where = (
         f"On {len(held):,} samples that a second solve held out, the relative error is {error:.2g}."
     )
-    message = " ".join([result.message, where, *found.sentences])
-    if found.sentences and rtol:
-        warn(message, ConvergenceWarning)
+    # X is the minimiser whatever that shows of the model, so there is nothing to warn of.
+    message = " ".join([result.message, where, *useless])
     return replace(result, message=message, error_estimate=error)
 
 

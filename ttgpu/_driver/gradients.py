@@ -124,7 +124,7 @@ def _root(
 
 
 def _check_differentiable(result: Result, run: Run) -> None:
-    if run.best.estimator.has_kernel:
+    if not run.is_unique:
         raise RuntimeError(
             "The solution has no gradient, since the minimiser is not unique. Set damp, or add a "
             "penalty."

@@ -20,13 +20,15 @@ from .._operators.operator import Operator
 from .._operators.terms import Terms, checked_terms
 from .._problem.problem import Problem
 from .._tensors.checked import checked_tensor
-from .._tensors.cores import Cores
+from .._tensors.cores import Cores, is_capped
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker, in_double
 from .._transforms.out_of_core import in_core, is_streamed
 from .._transforms.prepared import Objective, Prepared, Reduced, prepare
 from .._transforms.rewrites import row_scaled
 from .placement import Placement
+from .settings import Settings
 from .weights import Weights
 
 Posed: TypeAlias = Terms | Linear
@@ -40,6 +42,7 @@ class Inputs:
     penalties: list[Linear]
     x0: Tensor | None
     placement: Placement
+    pins_unused: bool = False
 
     @classmethod
     def checked(
@@ -63,6 +66,9 @@ class Inputs:
         arrays += [a for tensor in tensors for a in arrays_of(tensor)]
         pytorch.refuse_transforms([*arrays, *getattr(weights, "cores", [weights])])
         home = Place.common(arrays, device)
+        for k, (name, F) in enumerate(rhs.items()):
+            if isinstance(F, Tucker) and not home.is_single and Place.of(F.core).is_single:
+                tensors[k] = checked_tensor(in_double(F), name, linear.output_shape, "rows")
         if x0 is not None:
             x0 = checked_tensor(x0, "x0", linear.input_shape, "columns")
             if any(map(is_complex, arrays_of(x0))):
@@ -97,6 +103,12 @@ class Inputs:
 
     def only(self, number: int) -> "Inputs":
         return replace(self, rhs=[self.rhs[number]], weights=[self.weights[number]])
+
+    def for_plan(self, settings: Settings) -> "Inputs":
+        """The plan may pin unused entries, unless that rules out the low rank that is asked for. A
+        named method takes its steps on the problem as it is posed."""
+        is_free = not is_capped(self.linear.input_shape, settings.max_rank)
+        return replace(self, pins_unused=is_free and settings.method in ("auto", "direct"))
 
     def single(self, number: int) -> "Inputs":
         """One right-hand side alone. Its out-of-core modes are read here, and made small."""
@@ -134,7 +146,8 @@ class Inputs:
     def objective(self, damp: float) -> Objective:
         place, weights = self.placement.iteration, self._weights
         roots = None if weights is None or weights.rest is None else place.put(weights.rest)
-        return Objective(float(damp), [operator_in(p, place) for p in self.penalties], roots)
+        penalties = [operator_in(penalty, place) for penalty in self.penalties]
+        return Objective(float(damp), penalties, roots, self.pins_unused)
 
     def prepared(self, damp: float) -> Prepared:
         """Kept with the user's operator: its reduction, and the rest for the latest damping."""
@@ -148,7 +161,9 @@ class Inputs:
         latest: dict[object, Prepared] = kept_with(self.linear, (Prepared, place), dict)
         if objective.penalties:
             return prepare(reduced, objective, placement.iteration)
-        if (prepared := latest.get(key := (objective.damp, placement.iteration))) is None:
+        if (
+            prepared := latest.get(key := (objective.damp, self.pins_unused, placement.iteration))
+        ) is None:
             latest.clear()
             latest[key] = prepared = prepare(reduced, objective, placement.iteration)
         return prepared

@@ -70,6 +70,8 @@ def solve_many(
     check_combination(inputs, settings)
     if has_graph := learnt_place(inputs, damp) is not None:
         inputs = inputs.with_own_factors(terms)
+    else:
+        inputs = inputs.for_plan(settings)
     groups = [inputs] if inputs.is_shared else map(inputs.single, range(len(named)))
     results = []
     with inputs.placement.scope():

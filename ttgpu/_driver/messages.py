@@ -40,6 +40,8 @@ def _reason(run: Run, status: Status, method: str) -> str:
         return converged(rtol)
     if status is Status.MAXITER and rtol == 0:
         return "Ran the iterations asked for."
+    if status is Status.INTERRUPTED:
+        return f"Was interrupted, short of rtol={rtol:g}."
     where = f"at {_reached(run)}, short of rtol={rtol:g}"
     match status:
         case Status.MAXITER:
@@ -79,12 +81,8 @@ def doubt(run: Run, status: Status) -> str:
     """What else the user should know about X, or nothing."""
     if run.problem.is_trivial:
         return ""
-    estimator, error, is_far = (
-        run.best.estimator,
-        run.best.error,
-        run.criterion.is_doubtful(run.best),
-    )
-    if estimator.has_kernel:
+    error, is_far = run.best.error, run.criterion.is_doubtful(run.best)
+    if not run.is_unique:
         which = "X may be far from" if is_far else "X is"
         kind = "singular to working precision" if error == math.inf else "singular"
         return (
@@ -101,7 +99,7 @@ def doubt(run: Run, status: Status) -> str:
         )
     if is_far and status is Status.SKETCHED:
         return f" X may be far from the minimiser: its error is estimated at {error:.1g}."
-    return on_noise(estimator.sensitivity)
+    return on_noise(run.best.estimator.sensitivity)
 
 
 def on_noise(sensitivity: float) -> str:
@@ -118,8 +116,6 @@ def _reached(run: Run) -> str:
     problem, best = run.problem, run.best
     residual = problem.relative_residual(best.residual)
     said = f"a relative residual of {residual:.2g}"
-    if run.status is Status.INTERRUPTED:
-        return said
     if isinstance(run.criterion, PapersRule) or not run.criterion.rtol:
         return (
             f"{said} and a relative normal residual of {problem.relative_normal(best.normal):.2g}"

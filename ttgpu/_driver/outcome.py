@@ -1,6 +1,7 @@
 """A finished run in the user's terms: its result, and a warning if that is not to be trusted."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 from .._backend.warning import warn
@@ -58,16 +59,27 @@ def _result_of(run: Run, watch: Watch, settings: Settings) -> Result:
     is_judged = status is not Status.INTERRUPTED and not is_fixed
     works = best.r.normal_work, best.r.normal_work + problem.equation.zero.normal_work
     normal: Any = [
-        norm() if work < QUICK else Deferred(norm, work > _SLOW)
+        norm()
+        if work < QUICK and status is not Status.INTERRUPTED
+        else Deferred(norm, work > _SLOW)
         for norm, work in zip(problem.normal_norms(best.r), works)
     ]
+
+    def residual(in_units: Callable[..., float]) -> Any:
+        def compute() -> float:
+            with problem.place.scope():
+                whole = best.unreduced
+                return in_units(best.residual) if whole is None else in_units(whole, is_whole=True)
+
+        return Deferred(compute, is_slow=False) if status is Status.INTERRUPTED else compute()
+
     return Result(
         x=watch.placement.delivered(x),
         status=status,
         message=ending(run, status, methods) + (doubt(run, status) if is_judged else ""),
-        residual_norm=problem.residual_in_user_units(best.residual),
+        residual_norm=residual(problem.residual_in_user_units),
         normal_residual_norm=normal[0],
-        relative_residual=problem.relative_residual(best.residual),
+        relative_residual=residual(problem.relative_residual),
         relative_normal_residual=normal[1],
         history=history,
         method=" -> ".join(methods) or "none",

@@ -74,7 +74,9 @@ class Progress:
 
 
 @public
-@lazy_fields("normal_residual_norm", "relative_normal_residual")
+@lazy_fields(
+    "residual_norm", "relative_residual", "normal_residual_norm", "relative_normal_residual"
+)
 @dataclass(frozen=True, eq=False)
 class Result:
     """A solution with its true residuals, recomputed from `x` on the original problem.

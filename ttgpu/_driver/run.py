@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from .._certify.certificate import Certificate, Findings, cheapest_estimator
-from .._certify.criteria import BestFit, ResidualOnly
+from .._certify.criteria import BestFit
 from .._certify.estimators import Estimator
 from .._methods.protocol import Claim, Method, Status, Step, Verdict
 from .._problem.problem import Problem, Solution
@@ -44,9 +44,14 @@ class Run:
         except KeyboardInterrupt:
             if observe is None:
                 raise
-            # Nothing is estimated any more, since that can take as long as a solve.
-            self.status, self.criterion = Status.INTERRUPTED, ResidualOnly(self.criterion.rtol)
-            self._check_last_step()
+            self.status = Status.INTERRUPTED
+            self._trust_last_step()
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether the minimiser is."""
+        prepared = self.problem.prepared
+        return not self.best.estimator.has_kernel and (prepared.unused is None or prepared.damp > 0)
 
     @property
     def needs_no_step(self) -> bool:
@@ -107,7 +112,14 @@ class Run:
 
     def _offer(self, x: Solution, step: Step) -> Verdict:
         estimator = step.estimator or self._estimator
-        findings = Findings(estimator, step.is_regular, step.has_least_norm, step.is_exact)
+        findings = Findings(
+            estimator,
+            step.is_regular,
+            step.has_least_norm,
+            step.is_exact,
+            step.steps,
+            self.schedule.goal.has_kernel,
+        )
         claimed = Certificate(self.problem, x, findings)
         if self.criterion.is_better(claimed, self.best):
             self.best = claimed
@@ -117,3 +129,9 @@ class Run:
     def _check_last_step(self) -> None:
         if self._unchecked is not None:
             self._offer(self._unchecked.solution(), self._unchecked)
+
+    def _trust_last_step(self) -> None:
+        """After Ctrl-C, since even one true residual can take seconds."""
+        step = self._unchecked
+        if step is not None and (step.residual or 0.0) <= self.best.residual:
+            self.best = Certificate(self.problem, step.solution(), Findings(self._estimator))

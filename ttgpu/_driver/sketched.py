@@ -8,7 +8,7 @@ import numpy as np
 from .._backend.random import Gaussians
 from .._backend.scaling import log_norm
 from .._certify.estimators import BoundingEstimator, Estimator
-from .._certify.survey import full_survey
+from .._certify.survey import Survey, full_survey
 from .._methods.protocol import Status
 from .._operators.operator import Operator
 from .._problem.problem import Problem
@@ -71,12 +71,12 @@ def sketch_and_solve(
 
 def _by_sketch(problem: Problem, sketch: Prepared) -> Estimator:
     """A sketch has nearly the singular values of the operator."""
-    (variables, spectrum), scale = (
-        full_survey(sketch),
-        2.0 ** (sketch.exponent - problem.prepared.exponent),
-    )
+    variables, spectrum, *_ = full_survey(sketch)
+    scale = 2.0 ** (sketch.exponent - problem.prepared.exponent)
     spectrum = replace(spectrum, typical=scale * spectrum.typical, least=scale * spectrum.least)
-    return BoundingEstimator(problem, Variables(problem.operator, variables.changes), spectrum)
+    return BoundingEstimator(
+        problem, Survey(Variables(problem.operator, variables.changes), spectrum)
+    )
 
 
 def _is_cheaper_unreduced(operator: Operator, rhs: Tensor, x: Cores) -> bool:

@@ -118,6 +118,8 @@ def solve(
         return fit(given, settings, generator(seed))
     if has_graph := learnt_place(given, damp) is not None:
         given = given.with_own_factors(terms)
+    elif srht is None:
+        given = given.for_plan(settings)
     with pytorch.no_graph():
         inputs = given.single(0).placed(device, settings.max_rank)
         placement = inputs.placement

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.arrays import is_out_of_core
-from .._backend.foreign import is_matrix_free
+from .._backend.foreign import is_formed_later, is_matrix_free
 from .._backend.random import fixed_noise
 from .._backend.scaling import headroom, log2
 from .._inverses.small import SmallSystem, small_system
@@ -39,7 +39,9 @@ def system_for(inputs: Inputs, settings: Settings) -> SmallSystem | None:
         return None
 
     def build() -> SmallSystem | None:
-        is_held = not any(is_matrix_free(a) or is_out_of_core(a) for a in arrays_in(linear))
+        is_held = not any(
+            is_matrix_free(a) or is_formed_later(a) or is_out_of_core(a) for a in arrays_in(linear)
+        )
         if not is_held or linear.input_shape != linear.output_shape:
             return None
         with np.errstate(all="ignore"):

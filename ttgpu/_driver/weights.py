@@ -10,7 +10,7 @@ import numpy as np
 from .._backend.arrays import Array, is_complex, is_out_of_core, reshape, to_host
 from .._backend.place import Place
 from .._tensors.checked import as_tensor, checked_tensor
-from .._tensors.cores import Cores, ranks_of
+from .._tensors.cores import Cores, contracted, ranks_of
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
 
@@ -33,8 +33,9 @@ class Weights:
             raise TypeError("weights must be real.")
         if isinstance(given, list) and (mask is not None or max(ranks_of(given)) > 1):
             general = "Weights of rank above one are made dense, which"
-            Place.of(given[0]).require(4 * math.prod(shape), general, "Use weights of rank one")
-            given = TensorTrain(given, copy=False).full()
+            place = Place.of(given[0])
+            place.require(4 * math.prod(shape), general, "Use weights of rank one")
+            given = contracted(put_tensor(given, place.as_double() if eps < place.eps else place))
             # Where an entry should be zero, contracting the cores leaves roundoff of either sign.
             xp = Place.of(given).xp
             given = xp.where(abs(given) < _ROUNDOFF * eps * xp.max(abs(given)), 0.0, given)

@@ -1,32 +1,45 @@
 """⟨X, PᴴP X⟩ as a function of one core."""
 
+import math
 from dataclasses import dataclass
 
-from .._backend.arrays import Array, conj, permute, real, reshape
+from .._backend.arrays import Array, conj, epsilon, permute, real, reshape
 from .._backend.contract import contract
 from .._backend.place import Place
+from .._backend.scaling import exp2, log2
 from .._methods.amen.local import LocalOperator
-from .._tensors.cores import Cores, tall
+from .._tensors.cores import Cores, balanced, rescaled, tall
+from .._tensors.forms import norm_of
 from .factors import Basis
 
 
 @dataclass(frozen=True)
 class Penalty:
     blocks: list[Array]  # of PᴴP for each mode: (next bond, bond, trial, test)
+    excess: int  # the log2 of the factor by which P is larger than these
 
     @classmethod
-    def of(cls, cores: Cores, bases: list[Basis]) -> "Penalty":
-        """For the cores of a train matrix P, in the variables of `bases`."""
+    def of(cls, cores: Cores, bases: list[Basis], samples: int) -> "Penalty":
+        """For the cores of a train matrix P, in the variables of `bases`. It is made no stiffer
+        than leaves a trace of so many samples beside it, since its squares would overflow."""
+        changed = [
+            core * to_x
+            if isinstance(to_x := basis.to_x, float)
+            else contract("pniq,ij->pnjq", core, to_x)
+            for core, basis in zip(cores, bases)
+        ]
+        flat, exponent = balanced([reshape(c, c.shape[0], -1, c.shape[3]) for c in changed])
+        size = log2(norm_of(flat)) + exponent - sum(math.log2(basis.size) for basis in bases) / 2
+        excess = max(size - math.log2(samples / epsilon(flat[0])) / 2, 0.0)
         blocks = []
-        for core, basis in zip(cores, bases):
-            to_x = basis.to_x
-            core = core * to_x if isinstance(to_x, float) else contract("pniq,ij->pnjq", core, to_x)
+        for core, basis in zip(rescaled(flat, exponent - math.ceil(excess)), bases):
+            core = reshape(core, core.shape[0], -1, basis.size, core.shape[2])
             square = contract("pniq,anjb->qbpaji", conj(core), core)
             blocks.append(reshape(square, core.shape[3] ** 2, core.shape[0] ** 2, -1, basis.size))
-        return cls(blocks)
+        return cls(blocks, math.ceil(excess))
 
     def mirrored(self) -> "Penalty":
-        return Penalty([permute(block, 1, 0, 2, 3) for block in reversed(self.blocks)])
+        return Penalty([permute(block, 1, 0, 2, 3) for block in reversed(self.blocks)], self.excess)
 
     def local(self, k: int, left: Array, right: Array) -> LocalOperator:
         return LocalOperator(left, self.blocks[k], right)
@@ -43,4 +56,4 @@ class Penalty:
         left = self.end
         for k, core in enumerate(cores):
             left = self.advanced(k, left, core)
-        return max(float(real(left[0, 0, 0])), 0.0)
+        return exp2(log2(float(real(left[0, 0, 0]))) + 2 * self.excess)

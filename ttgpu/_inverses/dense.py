@@ -1,17 +1,25 @@
 """L as one dense matrix, and its four factorisations."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from .._backend.arrays import Array, adjoint, conj, namespace, or_one, real, squares
-from .._backend.contract import outer
-from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._backend.arrays import (
+    Array,
+    adjoint,
+    concat,
+    conj,
+    epsilon,
+    namespace,
+    or_one,
+    real,
+    squares,
+)
+from .._backend.forecast import UNNOTICED, Cost, Forecast, bounded, seconds
 from .._backend.linalg import (
     cholesky,
     equilibration,
     inverse_or_none,
-    numerical_rank,
     right_inverse,
     row_solver,
     sorted_qr,
@@ -20,8 +28,10 @@ from .._backend.linalg import (
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.operator import Operator
+from .._problem.equation import Equation
 from .._transforms.balancing import balanced
 from .._transforms.prepared import Prepared, kept
+from .._transforms.rank import Roundoff, numerical_rank
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitened, whitening_seconds
 from .inverse import SAFE, Factorisation, Inverse
@@ -33,63 +43,75 @@ _SAMPLES = 4  # for the norm of an inverse
 class _Assembled(Inverse):
     variables: Variables
     into: Array | None  # from rows to coordinates; None is the identity
-    out_of: Callable[[Array], Array]
+    out_of: Array
     condition: float
     loss: float
-    has_full_row_rank: bool = False
-    has_kernel: bool = False
+    nullity: int = 0
     reads_gradient: bool = False
+
+    def __post_init__(self) -> None:
+        self.has_full_row_rank = self.into is None
 
     @property
     def rank(self) -> int:
-        return self.variables.operator.equations if self.into is None else self.into.shape[1]
+        return self.out_of.shape[0]
 
     def coordinates(self, rows: Array) -> Array:
         return rows if self.into is None else rows @ self.into
 
+    def coordinates_of_gradient(self, rows: Array) -> Array:
+        return rows @ adjoint(self.out_of)
+
     def preimage(self, coordinates: Array) -> Array:
-        return self.out_of(coordinates)
+        return coordinates @ self.out_of
 
 
-def _variables(prepared: Prepared) -> Variables:
-    return balanced(prepared) or whitened(prepared)
+@dataclass(eq=False)
+class _LU(Inverse):
+    variables: Variables
+    solve: Callable[[Array], Array]
+    condition: float
+    loss: float
+    has_full_row_rank = True
 
+    def __post_init__(self) -> None:
+        self.is_entrywise = self.variables.is_trivial
 
-def _times(matrix: Array) -> Callable[[Array], Array]:
-    return lambda rows: rows @ matrix
+    def solutions(self, equations: Sequence[Equation]) -> Array:
+        """One step of refinement makes the residual small in every row (Skeel, 1980)."""
+        rough, rhs = super().solutions(equations), concat([each.rhs.row for each in equations])
+        return rough + self.solve(rhs - self.variables.operator.apply_dense(rough))
+
+    def coordinates(self, rows: Array) -> Array:
+        return rows
+
+    def preimage(self, coordinates: Array) -> Array:
+        return self.solve(coordinates)
 
 
 @kept
 def _by_lu(prepared: Prepared) -> Inverse | None:
-    variables = _variables(prepared)
-    if variables.drops_kernel or (inverse := _lu_in(variables)) is None:
-        return None
-    # A dense change of variables leaves roundoff in place of zeros, and equilibration can raise a
-    # whole row of it. Only in the original entries can a kernel then be told from a small row.
-    growth = inverse.growth[0] * variables.operator.typical_value / math.sqrt(inverse.rank)
-    may_be_roundoff = variables.condition > 1 and not growth * variables.roundoff < SAFE
-    return _lu_in(Variables(prepared.operator)) if may_be_roundoff else inverse
+    """In the user's entries, where nothing small is lost. But the condition numbers of the modes
+    multiply there, so a change of variables may do what that cannot."""
+    if (inverse := _lu_in(prepared, Variables(prepared.operator))) is not None:
+        return inverse
+    variables = balanced(prepared) or whitened(prepared)
+    return None if variables.is_trivial or variables.drops_kernel else _lu_in(prepared, variables)
 
 
-def _lu_in(variables: Variables) -> Inverse | None:
+def _lu_in(prepared: Prepared, variables: Variables) -> Inverse | None:
     transposed = variables.operator.transposed_matrix()
     columns, rows = equilibration(squares(transposed))
     transposed *= rows
     transposed *= columns[:, None]
-    if (solve := row_solver(transposed)) is None:
+    if (scaled := row_solver(transposed)) is None:
         return None
-    noise = fixed_noise(variables.operator.place, _SAMPLES, rows.shape[0])
-    condition = norm(solve(noise), strict=False) / math.sqrt(_SAMPLES)
-    if not (loss := condition * variables.roundoff) < SAFE:
+    noise = fixed_noise(variables.operator.place, _SAMPLES, rows.shape[0]) / math.sqrt(_SAMPLES)
+    errors = Roundoff(prepared, variables).of_image(columns[None, :]) * rows
+    condition, loss = (norm(scaled(each), strict=False) for each in (noise, noise * errors))
+    if not (loss := max(loss, condition * epsilon(noise))) < SAFE:
         return None
-    return _Assembled(
-        variables,
-        None,
-        lambda f: solve(f * rows) * columns,
-        condition,
-        loss,
-        has_full_row_rank=True,
-    )
+    return _LU(variables, lambda f: scaled(f * rows) * columns, condition, loss)
 
 
 @kept
@@ -104,10 +126,16 @@ def _by_cholesky(prepared: Prepared) -> Inverse | None:
     if root is None:
         return None
     condition, root = norm(root), root / units
-    loss = _amplification(root, units, variables.operator) ** 2 * variables.original.place.eps
-    if not loss < SAFE**2:
+    # The Gram matrix has the roundoff of the terms, however far they cancel.
+    eps, loss = epsilon(gram), _loss(prepared, variables, root)
+    squared = (
+        norm(root * namespace(gram).maximum(units, _terms_alone(variables.operator)), strict=False)
+        ** 2
+        * eps
+    )
+    if not (loss < SAFE and squared < SAFE**2):
         return None
-    return _Assembled(variables, root.mT, _times(conj(root)), condition, loss, reads_gradient=True)
+    return _Assembled(variables, root.mT, conj(root), condition, squared, reads_gradient=True)
 
 
 @kept
@@ -120,40 +148,49 @@ def _by_qr(prepared: Prepared) -> Inverse | None:
     if root is None:
         return None
     condition, root = norm(root), root / units
-    if not (loss := _amplification(root, units, variables.operator) * variables.roundoff) < SAFE:
+    if not (loss := _loss(prepared, variables, root)) < SAFE:
         return None
-    return _Assembled(variables, conj(basis), _times(root), condition, loss)
+    return _Assembled(variables, conj(basis), root, condition, loss)
 
 
-def _amplification(root: Array, units: Array, operator: Operator) -> float:
-    """Of the roundoff in L's columns, whose norms are `units`, by an inverse triangle. Where terms
-    cancel, that roundoff has the size of the terms, and a kernel can hide in it."""
-    if operator.is_sum and not operator.is_weighted:
-        own = [real(mode.column_products()[:: operator.terms + 1, :]) for mode in operator.modes]
-        xp = namespace(units)
-        units = xp.maximum(units, xp.sqrt(xp.sum(outer(own), axis=0)))
-    return norm(root * units, strict=False)
+def _loss(prepared: Prepared, variables: Variables, root: Array) -> float:
+    """What an inverse triangle makes of the roundoff in L's columns, in which a kernel can hide."""
+    return norm(root * Roundoff(prepared, variables).of_columns, strict=False)
+
+
+def _terms_alone(operator: Operator) -> Array:
+    """The norms that the columns would have if no terms cancelled."""
+    if operator.is_weighted:
+        return operator.place.as_real().zeros(1)  # Its Gram matrix is formed after they have.
+    return abs(operator.wiring.total([mode.column_energies() for mode in operator.modes])) ** 0.5
 
 
 @kept
 def _by_svd(prepared: Prepared) -> Inverse:
-    """The rank is read from the equilibrated matrix, so that no unit can hide a direction. The
-    variables stay, since others would change which solution has the least norm."""
+    """The rank is read from the matrix with its roundoff equilibrated, so that no unit can hide a
+    direction or feign one. The variables stay, since others would change which solution has the
+    least norm."""
+    variables, place = Variables(prepared.operator), prepared.operator.place
     matrix = prepared.operator.transposed_matrix().mT
-    rows, columns = equilibration(squares(matrix))
+    variances = squares(Roundoff(prepared, variables).of_entries().mT / place.eps)
+    rows, columns = equilibration(variances)
+    roundoff = place.eps * math.sqrt(float(place.xp.max(rows**2 @ variances * columns**2)))
     left, values, right = svd(matrix * columns * rows[:, None])
-    rank, condition = numerical_rank(values, max(matrix.shape))
+    rank, condition = numerical_rank(values, max(matrix.shape), roundoff)
+    if not rank:
+        nothing = place.zeros(matrix.shape[0], 1), place.zeros(1, matrix.shape[1])
+        return _Assembled(variables, *nothing, condition, SAFE, matrix.shape[1])
+
     # matrix = image @ preimages, and both have full rank.
-    image = left[:, :rank] * or_one(values[:rank]) / rows[:, None]
-    out_of = right_inverse(right[:rank, :] / columns).mT
-    if has_full_row_rank := rank == matrix.shape[0]:
-        into, inverse = None, adjoint(left / or_one(values)) * rows
+    preimages = right_inverse(right[:rank, :] / columns)
+    if rank == matrix.shape[0]:
+        into, inverse = None, adjoint(left / values) * rows
     else:
-        basis, upper = sorted_qr(image)
-        into, inverse = conj(basis), namespace(upper).linalg.inv(upper)
-    variables, solve = Variables(prepared.operator), _times(inverse.mT @ out_of)
-    has_kernel = rank < matrix.shape[1]
-    return _Assembled(variables, into, solve, condition, SAFE, has_full_row_rank, has_kernel)
+        basis, upper = sorted_qr(left[:, :rank] * values[:rank] / rows[:, None])
+        into, inverse = conj(basis), place.xp.linalg.inv(upper)
+    return _Assembled(
+        variables, into, (preimages @ inverse).mT, condition, SAFE, matrix.shape[1] - rank
+    )
 
 
 def _cost(prepared: Prepared, entries: float, copies: int, multiplications: float) -> Cost:
@@ -174,7 +211,9 @@ def _lu_cost(prepared: Prepared) -> Forecast:
     if rows != n:
         return "L is not square"
     is_host = prepared.operator.place.is_host  # Elsewhere the inverse is formed.
-    return _cost(prepared, n**2, 2, n**3 / 2.5) if is_host else _cost(prepared, n**2, 4, 2 * n**3)
+    cost = _cost(prepared, n**2, 2, n**3 / 2.5) if is_host else _cost(prepared, n**2, 4, 2 * n**3)
+    # It alone is accurate entry by entry, which is worth a time that nobody notices.
+    return Cost(0.0, bytes=cost.bytes) if prepared.is_square and cost.setup < UNNOTICED else cost
 
 
 def _cholesky_cost(prepared: Prepared) -> Forecast:

@@ -7,6 +7,7 @@ from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._operators.operator import Operator
 from .._operators.structure import has_diagonal_grams
 from .._transforms.prepared import Prepared, kept
+from .._transforms.rank import Roundoff, is_clear
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitened, whitening_seconds
 from .inverse import Factorisation, Inverse
@@ -17,12 +18,17 @@ class Diagonal(Inverse):
 
     reads_gradient = True
 
-    def __init__(self, variables: Variables) -> None:
+    def __init__(self, prepared: Prepared, variables: Variables) -> None:
         self.variables, operator = variables, variables.operator
         self.has_full_row_rank = variables.original.rows == operator.columns
         xp = operator.place.xp
         squares = real(operator.gram_diagonal())
-        self.scales = quotient(1.0, xp.sqrt(xp.abs(squares)))  # one over the norm of each column
+        lengths = xp.sqrt(xp.abs(squares))
+        if not operator.is_matrix_free:
+            lengths = xp.where(
+                is_clear(lengths, Roundoff(prepared, variables).of_columns), lengths, 0.0
+            )
+        self.scales = quotient(1.0, lengths)
 
     def coordinates(self, rows: Array) -> Array:
         return rows * self.scales
@@ -33,7 +39,7 @@ class Diagonal(Inverse):
 
 @kept
 def jacobi(prepared: Prepared) -> Diagonal:
-    return Diagonal(whitened(prepared))
+    return Diagonal(prepared, whitened(prepared))
 
 
 @kept

@@ -31,7 +31,8 @@ class Inverse(ABC):
 
     variables: Variables
     has_full_row_rank = False  # Then every F is fitted exactly.
-    has_kernel = False  # Then the preimage is the one of least norm.
+    nullity = 0  # The preimage is the one of least norm.
+    is_entrywise = False  # Then the small entries of a solution are as accurate as the large.
     reads_gradient = False  # Then `coordinates` takes Lᴴr in place of r, which may not fit.
     condition = 1.0  # with columns of unit norm, where least squares needs it
     loss = math.inf  # the relative error of `solutions`, where that is known beforehand
@@ -51,6 +52,19 @@ class Inverse(ABC):
     def coordinates_of(self, residual: Residual) -> Array:
         return self.coordinates(residual.gradient if self.reads_gradient else residual.row)
 
+    def coordinates_of_rows(self, r: Array) -> Array:
+        return self.coordinates(
+            self.variables.operator.H.apply_dense(r) if self.reads_gradient else r
+        )
+
+    def coordinates_of_gradient(self, rows: Array) -> Array:
+        """Those of an r of which only Lᴴr is known. Where that takes a solve with Lᴴ which is not
+        to be had, noise stands in whose preimage is about as large."""
+        if self.reads_gradient:
+            return self.coordinates(rows)
+        noise, y = self._probe
+        return noise * (norm(rows * y, strict=False) / math.sqrt(rows.shape[0]))
+
     def coordinates_of_image(self, y: Array) -> Array:
         operator = self.variables.operator
         apply = operator.apply_normal if self.reads_gradient else operator.apply_dense
@@ -64,7 +78,7 @@ class Inverse(ABC):
     def error_from_roundoff(self, residual: float, y: Array) -> float:
         """The relative error of Y, with no solve: a residual that is roundoff grows on its way to Y
         much as noise does. Infinite for any other residual."""
-        is_regular = self.has_full_row_rank and self.variables.is_trivial and not self.has_kernel
+        is_regular = self.has_full_row_rank and self.variables.is_trivial and not self.nullity
         if not is_regular or not residual < _ROUNDOFF * epsilon(y) * (size := norm(y)):
             return math.inf
         return max(residual / size, epsilon(y)) * self.growth[0] / math.sqrt(self.rank)

@@ -23,7 +23,7 @@ from .._transforms.variables import Variables
 _BY_EIGENVECTORS, _BY_SCHUR = 9, 18  # multiplications, times the cube of the size
 _ROUNDOFF = 64  # times eps: what a factor may have outside its pencil, and still count as inside
 _NEARLY_PARALLEL = 0.999  # a cosine
-_SINGULAR = 2.0**-48  # an eigenvalue, relative to the largest there may be
+_EIGENVALUE_ERROR = 2.0**-54  # of a typical one, relative to the largest there may be
 _MIXTURES = (1.0, -0.618)  # No integer pencil is singular at the second.
 
 
@@ -59,6 +59,13 @@ class Pencil:
 
     def shares_form_with(self, pencil: "Pencil") -> bool:
         return np.array_equal(self.base, pencil.base) and np.array_equal(self.other, pencil.other)
+
+    def eigenvalues(self) -> np.ndarray:
+        with threads_for(10 * len(self.base) ** 3):
+            other = (
+                self.other if _is_identity(self.base) else np.linalg.solve(self.base, self.other)
+            )
+            return (np.linalg.eigvalsh if _is_hermitian(other) else np.linalg.eigvals)(other)
 
     def form(self) -> Form:
         with threads_for(25 * len(self.base) ** 3):
@@ -128,10 +135,9 @@ def are_rotations(variables: Variables, pencils: list[Pencil], forms: list[Form]
     return is_exact and variables.is_trivial and all(form.is_unitary for form in forms)
 
 
-def least_eigenvalue(pencils: list[Pencil], forms: list[Form]) -> float:
-    """That can be told from zero."""
+def roundoff_of_eigenvalues(pencils: list[Pencil], forms: list[Form]) -> float:
     sizes = [abs(p.coefficients) @ [1, abs(f.triangle).max()] for p, f in zip(pencils, forms)]
-    return _SINGULAR * np.prod(sizes, axis=0).sum()
+    return _EIGENVALUE_ERROR * np.prod(sizes, axis=0).sum()
 
 
 def _nearest_pencil(factors: np.ndarray, weights: np.ndarray, eps: float) -> Pencil | None:

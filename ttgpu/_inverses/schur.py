@@ -27,7 +27,7 @@ def nearby_inverse(prepared: Prepared) -> Inverse | None:
     inverse = _by_forms(Variables(prepared.operator))
     passes = inverse.most_passes if isinstance(inverse, Triangular) else 0
     is_slow = passes > _MOST_PASSES * len(prepared.operator.modes)
-    return None if inverse is None or inverse.has_kernel or is_slow else inverse
+    return None if inverse is None or inverse.nullity or is_slow else inverse
 
 
 def nearby_cost(prepared: Prepared, *, if_exact: bool = False) -> Forecast:
@@ -51,11 +51,11 @@ def _by_forms(variables: Variables) -> Inverse | None:
     forms = forms_of(pencils)
     if any(form.triangle.ndim == 2 for form in forms):
         inverse = Triangular(variables, pencils, forms)
-        return None if inverse.has_kernel else inverse
+        return None if inverse.nullity else inverse
     spectral = Spectral(variables, pencils, forms)
     is_normal = variables.is_trivial and all(form.is_unitary for form in forms)
     is_true = is_normal and not spectral.has_lost_values
-    return spectral if is_true or not spectral.has_kernel else None
+    return spectral if is_true or not spectral.nullity else None
 
 
 def _cost_from_structure(prepared: Prepared, if_exact: bool) -> Forecast:

@@ -28,7 +28,7 @@ class SmallSystem(NamedTuple):
 
 
 def small_system(terms: list[list[Matrix]], place: Place, allowed: float) -> SmallSystem | None:
-    """By LU or, for a Sylvester equation, by Schur forms. None if that would take longer than the
+    """By LU or, for a larger Sylvester equation, by Schur forms. None if that would take over the
     seconds `allowed`, or breaks down."""
     shape = [factor.shape[0] for factor in terms[0]]
     size = bounded(math.prod(shape))
@@ -40,7 +40,7 @@ def small_system(terms: list[list[Matrix]], place: Place, allowed: float) -> Sma
         return None
     dense = [[densified(place.put(a)) for a in term] for term in terms]
     plain = [[None if is_identity(a) else a for a in term] for term in dense]
-    if by_schur < by_lu and all(a is None or b is None for a, b in plain):
+    if by_lu > allowed and all(a is None or b is None for a, b in plain):
         solve = _by_schur(plain, shape, place)
     else:
         solve = _by_lu(dense) if by_lu <= allowed else None

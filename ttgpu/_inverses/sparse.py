@@ -21,6 +21,7 @@ from .._backend.threads import blas_threads
 from .._operators import assembly
 from .._operators.operator import Operator
 from .._transforms.prepared import Prepared, kept
+from .._transforms.rank import Roundoff, is_clear
 from .._transforms.variables import Variables
 from .inverse import Factorisation, Inverse
 
@@ -42,7 +43,7 @@ class _Square(Inverse):
 
     def __init__(self, variables: Variables, solver: Solve) -> None:
         self.variables, self._solver = variables, solver
-        self.has_kernel = variables.operator.is_wide
+        self.nullity = variables.operator.unknowns - variables.operator.equations
 
     @property
     def rank(self) -> int:
@@ -54,7 +55,7 @@ class _Square(Inverse):
     def preimage(self, coordinates: Array) -> Array:
         operator = self.variables.operator
         solution = operator.place.put(self._solver(to_host(coordinates)))
-        return operator.H.apply_dense(solution) if self.has_kernel else solution
+        return operator.H.apply_dense(solution) if self.nullity else solution
 
 
 class _Normal(Inverse):
@@ -99,7 +100,9 @@ def _by_factorisation(prepared: Prepared) -> Inverse | None:
     operator, matrix = prepared.operator, _square_matrix(prepared)
     is_product = operator.equations != operator.unknowns
     sizes = np.sqrt(abs(matrix.diagonal())) if is_product else abs(matrix).sum(axis=1)
-    if not sizes.all():
+    if not sizes.all() or (
+        operator.equations > operator.unknowns and _has_cancelled(prepared, sizes)
+    ):
         return None
     if (solve := cholesky_solver(matrix)) is None and (grid := _cheapest_lu(prepared).grid):
         solve = dissection_solver(matrix, *grid)
@@ -108,6 +111,12 @@ def _by_factorisation(prepared: Prepared) -> Inverse | None:
         solve = inverse = None  # It needs pivots from outside its fronts.
     solve = solve or _scaled_lu(matrix, 1 / sizes, is_product)
     return solve and _checked(operator, solve, sizes)
+
+
+def _has_cancelled(prepared: Prepared, lengths: np.ndarray) -> bool:
+    """Whether a column is mere roundoff, which scaling would take for a signal in small units."""
+    roundoff = Roundoff(prepared, Variables(prepared.operator)).of_columns
+    return not is_clear(lengths, to_host(roundoff)).all()
 
 
 def _checked(operator: Operator, solve: Solve, sizes: np.ndarray) -> Inverse | None:

@@ -6,9 +6,10 @@ from .._backend.arrays import Array, reshape
 from .._backend.contract import summed_outer
 from .._backend.scaling import norm
 from .._operators.factors import along_each
+from .._transforms.rank import is_clear
 from .._transforms.variables import Variables
 from .inverse import Inverse
-from .pencil import Form, Pencil, are_rotations, bases_of, least_eigenvalue
+from .pencil import Form, Pencil, are_rotations, bases_of, roundoff_of_eigenvalues
 
 _ROUNDOFF = 100  # times eps, that the eigenvectors may leave of a factor
 _CANCELLED = 1e-8  # what is left of the entries that a zero eigenvalue is summed from
@@ -23,17 +24,17 @@ class Spectral(Inverse):
         self.variables, place = variables, variables.operator.place
         values = summed_outer(list(map(_diagonals, pencils, forms)))
         sizes = abs(values)
-        is_regular = sizes > least_eigenvalue(pencils, forms)
-        self.has_full_row_rank = bool(is_regular.all())
-        self.has_kernel = not self.has_full_row_rank
-        if self.has_kernel:
+        is_regular = is_clear(sizes, roundoff_of_eigenvalues(pencils, forms))
+        self.nullity = int(np.count_nonzero(~is_regular))
+        self.has_full_row_rank = not self.nullity
+        if self.nullity:
             # Beside huge entries, an eigenvalue can be lost that is not small beside its own.
             own = summed_outer(list(map(_magnitudes, pencils, forms)))
             self.has_lost_values = bool(np.any(~is_regular & (sizes > _CANCELLED * own)))
-        if self.has_kernel and is_regular.any():
+        if self.nullity and is_regular.any():
             self.condition = float(sizes.max() / sizes[is_regular].min())
         self._reciprocals = place.put(np.divide(1, values, np.zeros_like(values), where=is_regular))
-        self._range = place.put(is_regular) if self.has_kernel else None
+        self._range = place.put(is_regular) if self.nullity else None
         self._lefts, self._rights = bases_of(forms, place)
         if self.has_full_row_rank and are_rotations(variables, pencils, forms):
             self.growth = (norm(self._reciprocals, strict=False),) * 2

@@ -21,9 +21,10 @@ from .._backend.linalg import inverse_or_none
 from .._backend.place import Place
 from .._backend.scaling import norm
 from .._operators.factors import along_each
+from .._transforms.rank import is_clear
 from .._transforms.variables import Variables
 from .inverse import Inverse
-from .pencil import Form, Pencil, are_rotations, bases_of, least_eigenvalue
+from .pencil import Form, Pencil, are_rotations, bases_of, roundoff_of_eigenvalues
 
 Solver: TypeAlias = Callable[[Array], Array]  # of a (batch, n₁, …, n_d) array
 
@@ -42,7 +43,7 @@ class Triangular(Inverse):
         blocks = [distinct[form] for form in forms]
         self._coefficients = np.stack([pencil.coefficients for pencil in pencils], axis=1)
         self.most_passes = 0  # over a block, that Jacobi's iteration takes
-        self.has_kernel, self._floor = False, least_eigenvalue(pencils, forms)
+        self._roundoff = roundoff_of_eigenvalues(pencils, forms)
         self._pencils = pencils
         if self._is_sylvester_on_host and max(block.size for block in blocks) <= _LARGEST_LEAF:
             self._solve = self._by_lapack(blocks)  # Eigenvectors pay only over many blocks.
@@ -130,8 +131,8 @@ class Triangular(Inverse):
 
     def _by_division(self, leaves: list["_Leaf"]) -> Solver:
         values = summed_outer([p.diagonals(leaf.values) for p, leaf in zip(self._pencils, leaves)])
-        is_regular = abs(values) > self._floor
-        self.has_kernel |= not is_regular.all()
+        is_regular = is_clear(values, self._roundoff)
+        self.nullity += int(np.count_nonzero(~is_regular))
         inverse = np.divide(1, values, np.zeros_like(values), where=is_regular)
         place = self._place.as_complex() if np.iscomplexobj(inverse) else self._place
         inverse = place.put(inverse)

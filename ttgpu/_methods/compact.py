@@ -7,7 +7,7 @@ from collections.abc import Generator
 from .._backend.arrays import Array, namespace, or_one, reshape, squares, to_host
 from .._backend.forecast import seconds
 from .._backend.place import Place
-from .._backend.scaling import norm
+from .._backend.scaling import headroom, log_norm, norm
 from .._problem.problem import Problem
 from .._tensors.cores import Cores, contracted, full_ranks, ranks_of
 from .._tensors.truncation import Accuracy, decomposed, may_have_rank, rank_for, trimmed
@@ -27,15 +27,23 @@ def dense_solution(problem: Problem, goal: Goal, variables: Variables, y: Array)
 
 
 def claim_compactly(
-    problem: Problem, goal: Goal, variables: Variables, y: Array, spent: float = math.inf
+    problem: Problem,
+    goal: Goal,
+    variables: Variables,
+    y: Array,
+    spent: float = math.inf,
+    *,
+    is_entrywise: bool = False,
 ) -> Generator[Claim, Verdict, Verdict]:
     """Y is truncated, not X: in its variables the norm is near that of the fit. `spent` is what Y
-    has cost, if that may be less than its SVD would."""
+    has cost, if that may be less than its SVD would. If each entry is accurate by itself, and not
+    only beside its neighbours, it stays so."""
     x, floor, is_cut = variables.to_x(y), 10 * problem.place.eps, goal.cap_binds(problem)
     if goal.is_inner or not (is_cut or may_compact(y, goal.rtol, spent)):
         return (yield Claim(dense_solution(problem, goal, variables, y) if is_cut else x))
     tolerances = [max(margin * goal.rtol, floor) for margin in _MARGINS]
     exact, scales = decomposed(y, Accuracy(tolerances[-1] / 2)), _scales_of(x)
+    own_scales = namespace(y).abs(x) if is_entrywise else scales
     tried: set[object] = {tuple(full_ranks(y.shape))}
 
     def truncated(tol: float, allowed: float) -> Cores | None:
@@ -46,7 +54,8 @@ def claim_compactly(
         tried.add(ranks_of(cores))
         change = contracted(cores := variables.to_x(cores)) - x
         is_near = norm(change) < allowed * norm(x)
-        is_near = is_near and bool(namespace(x).all(abs(change) <= _ENTRYWISE * allowed * scales))
+        bounds = _ENTRYWISE * (allowed * own_scales + floor * scales)
+        is_near = is_near and bool(namespace(x).all(abs(change) <= bounds))
         return cores if is_near else None
 
     for tol in tolerances:
@@ -57,7 +66,7 @@ def claim_compactly(
     else:
         verdict = yield Claim(dense_solution(problem, goal, variables, y) if is_cut else x)
     # If Y has a low rank and an error, a coarse truncation cuts only the error.
-    if goal.rtol and (allowed := 10 * verdict.best.error) > tolerances[0]:
+    if goal.rtol and (allowed := min(10 * verdict.best.error, 1.0)) > tolerances[0]:
         tried = {tuple(full_ranks(y.shape)), cores and ranks_of(cores)}
         if cores := truncated(max(goal.rtol**0.5, floor), allowed):
             verdict = yield Claim(cores)
@@ -85,6 +94,8 @@ def _trimmed(cores: Cores, tol: float, max_rank: int | None) -> Cores:
 
 def may_compact(y: Array, rtol: float, spent: float = math.inf) -> bool:
     """False if the widest bond needs over half its full rank, or its SVD is too dear."""
+    if abs(log_norm(y)) > 1.5 * headroom(y):
+        return False  # Its squares would be out of range.
     ranks = full_ranks(y.shape)
     matrix = reshape(y, math.prod(y.shape[: ranks.index(max(ranks))]), -1)
     short, long = sorted(matrix.shape)

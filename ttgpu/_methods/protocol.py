@@ -82,6 +82,7 @@ class Step:
     is_regular: bool = False  # whether it solves L X = F itself
     has_least_norm: bool = False  # whether it has stayed off any kernel
     is_exact: bool = False  # whether its estimator rests on an exact inverse
+    steps: int = 0  # of LSQR on dense tensors so far, which a search for a kernel must match
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,10 @@ class Verdict:
 
     @property
     def is_done(self) -> bool:
-        return self.excess_of(self.best) <= 1
+        """A fit that may be anywhere along a kernel does not end the work on one that is not."""
+        best = self.best
+        is_rival = self.claimed.findings.has_least_norm and not best.findings.has_least_norm
+        return self.excess_of(best) <= 1 and not (is_rival and best.error == math.inf)
 
 
 # A claim is answered with a verdict. The value is why the method ended, should that be a failure.

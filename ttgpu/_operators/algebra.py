@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend import pytorch
 from .._backend.arrays import Matrix, is_out_of_core, is_sparse, matmul
-from .._backend.foreign import is_matrix_free
+from .._backend.foreign import formed, is_matrix_free
 from .._backend.low_rank import LowRankUpdate, as_update, update_of
 from .._backend.place import Place
 from .matrix_free import as_operator
@@ -47,7 +47,7 @@ def transposed(factor: Factor) -> Factor:
     if not is_matrix(factor):
         return factor
     matrix: Matrix = factor
-    return matrix.T if is_sparse(matrix) or is_matrix_free(matrix) else matrix.mT
+    return matrix.mT if hasattr(matrix, "mT") and not is_sparse(matrix) else matrix.T
 
 
 def _cost_of_a_copy(factor: Any) -> tuple[bool, bool, int]:
@@ -60,6 +60,7 @@ def _cost_of_a_copy(factor: Any) -> tuple[bool, bool, int]:
 def _times(factor: Factor, scalar: Any, place: Place) -> Factor:
     if not is_matrix(factor):
         return factor * scalar
+    factor = factor if isinstance(scalar, int) and scalar == 1 else formed(factor, place.precision)
     if pytorch.has_graph(scalar):
         return Place.common([factor, scalar, place.host().ones(1)]).put(factor) * scalar
     if scalar == 1:
@@ -81,6 +82,7 @@ def _in_precision(factor: Matrix, place: Place) -> Matrix:
 def _product(a: Any, b: Any, place: Place) -> Factor:
     if not is_matrix(a) or not is_matrix(b):
         return _times(a, b, place) if is_matrix(a) else _times(b, a, place)
+    a, b = formed(a, place.precision), formed(b, place.precision)
     if all(is_sparse(factor) or isinstance(factor, LowRankUpdate) for factor in (a, b)):
         return _sparse_product(*(as_update(factor, place.precision) for factor in (a, b)))
     if is_matrix_free(a) or is_matrix_free(b):

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._backend import pytorch
 from .._backend.arrays import Matrix, adjoint, copied, is_sparse, sparse_module
-from .._backend.foreign import for_vectors, is_matrix_free
+from .._backend.foreign import for_vectors, formed, is_formed_later, is_matrix_free
 from .._backend.low_rank import LowRankUpdate, as_update
 from .._backend.place import Place
 from .._backend.public import public
@@ -58,7 +58,7 @@ class KroneckerSum(Linear):
     @property
     def terms(self) -> list[list[Matrix]]:
         self._check_sizes()
-        return [list(term) for term in self._terms]
+        return algebra.mapped(self._terms, formed)
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -129,7 +129,7 @@ class KroneckerSum(Linear):
     def _operator(self, place: Place) -> Operator:
         """A factor that appears more than once is moved once."""
         unique = {id(a): a for a in self._arrays() if not is_matrix_free(a)}
-        moved = {key: place.put(factor) for key, factor in unique.items()}
+        moved = {key: place.put(formed(factor, place.precision)) for key, factor in unique.items()}
         places = {
             id(factor): (i, j)
             for i, term in reversed(list(enumerate(self._terms)))
@@ -138,8 +138,14 @@ class KroneckerSum(Linear):
         names = ("{}[{}][{}]".format(self._name, *places[key]) for key in moved)
         sizes = dict(zip(moved, log_norms(list(moved.values()), names)))
         modes: list[Mode] = []
-        for factors in zip(*self.terms):
+        self._check_sizes()
+        for factors in zip(*self._terms):
             implicit = [factor for factor in factors if id(factor) not in moved]
+            factors = (
+                tuple(formed(factor, place.precision) for factor in factors)
+                if implicit
+                else factors
+            )
             if implicit and all(isinstance(factor, LowRankUpdate) for factor in implicit):
                 modes.append(UpdatedMode([as_update(a, place.precision) for a in factors], place))
             elif implicit:
@@ -173,7 +179,7 @@ def as_linear(terms: Terms | Linear) -> Linear:
 
 
 def _copied_in_place(factor: Matrix) -> Matrix:
-    if not is_matrix(factor) or is_matrix_free(factor):
+    if not is_matrix(factor) or is_matrix_free(factor) or is_formed_later(factor):
         return factor
     with Place.of(factor).scope():
         return copied(factor)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 
 from .._backend.arrays import (
     Array,
@@ -21,6 +22,7 @@ from .._backend.arrays import (
     reshape,
     sparse_module,
     sparse_product,
+    squares,
     stack,
     to_host,
 )
@@ -29,7 +31,7 @@ from .._backend.contract import contract, mode_product, unfold
 from .._backend.linalg import trace
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import headroom, log_norms, shifted
-from .factors import Factor, Identity, factor_of
+from .factors import Diagonal, Factor, Identity, factor_of
 
 _BLOCK_ENTRIES = 2**19  # for a CPU's cache
 _BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
@@ -104,6 +106,19 @@ class Mode:
     @property
     def has_identity(self) -> bool:
         return any(self.identity_scales)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return all(isinstance(kind, Diagonal) for kind in self.kinds)
+
+    @property
+    def has_zero_row(self) -> bool:
+        """In all its factors, which are square. Their diagonals mostly show that there is none."""
+        if self.is_free or np.any([kind.diagonal != 0 for kind in self.kinds], axis=0).all():
+            return False
+        entries = (kind.entries() for kind in self.kinds)
+        filled = np.concatenate([rows[values != 0] for values, rows, _ in entries])
+        return len(np.unique(filled)) < self.rows
 
     @property
     def entries(self) -> int:
@@ -218,6 +233,30 @@ class Mode:
         ones = self.place.ones(self.rows)
         return stack([conj(a).multiply(b).T @ ones for a in self.factors for b in self.factors])
 
+    def column_energies(self) -> Array:
+        """The squared norm of each column of each factor: (terms, columns)."""
+        if self.is_sparse:
+            return self.place.put(np.stack([_squared(a).sum(axis=0) for a in self.factors]))
+        return self.place.xp.vecdot(self.dense().array, self.dense().array, axis=-2)
+
+    def filled_columns(self) -> np.ndarray:
+        """Whether each column of each factor has an entry that is not zero, on the host."""
+        if self.is_sparse:
+            return np.stack([np.ravel((to_host(a) != 0).sum(axis=0)) > 0 for a in self.factors])
+        return to_host(self.place.xp.any(self.dense().array != 0, axis=1))
+
+    def squared(self) -> "Mode":
+        """With the squared modulus of each entry."""
+        if self.is_sparse:
+            return packed([self.place.put(_squared(factor)) for factor in self.factors])
+        return DenseMode(self.place.put(squares(self.dense().array)))
+
+    def pattern(self) -> "Mode":
+        """With a one for each entry that is not zero."""
+        if self.is_sparse:
+            return packed([self.place.put(to_host(factor) != 0) for factor in self.factors])
+        return DenseMode(self.place.put(self.dense().array != 0))
+
     def times(self, fibres: Array) -> Array:
         """Each factor applied to the middle index of (a, columns, b): (terms, a, rows, b)."""
         return stack([mode_product(factor, fibres) for factor in self.factors])
@@ -329,3 +368,7 @@ class DenseMode(Mode):
 def packed(factors: list[Matrix]) -> Mode:
     """Factors that are the solver's own, in the fastest form for their kind."""
     return Mode(factors) if is_sparse(factors[0]) else DenseMode(stack(factors))
+
+
+def _squared(sparse: Matrix) -> Any:
+    return abs(scipy.sparse.csr_array(to_host(sparse))).power(2)

@@ -111,6 +111,10 @@ class Operator:
         """An operator of the same layout."""
         return Operator(modes)
 
+    def with_squared_modes(self, modes: Sequence[Mode]) -> "Operator":
+        """The same for modes that hold squared entries, so any weights are squared too."""
+        return self.with_modes(modes)
+
     @cached_property
     def H(self) -> "Operator":
         return Adjoint(self)

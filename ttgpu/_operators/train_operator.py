@@ -7,7 +7,7 @@ from .._backend.arrays import Array, contiguous, copied, permute, reshape
 from .._backend.caching import cached_property
 from .._backend.contract import contract, mode_product
 from .._backend.forecast import bounded, seconds
-from .._backend.scaling import whole_steps
+from .._backend.scaling import exp2, log2, norm, whole_steps
 from .._tensors.cores import Cores, contracted, flattened, interfaces, ranks_of, tamed
 from .._tensors.sums import assembled
 from .modes import DenseMode, Mode
@@ -59,6 +59,14 @@ class TrainOperator(Operator):
     @property
     def heaviest(self) -> list[int]:
         return [mode.log_norms.index(max(mode.log_norms)) for mode in self.modes]
+
+    @cached_property
+    def typical_value(self) -> float:
+        """The root mean square of the singular values, since a train has no terms."""
+        cores, shifts = zip(*map(tamed, map(_flat, self.cores)))
+        *_, last = interfaces(list(cores), list(cores))
+        log_square = log2(norm(last.matrix)) + last.exponent - sum(map(math.log2, self.columns))
+        return exp2(log_square / 2 + sum(shifts))
 
     def unit_steps(self) -> tuple[list[list[int]], int]:
         cores, shifts = zip(*map(tamed, map(_flat, self.cores)))

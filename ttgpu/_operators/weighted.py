@@ -23,10 +23,13 @@ class Weighted(Operator):
         """`roots` holds the square roots of the weights, as a row."""
         super().__init__(plain.modes)
         self._plain, self._roots = plain, roots
-        self.wiring, self.terms = plain.wiring, plain.terms
+        self.wiring, self.terms, self.is_sum = plain.wiring, plain.terms, plain.is_sum
 
     def with_modes(self, modes: Sequence[Mode]) -> "Weighted":
         return Weighted(self._plain.with_modes(modes), self._roots)
+
+    def with_squared_modes(self, modes: Sequence[Mode]) -> "Weighted":
+        return Weighted(self._plain.with_modes(modes), self._roots * self._roots)
 
     @cached_property
     def H(self) -> Operator:
@@ -41,6 +44,10 @@ class Weighted(Operator):
     @property
     def heaviest(self) -> list[int]:
         return self._plain.heaviest
+
+    @property
+    def typical_value(self) -> float:
+        return self._plain.typical_value
 
     @property
     def round_trip_work(self) -> int:

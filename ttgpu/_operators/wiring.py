@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.arrays import Array, namespace, permute, quotient, reshape, squared_norm
+from .._backend.contract import summed_outer
 from .._backend.scaling import exp2, log2
-from .._tensors.sums import Stack
+from .._tensors.cores import flattened
+from .._tensors.sums import Stack, assembled
 from .factors import Factor, Identity
 
 _NOT_BEGUN, _DONE = -1, -2
@@ -61,6 +63,10 @@ class Terms:
         """The tensor in which a vector stands for each factor."""
         return [rows[:, None, :, None] for rows in vectors]
 
+    def total(self, vectors: list[Array]) -> Array:
+        """The same tensor, dense and as a row."""
+        return reshape(summed_outer(vectors), 1, -1)
+
     def root_of_total(self, tables: list[np.ndarray]) -> float:
         """The square root of the whole sum, without overflow on the way."""
         product, exponent = np.ones(1), 0.0
@@ -104,6 +110,9 @@ class Bonds(Terms):
             permute(reshape(rows, 1, p, q, -1), 0, 1, 3, 2)
             for rows, p, q in zip(vectors, self.ranks, self.ranks[1:])
         ]
+
+    def total(self, vectors: list[Array]) -> Array:
+        return flattened(assembled(self.chained(vectors)))
 
     def by_bonds(self, table: Array, mode: int) -> Array:
         """A table as a matrix from the left bond to the right one, or from pairs to pairs."""

@@ -2,18 +2,28 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import copied
+from .._backend.arrays import copied, reshape
+from .._backend.caching import cached_property
 from .._backend.scaling import exp2, headroom, log2, log_norm, relative, shifted
-from .._tensors.cores import Cores, balanced, left_orthogonalised, rescaled, unit_sized, zero_cores
-from .._tensors.forms import Tensor, as_cores, put_tensor
+from .._tensors.cores import (
+    Cores,
+    balanced,
+    contracted,
+    left_orthogonalised,
+    rescaled,
+    unit_sized,
+    zero_cores,
+)
+from .._tensors.forms import Tensor, as_cores, as_row, put_tensor
 from .._tensors.train import TensorTrain
 from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
-from .._transforms.prepared import Prepared
+from .._transforms.prepared import Prepared, Reduced, prepare
 from .._transforms.rewrites import zero_padded
 from .._transforms.variables import Variables
 from .equation import Equation, Residual, RightHandSide
@@ -28,12 +38,14 @@ class Problem:
 
     def __init__(self, prepared: Prepared, rhs: Tensor) -> None:
         self.prepared, self.operator = prepared, prepared.operator
-        self.place = self.operator.place
+        self.place, self._given = self.operator.place, rhs
         tensor, exponent, self._log_outside = prepared.reduced.reduction.reduced(rhs)
         tensor = put_tensor(tensor, self.place)
         is_sparse = self.operator.has_large_mode and not self.operator.is_weighted
         if is_sparse and not isinstance(tensor, list):
             tensor = of_low_rank(tensor, _LOW_RANK) or tensor
+        if self.operator.is_weighted and isinstance(tensor, list):
+            tensor = contracted(tensor)
         self.rhs, shift = _of_unit_size(zero_padded(tensor, self.operator.rows))
         self.equation = Equation(self.operator, self.rhs)
         self._equations: dict[Variables, Equation] = {}
@@ -69,16 +81,35 @@ class Problem:
             self._equations[variables] = Equation(variables.operator, rhs)
         return self._equations[variables]
 
-    def relative_residual(self, residual: float) -> float:
+    def without_unused(self, x: Tensor) -> Tensor:
+        """With exact zeros where X is pinned, so that the pins add nothing to its residual."""
+        if (unused := self.prepared.unused) is None:
+            return x
+        return reshape(as_row(x) * (1 - unused), *self.operator.columns)
+
+    def unreduced_residual(self, x: Tensor) -> float:
+        """‖r‖ in these units, from the user's own factors and F."""
+        whole, exponent = self._unreduced, self._x_exponent - self._unreduced._x_exponent
+        x = rescaled(x, exponent) if isinstance(x, list) else shifted(x, exponent)
+        log_norm = log2(whole.equation.residual(x).norm) + whole._rhs_exponent
+        return exp2(log_norm - self._rhs_exponent)
+
+    @cached_property
+    def _unreduced(self) -> "Problem":
+        reduced = Reduced(self.prepared.reduced.given, skip=True)
+        objective = replace(self.prepared.objective, pins_unused=False)
+        return Problem(prepare(reduced, objective, self.place), self._given)
+
+    def relative_residual(self, residual: float, *, is_whole: bool = False) -> float:
         if self._log_rhs_norm == -math.inf:
             return math.inf if residual else 0.0
-        return exp2(self._log_residual(residual) - self._log_rhs_norm)
+        return exp2(self._log_residual(residual, is_whole) - self._log_rhs_norm)
 
     def relative_normal(self, normal: float) -> float:
         return relative(normal, self.equation.zero.normal)
 
-    def residual_in_user_units(self, residual: float) -> float:
-        return exp2(self._log_residual(residual))
+    def residual_in_user_units(self, residual: float, *, is_whole: bool = False) -> float:
+        return exp2(self._log_residual(residual, is_whole))
 
     def normal_norms(self, residual: Residual) -> list[Callable[[], float]]:
         """‖Lᴴr‖ in the user's units, and over ‖LᴴF‖. They hold nothing that was factorised."""
@@ -116,9 +147,10 @@ class Problem:
         cores = zero_cores(self.operator.columns, self.place) if x is None else as_cores(x)
         return TensorTrain(rescaled(cores, self._x_exponent))
 
-    def _log_residual(self, residual: float) -> float:
+    def _log_residual(self, residual: float, is_whole: bool = False) -> float:
+        """Unless it is whole, the part of F that the reduction has set aside is added."""
         inside = log2(residual) + self._rhs_exponent
-        return float(np.logaddexp2(2 * inside, 2 * self._log_outside)) / 2
+        return inside if is_whole else float(np.logaddexp2(2 * inside, 2 * self._log_outside)) / 2
 
 
 def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import pytorch
-from .._backend.arrays import Array, adjoint, as_array, concat, total
+from .._backend.arrays import Array, adjoint, as_array, concat, is_out_of_core, total
 from .._backend.contract import fibres_of, mode_product, multilinear_product, unfold, with_mode
 from .._backend.linalg import qr, triangle
 from .._backend.place import Place
@@ -116,6 +116,13 @@ def train_of(tucker: Tucker, name: str = "The Tucker tensor") -> Cores:
     small = rescaled(small, exponent)
     # A factor out of core multiplies lazily, which only its own matmul does.
     return [factor @ core for factor, core in zip(tucker.factors, small)]
+
+
+def in_double(tucker: Tucker) -> Tucker:
+    """So that making a train of it rounds nothing that a solve in double precision would see."""
+    put = Place.of(tucker.core).as_double().put
+    factors = (factor if is_out_of_core(factor) else put(factor) for factor in tucker.factors)
+    return Tucker(put(tucker.core), factors, copy=False)
 
 
 def tucker_of(cores: Cores) -> Tucker:

@@ -43,6 +43,7 @@ class Basis(Protocol):
 
     upper: Array  # R: the factors side by side, in this basis
     has_full_rank: bool  # by a wide margin
+    roundoff: float  # in each column of R, spread over its rows, in units of eps times its norm
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
         """Qᴴ applied to (a, rows, b) fibres, and the energy of what lies outside Q."""
@@ -77,11 +78,18 @@ def _preserves_norms(mode: Mode, upper: Array) -> bool:
     return abs(difference) <= mode.place.eps**0.4 * mode.terms
 
 
+def _roundoff_of_sums(mode: Mode) -> float:
+    """Over its rows. BLAS adds in blocks, so this grows more slowly than a random walk."""
+    return max(mode.rows**0.25 / 2, 1.0)
+
+
 class _GramBasis:
     """Q = A W, implicitly, from the eigenvectors of AᴴA: all matrix products."""
 
-    def __init__(self, mode: Mode, upper: Array, inverse: Array, is_rough: bool) -> None:
-        self._mode, self.upper, self._inverse = mode, upper, inverse
+    def __init__(
+        self, mode: Mode, upper: Array, inverse: Array, roundoff: float, is_rough: bool
+    ) -> None:
+        self._mode, self.upper, self._inverse, self.roundoff = mode, upper, inverse, roundoff
         self.has_full_rank = upper.shape[0] == upper.shape[1]
         self._is_rough = is_rough  # Then Q is so far from orthonormal that coordinates are refined.
 
@@ -93,24 +101,25 @@ class _GramBasis:
         if not magnitudes or max(magnitudes) > headroom(mode.factors[0]):
             return None
         gram = total(densified(sparse_product(adjoint(block), block)) for _, block in _blocks(mode))
-        lengths = xp.sqrt(real(xp.linalg.diagonal(gram)))
-        lengths = or_one(lengths)
+        norms = xp.sqrt(real(xp.linalg.diagonal(gram)))
+        lengths = or_one(norms)
         energies, vectors = eigh(gram / (lengths * lengths[:, None]))
-        spectrum = to_host(energies)
+        spectrum, roundoff = to_host(energies), _roundoff_of_sums(mode)
         rank = int(np.count_nonzero(spectrum > eps**0.4 * spectrum[0]))
         if rank < energies.shape[0]:
             # Duplicate columns are fine, but only A itself can tell them from near-duplicates.
             null = vectors[:, rank:] / lengths[:, None]
-            image = total(squared_norm(matmul(block, null)) for _, block in _blocks(mode))
-            if float(image) > eps**1.7 * spectrum[0]:
+            image = float(total(squared_norm(matmul(block, null)) for _, block in _blocks(mode)))
+            if image > eps**1.7 * spectrum[0]:
                 return None
+            # R takes these vectors for its kernel, so it is off by what A makes of them.
+            roundoff += math.sqrt(image) / eps
         values, vectors = xp.sqrt(energies[:rank]), vectors[:, :rank]
-        scales = values * lengths[:, None]
-        upper = adjoint(vectors * scales)
+        upper = adjoint(vectors * values * norms[:, None])  # A column of zeros stays one.
         is_rough = bool(spectrum[0] > _ROUGH * spectrum[rank - 1])
         if is_rough and mode.rows * gram.shape[0] ** 2 <= _QUICK_QR:
             return None
-        return cls(mode, upper, vectors / scales, is_rough)
+        return cls(mode, upper, vectors / (values * lengths[:, None]), roundoff, is_rough)
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
         # Probes take passes of their own over the factors, which few fibres do not repay.
@@ -183,7 +192,7 @@ class _HouseholderBasis:
     has_full_rank = False
 
     def __init__(self, mode: Mode) -> None:
-        self._mode = mode
+        self._mode, self.roundoff = mode, _roundoff_of_sums(mode)
         self._stored = None
         if mode.rows * mode.terms * mode.columns <= _STORED_ENTRIES:
             self._stored = list(self._steps())

@@ -2,16 +2,18 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
 from .._backend.arrays import Array
+from .._backend.caching import cached_property
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, whole_steps
 from .._operators.operator import Operator
 from .._operators.weighted import Weighted
 from .reduction import Reduction
-from .rewrites import damping, normalised, one_padded, stacked
+from .rewrites import damping, normalised, padded_roots, stacked
+from .unused import pins_like, unused_entries
 
 
 class _Keeper(Protocol):
@@ -42,6 +44,7 @@ class Objective:
     damp: float = 0.0
     penalties: Sequence[Operator] = ()
     roots: Array | None = None  # of the weights that the factors do not hold, shaped like F
+    pins_unused: bool = False  # whether entries of X that nothing depends on may be held at zero
 
     @property
     def is_plain(self) -> bool:
@@ -52,7 +55,7 @@ class Reduced:
     """An operator with its tall modes reduced, over 2**exponent. It serves any damping."""
 
     def __init__(self, operator: Operator, *, skip: bool = False) -> None:
-        self.is_square, self.exponent = operator.rows == operator.columns, 0
+        self.given, self.exponent = operator, 0
         if operator.is_near_underflow:
             operator, self.exponent = normalised(operator)
         self.reduction = Reduction(operator, skip=skip)
@@ -68,11 +71,23 @@ class Prepared:
     exponent: int
     reduced: Reduced
     objective: Objective
+    roundoffs: list[float]  # that the reductions have left in each mode
+    unused: Array | None  # the entries of X that are pinned, as a row of ones and zeros
     memo: dict[object, Any] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def is_square(self) -> bool:
-        return self.reduced.is_square and self.objective.is_plain
+        """Whether it is a system with as many equations as unknowns, which may well be regular."""
+        given = self.reduced.given
+        return given.rows == given.columns and self.objective.is_plain and not self.lacks_equations
+
+    @cached_property
+    def lacks_equations(self) -> bool:
+        """Whether only its shape is square, since a mask, say, has left rows of zeros."""
+        operator = self.operator
+        return operator.rows == operator.columns and any(
+            mode.has_zero_row for mode in operator.modes
+        )
 
     @property
     def damp(self) -> float:
@@ -85,15 +100,45 @@ def prepare(
 ) -> Prepared:
     """The reduction stays where it is. What follows it is in `place`, if given."""
     objective, place = objective or Objective(), place or reduced.reduction.place
-    parts = [_moved_to(place, reduced.reduction.operator)]
+    parts, reductions = [_moved_to(place, reduced.reduction.operator)], [reduced.reduction]
     for penalty in map(Reduction, objective.penalties):
         parts.append(_over_power_of_two(_moved_to(place, penalty.operator), reduced.exponent))
-    if objective.damp:
-        parts.append(damping(parts[0], exp2(log2(objective.damp) - reduced.exponent)))
+        reductions.append(penalty)
+    damp, roots, unused = exp2(log2(objective.damp) - reduced.exponent), objective.roots, None
+    if objective.pins_unused and _needs_pins(reduced.given, objective):
+        unused = unused_entries(parts, roots)
+    if damp:
+        parts.append(damping(parts[0], damp))
+    if unused is not None:
+        parts.append(pins_like(parts))
     operator, exponent = normalised(stacked(parts) if parts[1:] else parts[0])
-    if objective.roots is not None:
-        operator = Weighted(operator, one_padded(objective.roots, operator.rows))
-    return Prepared(operator, exponent + reduced.exponent, reduced, objective)
+    if roots is not None or unused is not None:
+        operator = Weighted(operator, padded_roots(roots, unused, operator))
+    roundoffs = list(map(max, zip(*(reduction.roundoffs for reduction in reductions))))
+    return Prepared(operator, exponent + reduced.exponent, reduced, objective, roundoffs, unused)
+
+
+@kept
+def in_double_precision(prepared: Prepared) -> Prepared:
+    """Anew from the user's factors, on the host."""
+    place, objective = prepared.operator.place.host().as_double(), prepared.objective
+
+    def moved(operator: Operator) -> Operator:
+        return operator.with_modes([mode.moved(place) for mode in operator.modes])
+
+    roots = None if objective.roots is None else place.put(objective.roots)
+    penalties = list(map(moved, objective.penalties))
+    reduced = Reduced(
+        moved(prepared.reduced.given), skip=not any(prepared.reduced.reduction.roundoffs)
+    )
+    return prepare(reduced, replace(objective, penalties=penalties, roots=roots))
+
+
+def _needs_pins(operator: Operator, objective: Objective) -> bool:
+    """A square system has methods of its own. Damping holds unused entries at zero too, but against
+    a roundoff of eps over its square."""
+    is_firm = objective.damp > operator.place.eps**0.25 * operator.typical_value
+    return not (is_firm or (objective.is_plain and operator.rows == operator.columns))
 
 
 def _moved_to(place: Place, operator: Operator) -> Operator:

@@ -47,6 +47,11 @@ class Reduction:
         )
 
     @property
+    def roundoffs(self) -> list[float]:
+        """That of the basis of each mode, or zero where the factors are still the user's."""
+        return [0.0 if basis is None else basis.roundoff for basis in self._bases]
+
+    @property
     def has_independent_terms(self) -> bool:
         """Whether the factors of some mode have ranges well apart, so that terms cannot cancel."""
         return any(basis is not None and basis.has_full_rank for basis in self._bases)

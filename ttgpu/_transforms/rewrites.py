@@ -35,18 +35,36 @@ def row_scaled(operator: Operator, scales: list[Array]) -> Operator:
             return mode.after(scipy.sparse.diags_array(to_host(vector), format="csr"))
         return Mode([vector[:, None] * factor for factor in mode.factors])
 
-    return operator.with_modes(list(map(scaled, operator.modes, scales)))
+    modes = map(_without_lost_columns, operator.modes, scales)
+    return operator.with_modes(list(map(scaled, modes, scales)))
+
+
+def _without_lost_columns(mode: Mode, scales: Array) -> Mode:
+    """With zeros for the columns of which rows of weight zero leave less than their roundoff."""
+    xp = mode.place.xp
+    if mode.is_free or bool(xp.all(scales != 0)):
+        return mode
+    unit = mode.shifted([-round(size) if size > -math.inf else 0 for size in mode.log_norms])
+    seen = unit.between(mode.place.put(scales != 0), None)
+    left, whole = (abs(xp.sum(each.column_energies(), axis=0)) for each in (seen, unit))
+    is_lost = left < mode.place.eps**2 * whole
+    return mode.between(None, mode.place.put(~is_lost)) if bool(xp.any(is_lost)) else mode
 
 
 def damping(like: Operator, damp: float) -> Operator:
-    """The penalty damp·X, with factors of the kind that `like` has."""
+    """The penalty damp·X."""
+    return diagonal_like(like, [np.full(m, 1.0 if j else damp) for j, m in enumerate(like.columns)])
+
+
+def diagonal_like(like: Operator, diagonals: list[np.ndarray]) -> Operator:
+    """One term, with factors of the kind that `like` has."""
     modes: list[Mode] = []
-    for j, mode in enumerate(like.modes):
-        scale, place = damp if j == 0 else 1.0, mode.place
+    for mode, diagonal in zip(like.modes, diagonals):
+        place = mode.place
         if mode.is_sparse or mode.is_free:
-            modes.append(packed([place.put(scale * scipy.sparse.eye_array(mode.columns))]))
+            modes.append(packed([place.put(scipy.sparse.diags_array(diagonal, format="csr"))]))
         else:
-            modes.append(DenseMode(scale * place.eye(mode.columns)[None, ...]))
+            modes.append(DenseMode((place.eye(mode.columns) * place.put(diagonal))[None, ...]))
     return Operator(modes)
 
 
@@ -108,12 +126,15 @@ def zero_padded(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
     return tensor
 
 
-def one_padded(array: Array, shape: tuple[int, ...]) -> Array:
-    """Weights with ones in those rows, as a row."""
-    place = Place.of(array)
-    place.require(4 * math.prod(shape), "The weighted problem", "Use weights of rank one")
-    padded = place.ones(*shape)
-    padded[tuple(map(slice, array.shape))] = array
+def padded_roots(roots: Array | None, unused: Array | None, whole: Operator) -> Array:
+    """Of the weights of all rows, as a row: the data's come first, and those of any pins last."""
+    whole.place.require(4 * whole.equations, "The weighted problem", "Use weights of rank one")
+    padded, (first, *others) = whole.place.ones(*whole.rows), whole.columns
+    if roots is not None:
+        padded[tuple(map(slice, roots.shape))] = roots
+    if unused is not None:
+        own = slice(whole.rows[0] - first, whole.rows[0]), *map(slice, others)
+        padded[own] = reshape(unused, *whole.columns)
     return reshape(padded, 1, -1)
 
 

@@ -5,22 +5,28 @@ rotated so that its heaviest term has orthogonal columns. The first step is exac
 two together for a damped term, and neither depends on the units of the columns.
 """
 
+import math
+from collections.abc import Callable
+
 from .._backend.arrays import (
     Array,
     adjoint,
+    epsilon,
     namespace,
     or_one,
     quotient,
     real,
     reshape,
+    to_host,
 )
 from .._backend.forecast import seconds
-from .._backend.linalg import eigh, right_inverse, singular_pairs
+from .._backend.linalg import eigh, right_inverse, svd, trace, triangle
 from .._backend.place import Place
 from .._backend.scaling import exp2, log_norms
 from .._operators.modes import DenseMode, Mode
 from .._operators.operator import Operator
 from .prepared import Prepared, kept
+from .rank import numerical_rank
 from .variables import Change, Variables
 
 _ROUNDS = 2
@@ -53,7 +59,7 @@ def whitened(prepared: Prepared) -> Variables:
             is_dense = isinstance(mode, DenseMode)
             apply(
                 j,
-                whitening(mode.dense().array, weights)
+                whitening(mode.dense().array, weights, prepared.roundoffs[j])
                 if is_dense
                 else _unit_columns(mode, weights),
             )
@@ -97,21 +103,40 @@ def weighted_stack(factors: Array, weights: Array) -> Array:
     return reshape(root @ reshape(factors, root.shape[0], -1), -1, factors.shape[2])
 
 
-def whitening(factors: Array, weights: Array) -> Change:
-    """The change that makes the partial trace a multiple of the identity, of the same size."""
+def whitening(factors: Array, weights: Array, roundoff: float = 0.0) -> Change:
+    """The change that makes the partial trace a multiple of the identity, of the same size.
+    `roundoff` is that of the basis in which the factors are."""
     xp, gram = namespace(factors), partial_trace(factors, weights)
     squares = real(xp.linalg.diagonal(gram))
     mean = xp.mean(squares)
     units = xp.sqrt(or_one(quotient(squares, mean)))
 
-    values, vectors, condition = singular_pairs(
-        gram / units / units[:, None], lambda: weighted_stack(factors, weights) / units
+    values, vectors, condition = _singular_pairs(
+        gram / units / units[:, None], lambda: weighted_stack(factors, weights) / units, roundoff
     )
     scales = or_one(quotient(values, xp.sqrt(mean))) * units[:, None]
     undo = adjoint(vectors * scales)
     if undo.shape[0] < undo.shape[1]:
         return Change(right_inverse(undo), undo, condition=condition)  # Keeps X off the kernel.
     return Change(vectors / scales, undo, condition=condition)
+
+
+def _singular_pairs(
+    gram: Array, matrix: Callable[[], Array], roundoff: float
+) -> tuple[Array, Array, float]:
+    """The non-zero singular values of a matrix, its right vectors, and their condition number.
+
+    They come from its Gram matrix where that is accurate, and only otherwise from `matrix()`.
+    """
+    energies, vectors = eigh(gram)
+    largest, least = map(float, to_host(energies)[[0, -1]])
+    ratio = least / largest if largest else 0.0
+    if ratio > epsilon(gram) ** 0.5:
+        return namespace(gram).sqrt(energies), vectors, ratio**-0.5
+    _, values, right = svd(triangle(matrix()))
+    column = math.sqrt(abs(float(real(trace(gram)))) / gram.shape[0])
+    rank, condition = numerical_rank(values, gram.shape[0], roundoff * epsilon(gram) * column)
+    return values[: max(rank, 1)], adjoint(right[: max(rank, 1), :]), condition
 
 
 def _unit_columns(mode: Mode, weights: Array) -> Change:

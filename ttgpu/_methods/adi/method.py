@@ -14,8 +14,9 @@ from ..._problem.problem import Problem
 from ..._tensors.cores import Cores, ranks_of
 from ..protocol import Claim, Goal, Patience, Status, Step, Steps
 from .iteration import Factors, Iteration
+from .probe import has_cancelling_eigenvalues
 from .shifts import WINDOW, Shifts
-from .sides import Equation, coupling, equation_of
+from .sides import Equation, coupling, equation_of, sign_of_spectrum
 
 _ROUNDS_A_DIGIT, _STEPS_A_ROUND, _NEW_SHIFTS = 1.3, 3, 0.4  # hopeful guesses
 _ITERATED, _TRUNCATED = 0.6, 0.45  # shares of the tolerance, which add up about in their squares
@@ -53,7 +54,9 @@ class ADI:
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         equation, size = equation_of(problem), problem.rhs.norm
         iteration, patience = Iteration(equation, keep=goal.is_repeated), Patience(problem, goal)
-        shifts = Shifts(equation, _sign(problem, equation), _worth_reusing(problem, equation))
+        shifts = Shifts(
+            equation, sign_of_spectrum(problem, equation), _worth_reusing(problem, equation)
+        )
         rows, lus = sum(len(s.rest) for s in equation.sides), {s.shifted for s in equation.sides}
         aim, count = max(goal.rtol, 10 * problem.place.eps) * size, 0
         while True:
@@ -79,7 +82,7 @@ class ADI:
                 residual / (_ITERATED * aim),
                 residual=residual,
                 rank=iteration.width,
-                estimator=functools.cache(functools.partial(_estimator, problem, factors)),
+                estimator=functools.cache(functools.partial(_estimator, problem, factors, shifts)),
                 is_regular=True,
             )
             if residual <= _ITERATED * aim:
@@ -99,21 +102,15 @@ def _cores(problem: Problem, factors: Callable[[], Factors]) -> Cores:
     return [problem.place.put(left[None, ...]), problem.place.put(right.T[..., None])]
 
 
-def _estimator(problem: Problem, factors: Callable[[], Factors]) -> Estimator:
+def _estimator(problem: Problem, factors: Callable[[], Factors], shifts: Shifts) -> Estimator:
     """L has a kernel if each term holds a matrix with a zero column, the same one in each mode."""
     table, modes = coupling(problem), [shifted_mode(problem.prepared, j)[0] for j in (0, 1)]
     assert table is not None
     are_singular = [mode.have_zero_column for mode in modes]
     pairs = ((p, q) for p in (0, 1) for q in (0, 1) if are_singular[0][p] and are_singular[1][q])
     has_kernel = any(not table[1 - p, 1 - q] for p, q in pairs)
+    has_kernel = has_kernel or has_cancelling_eigenvalues(problem, shifts)
     return bounded_by(problem, factors().least, has_kernel=has_kernel)
-
-
-def _sign(problem: Problem, equation: Equation) -> float:
-    """Of the real parts of the left pencil's eigenvalues, as its diagonals suggest."""
-    diagonals = [matrix.diagonal() for matrix in shifted_mode(problem.prepared, 0)[0].on_host]
-    a, e = equation.left.pencil @ np.array(diagonals)
-    return 1.0 if np.vdot(e, a).real > 0 else -1.0
 
 
 def _worth_reusing(problem: Problem, equation: Equation) -> float:

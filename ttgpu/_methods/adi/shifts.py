@@ -22,7 +22,7 @@ _NEARLY_REAL = 0.1  # A real shift then does as well, for a quarter of the work.
 Pair = tuple[complex, complex]  # (α, β)
 
 
-class _Ritz(NamedTuple):
+class Ritz(NamedTuple):
     values: np.ndarray
     weights: np.ndarray  # of the residual along each
 
@@ -31,48 +31,48 @@ class Shifts:
     def __init__(self, equation: Equation, sign: float, reuse: float) -> None:
         """`sign` is that of the real parts of a Lyapunov equation's eigenvalues. A pair of shifts
         is used again if it leaves no more than `reuse` of the part that is aimed at."""
-        self._equation, self._sign, self._reuse = equation, sign, reuse
+        self.equation, self._sign, self._reuse = equation, sign, reuse
         self._is_real = np.isrealobj(equation.left.rest)
-        self._used: list[Pair] = []
+        self.used: list[Pair] = []
 
     def round(self) -> Iterator[Pair]:
         """Greedily, until the residual is forecast to have fallen well."""
-        found = [_ritz(side, self._equation.core) for side in self._equation.sides]
-        if self._equation.right is None:
+        found = [ritz_pairs(side, self.equation.core) for side in self.equation.sides]
+        if self.equation.right is None:
             values = found[0].values
             values = (
                 self._sign * np.maximum(abs(values.real), 1e-8 * abs(values)) + 1j * values.imag
             )
-            found = [_Ritz(values, found[0].weights), _Ritz(values.conj(), found[0].weights)]
+            found = [Ritz(values, found[0].weights), Ritz(values.conj(), found[0].weights)]
         (left, on_left), (right, on_right) = found
         goal = _ROUND_DROP**2 * on_left.max() * on_right.max()
         for _ in range(len(left)):
             aims = left[np.argmax(on_left)], right[np.argmax(on_right)]
-            aims = (aims[0], aims[0].conjugate()) if self._equation.right is None else aims
+            aims = (aims[0], aims[0].conjugate()) if self.equation.right is None else aims
             pair = self._pair_for(*aims)
             yield pair
             on_left, on_right = (
-                on_left * self._factor(left, *pair),
-                on_right * self._factor(right, *pair[::-1]),
+                on_left * self.factor(left, *pair),
+                on_right * self.factor(right, *pair[::-1]),
             )
             if not on_left.max() * on_right.max() > goal:
                 return
 
     def _pair_for(self, left: complex, right: complex) -> Pair:
-        used = np.array(self._used, complex).reshape(-1, 2).T
-        leaves = self._factor(left, *used) * self._factor(right, *used[::-1])
+        used = np.array(self.used, complex).reshape(-1, 2).T
+        leaves = self.factor(left, *used) * self.factor(right, *used[::-1])
         if leaves.min(initial=math.inf) <= self._reuse**2:
-            return self._used[np.argmin(leaves)]
+            return self.used[np.argmin(leaves)]
         alpha, beta = (
             math.copysign(abs(z), z.real)
             if abs(z.imag) <= _NEARLY_REAL * abs(z.real)
             else complex(z)
             for z in (right, left)
         )
-        self._used.append((alpha, beta))
+        self.used.append((alpha, beta))
         return alpha, beta
 
-    def _factor(self, values: Any, pole: Any, zero: Any) -> np.ndarray:
+    def factor(self, values: Any, pole: Any, zero: Any) -> np.ndarray:
         """For real data, a complex pair is followed by its conjugate."""
 
         def once(pole: Any, zero: Any) -> np.ndarray:
@@ -82,7 +82,7 @@ class Shifts:
         return once(pole, zero) * np.where(is_double, once(np.conj(pole), np.conj(zero)), 1)
 
 
-def _ritz(side: Side, core: np.ndarray) -> _Ritz:
+def ritz_pairs(side: Side, core: np.ndarray) -> Ritz:
     blocks, width = [], 0
     for block in reversed(side.blocks):
         blocks.append(block)
@@ -100,9 +100,9 @@ def _ritz(side: Side, core: np.ndarray) -> _Ritz:
     is_finite = np.isfinite(values) & (values != 0)
     if not is_finite.any():
         ratio = np.linalg.norm(images[0]) / (np.linalg.norm(images[1]) or 1.0)
-        return _Ritz(np.array([ratio or 1.0], complex), np.ones(1))
+        return Ritz(np.array([ratio or 1.0], complex), np.ones(1))
     directions = e @ vectors[:, is_finite]
     directions = directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-30)
     rest = basis.conj().T @ side.rest * np.sqrt(np.linalg.norm(core, axis=1))
     weights = np.linalg.norm(np.linalg.lstsq(directions, rest + 0j, 1e-6)[0], axis=1)
-    return _Ritz(values[is_finite], weights + 1e-300)
+    return Ritz(values[is_finite], weights + 1e-300)

@@ -1,5 +1,6 @@
 """A X Dᵀ + E X Bᵀ = U S Wᵀ as two sides: the pencil (A, E) with U, and (B, D) with W."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,12 @@ class Side:
     def images(self, columns: np.ndarray) -> list[np.ndarray]:
         """Under A and under E."""
         return [self._times(weights, columns) for weights in self.pencil]
+
+    def for_noise(self) -> "Side":
+        """With the same factorisations, and a random column in place of the residual."""
+        side = copy.copy(self)
+        side.rest, side.blocks = fixed_noise(Place.of(self.rest), len(self.rest), 1), []
+        return side
 
     def solved(self, shift: complex, columns: np.ndarray, *, keep: bool) -> np.ndarray | None:
         """With A + shift · E. None if that is singular."""
@@ -133,3 +140,10 @@ def _as_lyapunov(table: np.ndarray) -> tuple[np.ndarray, complex] | None:
         return None
     negative, positive = (vectors * np.sqrt(abs(values) / 2)).T
     return np.array([positive + negative, positive - negative]), phase
+
+
+def sign_of_spectrum(problem: Problem, equation: Equation) -> float:
+    """Of the real parts of the left pencil's eigenvalues, as its diagonals suggest."""
+    diagonals = [matrix.diagonal() for matrix in shifted_mode(problem.prepared, 0)[0].on_host]
+    a, e = equation.left.pencil @ np.array(diagonals)
+    return 1.0 if np.vdot(e, a).real > 0 else -1.0

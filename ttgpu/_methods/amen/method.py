@@ -64,7 +64,7 @@ class Sweeps:
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         # Unless it is named, a method must not do much before its first step.
         survey = (full_survey if self.named or goal.is_singular else quick_survey)(problem.prepared)
-        variables, spectrum = survey
+        variables, spectrum = survey.variables, survey.spectrum
         # Galerkin's condition needs a regular system that is, or may be, definite.
         on_system = self.on_system and survey.has_full_row_rank and variables.keeps_orientation
         is_left_to_next = self.named and self.on_system and not on_system

@@ -5,7 +5,7 @@ import math
 
 from ..._backend.arrays import Array, adjoint
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
-from ..._backend.linalg import numerical_rank, svd
+from ..._backend.linalg import svd
 from ..._certify.certificate import Certificate
 from ..._certify.survey import quick_survey
 from ..._problem.problem import Problem
@@ -14,6 +14,7 @@ from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy
 from ..._transforms.prepared import Prepared, kept
+from ..._transforms.rank import numerical_rank
 from ..._transforms.variables import product
 from ..._transforms.whitening import whitening_seconds
 from ..compact import claim_compactly, dense_solution, may_compact
@@ -61,7 +62,7 @@ def _pseudo_inverses(prepared: Prepared) -> list[Array]:
     variables, inverses = quick_survey(prepared).variables, []
     for mode, change in zip(variables.operator.modes, variables.changes):
         left, values, right = svd(mode.dense().array[0, ...])
-        rank, _ = numerical_rank(values, mode.columns)
+        rank = max(numerical_rank(values, mode.columns)[0], 1)
         inverse = adjoint(right[:rank, :]) @ adjoint(left[:, :rank] / values[:rank])
         inverses.append(product(inverse, change.left))
     return inverses

@@ -41,13 +41,16 @@ class Direct:
         if (inverse := self.factorisation.inverse(problems[0].prepared)) is None:
             return []
         rows = inverse.solutions([each.in_variables(inverse.variables) for each in problems])
-        return [_refined(each, goal, inverse, row) for each, row in zip(problems, own_rows(rows))]
+        refined = functools.partial(_refined, self.factorisation, inverse, goal)
+        return list(map(refined, problems, own_rows(rows)))
 
 
-def _refined(problem: Problem, goal: Goal, inverse: Inverse, row: Array) -> Steps:
+def _refined(
+    factorisation: Factorisation, inverse: Inverse, goal: Goal, problem: Problem, row: Array
+) -> Steps:
     """Until the correction is negligible or no longer halves."""
     variables, equation = inverse.variables, problem.in_variables(inverse.variables)
-    estimator = functools.cache(functools.partial(ExactEstimator, problem, inverse))
+    estimator = functools.cache(functools.partial(ExactEstimator, problem, factorisation, inverse))
     y = correction = reshape(row, *variables.operator.columns)
     before = math.inf
     scale = problem.rhs.norm / equation.rhs.norm
@@ -69,7 +72,7 @@ def _refined(problem: Problem, goal: Goal, inverse: Inverse, row: Array) -> Step
             break
         correction = reshape(inverse.preimage(inverse.coordinates_of(residual)), *y.shape)
         y, before = y + correction, size
-    yield from claim_compactly(problem, goal, variables, y)
+    yield from claim_compactly(problem, goal, variables, y, is_entrywise=inverse.is_entrywise)
     return Status.CONVERGED if inverse.is_exact else Status.STALLED
 
 

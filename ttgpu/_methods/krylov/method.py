@@ -24,6 +24,7 @@ from .products import Preconditioner, product, product_cost
 _VECTORS = 14  # that are held at once
 _PASSES = 7  # over a vector, for each product
 _PROBE_DROP = 1e-3  # Directions that the probe has left hold under this part of a random tensor.
+_PROBE_LEFT = 0.03  # Noise has about one in each direction, however many there are.
 _LEAST_PROBE = 100  # products
 _MARGIN = 0.9  # of rtol
 _CACHED = 2**15  # entries of a batch on a CPU, where more would leave the cache
@@ -176,7 +177,7 @@ class _Run:
 
     def has_probed(self, noise: Array) -> bool:
         """Whether `noise` could be solved for, in twice the products that F has taken."""
-        aim, own, learnt = _PROBE_DROP * norm(noise), self.products, self.learnt
+        aim, own, learnt = min(_PROBE_DROP * norm(noise), _PROBE_LEFT), self.products, self.learnt
         for iterate in self.iterates(noise, aim):
             learnt.is_probed = iterate.residual <= aim
             if self.products - own > max(2 * own, _LEAST_PROBE):

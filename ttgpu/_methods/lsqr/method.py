@@ -126,7 +126,7 @@ class DenseLSQR:
         survey = full_survey if problem.prepared.is_square else quick_survey
         if not goal.has_kernel and survey(problem.prepared).is_unique:
             verdict = yield from self._passes(problem, goal, start, is_unique=True)
-            if not verdict.best.estimator.has_kernel or full_survey(problem.prepared).is_unique:
+            if not verdict.best.estimator.has_kernel or verdict.best.error < goal.rtol**0.5:
                 return Status.STALLED
         yield from self._passes(problem, goal, None, is_unique=False)
         return Status.STALLED
@@ -145,7 +145,7 @@ class DenseLSQR:
             verdict = yield from claim_compactly(problem, goal, encoding.variables, y)
             if verdict.is_done:
                 break
-            start = verdict.best
+            start = verdict.best if is_unique else verdict.claimed
         return verdict
 
     def _encodings(self, problems: Sequence[Problem], is_unique: bool) -> Iterator[Encoding]:

@@ -26,6 +26,7 @@ def lsqr_steps(
     x0 = None if start is None else encoding.vector(start.tensor)
     has_least_norm = encoding.variables.is_trivial and (not start or start.findings.has_least_norm)
     first_normal = 1.0 if start is None else problem.relative_normal(start.normal)
+    earlier = 0 if start is None else start.findings.steps
     aim, patience, next_check = goal.rtol, Patience(problem, goal), _FIRST_CHECK
     last_residual = problem.rhs.norm if start is None else start.residual
 
@@ -46,6 +47,7 @@ def lsqr_steps(
             normal,
             rank,
             has_least_norm=has_least_norm,
+            steps=(earlier + number) * (rank is None),
         )
         # Truncation lets the recurrence drift without any sign, so it is also checked unasked.
         is_due = rank is not None and goal.rtol > 0 and number >= next_check
@@ -81,7 +83,9 @@ def batch_steps(
         is_open = is_open & iterate.is_live & (residual >= residual_aim) & (normal >= aim)
         if not bool(xp.any(is_open)):
             break
-    step = functools.partial(Step, encoding.name, has_least_norm=encoding.variables.is_trivial)
+    step = functools.partial(
+        Step, encoding.name, has_least_norm=encoding.variables.is_trivial, steps=len(records)
+    )
     solutions = (_solution(encoding, reshape(kept[k, :], 1, -1)) for k in range(len(problems)))
     return [
         [step(x, residual=r, normal=normal) for r, normal, was_open in record.tolist() if was_open]

@@ -6,19 +6,23 @@ solve with the residual's leading directions.
 
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
-from ..._backend.arrays import Array
+from ..._backend.arrays import Array, quotient
 from ..._backend.forecast import seconds
-from ..._certify.cancellation import with_cancellation
+from ..._certify.cancellation import search_steps, with_cancellation
 from ..._certify.estimators import BoundingEstimator
 from ..._certify.spectrum import Spectrum, spectrum_of
+from ..._certify.survey import Survey
 from ..._operators.operator import Operator
 from ..._problem.equation import Equation, RightHandSide
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores, ranks_of
 from ..._tensors.forms import transformed
+from ..._transforms.rank import is_clear
 from ..._transforms.variables import Variables
+from ..adi.probe import has_cancelling_eigenvalues
 from ..protocol import Claim, Goal, Patience, Status, Step, Steps
 from .basis import CALLS_A_MODE
 from .forms import Form
@@ -115,13 +119,16 @@ def _estimator(problem: Problem, form: Form, small: Operator) -> BoundingEstimat
     """The bases hold the weakest directions, so the small operator has nearly L's spectrum."""
     spectrum = spectrum_of(small)
     if form.is_squared:
-        if not problem.prepared.damp:  # Then terms may cancel on a tensor that no mode reveals.
-            spectrum = with_cancellation(spectrum, Variables(small))
-        is_lost = spectrum.least < problem.place.eps * spectrum.typical  # and so may others be
-        spectrum = Spectrum(
-            spectrum.typical**0.5, spectrum.least**0.5, spectrum.has_kernel or is_lost
-        )
-    return BoundingEstimator(problem, form.variables, spectrum)
+        # Without damping, terms may cancel on a tensor that no mode reveals.
+        if not problem.prepared.damp and not spectrum.has_kernel and (steps := search_steps(small)):
+            scales = quotient(1.0, abs(small.gram_diagonal()) ** 0.5)
+            spectrum = with_cancellation(spectrum, Variables(small), scales, steps)
+        is_lost = not is_clear(spectrum.least, problem.place.eps * spectrum.typical)
+        has_kernel = spectrum.has_kernel or is_lost or problem.prepared.lacks_equations
+        spectrum = Spectrum(spectrum.typical**0.5, spectrum.least**0.5, has_kernel)
+    elif not spectrum.has_kernel and has_cancelling_eigenvalues(problem):
+        spectrum = replace(spectrum, has_kernel=True)
+    return BoundingEstimator(problem, Survey(form.variables, spectrum))
 
 
 def _allowed_inside(history: list[_Record], is_relaxed: bool) -> float:

@@ -1,0 +1,142 @@
+"""The numerical rank: what can be told from the roundoff that L has gathered on its way here.
+
+A column is small either because of its units, and then it is signal, or because it has cancelled.
+Its norm cannot tell which, so nothing is scaled or judged by that. The measure is the roundoff that
+the sum of the terms, the reduction and the change of variables leave in it.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import Array, epsilon, quotient, reshape, squares, to_host, total
+from .._backend.caching import cached_property
+from .._backend.contract import multilinear_product
+from .._backend.scaling import norm
+from .._operators.modes import DenseMode, Mode
+from .._operators.operator import Operator
+from .prepared import Prepared
+from .variables import Variables, product
+
+_CLEAR = 100  # times its roundoff, from which a single value is not zero
+
+
+def is_clear(values: Any, roundoff: Any) -> Any:
+    """Whether each value stands clear of the error with which it is known."""
+    return abs(values) > _CLEAR * roundoff
+
+
+def numerical_rank(values: Array, size: int, roundoff: float = 0.0) -> tuple[int, float]:
+    """How many singular values of a matrix with so many rows are not zero, and their condition
+    number. `roundoff` is the error in one of its columns, which is at least that of the SVD."""
+    on_host = to_host(values)
+    roundoff = max(roundoff, epsilon(values) * float(on_host[0]))
+    rank = int(np.sum(on_host > 8 * math.sqrt(size) * roundoff))
+    return rank, float(on_host[0] / on_host[rank - 1]) if rank else 1.0
+
+
+def is_blurred(condition: float, eps: float) -> bool:
+    """Whether a kernel beside singular values of this spread may be more of them."""
+    return condition**2 * eps > 1
+
+
+class Roundoff:
+    """The standard deviations of the errors in the operator of some variables.
+
+    To first order the factors of one mode are off while the others are exact. So the variances of
+    the entries are a sum of operators, one for each mode, and the errors of modes do not multiply.
+    """
+
+    def __init__(self, prepared: Prepared, variables: Variables) -> None:
+        self._variables, self._place = variables, prepared.operator.place
+        self._spreads = prepared.roundoffs
+
+    @property
+    def amplification(self) -> float:
+        """Roughly, the factor by which it exceeds eps times the operator as a whole."""
+        return self._variables.condition * max(*self._spreads, 1.0)
+
+    @cached_property
+    def of_columns(self) -> Array:
+        """In the norm of each, as a row, for variables that leave the rows alone."""
+        operator = self._variables.operator
+        if operator.is_weighted:
+            return self.of_gradient(self._place.ones(1, operator.equations))
+        exact = [mode.column_energies() for mode in operator.modes]
+        rough = [self._rough_columns(j, own) for j, own in enumerate(exact)]
+        return self._deviations(map(operator.wiring.total, _each_rough(exact, rough)))
+
+    def of_entries(self) -> Array:
+        """As the transposed matrix has them."""
+        return self._deviations(part.transposed_matrix() for part in self._variances)
+
+    def of_image(self, y: Array) -> Array:
+        """In each entry of L(Y), for a row Y."""
+        return self._through(self._variances, y)
+
+    def of_rhs(self, row: Array) -> Array:
+        """In each entry of F, once the variables have weighted it."""
+        lefts = [self._squares(change.left) for change in self._variables.changes]
+        energies, xp = squares(row), self._place.xp
+        energies = xp.where(
+            row == 0, energies, energies + max(self._spreads) ** 2 * xp.mean(energies)
+        )
+        energies = reshape(self._place.put(energies), *self._variables.original.rows)
+        return self._deviations([reshape(multilinear_product(energies, lefts), 1, -1)])
+
+    def of_gradient(self, r: Array) -> Array:
+        """In each entry of Lᴴr, for a row r."""
+        return self._through([part.H for part in self._variances], r)
+
+    def _through(self, variances: list[Operator], row: Array) -> Array:
+        size = norm(row, strict=False) or 1.0  # Its squares may be out of range.
+        energies = self._place.put(squares(row / size))
+        return size * self._deviations(part.apply_dense(energies) for part in variances)
+
+    def _deviations(self, variances: Iterable[Array]) -> Array:
+        return self._place.eps * self._place.xp.sqrt(abs(total(variances)))
+
+    @cached_property
+    def _variances(self) -> list[Operator]:
+        operator = self._variables.operator
+        exact = [mode.squared() for mode in operator.modes]
+        rough = [self._rough_entries(j, own) for j, own in enumerate(exact)]
+        return list(map(operator.with_squared_modes, _each_rough(exact, rough)))
+
+    def _rough_entries(self, j: int, exact: Mode) -> Mode:
+        """The squares of what each entry is summed from."""
+        mode, change = self._variables.original.modes[j], self._variables.changes[j]
+        if self._is_exact(j):
+            return exact
+        rough = mode.squared()
+        if self._spreads[j] and not mode.is_sparse:
+            filled = mode.pattern()
+            each = (
+                quotient(mode.column_energies(), filled.column_energies()) * self._spreads[j] ** 2
+            )
+            rough = DenseMode(rough.dense().array + filled.dense().array * each[:, None, :])
+        return rough.between(*map(self._squares, (change.left, change.right)))
+
+    def _rough_columns(self, j: int, exact: Array) -> Array:
+        mode, change = self._variables.original.modes[j], self._variables.changes[j]
+        if self._is_exact(j):
+            return exact
+        energies = mode.column_energies() * (1 + self._spreads[j] ** 2)
+        return product(energies, self._squares(change.right))
+
+    def _is_exact(self, j: int) -> bool:
+        """Whether no transform has mixed the entries of a mode."""
+        change = self._variables.changes[j]
+        sides = (side for side in (change.left, change.right) if side is not None)
+        return not self._spreads[j] and all(side.ndim == 1 for side in sides)
+
+    def _squares(self, side: Array | None) -> Array | None:
+        return None if side is None else self._place.put(squares(side))
+
+
+def _each_rough(exact: list[Any], rough: list[Any]) -> list[list[Any]]:
+    """The summands of the variance. That of a mode which is exact lies under any other."""
+    changed = (j for j, own in enumerate(exact) if rough[j] is not own)
+    return [[*exact[:j], rough[j], *exact[j + 1 :]] for j in changed] or [exact]

@@ -1,0 +1,83 @@
+"""Entries of X that neither the data nor a penalty depends on, as in a hole or a total degree.
+
+They are zero in the minimiser of least norm. A penalty on them alone pins them there and changes
+nothing else. Most such problems so become regular, and any method and preconditioner serves.
+"""
+
+import numpy as np
+
+from .._backend.arrays import Array, or_one, reshape, to_host, total
+from .._backend.linalg import count
+from .._backend.scaling import exp2, whole_steps
+from .._operators.operator import Operator
+from .rewrites import diagonal_like, normalised
+
+_MOST_ENTRIES = 2**25  # of the dense work, since the pins have a weight for each entry of X
+
+
+def unused_entries(parts: list[Operator], roots: Array | None) -> Array | None:
+    """As a row of ones and zeros, for the data's operator and the penalties. None if pins cannot
+    make the minimiser unique, or if a change of variables does as well."""
+    data, xp = parts[0], parts[0].place.xp
+    if any(part.dense_workspace > _MOST_ENTRIES for part in parts):
+        return None
+    has_gaps = roots is not None and not data.is_matrix_free and not bool(xp.all(roots != 0))
+    whole, uses = parts[has_gaps:], []  # All their rows count.
+    for part in whole:
+        if (own := _uses(part)) is None:
+            return None
+        uses.append(own)
+    equations = sum(part.equations for part in whole)
+    if roots is not None and has_gaps:
+        seen = reshape(roots, 1, -1) != 0
+        uses.append(_uses_in_rows(normalised(data)[0], data.place.put(seen)))
+        equations += count(seen)
+
+    is_used = (total(uses) != 0).reshape(data.columns)
+    if is_used.all() or equations < np.count_nonzero(is_used):
+        return None
+    if not has_gaps and _lacks_only_slices(is_used, data):
+        return None
+    return data.place.put(~is_used.reshape(1, -1))
+
+
+def count_of_used(operator: Operator) -> int:
+    return operator.unknowns if (uses := _uses(operator)) is None else int(np.count_nonzero(uses))
+
+
+def pins_like(parts: list[Operator]) -> Operator:
+    """A diagonal in the units of the columns, which the weights confine to the unused entries."""
+    operator, exponent = normalised(parts[0])
+    steps = whole_steps([exponent / len(operator.modes)] * len(operator.modes))
+    energies = (abs(to_host(mode.column_energies())).max(axis=0) for mode in operator.modes)
+    units = (np.sqrt(or_one(own)).astype(float) * exp2(step) for own, step in zip(energies, steps))
+    return diagonal_like(parts[0], list(units))
+
+
+def _uses(operator: Operator) -> np.ndarray | None:
+    """How many terms depend on each entry of X, as a row. None if one plainly depends on all."""
+    if operator.is_matrix_free:
+        return None
+    tables = [mode.filled_columns() for mode in operator.modes]
+    if operator.is_sum and np.all([table.all(axis=1) for table in tables], axis=0).any():
+        return None
+    return operator.wiring.total([table.astype(float) for table in tables])
+
+
+def _uses_in_rows(operator: Operator, seen: Array) -> np.ndarray:
+    """The same for the rows in which `seen` is one. What gaps leave of a column can be lost in its
+    own roundoff, as where a spline is met only at its last knot."""
+    patterns = operator.with_modes([mode.pattern() for mode in operator.modes])
+    energies = operator.with_modes([mode.squared() for mode in operator.modes])
+    whole = operator.wiring.total([mode.column_energies() for mode in operator.modes])
+    is_lost = abs(energies.H.apply_dense(seen)) < operator.place.eps**2 * abs(whole)
+    return to_host(patterns.H.apply_dense(seen)) * ~to_host(is_lost)
+
+
+def _lacks_only_slices(is_used: np.ndarray, operator: Operator) -> bool:
+    """Of dense modes, whose whitening leaves out the kernel that all their factors share."""
+    kept = np.ones(is_used.shape, bool)
+    for j, mode in enumerate(operator.modes):
+        if not mode.stays_as_it_is:
+            kept &= is_used.any(axis=tuple(set(range(is_used.ndim)) - {j}), keepdims=True)
+    return np.array_equal(kept, is_used)
