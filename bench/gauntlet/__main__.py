@@ -19,7 +19,7 @@ import numpy as np
 from ..tables import processor
 from .trial import PATIENCE, races
 
-PARTS = ("grids", "chains", "literature", "shifted", "gramians")
+PARTS = ("grids", "chains", "literature", "shifted", "gramians", "fits")
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -45,3 +46,23 @@ def test_new_pickles_name_no_private_module():
     del objects["functions"]
     words = {word for _, word, _ in pickletools.genops(pickle.dumps(objects))}
     assert {word for word in words if str(word).startswith("ttgpu")} == {"ttgpu"}
+
+
+def test_every_public_class_and_function_opens_and_works():
+    with warnings.catch_warnings(action="ignore"):  # scikit-learn warns of any other version.
+        old = pickle.loads((SAMPLES[-1].parent / "public.pickle").read_bytes())
+    classes = (name for name in ttgpu.__all__ if isinstance(getattr(ttgpu, name), type))
+    assert all(isinstance(old[name], getattr(ttgpu, name)) for name in classes)
+    assert all(f is getattr(ttgpu, f.__name__) for f in old["functions"][:-1])
+    assert old["functions"][-1] is ttgpu.gallery.heat_gramian and "→" in repr(old["explanation"])
+
+    terms, F = old["KroneckerSum"].terms, old["Tucker"].full()
+    solved = [ttgpu.solve(old["KroneckerSum"], old[name]) for name in ("TensorTrain", "Samples")]
+    solved += [ttgpu.solve(old["TensorTrainMatrix"], F, method=old[n]) for n in ("LSQR", "AMEn")]
+    for result in (*solved, old["Result"], old["Interrupted"].result):
+        assert error(result.x.full(), least_squares(terms, F)) < 1e-6
+    assert error(ttgpu.solve(old["unsized"], np.ones((2, 3))).x.full()[:, 0], [0.5, 0.25]) < 1e-14
+    X = ttgpu.solve(old["updated"], np.ones((401, 2))).x.full()
+    assert error(old["LowRankUpdate"] @ X + X * [1, 2], np.ones((401, 2))) < 1e-7
+    scores = old["TensorLSClassifier"].decision_function(old["training"][0])
+    assert error(scores, old["scores"]) < 1e-8
