@@ -16,7 +16,6 @@ from tests.oracles import error, least_squares, normal, residual_norms
 from ttgpu import ConvergenceWarning, Status, TensorTrain, gallery
 from ttgpu._backend import place
 from ttgpu._cli.main import main
-from ttgpu._methods.projection import subspace
 from ttgpu._operators import modes
 
 
@@ -84,20 +83,15 @@ def strips(wind, shift):
 
 @pytest.mark.parametrize("is_first", [True, False])
 @pytest.mark.parametrize(("wind", "shift"), [(0, 0.5), (0.5, 0), (0, 0.5j)])
-def test_solving_for_a_core_at_full_length_spares_steps(
-    small_is_large, device, monkeypatch, wind, shift, is_first
+def test_three_matrices_that_couple_the_columns_of_a_mode(
+    small_is_large, device, wind, shift, is_first
 ):
     terms, F = strips(wind, shift)
     order = [0, 1, 2] if is_first else [1, 0, 2]
     terms = [[term[j] for j in order] for term in terms]
     F = TensorTrain([F.cores[j] for j in order])
-    counts = []
-    for is_worth in (False, True):
-        monkeypatch.setattr(subspace, "is_worth_relaxing", lambda *_, it=is_worth: it)
-        result = ttgpu.solve(terms, F, device=device, seed=0)
-        assert error(result.x.to("cpu").full(), by_sparse_lu(terms, F)) < 1e-6
-        counts.append(result.iterations)
-    assert counts[1] < counts[0]
+    result = ttgpu.solve(terms, F, device=device, seed=0)
+    assert error(result.x.to("cpu").full(), by_sparse_lu(terms, F)) < 1e-6
 
 
 def test_poisson_matches_its_eigenvector_expansion(small_is_large, device):

@@ -5,14 +5,14 @@ the two interfaces nearly diagonal, that falls apart into one sparse system for 
 indices. Only random combinations of its right-hand sides are ever formed at full length.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from ..._backend.arrays import Array, adjoint, concat, conj, is_complex, real, reshape, to_host
+from ..._backend.arrays import Array, adjoint, concat, conj, reshape, to_host
 from ..._backend.caching import cached_property
 from ..._backend.contract import contract, unfold
 from ..._backend.linalg import qr
@@ -69,8 +69,6 @@ class Decoupled(NamedTuple):
     """A local equation in bases of its bonds that make its columns nearly independent."""
 
     small: Array  # the small form of the residual
-    sides: Sequence[np.ndarray]  # the interfaces
-    trials: Sequence[np.ndarray]  # those bases, which differ from the test vectors
     weights: np.ndarray  # of the matrices, in the system of each column
     smooth: np.ndarray  # the Rayleigh quotients of the matrices, at smooth vectors
 
@@ -101,14 +99,6 @@ class LocalResidual:
         parts = reshape(small[count:, :], -1, self.basis.size, small.shape[1])
         return self._fibres @ small[:count, :] - self.basis.image(parts)
 
-    def lengthened_on_host(self, small: Array) -> np.ndarray:
-        """The columns may be complex where the equation is real."""
-        if is_complex(small) == self.place.is_complex:
-            return to_host(self.lengthened(small))
-        parts = real(small), self.place.xp.imag(small)
-        re, im = (to_host(self.lengthened(part)) for part in parts)
-        return re + 1j * im
-
     @cached_property
     def decoupled(self) -> Decoupled:
         site, place = self.site, self.place
@@ -129,7 +119,7 @@ class LocalResidual:
         small = self.small_form((place.put(tests[0]), place.put(tests[1])))
         weights = weights.reshape(-1, weights.shape[2])
         quotients = np.array([smooth, *self.basis.at_weakest(weights[0])])
-        return Decoupled(small, sides, trials, weights, quotients)
+        return Decoupled(small, weights, quotients)
 
 
 def _decoupling(stack: np.ndarray, mixtures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -73,19 +73,6 @@ class Shifts:
         """The matrix that counts least in a combination."""
         return int(np.argmin(abs(self._weights[number]) * self._sizes))
 
-    def in_place_of(
-        self, number: int, weights: np.ndarray, smooth: np.ndarray, block: np.ndarray
-    ) -> np.ndarray:
-        """Stands for a solve of each column with its own row of `weights`."""
-        if (found := self._solver(number)) is None:
-            return block
-        unit = found[1].unit.conj() if found[1].is_conjugate else found[1].unit
-        tests = np.vstack([self._rough, smooth]).T + 0j
-        with np.errstate(all="ignore"):
-            scales = np.exp(np.log(unit @ tests / (weights @ tests)).mean(axis=1))
-            solution = self.shifted.solved(*found, block) * np.where(np.isfinite(scales), scales, 1)
-        return solution if np.iscomplexobj(block) else solution.real
-
     def solve(self, number: int, block: np.ndarray) -> np.ndarray:
         """The directions of the solutions: each column has a largest entry of one."""
         if (found := self._solver(number)) is None:

@@ -26,7 +26,6 @@ from ..adi.probe import has_cancelling_eigenvalues
 from ..protocol import Claim, Goal, Patience, Status, Step, Steps
 from .basis import CALLS_A_MODE
 from .forms import Form
-from .relaxation import DROP
 from .small import SmallSolver, least_rank, solved
 from .subspace import Subspace
 
@@ -55,7 +54,7 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
     history = [_Record(0, size, size)]
     while True:
         small = Equation(subspace.operator(), RightHandSide(subspace.restricted(form.rhs)))
-        allowed = max(_allowed_inside(history, subspace.is_relaxed), aim / 10)
+        allowed = max(_allowed_inside(history), aim / 10)
         cores, inside, work = solved(solver, small, cores, allowed, goal)
         residuals = subspace.residuals(small.operator, small.rhs.tensor, cores)
         norms = subspace.norms_outside(residuals)
@@ -101,7 +100,7 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
         if outside > inside / 2 or inside > allowed or not has_grown:
             least = max(min(record.residual for record in history), aim)
             unused = _UNUSED * least / (small.operator.typical_value or math.inf)
-            cores = subspace.renew(residuals, norms, aim / 20, unused, work)
+            cores = subspace.extend(residuals, norms, aim / 20, unused)
 
 
 def dense_seconds(operator: Operator, size: int) -> float:
@@ -131,13 +130,12 @@ def _estimator(problem: Problem, form: Form, small: Operator) -> BoundingEstimat
     return BoundingEstimator(problem, Survey(form.variables, spectrum))
 
 
-def _allowed_inside(history: list[_Record], is_relaxed: bool) -> float:
+def _allowed_inside(history: list[_Record]) -> float:
     """The tolerance of the projected solve. It tightens after a slow step, since an error within
     the bases causes a residual several times as large outside them."""
     before, last = history[max(len(history) - 2, 0)], history[-1]
     rate = last.residual / before.residual if before.residual else 1.0
     allowed = _INNER_SHARE * min(max(rate, 0.03), 0.5) * min(last.residual, history[0].residual)
-    allowed = min(allowed, DROP * last.residual) if is_relaxed else allowed
     return min(allowed, max(last.inside, allowed / 10) / 3) if rate > _SLOW else allowed
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._backend.arrays import Array, adjoint, concat, is_complex, real, to_host
-from ..._backend.contract import fold, mode_product, unfold
+from ..._backend.contract import mode_product, unfold
 from ..._backend.linalg import eigh
 from ..._backend.scaling import norm
 from ..._inverses.shifted import Shifted, shifted_mode
@@ -20,14 +20,12 @@ from ..protocol import Goal
 from .basis import Basis
 from .directions import LocalResidual, sites_of
 from .forms import Form
-from .relaxation import is_worth_relaxing, relaxed
 from .shifts import Shifts
 
 _LEAST_PROJECTED, _DENSEST_PROJECTED = 64, 0.1  # rows, and the share of entries that are not zero
 _ESTIMATE_SAMPLES = 8
 _SPARE_SAMPLES = 8  # of the residual for each shift, beyond what it gave last time
 _KEPT = 0.03  # A direction is added if it is at least this part of the largest.
-_CUT = 0.01  # of a core's change. What is smaller is mostly the error of its rough solve.
 
 
 class Subspace:
@@ -36,7 +34,6 @@ class Subspace:
         self._operator, self._rhs, self._gaussians = operator, rhs, goal.gaussians
         self._modes: dict[int, tuple[Basis, Distinct]] = {}
         self.bases: list[Basis] = []
-        self.is_relaxed, self._relaxing = False, 0.0  # by the last renewal; seconds in all
         for j, mode in enumerate(operator.modes):
             if _is_worth_projecting(mode):
                 self._modes[j] = basis, _ = self._basis_for(
@@ -51,8 +48,8 @@ class Subspace:
 
     @property
     def seconds(self) -> float:
-        """Counted for all factorisations, solves and relaxations so far."""
-        return self._relaxing + sum(basis.shifts.shifted.seconds for basis in self.bases)
+        """Counted for all factorisations and solves so far."""
+        return sum(basis.shifts.shifted.seconds for basis in self.bases)
 
     def operator(self) -> Operator:
         modes = list(self._operator.modes)
@@ -82,63 +79,41 @@ class Subspace:
         samples = (self._sampled(r, r.small_form(), _ESTIMATE_SAMPLES) for r in residuals)
         return [norm(r.basis.outside(sample)) for r, sample in zip(residuals, samples)]
 
-    def renew(
-        self,
-        residuals: list[LocalResidual],
-        norms: list[float],
-        negligible: float,
-        unused: float,
-        step: float,
+    def extend(
+        self, residuals: list[LocalResidual], norms: list[float], negligible: float, unused: float
     ) -> Cores:
-        """Drop the directions in which X is below `unused`, and add sparse solves with the leading
-        directions of the residuals. One core is solved for at full length instead: the worst for
-        which that takes less than the seconds of a `step`. Returns X in the new bases."""
+        """Adds sparse solves with the leading directions of the residuals to the bases, which first
+        lose those in which X is below `unused`. Returns X in the new bases."""
         ranked = [residuals[k] for k in np.argsort(norms, kind="stable")[::-1]]
+        cores = list(ranked[0].site.cores)
+        for basis, blocks in self._new_columns(ranked, negligible).items():
+            own = [residual for residual in residuals if residual.basis is basis]
+            fibres = concat([unfold(residual.site.core) for residual in own], axis=1)
+            kept = basis.shrink(fibres, unused)
+            basis.extend(concat([*blocks, self._operator.place.put(basis.probe)], axis=1))
+            for j in (residual.site.number for residual in own):
+                core = cores[j] if kept is None else mode_product(adjoint(kept), cores[j])
+                (cores[j],) = zero_padded([core], (basis.size,))
+        return cores
+
+    def _new_columns(
+        self, ranked: list[LocalResidual], negligible: float
+    ) -> dict[Basis, list[Array]]:
+        """For each basis that needs any, a block for each shift. The largest residual is first."""
         found = {}
         for basis in self.bases:
             # Modes that share a basis often have the same residual, so the larger half serves.
             own = [residual for residual in ranked if residual.basis is basis]
             found[basis] = self._directions(basis, own[: (len(own) + 1) // 2])
         top = max(sizes[0] for directions in found.values() for sizes, _ in directions.values())
-        floor = min(max(_KEPT * top, negligible), top / 2)
-        chosen = next((each for each in ranked if is_worth_relaxing(each, step)), None)
-        change, work = relaxed(chosen) if chosen else (None, 0.0)
-        self.is_relaxed, self._relaxing = change is not None, self._relaxing + work
-        worst = chosen or ranked[0]
-        cores = list(worst.site.cores)
+        floor, blocks = min(max(_KEPT * top, negligible), top / 2), dict[Basis, list[Array]]()
         for basis, directions in found.items():
             least = 0 if basis.demand else 1  # Each basis must meet a sparse solve, for its probe.
-            counts = {
-                k: max(int(np.sum(sizes > floor)), least) for k, (sizes, _) in directions.items()
-            }
-            blocks = []
-            if change is not None and basis is worst.basis:
-                counts = {k: min(n, 1) for k, n in counts.items()}
-                blocks.append(leading_basis(basis.outside(change), _CUT**2, None))
-            blocks += [basis.solved(k, directions[k][1][:, :n]) for k, n in counts.items() if n]
-            basis.demand |= counts
-            if blocks:
-                self._extend(basis, blocks, cores, residuals, unused)
-        if change is not None:
-            inside = fold(adjoint(worst.basis.columns) @ change, worst.site.core.shape[0])
-            cores[worst.site.number] = cores[worst.site.number] + inside
-        return cores
-
-    def _extend(
-        self,
-        basis: Basis,
-        blocks: list[Array],
-        cores: Cores,
-        residuals: list[LocalResidual],
-        unused: float,
-    ) -> None:
-        """`cores` follow the basis."""
-        fibres = concat([unfold(r.site.core) for r in residuals if r.basis is basis], axis=1)
-        kept = basis.shrink(fibres, unused)
-        basis.extend(concat([*blocks, self._operator.place.put(basis.probe)], axis=1))
-        for j in (j for j, (owner, _) in self._modes.items() if owner is basis):
-            core = cores[j] if kept is None else mode_product(adjoint(kept), cores[j])
-            (cores[j],) = zero_padded([core], (basis.size,))
+            for shift, (sizes, vectors) in directions.items():
+                basis.demand[shift] = wanted = max(int(np.sum(sizes > floor)), least)
+                if wanted:
+                    blocks.setdefault(basis, []).append(basis.solved(shift, vectors[:, :wanted]))
+        return blocks
 
     def _directions(
         self, basis: Basis, residuals: list[LocalResidual]
@@ -147,7 +122,7 @@ class Subspace:
         place = self._operator.place
         parts: dict[int, list[tuple[LocalResidual, Array]]] = {}
         for residual in residuals:
-            small, *_, weights, smooth = residual.decoupled
+            small, weights, smooth = residual.decoupled
             stiffest = basis.shifts.stiffest(weights[0])
             shifts = basis.shifts.assigned(weights, smooth)
             for shift in np.unique(shifts).tolist():
