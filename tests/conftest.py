@@ -15,7 +15,7 @@ import pytest
 from bench.corpora import MissingData
 from tests.backends import BACKENDS, DTYPES
 from ttgpu._backend import cholmod
-from ttgpu._driver import plan, unplanned
+from ttgpu._driver import plan
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
@@ -48,7 +48,6 @@ def only(monkeypatch):
         kept = tuple(m for m in plan.METHODS if any(word in m.title for word in words))
         assert kept
         monkeypatch.setattr(plan, "METHODS", kept)
-        monkeypatch.setattr(unplanned, "PLANNING", 0)
 
     return restrict
 

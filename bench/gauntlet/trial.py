@@ -9,7 +9,7 @@ import warnings
 
 import ttgpu
 from ttgpu._backend.forecast import closest
-from ttgpu._driver import plan, unplanned
+from ttgpu._driver import plan
 
 PATIENCE = 20  # seconds, after which a solve is asked to stop
 _MEMORY = 10 * 2**30
@@ -45,7 +45,6 @@ def report(**figures) -> None:
 
 def alone(race, want, seconds: float) -> None:
     """Each method as the only one of the plan, for as long as the default took."""
-    unplanned.PLANNING = 0
     for method in plan.METHODS:
         plan.METHODS = (_Within(method, 5 * seconds),)
         try:

@@ -19,7 +19,7 @@ from tests.oracles import error, least_squares, matrix, normal, random_terms
 from ttgpu import Status, gallery
 from ttgpu._backend import memory, place
 from ttgpu._backend.forecast import Cost
-from ttgpu._driver import plan, schedule, unplanned
+from ttgpu._driver import plan, schedule
 from ttgpu._inverses import pencil
 from ttgpu._methods.protocol import Claim, Step
 
@@ -56,7 +56,6 @@ class Paced:
 
 def counts(monkeypatch, *methods):
     monkeypatch.setattr(plan, "METHODS", methods)
-    monkeypatch.setattr(unplanned, "PLANNING", 0)
     result = ttgpu.solve(IDENTITY, F)
     assert error(result.x.full(), F) < 1e-8
     return [sum(step.method == method.title for step in result.history) for method in methods]

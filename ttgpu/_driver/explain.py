@@ -23,7 +23,6 @@ from .sampled import Sampled, checked_problem
 from .settings import Settings
 from .sketched import sketched_problem
 from .solve import solve
-from .unplanned import system_for
 
 _WORTH_A_LOOK = 10.0  # seconds. A method that needs more by its lower bound is analysed no further.
 _MODES_SHOWN = 6
@@ -47,7 +46,7 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     start. Times are counted for a reference machine, and only their ratios matter. The time of an
     iterative method is a guess, which the solve corrects as it goes.
 
-    Tall factors are reduced and a sparse matrix may be assembled, but only a tiny L is factorised.
+    Tall factors are reduced and a sparse matrix may be assembled, but nothing is factorised.
 
     Parameters
     ----------
@@ -82,8 +81,6 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
                 "",
                 *_table(run, methods_for(problem, settings.method)),
             ]
-            if srht is None and system_for(inputs, settings) is not None:
-                lines += ["", "It is so small that LAPACK is tried first, without this plan."]
     return Explanation("\n".join(lines))
 
 

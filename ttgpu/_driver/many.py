@@ -21,7 +21,6 @@ from .refusals import check_combination
 from .result import Result
 from .run import Run
 from .settings import Settings
-from .unplanned import unplanned
 from .watch import Watch
 
 _BATCH_ENTRIES = 2**20
@@ -68,7 +67,7 @@ def solve_many(
     named = {f"Fs[{k}]": F for k, F in enumerate(Fs)}
     inputs = Inputs.checked(terms, named, None, device, weights, penalties)
     check_combination(inputs, settings)
-    if has_graph := learnt_place(inputs, damp) is not None:
+    if learnt_place(inputs, damp) is not None:
         inputs = inputs.with_own_factors(terms)
     else:
         inputs = inputs.for_plan(settings)
@@ -77,22 +76,12 @@ def solve_many(
     with inputs.placement.scope():
         for group in groups:
             placed = group.placed(device, settings.max_rank)
-            if not has_graph and (small := _all_unplanned(placed, settings)):
-                results += small
-                continue
             solved = _solve_group(placed, settings, rng)
             for number in range(len(group.rhs)):
                 with pytorch.no_graph():
                     result, run = next(solved)
                 results.append(differentiable(result, run, group.only(number), damp))
     return results
-
-
-def _all_unplanned(inputs: Inputs, settings: Settings) -> list[Result]:
-    """Or none: what makes one of them need a plan is mostly the operator."""
-    watches = (Watch(settings, inputs.placement) for _ in inputs.rhs)
-    results = list(unplanned(inputs, settings, watches))
-    return results if len(results) == len(inputs.rhs) else []
 
 
 def _solve_group(

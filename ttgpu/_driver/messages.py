@@ -30,14 +30,10 @@ def ending(run: Run, status: Status, methods: list[str]) -> str:
     )
 
 
-def converged(rtol: float) -> str:
-    return f"Converged to rtol={rtol:g}."
-
-
 def _reason(run: Run, status: Status, method: str) -> str:
     rtol, max_rank = run.criterion.rtol, run.schedule.goal.max_rank
     if status is Status.CONVERGED:
-        return converged(rtol)
+        return f"Converged to rtol={rtol:g}."
     if status is Status.MAXITER and rtol == 0:
         return "Ran the iterations asked for."
     if status is Status.INTERRUPTED:
@@ -99,10 +95,10 @@ def doubt(run: Run, status: Status) -> str:
         )
     if is_far and status is Status.SKETCHED:
         return f" X may be far from the minimiser: its error is estimated at {error:.1g}."
-    return on_noise(run.best.estimator.sensitivity)
+    return _on_noise(run.best.estimator.sensitivity)
 
 
-def on_noise(sensitivity: float) -> str:
+def _on_noise(sensitivity: float) -> str:
     if sensitivity > _ILL_POSED:
         return (
             f" The problem is ill-conditioned: noise in F can grow {sensitivity:.0e} "

@@ -19,7 +19,6 @@ from .result import Progress, Result
 from .sampled import Sampled, checked_problem
 from .settings import Settings
 from .sketched import sketch_and_solve
-from .unplanned import unplanned
 from .watch import Watch
 
 
@@ -110,13 +109,13 @@ def solve(
     """
     settings = Settings(method, rtol, maxiter, max_rank, damp, callback, progress)
     srht = checked_sketch(sketch)
-    seed = seed if seed is None else generator(seed)  # A tiny system does not wait for entropy.
+    rng = generator(seed)
     given = checked_problem(
         terms, F, x0, device, weights, penalties, settings, is_sketched=srht is not None
     )
     if isinstance(given, Sampled):
-        return fit(given, settings, generator(seed))
-    if has_graph := learnt_place(given, damp) is not None:
+        return fit(given, settings, rng)
+    if learnt_place(given, damp) is not None:
         given = given.with_own_factors(terms)
     elif srht is None:
         given = given.for_plan(settings)
@@ -125,12 +124,10 @@ def solve(
         placement = inputs.placement
         with placement.scope(), contextlib.closing(Watch(settings, placement)) as watch:
             if srht is not None:
-                run = sketch_and_solve(inputs, srht, settings, watch, generator(seed))
-            elif not has_graph and (result := next(unplanned(inputs, settings, [watch]), None)):
-                return result
+                run = sketch_and_solve(inputs, srht, settings, watch, rng)
             else:
                 start, problem = inputs.start(settings.max_rank), inputs.problem(0, settings.damp)
-                gaussians = Gaussians(problem.place, seed)
+                gaussians = Gaussians(problem.place, rng)
                 run = planned(
                     problem,
                     settings,

@@ -104,10 +104,10 @@ def _multiple(eye: Matrix, scale: complex, terms: list[list[Any]]) -> Matrix:
 def _is_filled_in(factor: Any) -> bool:
     is_own_type = isinstance(factor, np.ndarray) or scipy.sparse.issparse(factor)
     is_square = is_own_type and factor.shape[0] == factor.shape[1]
-    return is_square and factor.dtype == np.int8 and is_identity(factor)
+    return is_square and factor.dtype == np.int8 and _is_identity(factor)
 
 
-def is_identity(square: Matrix) -> bool:
+def _is_identity(square: Matrix) -> bool:
     """On the host."""
     if np.count_nonzero(square.diagonal() != 1):
         return False

@@ -1,6 +1,5 @@
-"""Systems so small that they are solved before any plan is made."""
+"""Square systems of a few hundred unknowns."""
 
-import importlib
 import warnings
 
 import numpy as np
@@ -12,12 +11,6 @@ import ttgpu
 from tests.oracles import eps, error, least_squares, matrix, normal, random_terms, residual_norms
 from ttgpu import KroneckerSum, Status
 from ttgpu._backend import lapack
-
-
-@pytest.fixture
-def no_plan(monkeypatch):
-    module = importlib.import_module("ttgpu._driver.solve")
-    monkeypatch.setattr(module, "planned", lambda *_, **__: pytest.fail("A plan was made."))
 
 
 def sylvester(rng, n, m, dtype):
@@ -33,7 +26,7 @@ SYSTEMS = {
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
-def test_the_answer_and_its_norms_are_true(no_plan, rng, dtype, name):
+def test_the_answer_and_its_norms_are_true(rng, dtype, name):
     terms = SYSTEMS[name](rng, dtype)
     F = normal(rng, [len(a) for a in terms[0]], dtype)
     result = ttgpu.solve(terms, F, rtol=1e4 * eps(dtype))
@@ -45,7 +38,7 @@ def test_the_answer_and_its_norms_are_true(no_plan, rng, dtype, name):
     assert abs(result.residual_norm - residual) < 100 * eps(dtype) * np.linalg.norm(F)
 
 
-def test_sparse_factors_and_identities_are_taken(no_plan, rng):
+def test_sparse_factors_and_identities_are_taken(rng):
     A, F = sp.diags_array([-1.0, 4, -2], offsets=[-1, 0, 1], shape=(20, 20)), normal(rng, (20, 20))
     X = ttgpu.solve([[A, None], [None, A], [None, None]], F).x.full()
     assert error(A @ X + X @ A.T + X, F) < 1e-14
@@ -72,7 +65,7 @@ def test_extreme_scales_are_solved(rng, scale):
     assert result.relative_residual < 1e-13
 
 
-def test_a_kept_operator_is_factorised_once(no_plan, rng, monkeypatch):
+def test_a_kept_operator_is_factorised_once(rng, monkeypatch):
     operator, Fs = KroneckerSum(terms := sylvester(rng, 30, 24, float)), normal(rng, (2, 30, 24))
     ttgpu.solve(operator, Fs[0])
     monkeypatch.setattr(scipy.linalg, "get_lapack_funcs", None)
@@ -80,7 +73,7 @@ def test_a_kept_operator_is_factorised_once(no_plan, rng, monkeypatch):
     assert error(terms[0][0] @ X + X @ terms[1][1].T, Fs[1]) < 1e-14
 
 
-def test_ctrl_c_in_the_callback_keeps_the_answer(no_plan, rng):
+def test_ctrl_c_in_the_callback_keeps_the_answer(rng):
     def interrupt(progress):
         assert progress.x.shape == (8, 6)
         raise KeyboardInterrupt
