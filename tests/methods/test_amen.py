@@ -222,11 +222,10 @@ def test_a_warm_start_needs_few_sweeps_and_one_true_residual(monkeypatch):
 
 @pytest.mark.parametrize("rows", [2, 3])
 @pytest.mark.parametrize("kind", [float, complex])
-def test_small_modes_are_swept_several_at_once(backend, rng, monkeypatch, kind, rows):
-    eye, visits, visit = np.eye(rows, 2), set(), sweep.Sweeper._visit
-    monkeypatch.setattr(sweep.Sweeper, "_visit", lambda s, k, *a: visits.add(k) or visit(s, k, *a))
+def test_many_modes_of_size_two(backend, rng, kind, rows):
+    eye = np.eye(rows, 2)
     terms = [[eye + 0.1 * normal(rng, eye.shape, kind) for _ in range(9)] for _ in range(2)]
     F = random_cores(rng, [rows] * 9, 2, kind)
     result = ttgpu.solve(backend.terms(terms), backend.train(F), method="amen", seed=0)
-    assert len(visits) < 6 and result.x.shape == (2,) * 9
+    assert result.x.shape == (2,) * 9
     assert error(backend.full(result.x), least_squares(terms, dense(F))) < 1e-6

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 from ..._backend.arrays import Array
 from ..._backend.caching import cached_property
-from ..._backend.scaling import relative
 from ..._certify.certificate import Certificate
 from ..._certify.spectrum import Spectrum
 from ..._problem.problem import Problem
@@ -18,14 +17,12 @@ from ..._tensors.truncation import Accuracy, decomposed
 from ..._transforms.variables import Variables
 from ..protocol import Goal
 from .equations import normal_sites, system_sites
-from .fusing import Fusion
 from .options import AMEn
 from .sweep import Kind, Sweep, Sweeper
 
 _DEFAULT_MAX_RANK = 128  # where the full rank is out of reach
 _FULL_RANK_ENTRIES = 2**20  # of X, up to which the full rank is within reach of a sweep
 _FIRST_RANK, _FIRST_TOL = 4, 1e-3
-_BENIGN = 100  # ‖L‖‖X‖ / ‖F‖
 TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may be about to end.
 
 
@@ -46,13 +43,7 @@ class System:
         self.variables, self.spectrum, self.on_system = variables, spectrum, on_system
         self._goal, self._options, operator = goal, options, self.equation.operator
         build = system_sites if on_system else normal_sites
-        self._modes = build(operator, self.equation.rhs.cores)
-        bond = max(site.blocks.shape[0] for site in self._modes)
-        self._fusion = (
-            Fusion.none(operator.columns)  # A cap holds for the bonds within a site too.
-            if goal.cap_binds(problem)
-            else Fusion.cheapest(operator.columns, bond, problem.place)
-        )
+        self._sites = build(operator, self.equation.rhs.cores)
 
     @cached_property
     def size(self) -> float:
@@ -71,29 +62,9 @@ class System:
             # Below its residual, a dense iterate holds errors of full rank.
             reached = start.residual / start.problem.rhs.norm if start.findings.is_regular else 0.0
             y = decomposed(y, Accuracy(max(self._goal.rtol / 10, reached), self.max_rank))
-        self.sweeper = self._sweeper_from(y)
-
-    def sweep(self, aim: float, kind: Kind) -> tuple[Sweep, Callable[[], Cores]]:
-        """One sweep, whose truncations together stay within `aim`, and its Y."""
-        sites = len(self._fusion.counts)
-        # A core underestimates what its truncation adds to the residual, the more so as d grows.
-        aim /= min(max(math.sqrt(sites), 2), 5) if self.on_system else 2
-        sweep = self.sweeper.sweep(aim / math.sqrt(sites), kind)
-        gain = self.spectrum.typical ** (1 if self.on_system else 2)  # from Y to the residual
-        y_within = functools.partial(
-            self._y_of, self._fusion, self.sweeper.cores, gain * sweep.size
-        )
-        # The larger a site, the more of the ill-conditioning its local system holds. And to split
-        # it by singular values keeps more rank than the residual needs.
-        if gain * sweep.size > _BENIGN * self.size and sites < len(self._modes):
-            self._fusion = Fusion.none(self._fusion.shape)
-            self.sweeper = self._sweeper_from(y_within(max(aim, min(sweep.residual, self.size))))
-        return sweep, functools.cache(functools.partial(y_within, aim))
-
-    def _sweeper_from(self, y: Cores) -> Sweeper:
-        return Sweeper(
-            self._fusion.sites(self._modes),
-            self._fusion.cores(y),
+        self.sweeper = Sweeper(
+            self._sites,
+            y,
             size=self.size,
             is_hermitian=not self.on_system,
             is_singular=self.spectrum.has_kernel or self.equation.operator.is_wide,
@@ -102,22 +73,28 @@ class System:
             gaussians=self._goal.gaussians,
         )
 
+    def sweep(self, aim: float, kind: Kind) -> tuple[Sweep, Callable[[], Cores]]:
+        """One sweep, whose truncations together stay within `aim`, and its Y."""
+        root = math.sqrt(len(self._sites))
+        # A core underestimates what its truncation adds to the residual, the more so as d grows.
+        margin = min(max(root, 2), 5) if self.on_system else 2
+        sweep = self.sweeper.sweep(aim / margin / root, kind)
+        return sweep, functools.cache(functools.partial(self._y_of, self.sweeper.cores))
+
+    def _y_of(self, cores: Cores) -> Cores:
+        cores = put_tensor(cores, self.variables.original.place)
+        if max(ranks_of(cores)) > self.max_rank:  # Enrichment may leave the ranks above the cap.
+            return round_by_qr([as_stack(cores)], Accuracy(0.0, self.max_rank))
+        return cores
+
     @cached_property
     def _rough_rhs(self) -> tuple[Cores, Array]:
         """The right-hand side at low rank, and its norm."""
         equation = self.equation
         least = max(ranks_of(equation.rhs.cores)) // equation.operator.rank  # that L(X) = F needs
         rank = min(max(least, _FIRST_RANK), TRIED_RANK, self.max_rank)
-        rhs = [[site.rhs for site in self._modes]]
+        rhs = [[site.rhs for site in self._sites]]
         return rounded(rhs, Accuracy(_FIRST_TOL, rank), "auto", self._goal.gaussians, rank)
-
-    def _y_of(self, fusion: Fusion, cores: Cores, image: float, allowed: float) -> Cores:
-        """`image` is about ‖L‖‖Y‖, and `allowed` what splitting the sites may add to a residual."""
-        tol = relative(allowed / math.sqrt(len(self._modes)), image)
-        cores = fusion.split(put_tensor(cores, self.variables.original.place), tol)
-        if max(ranks_of(cores)) > self.max_rank:  # Enrichment may leave the ranks above the cap.
-            return round_by_qr([as_stack(cores)], Accuracy(0.0, self.max_rank))
-        return cores
 
 
 def is_within_reach(problem: Problem) -> bool:
