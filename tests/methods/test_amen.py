@@ -11,7 +11,7 @@ from bench.problems import correlated_terms, planted, random_train, relative_err
 from tests.oracles import dense, error, least_squares, normal, random_cores, residual_norms
 from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
-from ttgpu._methods.amen import equations, local, sweep
+from ttgpu._methods.amen import local, sweep
 from ttgpu._operators.linear import operator_in
 from ttgpu._problem import equation
 from ttgpu._transforms.rewrites import normalised
@@ -144,14 +144,11 @@ def test_a_neumann_problem_whose_load_does_not_balance():
     assert result.residual_norm == pytest.approx(F.full().mean() * n ** (d / 2))
 
 
-def test_zero_and_identity_blocks_are_skipped_without_changing_the_solution(device, monkeypatch):
+def test_terms_that_are_mostly_identities(device):
     terms, F = real.cascade(d=7)
-    skipping = ttgpu.solve(terms, F, method="amen", rtol=1e-7, device=device, seed=0)
-    monkeypatch.setattr(equations, "_pattern_of", lambda _: None)
-    plain = ttgpu.solve(terms, F, method="amen", rtol=1e-7, seed=0)
-    assert skipping.method == "amen-square"
-    assert relative_error(skipping.x.to("cpu"), plain.x) < 1e-6
-    assert relative_error(real.cascade_as_train(7) @ skipping.x.to("cpu"), F) < 1e-7
+    result = ttgpu.solve(terms, F, method="amen", rtol=1e-7, device=device, seed=0)
+    assert result.method == "amen-square"
+    assert relative_error(real.cascade_as_train(7) @ result.x.to("cpu"), F) < 1e-7
 
 
 def test_a_large_system_that_the_rank_has_stopped_is_not_squared():

@@ -27,7 +27,6 @@ def compressed(modes: Sequence[Mode]) -> Cores | None:
     # By Sylvester's inequality, no cut has a lower rank than the two ends allow.
     if (spare := _span(dense[0]) - most_rank) > 0 and terms - _span(dense[-1]) < spare:
         return None
-    # The first keeps zero and identity blocks, so its rank is worth as much as a lower one.
     cores = by_identities(dense, most_rank) or _by_rounding(dense)
     return cores if max(ranks_of(cores)) <= most_rank else None
 

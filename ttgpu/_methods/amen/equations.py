@@ -2,17 +2,12 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from ..._backend.arrays import Array, conj, contiguous, permute, reshape, to_host
+from ..._backend.arrays import Array, conj, contiguous, permute, reshape
 from ..._backend.contract import contract
-from ..._backend.place import Place
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores
 from ..._tensors.sums import Stack, as_stack
-from .local import FULL, IDENTITY, ZERO, Rotation
-
-_LARGE_BLOCK = 32  # rows
+from .local import Rotation
 
 
 @dataclass
@@ -26,13 +21,11 @@ class Site:
     blocks: Array
     is_train: bool
     rhs: Array  # (trains, rank, size, next rank)
-    pattern: np.ndarray | None = None  # of large blocks: ZERO, IDENTITY or FULL for each
     rotation: Rotation | None = None  # found at the first visit
 
     def mirrored(self) -> "Site":
         blocks = contiguous(permute(self.blocks, 1, 0, 2, 3)) if self.is_train else self.blocks
-        pattern = None if self.pattern is None else self.pattern.T
-        return Site(blocks, self.is_train, contiguous(permute(self.rhs, 0, 3, 2, 1)), pattern)
+        return Site(blocks, self.is_train, contiguous(permute(self.rhs, 0, 3, 2, 1)))
 
 
 def system_sites(operator: Operator, rhs: Cores) -> list[Site]:
@@ -67,16 +60,4 @@ def _diagonal_sites(operator: Operator, rhs: Stack) -> list[Site]:
 
 
 def _train_sites(cores: list[Array], rhs: Stack) -> list[Site]:
-    return [Site(contiguous(c), True, contiguous(f), _pattern_of(c)) for c, f in zip(cores, rhs)]
-
-
-def _pattern_of(blocks: Array) -> np.ndarray | None:
-    """None unless it pays to skip the zero and identity blocks one by one."""
-    if (size := blocks.shape[2]) < _LARGE_BLOCK:
-        return None
-    place = Place.of(blocks)
-    is_zero, is_identity = to_host(
-        place.xp.stack([place.xp.all(blocks == c * place.eye(size), axis=(2, 3)) for c in (0, 1)])
-    )
-    pattern = np.select([is_zero, is_identity], [ZERO, IDENTITY], FULL)
-    return pattern if np.mean(pattern == FULL) <= 0.5 else None
+    return [Site(contiguous(c), True, contiguous(f)) for c, f in zip(cores, rhs)]

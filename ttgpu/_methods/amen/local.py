@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._backend.arrays import (
     Array,
     adjoint,
@@ -23,9 +21,7 @@ from ..._backend.linalg import eigh, hermitian_part, trace
 from ..._backend.place import Place
 from .krylov import conjugate_gradients, gmres
 
-ZERO, IDENTITY, FULL = range(3)  # the kinds of block
 _CLEARLY_FASTER = 1.5  # times the digits gained
-_MUCH_WORK = 2**19  # multiplications in one product, from which it pays to skip blocks
 
 
 @dataclass(frozen=True)
@@ -39,39 +35,14 @@ class LocalOperator:
     left: Array
     blocks: Array
     right: Array
-    pattern: np.ndarray | None = None
 
     def partial(self, core: Array) -> Array:
         """All but the right factor: (right bond, next rank, left test * size)."""
         bond, inputs, size, _ = self.blocks.shape
         product = matmul(reshape(core, self.left.shape[1], -1).mT, self.left)
-        if self.pattern is None or self._work < _MUCH_WORK:
-            product = reshape(product, self.left.shape[0] // inputs, inputs * size, -1)
-            product = matmul(product.mT, reshape(self.blocks, bond, -1, size))
-        else:
-            product = self._block_by_block(reshape(product, inputs, size, -1).mT, self.pattern)
+        product = reshape(product, self.left.shape[0] // inputs, inputs * size, -1)
+        product = matmul(product.mT, reshape(self.blocks, bond, -1, size))
         return reshape(product, bond, -1, self.left.shape[2] * size)
-
-    def _block_by_block(self, inputs: Array, pattern: np.ndarray) -> Array:
-        outputs = Place.of(inputs).empty(len(pattern), *inputs.shape[1:])
-        for q, kinds in enumerate(pattern.tolist()):
-            output, is_begun = outputs[q, ...], False
-            for kind, p in sorted(zip(kinds, range(len(kinds))), reverse=True):
-                part = inputs[p, ...]
-                if kind == FULL:
-                    part = matmul(part, self.blocks[q, p, ...], None if is_begun else output)
-                if kind != ZERO and is_begun:
-                    output += part
-                elif kind != FULL and not is_begun:
-                    output[...] = part if kind == IDENTITY else 0
-                is_begun = True
-        return outputs
-
-    @property
-    def _work(self) -> int:
-        """The multiplications of one product."""
-        (bond, inputs, size, _), a, b = self.blocks.shape, self.left.shape[1], self.right.shape[1]
-        return bond * a * size * b * (a + inputs * size + b)
 
     def __call__(self, core: Array) -> Array:
         return closed(self.partial(core), self.right)

@@ -169,7 +169,7 @@ class Sweeper:
     def _move(self, place: Place) -> None:
         self._place, put = place, place.put
         self._sites, self._other_sites = (
-            [Site(put(site.blocks), site.is_train, put(site.rhs), site.pattern) for site in sites]
+            [Site(put(site.blocks), site.is_train, put(site.rhs)) for site in sites]
             for sites in (self._sites, self._other_sites)
         )
         self._cores, self._followers, self._other_followers = (
@@ -324,9 +324,7 @@ class Sweeper:
         site, bond = self._sites[k], self._bonds[k]
         trains, rank, _, following = site.rhs.shape
         rhs = matmul(bond.rhs.mT, reshape(site.rhs, trains, rank, -1))
-        operator = LocalOperator(
-            bond.operator, site.blocks, self._bonds[k + 1].operator, site.pattern
-        )
+        operator = LocalOperator(bond.operator, site.blocks, self._bonds[k + 1].operator)
         return operator, reshape(rhs, trains, -1, following).mT
 
     def _advance(
