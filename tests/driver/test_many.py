@@ -11,7 +11,6 @@ from ttgpu._backend.combinations import Combinations
 from ttgpu._driver.schedule import ByCost
 from ttgpu._inverses import shifted
 from ttgpu._inverses.inverse import Inverse
-from ttgpu._methods.krylov.method import _Run
 
 CASES = {  # the rows, the columns, the terms and the damping
     "dense LU": ((9, 8), (9, 8), 3, 0),
@@ -55,19 +54,15 @@ def near_identity(rng, kind, is_hermitian):
 @pytest.mark.parametrize("kind", [float, complex])
 @pytest.mark.parametrize("recurrence", ["cg", "bicgstab"])
 @pytest.mark.parametrize("preconditioner", ["the diagonal", "the nearby inverse"])
-def test_one_recurrence_takes_all_but_the_first(
-    only, backend, rng, monkeypatch, preconditioner, recurrence, kind
+def test_krylov_methods_take_right_hand_sides_of_any_size(
+    only, backend, rng, preconditioner, recurrence, kind
 ):
     only(preconditioner)
-    terms, heights, iterates = near_identity(rng, kind, recurrence == "cg"), [], _Run.iterates
-    monkeypatch.setattr(
-        _Run, "iterates", lambda s, f, aim: heights.append(f.shape[0]) or iterates(s, f, aim)
-    )
+    terms = near_identity(rng, kind, recurrence == "cg")
     Xs = [scale * normal(rng, (9, 8), kind) for scale in (1, 1e-30, 1e30, 1)]
     Xs.append(np.outer(normal(rng, 9), normal(rng, 8)).astype(kind))
     Fs = [(matrix(terms) @ X.ravel()).reshape(9, 8) for X in Xs]
     results = ttgpu.solve_many(backend.terms(terms), map(backend.put, Fs))
-    assert heights == [1, 1, 4]  # The second is the random tensor of the error estimate.
     for X, result in zip(Xs, results, strict=True):
         assert (result.converged, result.method) == (True, recurrence)
         assert error(backend.full(result.x), X) < min(1e-7, 5 * result.error_estimate)
@@ -75,9 +70,9 @@ def test_one_recurrence_takes_all_but_the_first(
 
 
 def test_a_batch_that_falls_short_is_finished_one_by_one(only, rng, monkeypatch):
-    only("the diagonal")
+    only("LSQR on dense")
     monkeypatch.setattr(ByCost, "steps_allowed", lambda *_: 2)
-    terms, Fs = near_identity(rng, float, False), normal(rng, (4, 9, 8))
+    terms, Fs = random_terms(rng, (11, 10), (9, 8), 3), normal(rng, (4, 11, 10))
     for F, result in zip(Fs, ttgpu.solve_many(terms, Fs), strict=True):
         assert result.converged and error(result.x.full(), least_squares(terms, F)) < 1e-7
 

@@ -144,17 +144,10 @@ def alone(sure: Batching, problem: Problem, goal: Goal) -> Steps:
     return (yield from batch[0]) if batch else Status.STALLED
 
 
-def after_batch(
-    method: Method,
-    problem: Problem,
-    goal: Goal,
-    steps: list[Step],
-    claim: Callable[[], Generator[Claim, Verdict, Verdict]] | None = None,
-) -> Steps:
+def after_batch(method: Method, problem: Problem, goal: Goal, steps: list[Step]) -> Steps:
     """The steps that a batch has taken, and more of their own if those fall short."""
     yield from steps
-    verdict = (yield from claim()) if claim else (yield Claim(steps[-1].solution()))
-    if verdict.is_done:
+    if (verdict := (yield Claim(steps[-1].solution()))).is_done:
         return Status.STALLED
     return (yield from method.steps(problem, goal, verdict.best))
 

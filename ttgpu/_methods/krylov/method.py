@@ -1,12 +1,11 @@
 """CG for as long as a square L proves definite, and BiCGStab(2) otherwise, on dense iterates."""
 
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from ..._backend.arrays import Array, blocks, concat, own_rows, reshape
+from ..._backend.arrays import Array, reshape
 from ..._backend.forecast import Cost, Forecast, bounded, closest, seconds
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
@@ -16,8 +15,8 @@ from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
 from ..._transforms.prepared import Prepared, kept
 from ..._transforms.variables import Variables
-from ..compact import claim_compactly, dense_solution
-from ..protocol import MOST_STEPS, Goal, Patience, Status, Step, Steps, after_batch
+from ..compact import claim_compactly
+from ..protocol import MOST_STEPS, Goal, Patience, Status, Step, Steps
 from .iterations import Iterate, Map, bicgstab, conjugate_gradients
 from .products import Preconditioner, product, product_cost
 
@@ -27,7 +26,6 @@ _PROBE_DROP = 1e-3  # Directions that the probe has left hold under this part of
 _PROBE_LEFT = 0.03  # Noise has about one in each direction, however many there are.
 _LEAST_PROBE = 100  # products
 _MARGIN = 0.9  # of rtol
-_CACHED = 2**15  # entries of a batch on a CPU, where more would leave the cache
 
 
 @dataclass(frozen=True)
@@ -104,37 +102,6 @@ class Krylov:
             if verdict.is_done or size > aim or patience.has_run_out(verdict):
                 return Status.STALLED
             aim = max(min(aim, verdict.claimed.residual) / min(2 * verdict.excess, 1e3), floor)
-
-    def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
-        """The stack is one vector to a single recurrence, as in the global methods of Jbilou,
-        Messaoudi and Sadok (1999). Its operator has the spectrum of L."""
-        prepared, place = problems[0].prepared, problems[0].place
-        size = len(problems) if place.is_gpu else _CACHED // prepared.operator.unknowns
-        if size < 2 or (precondition := self.preconditioner.build(prepared)) is None:
-            return []
-        run = _Run(product(prepared).apply, precondition, _learnt(prepared))
-        parts = (problems[own] for own in blocks(len(problems), size))
-        return [steps for part in parts for steps in self._together(part, goal, run, limit)]
-
-    def _together(
-        self, problems: Sequence[Problem], goal: Goal, run: "_Run", limit: int
-    ) -> Iterator[Steps]:
-        rhs = concat([each.rhs.row / each.rhs.norm for each in problems])
-        aim, records = max(min(_MARGIN * goal.rtol, 0.1), problems[0].place.eps), []
-        for last in itertools.islice(run.iterates(rhs, aim), limit):
-            records.append((last.method, last.residual / math.sqrt(len(problems))))
-        for problem, row in zip(problems, own_rows(last.x())):
-            size, variables = problem.rhs.norm, Variables(problem.operator)
-            x = reshape(size * row, *problem.operator.columns)
-            step = functools.partial(
-                Step,
-                solution=functools.partial(dense_solution, problem, goal, variables, x),
-                estimator=functools.cache(functools.partial(_estimator, problem, run)),
-                is_regular=True,
-            )
-            steps = [step(method, residual=size * residual) for method, residual in records]
-            claim = functools.partial(claim_compactly, problem, goal, variables, x, 0.0)
-            yield after_batch(self, problem, goal, steps, claim)
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend.arrays import Array, Matrix, contiguous, matmul, reshape
+from ..._backend.arrays import Array, Matrix, matmul, reshape
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._inverses.schur import nearby_cost, nearby_inverse
 from ..._inverses.sparse import sparse_matrix
@@ -50,13 +50,11 @@ def product(prepared: Prepared) -> Product:
     else:
         matrix, passes = place.put(sparse_matrix(prepared)), sparse_matrix(prepared).nnz
     own = _sparse_seconds(prepared, passes)
-    return Product(functools.partial(_times_rows, matrix), own)
+    return Product(functools.partial(_times_row, matrix), own)
 
 
-def _times_rows(matrix: Matrix, rows: Array) -> Array:
-    if rows.shape[0] == 1:
-        return reshape(matmul(matrix, reshape(rows, -1)), 1, -1)
-    return contiguous(matmul(matrix, rows.mT).mT)
+def _times_row(matrix: Matrix, row: Array) -> Array:
+    return reshape(matmul(matrix, reshape(row, -1)), 1, -1)
 
 
 def _sparse_seconds(prepared: Prepared, nonzeros: float) -> float:
