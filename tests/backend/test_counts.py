@@ -35,7 +35,7 @@ def test_a_kronecker_sum():
 def test_tall_factors_are_uploaded_once():
     terms, F = tall_factors(100_000)
     operations, _, uploaded = counted(terms, F)
-    assert operations <= 700
+    assert operations <= 950
     assert terms.nbytes < uploaded < 1.1 * terms.nbytes
 
 

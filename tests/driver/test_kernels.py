@@ -35,7 +35,9 @@ def with_warnings(*arguments, **options):
 @pytest.mark.parametrize(
     ("family", "seeds"),
     [("small", range(k, k + 60)) for k in (0, 60, 120)]
-    + [("tall", range(k, k + 50)) for k in (0, 50)],
+    + [("tall", range(k, k + 50)) for k in (0, 50)]
+    # A damping of a few eps; a kernel that only a long search finds.
+    + [("tall", range(1060, 1090)), ("medium", [13])],
 )
 def test_random_combinations_of_features_agree_with_a_dense_solve(family, seeds):
     outcomes = [outcome for seed in seeds for outcome in judge.outcomes(family, seed)]

@@ -26,7 +26,7 @@ class Findings:
     is_regular: bool = False  # Then every F can be fitted, which spares asking the estimator.
     has_least_norm: bool = False  # X has never entered a kernel.
     is_exact: bool = False  # The estimator has an exact inverse at hand.
-    steps: int = 0  # of LSQR on dense tensors, if that has found X
+    steps: int = 0  # of LSQR on dense tensors, in this run
     has_kernel: bool = False  # An earlier method has found one, which this estimator may miss.
 
 

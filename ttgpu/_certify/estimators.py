@@ -20,7 +20,7 @@ from .._problem.problem import Problem
 from .._tensors.cores import shape_of
 from .._tensors.forms import Tensor, as_row, distance, norm_of, stored_entries
 from .._transforms.prepared import Prepared, in_double_precision
-from .._transforms.rank import Roundoff, is_blurred
+from .._transforms.rank import Roundoff, is_blurred, is_clear
 from .._transforms.rewrites import zero_padded
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitened
@@ -216,6 +216,8 @@ class ExactEstimator(Estimator):
             level += tilt * roundoff.amplification / math.sqrt(inverse.rank)
             return level * in_y, level * in_x
 
+        if misfit and self._is_beyond_first_order:
+            return level * in_y * math.sqrt(inverse.rank), level * in_x * math.sqrt(inverse.rank)
         samples = min(max(_NOISE_SAMPLES // operator.equations, 1), 4)
         draws = fixed_noise(place, samples, operator.equations, stream=2)
         change = (roundoff.of_rhs(problem.rhs.row) + roundoff.of_image(y)) * draws
@@ -230,6 +232,13 @@ class ExactEstimator(Estimator):
             coordinates = coordinates + inverse.coordinates_of_gradient(gradient)
         noise = inverse.preimage(coordinates) / samples**0.5
         return norm(noise, strict=False), norm(inverse.in_x(noise), strict=False)
+
+    @property
+    def _is_beyond_first_order(self) -> bool:
+        """Whether the least singular value is a damping that is itself lost in L's roundoff."""
+        problem, damp = self.problem, self.problem.prepared.damp
+        is_least = 2 * damp * self._inverse.growth[1] > 1
+        return is_least and not is_clear(damp, problem.place.eps * problem.operator.typical_value)
 
     def _tilt(self, roundoff: Roundoff, r: Array) -> Array:
         """The size of each entry of ΔLᴴ r: roundoff tilts the range, and lets in the rest of F."""
@@ -251,7 +260,9 @@ class BoundingEstimator(Estimator):
     def __init__(self, problem: Problem, survey: Survey) -> None:
         super().__init__(problem)
         self._survey, self.variables, self._spectrum = survey, survey.variables, survey.spectrum
-        self.sees_kernel = not (self.variables.operator.is_wide or survey.is_off_kernel)
+        self.sees_kernel = not (
+            self.variables.operator.is_wide or survey.is_off_kernel or survey.is_falling
+        )
         self.has_full_row_rank = survey.has_full_row_rank or (
             problem.prepared.is_square and self.is_blurred
         )

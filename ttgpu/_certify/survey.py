@@ -26,6 +26,7 @@ class Survey(NamedTuple):
     spectrum: Spectrum  # of the operator in them, or of its adjoint if it is wide
     steps: int = 0  # that a search was allowed
     is_off_kernel: bool = False  # Then L has a kernel, which the spectrum leaves out.
+    is_falling: bool = False  # The least value still fell as the search went on, maybe to zero.
 
     @property
     def is_unique(self) -> bool:
@@ -73,7 +74,10 @@ def survey_after(prepared: Prepared, steps: int, *, has_least_norm: bool) -> Sur
     survey = found.get(False, full_survey(prepared))
     is_open = _may_cancel(prepared) and not prepared.damp and not survey.spectrum.is_settled
     if is_open and steps > max(search_steps(survey.variables.operator), survey.steps):
-        found[False] = survey = _searched(prepared, survey, steps)
+        longer = _searched(prepared, survey, steps)
+        has_fallen = longer.spectrum.least < survey.spectrum.least / 2
+        is_falling = has_fallen and not longer.spectrum.is_settled
+        found[False] = survey = longer._replace(is_falling=is_falling)
 
     if not (has_least_norm and survey.spectrum.has_kernel and _is_plainly_scaled(prepared)):
         return survey

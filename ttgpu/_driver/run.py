@@ -30,6 +30,7 @@ class Run:
         self.status, self.count = Status.MAXITER, 0
         self.last_method: Method | None = None  # that has taken a step
         self._unchecked: Step | None = None
+        self._krylov_steps = 0  # What they have shown of L also holds for the methods after them.
         schedule.begin(self.best)
 
     def iterate(self, observe: Observer | None, maxiter: int | None) -> None:
@@ -112,12 +113,13 @@ class Run:
 
     def _offer(self, x: Solution, step: Step) -> Verdict:
         estimator = step.estimator or self._estimator
+        self._krylov_steps = max(self._krylov_steps, step.steps)
         findings = Findings(
             estimator,
             step.is_regular,
             step.has_least_norm,
             step.is_exact,
-            step.steps,
+            self._krylov_steps,
             self.schedule.goal.has_kernel,
         )
         claimed = Certificate(self.problem, x, findings)
