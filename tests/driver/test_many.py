@@ -66,7 +66,7 @@ def test_krylov_methods_take_right_hand_sides_of_any_size(
     for X, result in zip(Xs, results, strict=True):
         assert (result.converged, result.method) == (True, recurrence)
         assert error(backend.full(result.x), X) < min(1e-7, 5 * result.error_estimate)
-    assert results[-1].x.ranks == (1, 1, 1)
+    assert max(results[-1].x.ranks) <= 3  # Of 8. The rest of the error is near rtol.
 
 
 def test_a_batch_that_falls_short_is_finished_one_by_one(only, rng, monkeypatch):

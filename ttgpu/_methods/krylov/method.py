@@ -25,7 +25,7 @@ _PASSES = 7  # over a vector, for each product
 _PROBE_DROP = 1e-3  # Directions that the probe has left hold under this part of a random tensor.
 _PROBE_LEFT = 0.03  # Noise has about one in each direction, however many there are.
 _LEAST_PROBE = 100  # products
-_MARGIN = 0.5  # of rtol, which leaves room to truncate X
+_MARGIN = 0.9  # of rtol
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,234 @@
+"""Times a problem with and without each method and each accelerator, which must gain 1.5x.
+
+Run it as `python -m bench.ablation`, with words to pick some of them.
+"""
+
+import contextlib
+import functools
+import math
+import sys
+import time
+import warnings
+from unittest import mock
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+import ttgpu
+from ttgpu import gallery
+from ttgpu._backend.combinations import Combinations
+from ttgpu._driver import plan
+from ttgpu._methods.amen.local import Jacobi
+from ttgpu._operators.operator import Operator
+
+from .gauntlet import fits, gramians, grids, literature, shifted
+from .gauntlet.race import band, eye
+from .problems import (
+    eight_modes,
+    own_conditioning,
+    poisson,
+    random_train,
+    sum_with_tail,
+    tall_factors,
+)
+from .tables import markdown
+
+PATIENCE, LEAST_PATIENCE = 5, 1.0  # times the default's time, and seconds
+
+
+def race(build, *sizes):
+    return lambda: build(*sizes).ours
+
+
+def posed(build, *sizes, **options):
+    def problem():
+        terms, F, *_ = build(*sizes)
+        return lambda **more: [ttgpu.solve(terms, F, **options, **more)]
+
+    return problem
+
+
+def gaussian(count, rows, columns, *, twice=False, nearly=0.0):
+    """Dense terms and a dense F. All terms may repeat a combination of entries, or nearly so."""
+    rng = np.random.default_rng(0)
+    terms = [[rng.standard_normal((rows, columns)) for _ in range(2)] for _ in range(count)]
+    if twice:
+        first = terms[0][0] + nearly * rng.standard_normal((rows, columns))
+        terms += [[-first, terms[0][1]]]
+        for term in terms[1:-1]:
+            term[0][:, 0] = term[1][:, 0] = 0
+    return terms, rng.standard_normal((rows, rows))
+
+
+def dampings(count, rows, columns, values):
+    def problem():
+        terms, F = gaussian(count, rows, columns)
+
+        def path(**more):
+            L = ttgpu.KroneckerSum(terms)
+            return [ttgpu.solve(L, F, damp=damp, **more) for damp in np.geomspace(1, 100, values)]
+
+        return path
+
+    return problem
+
+
+def tall_sparse(n):
+    first = scipy.sparse.vstack([band(n, -1, 2, -1), eye(n)], "csr")
+    second = scipy.sparse.vstack([eye(n), band(n, 0, 0.3, 0.1)], "csr")
+    return [[first, second], [second, first]], random_train(
+        [2 * n] * 2, 1, np.random.default_rng(0)
+    )
+
+
+def matrix_free(n, d):
+    rng, smooth = np.random.default_rng(0), aslinearoperator(band(n, 0.1, 1, 0.2))
+    terms = [[smooth] * d]
+    return terms, ttgpu.KroneckerSum(terms) @ random_train([n] * d, 2, rng)
+
+
+def rounding(tolerance, spectrum):
+    def problem():
+        trains = sum_with_tail(10, 50, 1e-6, spectrum)
+        return lambda **_: ttgpu.TensorTrain.sum(trains, tol=tolerance) and []
+
+    return problem
+
+
+METHODS = {
+    "pseudo-inverse of each factor": posed(gaussian, 1, 300, 900),
+    "Schur form of each mode": race(grids.sylvester, 400),
+    "SVD of each mode, damped": race(grids.damping_path, 200, 30),
+    "diagonalisation of LᴴL": race(fits.smoothing, 2, 400, 40),
+    "sparse LU": race(grids.plate, 150),
+    "dense LU": race(grids.three_terms, 30),
+    "dense Cholesky": posed(gaussian, 6, 31, 30),
+    "eigenvectors of LᴴL, damped": dampings(6, 26, 25, 100),
+    "dense QR": posed(functools.partial(gaussian, twice=True, nearly=1e-6), 4, 26, 24),
+    "dense SVD": posed(functools.partial(gaussian, twice=True), 4, 16, 16),
+    "sparse LU for each column": race(shifted.stokes_stages, 64),
+    "CG or BiCGStab with the diagonal": race(grids.graph_alignment, 1200),
+    "CG or BiCGStab with the nearby inverse": race(literature.isogeometric, 16),
+    "reduced basis": race(shifted.membrane_sweep, 70, 300),
+    "low-rank ADI": race(gramians.spring_damper, 5000),
+    "projection": posed(poisson, 2000, 3, rtol=1e-6),
+    "AMEn": posed(gallery.convection_diffusion, 50, 8),
+    "LSQR on dense iterates": race(fits.microscope, 96, 48),
+    "projection of the normal equations": posed(tall_sparse, 5000),
+    "AMEn on the normal equations": posed(eight_modes),
+    "Gauss-Newton on the cores": posed(own_conditioning, 8, 100),
+    "LSQR on trains": posed(matrix_free, 50_000, 3),
+}
+
+
+def off(target, value):
+    return lambda: mock.patch(f"ttgpu.{target}", value)
+
+
+def new_orderings():
+    solver = Combinations.solver
+
+    def forgetful(self, weights):
+        self._orders.clear()
+        return solver(self, weights)
+
+    return mock.patch.object(Combinations, "solver", forgetful)
+
+
+@contextlib.contextmanager
+def unrotated():
+    with (
+        off("_methods.amen.sweep.bases_help", nothing)(),
+        off("_methods.amen.sweep.Sweeper._preconditioned", lambda _, k, local: Jacobi(local))(),
+    ):
+        yield
+
+
+def nothing(*_, **__):
+    return None
+
+
+ACCELERATORS = {
+    "reduction by a Gram matrix": (
+        off("_transforms.bases._GramBasis.if_safe", nothing),
+        posed(tall_factors, 200_000),
+    ),
+    "products with LᴴL": (
+        lambda: mock.patch.object(Operator, "gram_work", math.inf),
+        race(fits.query, 3, 6, 2000, 40),
+    ),
+    "rounding by sketches": (
+        off("_tensors.rounding._by_sketches", nothing),
+        rounding(1e-4, "flat"),
+    ),
+    "rounding by inner products": (
+        off("_tensors.rounding._by_grams", nothing),
+        rounding(1e-7, "flat"),
+    ),
+    "recursive back substitution": (
+        off("_inverses.triangular._LARGEST_LEAF", 10**6),
+        race(grids.sylvester, 400),
+    ),
+    "one ordering for all shifts": (new_orderings, race(shifted.many_columns, 100, 20)),
+    "products that skip identities": (
+        off("_operators.operator.Operator._apply_by_factors", Operator.apply_by_modes),
+        race(grids.layered_cube, 60),
+    ),
+    "compression of the operator": (
+        off("_operators.operator.compressed", nothing),
+        posed(gallery.convection_diffusion, 50, 16),
+    ),
+    "rotation of AMEn's local systems": (
+        unrotated,
+        posed(gallery.convection_diffusion, 50, 8),
+    ),
+    "fewer steps for a core that is ahead": (
+        off("_methods.amen.pace.Pace.steps_for", lambda self, *_: self.steps),
+        posed(gallery.quantized_poisson, 10, 2),
+    ),
+    "threads": (off("_backend.threads._cores", lambda: 1), race(shifted.many_columns, 100, 20)),
+    "Schur forms outside the interpreter's lock": (
+        off("_inverses.pencil.schur", scipy.linalg.schur),
+        race(grids.sylvester, 400),
+    ),
+}
+
+
+def timed(solve, patience=math.inf):
+    """The best of a few runs. Infinite if they fail, or are stopped for lack of patience."""
+    times = []
+    while sum(times) < 1 and len(times) < 5:
+        start = time.perf_counter()
+        with contextlib.suppress(MemoryError):
+            results = solve(callback=lambda _, end=start + patience: time.perf_counter() > end)
+            if all(result.converged for result in results):
+                times.append(time.perf_counter() - start)
+                continue
+        return math.inf
+    return min(times)
+
+
+def without(title):
+    return mock.patch.object(plan, "METHODS", tuple(m for m in plan.METHODS if m.title != title))
+
+
+def main(words):
+    assert set(METHODS) == {method.title for method in plan.METHODS}
+    warnings.simplefilter("ignore")
+    trials = {title: (functools.partial(without, title), each) for title, each in METHODS.items()}
+    rows = []
+    for name, (switched_off, problem) in (trials | ACCELERATORS).items():
+        if not words or any(word in name for word in words):
+            seconds = timed(solve := problem())
+            with switched_off():
+                slower = timed(solve, max(PATIENCE * seconds, LEAST_PATIENCE)) / seconds
+            gain = f"{slower:.1f}x" if slower < math.inf else f"over {PATIENCE}x, or no answer"
+            rows.append([name, f"{seconds:.2g} s", gain])
+            print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    print(markdown(["Switched off", "Time with it", "Time without it"], rows))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
