@@ -21,6 +21,7 @@ from ttgpu import gallery
 from ttgpu._backend.combinations import Combinations
 from ttgpu._driver import plan
 from ttgpu._methods.amen.local import Jacobi
+from ttgpu._operators.normal import Normal
 from ttgpu._operators.operator import Operator
 
 from .gauntlet import fits, gramians, grids, literature, shifted
@@ -92,7 +93,7 @@ def matrix_free(n, d):
 def rounding(tolerance, spectrum):
     def problem():
         trains = sum_with_tail(10, 50, 1e-6, spectrum)
-        return lambda **_: ttgpu.TensorTrain.sum(trains, tol=tolerance) and []
+        return lambda **_: ttgpu.round_sum(trains, tolerance) and []
 
     return problem
 
@@ -156,7 +157,7 @@ ACCELERATORS = {
         posed(tall_factors, 200_000),
     ),
     "products with LᴴL": (
-        lambda: mock.patch.object(Operator, "gram_work", math.inf),
+        lambda: mock.patch.object(Normal, "work_by_blocks", math.inf),
         race(fits.query, 3, 6, 2000, 40),
     ),
     "rounding by sketches": (

@@ -1,7 +1,8 @@
 """Values that are computed once, in objects that several threads may share."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 _Value = TypeVar("_Value")
 
@@ -17,3 +18,23 @@ class cached_property(Generic[_Value]):
         if instance is None:
             return self  # type: ignore[return-value]
         return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+
+
+class _HasCache(Protocol):
+    @property
+    def memo(self) -> dict[object, Any]: ...
+
+
+_Owner = TypeVar("_Owner", bound=_HasCache)
+
+
+def kept(build: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
+    """Makes a function of an operator run once, and its value live as long as that operator."""
+
+    @functools.wraps(build)
+    def look_up(owner: _Owner) -> _Value:
+        if look_up not in owner.memo:
+            owner.memo.setdefault(look_up, build(owner))  # Another thread may have been first.
+        return owner.memo[look_up]
+
+    return look_up

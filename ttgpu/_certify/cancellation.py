@@ -11,6 +11,7 @@ from .._backend.arrays import Array, inner, real
 from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
+from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._transforms.rank import is_clear
 from .._transforms.variables import Variables
@@ -26,7 +27,10 @@ def search_steps(operator: Operator) -> int:
     """As many as can be afforded."""
     if operator.is_weighted:  # The modes know nothing of the weights, so there is no other way.
         return _MOST_STEPS
-    steps = int(_BUDGET / bounded(min(operator.gram_work, operator.round_trip_work) or 1))
+    steps = int(
+        _BUDGET
+        / bounded(min(Normal(operator).work_by_blocks, Normal(operator).work_by_factors) or 1)
+    )
     return min(steps, _MOST_STEPS) if steps >= _LEAST_STEPS else 0
 
 
@@ -62,12 +66,12 @@ def _least_met(
 ) -> tuple[float, bool]:
     """The least ‖Le‖ / ‖e‖ on the way, and whether more steps would find nothing new."""
     weakest, eps = error, operator.place.eps
-    image = operator.apply_normal(error)
+    image = Normal(operator).apply(error)
     direction = jacobi * image
     first = energy = float(real(inner(image, direction)))
     least, is_settled = math.inf, True  # the Rayleigh quotient of `weakest`
     for _ in range(steps):
-        change = operator.apply_normal(direction)
+        change = Normal(operator).apply(direction)
         curvature = float(real(inner(direction, change)))
         if not (curvature > 0 and energy > eps**2 * first):
             break

@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .._backend.arrays import to_host
+from .._backend.caching import kept
 from .._backend.forecast import seconds
 from .._inverses.diagonal import Diagonal
+from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._transforms.balancing import balanced
-from .._transforms.prepared import Prepared, kept
+from .._transforms.prepared import Prepared
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitened, whitening_seconds
 from .cancellation import off_kernel, search_steps, with_cancellation
@@ -131,7 +133,7 @@ def full_seconds(prepared: Prepared) -> float:
     """At most."""
     operator = prepared.operator
     steps = search_steps(operator) if _may_cancel(prepared) else 0
-    search = steps and steps * (operator.normal_seconds + seconds(operator.place, 20))
+    search = steps and steps * (Normal(operator).seconds + seconds(operator.place, 20))
     return 0.0 if full_survey in prepared.memo else quick_seconds(prepared) + search
 
 

@@ -20,6 +20,7 @@ from .._inverses.diagonal import jacobi
 from .._methods.amen.krylov import conjugate_gradients
 from .._methods.protocol import Status
 from .._operators.linear import arrays_in, image_of, operator_in
+from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._problem.problem import Problem
 from .._tensors.cores import added, rescaled
@@ -145,7 +146,7 @@ def _adjoint_solution(gradient: Tensor, run: Run, inputs: Inputs, is_square: boo
     if prepared.operator.is_weighted:
         z = _by_conjugate_gradients(prepared, gradient, run)
     else:
-        z = _solved(prepared.operator.gram, gradient, run)
+        z = _solved(Normal(prepared.operator).operator, gradient, run)
     return (rescaled if isinstance(z, list) else shifted)(z, -2 * prepared.exponent)
 
 
@@ -166,7 +167,7 @@ def _by_conjugate_gradients(prepared: Prepared, gradient: Array, run: Run) -> Ar
     y, residual, steps = 0 * rhs, rhs, _FIRST_STEPS
 
     def apply(vector: Array) -> Array:
-        return reshape(variables.operator.apply_normal(reshape(vector, 1, -1)), -1)
+        return reshape(Normal(variables.operator).apply(reshape(vector, 1, -1)), -1)
 
     krylov = functools.partial(conjugate_gradients, apply, reshape(scales**2, -1))
     goal = max(run.criterion.rtol / 100, 100 * run.problem.place.eps) * norm(rhs)

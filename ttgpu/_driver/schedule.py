@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from .._backend.caching import kept
 from .._backend.forecast import Cost, Forecast
 from .._backend.place import in_bytes
 from .._certify.certificate import Certificate
@@ -16,7 +17,7 @@ from .._certify.criteria import BestFit
 from .._certify.survey import full_seconds, full_survey, may_feign_kernel
 from .._methods.protocol import IF_SINGULAR, Goal, Method, Status, Step, Steps
 from .._problem.problem import Problem
-from .._transforms.prepared import Prepared, kept
+from .._transforms.prepared import Prepared
 from .contender import Contender
 
 # Shares of the cheapest sure method's cost: the most that a hope may need, and all hopes may spend.

@@ -8,6 +8,7 @@ from .._backend.contract import contract
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2
 from .._methods.amen.local import LocalOperator
+from .._operators.normal import normal_blocks
 from .._tensors.cores import Cores, balanced, rescaled, tall
 from .._tensors.forms import norm_of
 from .factors import Basis
@@ -31,11 +32,10 @@ class Penalty:
         flat, exponent = balanced([reshape(c, c.shape[0], -1, c.shape[3]) for c in changed])
         size = log2(norm_of(flat)) + exponent - sum(math.log2(basis.size) for basis in bases) / 2
         excess = max(size - math.log2(samples / epsilon(flat[0])) / 2, 0.0)
-        blocks = []
-        for core, basis in zip(rescaled(flat, exponent - math.ceil(excess)), bases):
-            core = reshape(core, core.shape[0], -1, basis.size, core.shape[2])
-            square = contract("pniq,anjb->qbpaji", conj(core), core)
-            blocks.append(reshape(square, core.shape[3] ** 2, core.shape[0] ** 2, -1, basis.size))
+        blocks = [
+            normal_blocks(reshape(core, core.shape[0], -1, basis.size, core.shape[2]))
+            for core, basis in zip(rescaled(flat, exponent - math.ceil(excess)), bases)
+        ]
         return cls(blocks, math.ceil(excess))
 
     def mirrored(self) -> "Penalty":

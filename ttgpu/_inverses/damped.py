@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.arrays import Array, adjoint, concat, conj, read, reshape, squared_norm, squares
+from .._backend.caching import kept
 from .._backend.contract import multilinear_product, summed_outer
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.linalg import eigh, svd
 from .._backend.scaling import exp2, norm
 from .._operators.modes import DenseMode
+from .._operators.normal import Normal
 from .._operators.structure import shares_singular_vectors
 from .._problem.equation import Equation
-from .._transforms.prepared import Prepared, Reduced, kept, prepare
+from .._transforms.prepared import Prepared, Reduced, prepare
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitening_seconds
 from .diagonal import cost_by_modes
@@ -107,7 +109,7 @@ def _singular_vectors(mode: DenseMode) -> tuple[Array, Array]:
 @kept
 def _as_a_whole(reduced: Reduced) -> _Decomposition:
     plain = prepare(reduced)
-    energies, vectors = eigh(plain.operator.normal_matrix())
+    energies, vectors = eigh(Normal(plain.operator).matrix())
     values = plain.operator.place.xp.sqrt(abs(energies))
     return _Decomposition(None, values, [adjoint(vectors)], plain.exponent)
 
@@ -135,7 +137,7 @@ def _cost_as_a_whole(prepared: Prepared) -> Forecast:
         return "it is for a damping alone"
     operator, place, reduced = prepared.operator, prepared.operator.place, prepared.reduced
     n = bounded(operator.unknowns)
-    setup = seconds(place, 100, (4 * (n + 600) + operator.gram_terms) * n**2)
+    setup = seconds(place, 100, (4 * (n + 600) + Normal(operator).terms) * n**2)
     needed = 0 if _as_a_whole in reduced.memo else 5 * n**2 * place.itemsize
     solve = seconds(place, 10, entries=n**2)
     return Cost(_price(reduced, _as_a_whole, setup), solve, bytes=needed)

@@ -15,6 +15,7 @@ from .._backend.arrays import (
     real,
     squares,
 )
+from .._backend.caching import kept
 from .._backend.forecast import UNNOTICED, Cost, Forecast, bounded, seconds
 from .._backend.linalg import (
     cholesky,
@@ -27,10 +28,11 @@ from .._backend.linalg import (
 )
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
+from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._problem.equation import Equation
 from .._transforms.balancing import balanced
-from .._transforms.prepared import Prepared, kept
+from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, numerical_rank
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitened, whitening_seconds
@@ -117,7 +119,7 @@ def _lu_in(prepared: Prepared, variables: Variables) -> Inverse | None:
 @kept
 def _by_cholesky(prepared: Prepared) -> Inverse | None:
     variables = whitened(prepared)
-    gram = variables.operator.normal_matrix()
+    gram = Normal(variables.operator).matrix()
     units = or_one(namespace(gram).sqrt(abs(real(namespace(gram).linalg.diagonal(gram)))))
     gram /= units
     gram /= units[:, None]
@@ -222,7 +224,7 @@ def _cholesky_cost(prepared: Prepared) -> Forecast:
         return "L is not tall"
     if operator.is_weighted:
         return _cost(prepared, n**2 + rows * n / 2, 4, (n / 2 + rows) * n**2)
-    return _cost(prepared, n**2, 4, (n / 2 + operator.gram_terms) * n**2)
+    return _cost(prepared, n**2, 4, (n / 2 + Normal(operator).terms) * n**2)
 
 
 def _qr_cost(prepared: Prepared) -> Forecast:

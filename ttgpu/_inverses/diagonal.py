@@ -3,10 +3,12 @@
 import functools
 
 from .._backend.arrays import Array, quotient, real
+from .._backend.caching import kept
 from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._operators.structure import has_diagonal_grams
-from .._transforms.prepared import Prepared, kept
+from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, is_clear
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitened, whitening_seconds
@@ -22,7 +24,7 @@ class Diagonal(Inverse):
         self.variables, operator = variables, variables.operator
         self.has_full_row_rank = variables.original.rows == operator.columns
         xp = operator.place.xp
-        squares = real(operator.gram_diagonal())
+        squares = real(Normal(operator).diagonal())
         lengths = xp.sqrt(xp.abs(squares))
         if not operator.is_matrix_free:
             lengths = xp.where(
@@ -71,7 +73,7 @@ def _cost_if_diagonal(prepared: Prepared) -> Forecast:
     modes = zip(*(part.modes for part in operator.parts))
     if operator.terms > 1 and not all(map(has_diagonal_grams, modes)):
         return "the terms have no bases in common"
-    return cost_by_modes(operator, whitening_seconds(operator) + 2 * operator.normal_seconds)
+    return cost_by_modes(operator, whitening_seconds(operator) + 2 * Normal(operator).seconds)
 
 
 DIAGONALISATION = Factorisation("diagonalisation of LᴴL", _diagonal_cost, _if_exact)

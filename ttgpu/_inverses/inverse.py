@@ -12,6 +12,7 @@ from .._backend.caching import cached_property
 from .._backend.forecast import Cost, Forecast, closest
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
+from .._operators.normal import Normal
 from .._problem.equation import Equation, Residual
 from .._transforms.prepared import Prepared
 from .._transforms.variables import Variables
@@ -67,7 +68,7 @@ class Inverse(ABC):
 
     def coordinates_of_image(self, y: Array) -> Array:
         operator = self.variables.operator
-        apply = operator.apply_normal if self.reads_gradient else operator.apply_dense
+        apply = Normal(operator).apply if self.reads_gradient else operator.apply_dense
         return self.coordinates(apply(y))
 
     def in_x(self, y: Array) -> Array:

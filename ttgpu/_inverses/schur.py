@@ -2,11 +2,12 @@
 
 import functools
 
+from .._backend.caching import kept
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._operators.factors import dense_product_seconds
 from .._operators.structure import Structure, structure_of
 from .._transforms.balancing import balanced
-from .._transforms.prepared import Prepared, kept
+from .._transforms.prepared import Prepared
 from .._transforms.variables import Variables
 from .inverse import Factorisation, Inverse
 from .pencil import form_seconds, forms_of, pencils_of

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.caching import cached_property
+from .._backend.caching import cached_property, kept
 from .._backend.combinations import Combinations
 from .._backend.forecast import Cost
 from .._backend.place import HOST, Place
@@ -14,7 +14,7 @@ from .._backend.random import fixed_noise
 from .._backend.sparse import Solve
 from .._backend.threads import blas_threads
 from .._operators.distinct import Distinct
-from .._transforms.prepared import Prepared, kept
+from .._transforms.prepared import Prepared
 
 _DIGITS = 12  # to which weights must agree, to share a factorisation
 _KEPT_SHARE = 0.25  # of the free memory

@@ -9,6 +9,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, inner, real, to_host
+from .._backend.caching import kept
 from .._backend.cholmod import cholesky_solver
 from .._backend.dissection import dissection_cost, dissection_solver, widths_of
 from .._backend.fill import forecast_fill
@@ -19,8 +20,9 @@ from .._backend.scaling import norm
 from .._backend.sparse import BY_COLUMNS, Solve, factorised, has_pivots_on_diagonal, lu_cost
 from .._backend.threads import blas_threads
 from .._operators import assembly
+from .._operators.normal import sparse_normal
 from .._operators.operator import Operator
-from .._transforms.prepared import Prepared, kept
+from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, is_clear
 from .._transforms.variables import Variables
 from .inverse import Factorisation, Inverse
@@ -86,13 +88,10 @@ class _Normal(Inverse):
 
 @kept
 def _square_matrix(prepared: Prepared) -> Any:
-    """In double precision if it is a product, which squares the condition number."""
     matrix = sparse_matrix(prepared)
     if matrix.shape[0] == matrix.shape[1]:
         return matrix
-    matrix = matrix.astype(np.result_type(matrix.dtype, float), copy=False)
-    adjoint = matrix.T.conj().tocsr()
-    return matrix @ adjoint if prepared.operator.is_wide else adjoint @ matrix
+    return sparse_normal(matrix.T.conj() if prepared.operator.is_wide else matrix)
 
 
 @kept

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend.arrays import Array, conj, contiguous, matmul, permute, read, real, reshape
 from .._backend.caching import cached_property
-from .._backend.contract import contract, kronecker, summed_outer
+from .._backend.contract import contract, kronecker
 from .._backend.forecast import bounded, seconds
 from .._backend.place import Place
 from .._backend.scaling import exp2, whole_steps
@@ -43,6 +43,7 @@ class Operator:
         self.columns = tuple(mode.columns for mode in modes)
         self.equations, self.unknowns = math.prod(self.rows), math.prod(self.columns)
         self._compressed = functools.cache(functools.partial(compressed, self.modes))
+        self.memo: dict[object, Any] = {}
 
     @property
     def place(self) -> Place:
@@ -56,6 +57,10 @@ class Operator:
     def parts(self) -> list["Operator"]:
         """The operators that stand above each other in this one."""
         return [self]
+
+    @property
+    def unweighted(self) -> "Operator":
+        return self
 
     @property
     def dense_entries(self) -> int:
@@ -118,19 +123,6 @@ class Operator:
     @cached_property
     def H(self) -> "Operator":
         return Adjoint(self)
-
-    @cached_property
-    def gram(self) -> "Operator":
-        """LᴴL, as a sum of ℓ² terms."""
-        return Operator([mode.gram() for mode in self.modes])
-
-    def gram_diagonal(self) -> Array:
-        """The diagonal of LᴴL, as a row."""
-        return reshape(summed_outer([mode.column_products() for mode in self.modes]), 1, -1)
-
-    def normal_matrix(self) -> Array:
-        """LᴴL, assembled."""
-        return self.gram.transposed_matrix().mT
 
     @cached_property
     def links(self) -> list[list[Link]]:
@@ -221,24 +213,6 @@ class Operator:
         image = last.rotate_and_sum(reshape(operand, operand.shape[0], last.columns, -1))
         return reshape(image, batch.shape[0], -1)
 
-    def apply_normal(self, batch: Array) -> Array:
-        """LᴴL on each row."""
-        if self.prefers_gram:
-            return self.gram.apply_dense(batch)
-        return self.H.apply_dense(self.apply_dense(batch))
-
-    @property
-    def normal_seconds(self) -> float:
-        """Of `apply_normal`, for one row."""
-        if not self.prefers_gram:
-            return 2 * self.product_seconds
-        d = len(self.modes)
-        return seconds(self.place, 3 * d, self.gram_work, self.gram_terms * d * self.unknowns)
-
-    @property
-    def prefers_gram(self) -> bool:
-        return self.gram_work < self.round_trip_work
-
     @cached_property
     def dense_workspace(self) -> int:
         """The entries that `apply_dense` needs at once for one vector."""
@@ -248,33 +222,7 @@ class Operator:
     @cached_property
     def dense_work(self) -> int:
         """The multiplications that `apply_dense` needs for one vector."""
-        return sum(
-            mode.entries * math.prod(self.rows[:k] + self.columns[k + 1 :])
-            for k, mode in enumerate(self.modes)
-        )
-
-    @property
-    def round_trip_work(self) -> int:
-        """The same for L and then Lᴴ."""
-        return self.dense_work + sum(
-            mode.entries * math.prod(self.columns[:k] + self.rows[k + 1 :])
-            for k, mode in enumerate(self.modes)
-        )
-
-    @property
-    def gram_work(self) -> float:
-        """The same for `gram`, without building it. It could fill in, so sparsity rules it out."""
-        if any(mode.is_sparse or mode.is_free for mode in self.modes):
-            return math.inf
-        return self.gram_terms * self.unknowns * sum(self.columns)
-
-    @property
-    def gram_terms(self) -> int:
-        return self.terms**2
-
-    @property
-    def gram_workspace(self) -> int:
-        return 2 * self.gram_terms * max(self.unknowns, max(self.columns) ** 2)
+        return mode_by_mode_work(self.modes, self.rows, self.columns)
 
     @property
     def rank(self) -> int:
@@ -290,6 +238,13 @@ class Operator:
             contiguous(permute(product, 1, 2, 0))[:, None, :, :], contiguous(permute(last, 1, 0, 2))
         )
         return reshape(blocks, self.unknowns, -1)
+
+
+def mode_by_mode_work(
+    modes: Sequence[Mode], after: tuple[int, ...], before: tuple[int, ...]
+) -> int:
+    """The multiplications that take a dense tensor from one shape to the other."""
+    return sum(m.entries * math.prod(after[:k] + before[k + 1 :]) for k, m in enumerate(modes))
 
 
 def _square_of_image(operator: Cores, cores: Cores) -> tuple[float, float]:

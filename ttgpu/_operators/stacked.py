@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 from .._backend.arrays import Array, concat, total
 from .._backend.caching import cached_property
-from .matrix_free import FreeMode
-from .modes import Mode, packed
+from .modes import Mode
 from .operator import Adjoint, Operator
 
 
@@ -37,29 +36,12 @@ class Stacked(Operator):
     def H(self) -> Operator:
         return _SideBySide(self)
 
-    @cached_property
-    def gram(self) -> Operator:
-        modes = zip(*(part.gram.modes for part in self.parts))
-        return Operator([_together(group) for group in modes])
-
     def apply_dense(self, batch: Array) -> Array:
         return concat([part.apply_dense(batch) for part in self.parts], axis=1)
 
     @property
-    def round_trip_work(self) -> int:
-        return sum(part.round_trip_work for part in self.parts)
-
-    @property
     def product_seconds(self) -> float:
         return sum(part.product_seconds for part in self.parts)
-
-    @property
-    def gram_terms(self) -> int:
-        return sum(part.gram_terms for part in self.parts)
-
-    @property
-    def gram_work(self) -> float:
-        return sum(part.gram_work for part in self.parts)
 
 
 class _SideBySide(Adjoint):
@@ -71,8 +53,3 @@ class _SideBySide(Adjoint):
         edges = [0, *itertools.accumulate(math.prod(part.columns) for part in self._parts)]
         images = (p.apply_dense(batch[:, a:b]) for p, a, b in zip(self._parts, edges, edges[1:]))
         return total(images)
-
-
-def _together(modes: Sequence[Mode]) -> Mode:
-    factors = [factor for mode in modes for factor in mode.factors]
-    return FreeMode(factors, modes[0].place) if modes[0].is_free else packed(factors)

@@ -8,7 +8,7 @@ from .._backend.caching import cached_property
 from .._backend.contract import contract, mode_product
 from .._backend.forecast import bounded, seconds
 from .._backend.scaling import exp2, log2, norm, whole_steps
-from .._tensors.cores import Cores, contracted, flattened, interfaces, ranks_of, tamed
+from .._tensors.cores import Cores, contracted, interfaces, ranks_of, tamed
 from .._tensors.sums import assembled
 from .modes import DenseMode, Mode
 from .operator import Operator
@@ -34,20 +34,6 @@ class TrainOperator(Operator):
     @cached_property
     def H(self) -> "TrainOperator":
         return self.with_modes([mode.H for mode in self.modes])
-
-    @cached_property
-    def gram(self) -> "TrainOperator":
-        modes = []
-        for j, mode in enumerate(self.modes):
-            pairs = reshape(mode.gram().dense().array, mode.terms, mode.terms, -1)
-            modes.append(
-                DenseMode(reshape(self.wiring.by_bonds(pairs, j), -1, *[mode.columns] * 2))
-            )
-        return TrainOperator(modes, [rank**2 for rank in self.wiring.ranks])
-
-    def gram_diagonal(self) -> Array:
-        tables = (reshape(m.column_products(), m.terms, m.terms, -1) for m in self.modes)
-        return flattened([self.wiring.by_bonds(table, j).mT for j, table in enumerate(tables)])
 
     @cached_property
     def cores(self) -> Cores:
@@ -110,10 +96,6 @@ class TrainOperator(Operator):
                 core = reshape(pair, core.shape[0], rows, columns, -1)
             merged.append(core)
         return [contiguous(permute(core, 1, 3, 0, 2)) for core in reversed(merged)]
-
-    @property
-    def gram_work(self) -> float:
-        return math.inf  # Its ranks are the squares of these.
 
     def transposed_matrix(self) -> Array:
         d = len(self.modes)

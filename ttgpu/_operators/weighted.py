@@ -1,12 +1,11 @@
 """An operator whose rows are scaled by weights of more than rank one. Only dense vectors pass."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, conj, to_host
+from .._backend.arrays import Array, to_host
 from .._backend.caching import cached_property
 from .._backend.forecast import seconds
 from .modes import Mode
@@ -38,9 +37,6 @@ class Weighted(Operator):
     def apply_dense(self, batch: Array) -> Array:
         return self._plain.apply_dense(batch) * self._roots
 
-    def gram_diagonal(self) -> Array:
-        return self._plain.gram_diagonal()
-
     @property
     def heaviest(self) -> list[int]:
         return self._plain.heaviest
@@ -50,12 +46,8 @@ class Weighted(Operator):
         return self._plain.typical_value
 
     @property
-    def round_trip_work(self) -> int:
-        return self._plain.round_trip_work
-
-    @property
-    def gram_work(self) -> float:
-        return math.inf
+    def unweighted(self) -> Operator:
+        return self._plain
 
     @property
     def product_seconds(self) -> float:
@@ -68,10 +60,6 @@ class Weighted(Operator):
         matrix = self._plain.sparse_matrix()
         matrix.data = matrix.data * np.repeat(to_host(self._roots), np.diff(matrix.indptr))
         return matrix
-
-    def normal_matrix(self) -> Array:
-        matrix = self.transposed_matrix()
-        return conj(matrix) @ matrix.mT
 
 
 class _Adjoint(Weighted):

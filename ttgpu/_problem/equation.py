@@ -10,6 +10,7 @@ from .._backend.caching import cached_property
 from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import exp2, norm
+from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._tensors.cores import (
     Cores,
@@ -221,12 +222,12 @@ class Residual:
         operator = self._operator
         if (
             self._zero is None
-            or 4 * operator.gram_work >= min(self._train_work, self._dense_work)
-            or operator.gram_workspace > LARGEST_DENSE
+            or 4 * Normal(operator).work_by_blocks >= min(self._train_work, self._dense_work)
+            or Normal(operator).workspace > LARGEST_DENSE
         ):
             return None
         vector, image = as_row(self._x), self._zero.gradient
-        gradient = image - operator.gram.apply_dense(vector)
+        gradient = image - Normal(operator).operator.apply_dense(vector)
         total = self._rhs.norm**2
         square = total - float(real(inner(vector, image + gradient)))
         if square < 1e-3 * (total + operator.terms * float(squared_norm(vector))):
@@ -245,7 +246,7 @@ class Residual:
         fits = self._rhs.is_dense or operator.dense_workspace <= LARGEST_DENSE
         if not fits and self._has_dense_x:
             fits = operator.place.has_room(operator.dense_workspace * operator.place.itemsize)
-        return operator.round_trip_work if fits else math.inf
+        return Normal(operator).work_by_factors if fits else math.inf
 
     @property
     def _has_dense_x(self) -> bool:

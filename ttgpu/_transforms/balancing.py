@@ -16,11 +16,12 @@ from .._backend.arrays import (
     squares,
     to_host,
 )
+from .._backend.caching import kept
 from .._backend.linalg import eigenvalue_range, eigh, equilibration, hermitian_part, trace
 from .._backend.place import Place
 from .._operators.factors import Identity
 from .._operators.modes import Mode
-from .prepared import Prepared, kept
+from .prepared import Prepared
 from .variables import Change, Variables
 from .whitening import floored, partial_trace, whitening
 

@@ -1,12 +1,11 @@
 """An operator made ready for solving: what all right-hand sides share."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 from .._backend.arrays import Array
-from .._backend.caching import cached_property
+from .._backend.caching import cached_property, kept
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, whole_steps
 from .._operators.operator import Operator
@@ -14,27 +13,6 @@ from .._operators.weighted import Weighted
 from .reduction import Reduction
 from .rewrites import damping, normalised, padded_roots, stacked
 from .unused import pins_like, unused_entries
-
-
-class _Keeper(Protocol):
-    @property
-    def memo(self) -> dict[object, Any]: ...
-
-
-_Owner = TypeVar("_Owner", bound=_Keeper)
-_Value = TypeVar("_Value")
-
-
-def kept(build: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
-    """Makes a function of an operator run once, and its value live as long as that operator."""
-
-    @functools.wraps(build)
-    def look_up(owner: _Owner) -> _Value:
-        if look_up not in owner.memo:
-            owner.memo.setdefault(look_up, build(owner))  # Another thread may have been first.
-        return owner.memo[look_up]
-
-    return look_up
 
 
 @dataclass(frozen=True, eq=False)

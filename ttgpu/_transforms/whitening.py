@@ -19,13 +19,14 @@ from .._backend.arrays import (
     reshape,
     to_host,
 )
+from .._backend.caching import kept
 from .._backend.forecast import seconds
 from .._backend.linalg import eigh, right_inverse, svd, trace, triangle
 from .._backend.place import Place
 from .._backend.scaling import exp2, log_norms
 from .._operators.modes import DenseMode, Mode
 from .._operators.operator import Operator
-from .prepared import Prepared, kept
+from .prepared import Prepared
 from .rank import numerical_rank
 from .variables import Change, Variables
 

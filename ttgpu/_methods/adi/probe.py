@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend.arrays import epsilon
+from ..._backend.caching import kept
 from ..._backend.linalg import triangle
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
@@ -18,7 +19,7 @@ from ..._backend.scaling import norm
 from ..._backend.sparse import is_definite
 from ..._inverses.shifted import shifted_mode
 from ..._problem.problem import Problem
-from ..._transforms.prepared import Prepared, kept
+from ..._transforms.prepared import Prepared
 from ..._transforms.rank import is_clear
 from .iteration import Iteration
 from .shifts import Shifts, ritz_pairs

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..._backend.arrays import Array, conj, contiguous, permute, reshape
-from ..._backend.contract import contract
+from ..._backend.arrays import Array, contiguous, permute
+from ..._operators.normal import Normal, normal_blocks
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores
 from ..._tensors.sums import Stack, as_stack
@@ -39,11 +39,8 @@ def normal_sites(operator: Operator, rhs: Cores) -> list[Site]:
     operator = _dense(operator)
     image = operator.H.apply_train(rhs)
     if operator.cores is None:
-        return _diagonal_sites(operator.gram, image)
-    squares = [contract("pniq,anjb->qbpaji", conj(core), core) for core in operator.cores]
-    return _train_sites(
-        [reshape(s, s.shape[0] ** 2, s.shape[2] ** 2, *s.shape[4:]) for s in squares], image
-    )
+        return _diagonal_sites(Normal(operator).operator, image)
+    return _train_sites(list(map(normal_blocks, operator.cores)), image)
 
 
 def _dense(operator: Operator) -> Operator:

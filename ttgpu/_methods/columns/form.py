@@ -9,6 +9,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from ..._backend.arrays import Array, to_host
+from ..._backend.caching import kept
 from ..._backend.contract import multilinear_product
 from ..._backend.place import Place
 from ..._inverses.pencil import pencil_of
@@ -16,7 +17,7 @@ from ..._inverses.schur import structures
 from ..._inverses.shifted import shifted_mode
 from ..._operators.factors import Diagonal
 from ..._operators.modes import Mode
-from ..._transforms.prepared import Prepared, kept
+from ..._transforms.prepared import Prepared
 
 
 class Shape(NamedTuple):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.arrays import Array, own_rows, reshape, stack
+from ..._backend.caching import kept
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate
@@ -18,7 +19,7 @@ from ..._inverses.schur import structures
 from ..._inverses.shifted import shifted_mode
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
-from ..._transforms.prepared import Prepared, kept
+from ..._transforms.prepared import Prepared
 from ..._transforms.variables import Variables
 from ..compact import claim_compactly, dense_solution
 from ..protocol import Goal, Status, Step, Steps, alone

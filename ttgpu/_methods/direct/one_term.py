@@ -4,6 +4,7 @@ import functools
 import math
 
 from ..._backend.arrays import Array, adjoint
+from ..._backend.caching import kept
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._backend.linalg import svd
 from ..._certify.certificate import Certificate
@@ -13,7 +14,7 @@ from ..._tensors.forms import stored_entries, transformed
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy
-from ..._transforms.prepared import Prepared, kept
+from ..._transforms.prepared import Prepared
 from ..._transforms.rank import numerical_rank
 from ..._transforms.variables import product
 from ..._transforms.whitening import whitening_seconds

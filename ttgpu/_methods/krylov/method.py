@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ..._backend.arrays import Array, reshape
+from ..._backend.caching import kept
 from ..._backend.forecast import Cost, Forecast, bounded, closest, seconds
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
@@ -13,7 +14,7 @@ from ..._certify.certificate import Certificate, cheapest_estimator
 from ..._certify.estimators import Estimator, bounded_by
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
-from ..._transforms.prepared import Prepared, kept
+from ..._transforms.prepared import Prepared
 from ..._transforms.variables import Variables
 from ..compact import claim_compactly
 from ..protocol import MOST_STEPS, Goal, Patience, Status, Step, Steps

@@ -9,6 +9,7 @@ import numpy as np
 from ..._backend.arrays import Array, concat, or_one, reshape
 from ..._backend.forecast import seconds
 from ..._operators.merging import merged_cores, merged_operator, split_cores
+from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.problem import Problem, Solution
 from ..._tensors.cores import ranks_of
@@ -38,8 +39,10 @@ class Encoding:
 
 
 def dense_seconds(operator: Operator) -> float:
-    passes = 10 * operator.unknowns + (0 if operator.prefers_gram else 4 * operator.equations)
-    return operator.normal_seconds + seconds(operator.place, 50, entries=passes)
+    passes = 10 * operator.unknowns + (
+        0 if Normal(operator).is_by_blocks else 4 * operator.equations
+    )
+    return Normal(operator).seconds + seconds(operator.place, 50, entries=passes)
 
 
 def train_seconds(operator: Operator, rank: int) -> float:
@@ -54,7 +57,7 @@ def dense_encoding(
     """A batch of right-hand sides, with the columns of L in `variables` times `scales`. A solution
     is made from one row of the iterate."""
     operator, place = variables.operator, variables.operator.place
-    workspace = operator.gram_workspace if by_gram else operator.dense_workspace
+    workspace = Normal(operator).workspace if by_gram else operator.dense_workspace
     needed = len(problems) * (workspace + 8 * operator.unknowns)
     place.require(needed, "format='dense'", "Use method='amen'")
     equations, work = [each.in_variables(variables) for each in problems], dense_seconds(operator)
@@ -80,7 +83,9 @@ def dense_encoding(
     images = concat([equation.image for equation in equations])
     squares = place.as_real().put(np.array([[equation.rhs.norm**2] for equation in equations]))
     rhs = implicit_rhs(images if scales is None else images * scales, squares)
-    return encoding(gram_space(operator.gram, len(problems), scales), rhs, padding=squares)
+    return encoding(
+        gram_space(Normal(operator).operator, len(problems), scales), rhs, padding=squares
+    )
 
 
 def truncating(encoding: Encoding, max_rank: int | None) -> Encoding:

@@ -8,6 +8,7 @@ from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._certify.certificate import Certificate
 from ..._certify.survey import full_seconds, full_survey, quick_seconds, quick_survey
 from ..._inverses.diagonal import jacobi
+from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.equation import LARGEST_DENSE
 from ..._problem.problem import Problem
@@ -181,23 +182,23 @@ class TrainLSQR:
 
 def _ways(operator: Operator) -> list[bool]:
     """By LᴴL or not. That is faster but gives out sooner. Then L finishes, if there is room."""
-    if not operator.prefers_gram:
+    if not Normal(operator).is_by_blocks:
         return [False]
     return [True, False] if operator.dense_workspace <= _DENSE_ENTRIES else [True]
 
 
 def _workspace(operator: Operator) -> int:
     by_terms = operator.terms * operator.dense_workspace // 2
-    return operator.gram_workspace if operator.prefers_gram else by_terms
+    return Normal(operator).workspace if Normal(operator).is_by_blocks else by_terms
 
 
 def _dense_bytes(problem: Problem) -> float:
     operator = problem.operator
     # LᴴL spares the rows of the residual only where the certificate can use it too.
-    by_gram = operator.prefers_gram and operator.gram_workspace <= LARGEST_DENSE
-    held = operator.gram_workspace * operator.prefers_gram + 2 * operator.dense_workspace * (
-        not by_gram
-    )
+    by_gram = Normal(operator).is_by_blocks and Normal(operator).workspace <= LARGEST_DENSE
+    held = Normal(operator).workspace * Normal(
+        operator
+    ).is_by_blocks + 2 * operator.dense_workspace * (not by_gram)
     return bounded(held + 8 * operator.unknowns) * problem.place.itemsize
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 
 from ..._backend.forecast import Cost, Forecast, seconds
 from ..._certify.certificate import Certificate
+from ..._operators.normal import Normal
 from ..._problem.equation import Equation
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores, added, full_ranks, ranks_of
@@ -52,7 +53,7 @@ class GaussNewton:
         variables, rank = whitened(problem.prepared), _first_rank(problem)
         equation, aim = problem.in_variables(variables), goal.rtol * problem.rhs.norm
         image = equation.operator.H.apply_train(equation.rhs.cores)
-        grams = [mode.dense().array for mode in equation.operator.gram.modes]
+        grams = [mode.dense().array for mode in Normal(equation.operator).operator.modes]
         model_at = functools.partial(Model, grams, image)
         y, before = round_by_qr([image], Accuracy(0.0, rank)), math.inf
         while True:
@@ -117,7 +118,7 @@ def _step_cost(problem: Problem, rank: int) -> Cost:
     operator, place = problem.operator, problem.place
     ranks = [min(rank, full) for full in full_ranks(operator.columns)]
     size = sum(a * n * b for a, n, b in zip(ranks, operator.columns, ranks[1:]))
-    terms, d = operator.gram_terms, len(operator.modes)
+    terms, d = Normal(operator).terms, len(operator.modes)
     products = size**3 / 2 + terms * size * (rank * size + d * rank**4)
     held = 6 * size**2 + terms * (3 * size * rank**2 + operator.dense_entries)
     return Cost(seconds(place, 300 * d, products, 12 * size**2), bytes=held * place.itemsize)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from ..._backend.caching import kept
+from ..._operators.normal import Normal
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores
 from ..._tensors.forms import Tensor
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.truncation import Accuracy
-from ..._transforms.prepared import Prepared, kept
+from ..._transforms.prepared import Prepared
 from ..._transforms.variables import Variables
 from ..._transforms.whitening import whitened
 from ..protocol import Goal
@@ -67,12 +69,12 @@ def least_norm_equations(problem: Problem, goal: Goal, start: Tensor | None) -> 
 
 @kept
 def _normal(prepared: Prepared) -> Prepared:
-    return replace(prepared, operator=whitened(prepared).operator.gram, memo={})
+    return replace(prepared, operator=Normal(whitened(prepared).operator).operator, memo={})
 
 
 @kept
 def _of_least_norm(prepared: Prepared) -> Prepared:
-    return replace(prepared, operator=prepared.operator.H.gram, memo={})
+    return replace(prepared, operator=Normal(prepared.operator.H).operator, memo={})
 
 
 def _start(x: Tensor | None, variables: Variables) -> Cores | None:

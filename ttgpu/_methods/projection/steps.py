@@ -15,6 +15,7 @@ from ..._certify.cancellation import search_steps, with_cancellation
 from ..._certify.estimators import BoundingEstimator
 from ..._certify.spectrum import Spectrum, spectrum_of
 from ..._certify.survey import Survey
+from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.equation import Equation, RightHandSide
 from ..._problem.problem import Problem
@@ -120,7 +121,7 @@ def _estimator(problem: Problem, form: Form, small: Operator) -> BoundingEstimat
     if form.is_squared:
         # Without damping, terms may cancel on a tensor that no mode reveals.
         if not problem.prepared.damp and not spectrum.has_kernel and (steps := search_steps(small)):
-            scales = quotient(1.0, abs(small.gram_diagonal()) ** 0.5)
+            scales = quotient(1.0, abs(Normal(small).diagonal()) ** 0.5)
             spectrum = with_cancellation(spectrum, Variables(small), scales, steps)
         is_lost = not is_clear(spectrum.least, problem.place.eps * spectrum.typical)
         has_kernel = spectrum.has_kernel or is_lost or problem.prepared.lacks_equations
