@@ -263,3 +263,19 @@ def finfo(array: Matrix) -> Any:
 
 def epsilon(array: Matrix) -> float:
     return float(finfo(array).eps)
+
+
+def is_hermitian(matrix: Any, roundoff: float = 16) -> bool:
+    """For a dense or sparse matrix on the host, with its diagonal scaled to one so that large
+    entries hide no others. `roundoff` is in units of eps."""
+    roots = np.sqrt(abs(matrix.diagonal()))[:, None]
+    roots = roots if roots.all() else np.ones_like(roots)
+    probes = np.cos(np.arange(2.0 * len(roots)) ** 2).reshape(-1, 2).astype(roots.dtype)
+    return acts_as_hermitian(probes, matrix @ (probes / roots) / roots, roundoff)
+
+
+def acts_as_hermitian(probes: np.ndarray, images: np.ndarray, roundoff: float) -> bool:
+    """Whether ⟨u, Av⟩ = ⟨Au, v⟩, for real columns u and v and their images under each A."""
+    skews = (probes[:, 0] * images[..., 1] - probes[:, 1] * images[..., 0].conj()).sum(axis=-1)
+    sizes = np.linalg.norm(images, axis=(-2, -1))
+    return bool(np.all(abs(skews) <= roundoff * np.finfo(images.dtype).eps * sizes))

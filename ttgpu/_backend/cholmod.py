@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import scipy  # Its parts load at first use.
 
+from .arrays import is_hermitian
 from .sparse import Solve
-
-_ASYMMETRY = 8  # times eps: what assembling a Hermitian matrix may leave
 
 
 @functools.cache
@@ -19,7 +18,8 @@ def is_installed() -> bool:
 
 def cholesky_solver(matrix: Any) -> Solve | None:
     """None unless the matrix or its negative is Hermitian and definite, and CHOLMOD has room."""
-    if not is_installed() or not (sign := _sign_if_hermitian(matrix)):
+    signs = np.unique(np.sign(matrix.diagonal().real)) if is_installed() else []
+    if len(signs) != 1 or not (sign := int(signs[0])) or not is_hermitian(matrix):
         return None
     import cvxopt.cholmod
 
@@ -39,14 +39,3 @@ def cholesky_solver(matrix: Any) -> Solve | None:
         return np.multiply(solution, sign, dtype=dtype)
 
     return solve
-
-
-def _sign_if_hermitian(matrix: Any) -> int:
-    """Of its diagonal. Zero if that has no one sign, or the matrix is not Hermitian."""
-    diagonal = matrix.diagonal()
-    sign = 1 if diagonal[0].real > 0 else -1
-    allowed = _ASYMMETRY * np.finfo(matrix.dtype).eps
-    if not np.all(abs(diagonal.imag) < allowed * sign * diagonal.real):
-        return 0
-    skew, roots = (matrix - matrix.T.conj()).tocoo(), np.sqrt(abs(diagonal))
-    return sign if np.all(abs(skew.data) <= allowed * roots[skew.row] * roots[skew.col]) else 0

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .arrays import is_hermitian
 from .threads import blas_threads, threads_for
 
 _PANEL = 32
@@ -46,7 +47,7 @@ def row_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
     names = ("potrf", "potrs", "getrf", "getrs")
     potrf, potrs, getrf, getrs = scipy.linalg.get_lapack_funcs(names, (matrix,))
     with threads_for(len(matrix) ** 3 / 3):
-        if (diagonal := matrix.diagonal().copy()).real.min() > 0 and _is_hermitian(matrix):
+        if (diagonal := matrix.diagonal().copy()).real.min() > 0 and is_hermitian(matrix):
             upper, failure = potrf(matrix.T, clean=False, overwrite_a=True)
             if not failure:
                 return lambda rows: potrs(upper, rows.T)[0].T
@@ -56,14 +57,6 @@ def row_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         packed, pivots, failure = getrf(matrix.T, overwrite_a=True)
     # SciPy shifts the pivots in place during a solve, so threads must not share them.
     return None if failure else lambda rows: getrs(packed, pivots.copy(), rows.T)[0].T
-
-
-def _is_hermitian(matrix: np.ndarray) -> bool:
-    """To roundoff, as one product from each side shows."""
-    probe = np.cos(np.arange(len(matrix)) ** 2.0).astype(matrix.dtype)
-    image = matrix @ probe
-    skew = np.linalg.norm(image - (probe @ matrix).conj())
-    return bool(skew <= 16 * np.finfo(matrix.dtype).eps * np.linalg.norm(image))
 
 
 def triangular_inverse(lower: np.ndarray) -> np.ndarray | None:

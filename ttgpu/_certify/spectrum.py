@@ -18,7 +18,6 @@ from .._backend.sparse import least_eigenvector, least_eigenvector_by_products
 from .._inverses.pencil import pencils_of
 from .._operators.modes import DenseMode, Mode
 from .._operators.operator import Operator
-from .._operators.structure import structure_of
 from .._operators.train_operator import operator_of
 from .._tensors.sums import norm_of_sum
 from .._transforms.rank import is_clear
@@ -86,7 +85,7 @@ def _least_eigenvalues(operator: Operator) -> tuple[float, float]:
     modes, is_square = operator.modes, operator.rows == operator.columns
     is_known = operator.is_sum and operator.terms > 1 and is_square and not operator.is_weighted
     is_known = is_known and operator.unknowns <= _MOST_EIGENVALUES
-    is_known = is_known and all(not m.stays_as_it_is and structure_of(m).span <= 2 for m in modes)
+    is_known = is_known and all(not m.stays_as_it_is and m.span <= 2 for m in modes)
     if not is_known or (pencils := pencils_of(operator)) is None:
         return math.inf, math.inf
     tables = [pencil.diagonals(pencil.eigenvalues()) for pencil in pencils]

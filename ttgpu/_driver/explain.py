@@ -10,7 +10,6 @@ from .._backend import pytorch
 from .._backend.forecast import Cost, Forecast, closest
 from .._backend.place import in_bytes
 from .._backend.random import Gaussians, generator
-from .._inverses.schur import structures
 from .._methods.protocol import Method
 from .._problem.problem import Problem
 from .._tensors.cores import ranks_of
@@ -115,8 +114,7 @@ def _structure(problem: Problem, inputs: Inputs) -> list[str]:
         if mode.rows < inputs.linear.output_shape[j]:
             facts.append(f"shortened from {inputs.linear.output_shape[j]:,} rows")
         if prepared.is_square:
-            span, is_hermitian, _ = structures(prepared)[j]
-            facts += ["Hermitian"] * is_hermitian + ["a pencil"] * (span == 2)
+            facts += ["Hermitian"] * mode.is_hermitian + ["a pencil"] * (mode.span == 2)
         lines.append(f"  mode {j}, {mode.rows:,} x {mode.columns:,}: {'; '.join(facts)}")
     hidden = len(operator.modes) - _MODES_SHOWN
     return lines + [f"  and {hidden} more"] * (hidden > 0)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import to_host
+from .._backend.arrays import is_hermitian, to_host
 from .._backend.forecast import seconds
 from .._backend.lapack import schur
 from .._backend.place import HOST, Place
@@ -22,6 +22,7 @@ from .._transforms.variables import Variables
 
 _BY_EIGENVECTORS, _BY_SCHUR = 9, 18  # multiplications, times the cube of the size
 _ROUNDOFF = 64  # times eps: what a factor may have outside its pencil, and still count as inside
+_SKEW = 1e3  # times eps: factors may be products, which are Hermitian only in exact arithmetic
 _NEARLY_PARALLEL = 0.999  # a cosine
 _EIGENVALUE_ERROR = 2.0**-54  # of a typical one, relative to the largest there may be
 _MIXTURES = (1.0, -0.618)  # No integer pencil is singular at the second.
@@ -65,7 +66,7 @@ class Pencil:
             other = (
                 self.other if _is_identity(self.base) else np.linalg.solve(self.base, self.other)
             )
-            return (np.linalg.eigvalsh if _is_hermitian(other) else np.linalg.eigvals)(other)
+            return (np.linalg.eigvalsh if is_hermitian(other, _SKEW) else np.linalg.eigvals)(other)
 
     def form(self) -> Form:
         with threads_for(25 * len(self.base) ** 3):
@@ -73,14 +74,14 @@ class Pencil:
 
     def _form(self) -> Form:
         base, other = self.base, self.other
-        is_hermitian = _is_hermitian(base) and _is_hermitian(other)
+        are_hermitian = is_hermitian(base, _SKEW) and is_hermitian(other, _SKEW)
         if _is_identity(base):
-            if is_hermitian:
+            if are_hermitian:
                 triangle, right = np.linalg.eigh(other)
             else:
                 triangle, right = schur(other)
             return Form(right.conj().T, right, triangle, is_unitary=True)
-        if is_hermitian and _is_definite(base):
+        if are_hermitian and _is_definite(base):
             values, right = scipy.linalg.eigh(other, base, check_finite=False)
             return Form(right.conj().T, right, values)
         inverse = np.linalg.inv(base)
@@ -107,16 +108,16 @@ def pencil_of(mode: Mode, weights: np.ndarray) -> Pencil | None:
         return _nearest_pencil(wide, weights, mode.place.eps)
 
 
-def form_seconds(place: Place, size: int, is_hermitian: bool) -> float:
+def form_seconds(place: Place, size: int, by_eigenvectors: bool) -> float:
     """Small matrices are far from the speed of a product."""
-    cubes = (_BY_EIGENVECTORS if is_hermitian else _BY_SCHUR) * (size + 300) * size**2
+    cubes = (_BY_EIGENVECTORS if by_eigenvectors else _BY_SCHUR) * (size + 300) * size**2
     return seconds(place.host(), multiplications=cubes)
 
 
 def forms_of(pencils: list[Pencil]) -> list[Form]:
     firsts = [next(filter(pencil.shares_form_with, pencils), pencil) for pencil in pencils]
     distinct = list(dict.fromkeys(firsts))
-    work = sum(form_seconds(HOST, len(pencil.base), is_hermitian=True) for pencil in distinct)
+    work = sum(form_seconds(HOST, len(pencil.base), by_eigenvectors=True) for pencil in distinct)
     found = parallel_map(Pencil.form, distinct, work)  # At least that long.
     return list(map(dict(zip(distinct, found)).__getitem__, firsts))
 
@@ -203,7 +204,7 @@ def _best_conditioned(members: list[np.ndarray], eps: float) -> np.ndarray | Non
         candidates += [_canonical(first + share * second) for share in _MIXTURES]
     ranked = sorted(((_inverse_condition(m), k) for k, m in enumerate(candidates)), reverse=True)
     usable = [candidates[k] for quality, k in ranked if quality > max(eps, ranked[0][0] / 100)]
-    definite = (m for m in usable if _is_hermitian(m) and _is_definite(m))
+    definite = (m for m in usable if is_hermitian(m, _SKEW) and _is_definite(m))
     return next(definite, usable[0]) if usable else None
 
 
@@ -217,11 +218,6 @@ def _is_identity(matrix: np.ndarray) -> bool:
     diagonal = np.diagonal(matrix)
     is_diagonal = np.count_nonzero(matrix) == len(matrix)
     return bool(is_diagonal and diagonal[0] and np.all(diagonal == diagonal[0]))
-
-
-def _is_hermitian(matrix: np.ndarray) -> bool:
-    """To roundoff: the factors may be products, which are symmetric only in exact arithmetic."""
-    return bool(np.linalg.norm(matrix - matrix.conj().T) <= 2.0**-42 * np.linalg.norm(matrix))
 
 
 def _is_definite(matrix: np.ndarray) -> bool:

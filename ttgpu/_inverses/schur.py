@@ -5,7 +5,7 @@ import functools
 from .._backend.caching import kept
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._operators.factors import dense_product_seconds
-from .._operators.structure import Structure, structure_of
+from .._operators.operator import Operator
 from .._transforms.balancing import balanced
 from .._transforms.prepared import Prepared
 from .._transforms.variables import Variables
@@ -15,11 +15,6 @@ from .spectral import Spectral
 from .triangular import Triangular
 
 _MOST_PASSES = 50  # for each mode
-
-
-@kept
-def structures(prepared: Prepared) -> list[Structure]:
-    return list(map(structure_of, prepared.operator.modes))
 
 
 @kept
@@ -34,7 +29,7 @@ def nearby_inverse(prepared: Prepared) -> Inverse | None:
 def nearby_cost(prepared: Prepared, *, if_exact: bool = False) -> Forecast:
     if not prepared.is_square or not prepared.operator.is_sum:
         return "it is for a square sum of terms"
-    least = _cost(prepared, [Structure(2, True, frozenset())] * len(prepared.operator.modes))
+    least = _cost(prepared.operator, is_examined=False)
     closer = functools.partial(_cost_from_structure, prepared, if_exact)
     return Cost(least.setup, least.step, bytes=least.bytes, closer=closer)
 
@@ -60,23 +55,24 @@ def _by_forms(variables: Variables) -> Inverse | None:
 
 
 def _cost_from_structure(prepared: Prepared, if_exact: bool) -> Forecast:
-    spans = [structure.span for structure in structures(prepared)]
-    if if_exact and max(spans) > 2:
-        return f"the factors of mode {spans.index(3)} are no combinations of two matrices"
-    return _cost(prepared, structures(prepared))
+    for j, mode in enumerate(prepared.operator.modes):
+        if if_exact and mode.span > 2:
+            return f"the factors of mode {j} are no combinations of two matrices"
+    return _cost(prepared.operator, is_examined=True)
 
 
-def _cost(prepared: Prepared, found: list[Structure]) -> Cost:
-    operator, place = prepared.operator, prepared.operator.place
-    size, held = bounded(operator.unknowns), operator.dense_entries
-    setup, solve = 0.0, seconds(place, 10, entries=3 * size)
-    modes = list(zip(operator.columns, found))
-    for j, (n, (_, is_hermitian, _)) in enumerate(modes):
-        is_new = modes.index(modes[j]) == j  # Equal modes share their form.
+def _cost(operator: Operator, *, is_examined: bool) -> Cost:
+    """Until they are examined, the modes count as Hermitian, and as equal if their sizes are."""
+    place, size, held = operator.place, bounded(operator.unknowns), operator.dense_entries
+    setup, solve, seen = 0.0, seconds(place, 10, entries=3 * size), set()
+    for mode in operator.modes:
+        n, is_diagonalised = mode.columns, not is_examined or mode.is_hermitian
+        key = n, is_examined and mode.signature  # Equal modes share their form.
         setup += seconds(place.host(), 200, entries=10 * operator.terms * n**2)
-        setup += form_seconds(place, n, is_hermitian) * is_new
+        setup += form_seconds(place, n, is_diagonalised) * (key not in seen)
         solve += 2 * dense_product_seconds(place, n, n, size / n)
-        solve += 0 if is_hermitian else seconds(place, n, (n + 500) * size, 10 * size)
+        solve += 0 if is_diagonalised else seconds(place, n, (n + 500) * size, 10 * size)
+        seen.add(key)
     entries = 10 * size + (2 * operator.terms + 8) * held
     return Cost(setup, solve, bytes=entries * place.itemsize)
 

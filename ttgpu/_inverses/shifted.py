@@ -145,7 +145,7 @@ def shifted_mode(prepared: Prepared, number: int) -> tuple[Distinct, Shifted]:
     """Modes with the same matrices share their factorisations."""
     known = shifted_modes(prepared)
     if number not in known:
-        distinct = Distinct.of(prepared.operator.modes[number])
+        distinct = prepared.operator.modes[number].distinct
         others = known.copy().values()  # Another thread may add to it.
         twins = ((distinct.in_terms_of(other), shifted) for other, shifted in others)
         twin = next(((own, shifted) for own, shifted in twins if own is not None), None)

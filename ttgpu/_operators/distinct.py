@@ -10,7 +10,6 @@ from .._backend.arrays import Array, Matrix, reshape, stack, to_host
 from .._backend.low_rank import LowRankUpdate
 from .._backend.place import Place
 from .._backend.random import fixed_noise
-from .modes import DenseMode, Mode
 
 
 @dataclass(frozen=True)
@@ -22,18 +21,18 @@ class Distinct:
     coefficients: np.ndarray
 
     @classmethod
-    def of(cls, mode: Mode) -> "Distinct":
-        found = cls([], [], np.zeros((mode.terms, mode.terms), mode.place.precision))
-        for i, factor in enumerate(mode.factors):
+    def of(cls, factors: list[Matrix], place: Place) -> "Distinct":
+        found = cls([], [], np.zeros((len(factors), len(factors)), place.precision))
+        for i, factor in enumerate(factors):
             own = scipy.sparse.csr_array(
                 factor.A if isinstance(factor, LowRankUpdate) else to_host(factor)
             )
             own = own if own.has_sorted_indices else own.sorted_indices()
-            if (place := found._place_of(factor, own)) is None:
-                place = len(found.matrices), 1.0
+            if (known := found._place_of(factor, own)) is None:
+                known = len(found.matrices), 1.0
                 found.matrices.append(factor)
                 found.on_host.append(own)
-            found.coefficients[i, place[0]] = place[1]
+            found.coefficients[i, known[0]] = known[1]
         return replace(found, coefficients=found.coefficients[:, : len(found.matrices)])
 
     @property
@@ -72,10 +71,10 @@ class Distinct:
             change[p, q] = ratio
         return Distinct(other.matrices, other.on_host, self.coefficients @ change)
 
-    def mode_of(self, images: list[Array]) -> DenseMode:
-        """The mode in which each matrix has become its small dense image."""
+    def factors_from(self, images: list[Array]) -> Array:
+        """The stacked factors, once each matrix has become its small dense image."""
         mixed = Place.of(images[0]).put(self.coefficients) @ reshape(stack(images), len(images), -1)
-        return DenseMode(reshape(mixed, -1, *images[0].shape))
+        return reshape(mixed, -1, *images[0].shape)
 
     def _place_of(self, whole: Matrix, matrix: Any) -> tuple[int, complex] | None:
         """The number of the one of which a matrix is a multiple, and the ratio."""

@@ -9,6 +9,7 @@ import scipy
 from .._backend.arrays import (
     Array,
     Matrix,
+    acts_as_hermitian,
     adjoint,
     blocks,
     concat,
@@ -30,11 +31,14 @@ from .._backend.caching import cached_property
 from .._backend.contract import contract, mode_product, unfold
 from .._backend.linalg import trace
 from .._backend.place import LARGE_SPARSE, Place
+from .._backend.random import fixed_noise
 from .._backend.scaling import headroom, log_norms, shifted
+from .distinct import Distinct
 from .factors import Diagonal, Factor, Identity, factor_of
 
 _BLOCK_ENTRIES = 2**19  # for a CPU's cache
 _BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
+PROBE_ROUNDOFF = 1e3  # times eps, in products with random vectors
 
 
 class Mode:
@@ -119,6 +123,34 @@ class Mode:
         entries = (kind.entries() for kind in self.kinds)
         filled = np.concatenate([rows[values != 0] for values, rows, _ in entries])
         return len(np.unique(filled)) < self.rows
+
+    @cached_property
+    def span(self) -> int:
+        """The number of matrices that all the factors are combinations of. Two make a pencil."""
+        return span_of(self._probed[1], PROBE_ROUNDOFF * self.place.eps)
+
+    @cached_property
+    def is_hermitian(self) -> bool:
+        """Whether each of its factors, which are square, is."""
+        return acts_as_hermitian(*self._probed, PROBE_ROUNDOFF)
+
+    @cached_property
+    def signature(self) -> frozenset[float]:
+        """Equal for modes that have the same square factors, up to their scales."""
+        probes, images = self._probed
+        sizes = np.maximum(np.linalg.norm(images, axis=(1, 2)), np.finfo(images.dtype).tiny)
+        return frozenset(np.round(abs(np.sum(probes * images, axis=(1, 2))) / sizes, 4).tolist())
+
+    @cached_property
+    def _probed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Three random columns, and their images under each factor, on the host."""
+        probes = fixed_noise(self.place.host(), self.columns, 3)
+        return probes, to_host(self.times(self.place.put(probes[None])))[:, 0]
+
+    @cached_property
+    def distinct(self) -> Distinct:
+        """The factors as multiples of a few matrices."""
+        return Distinct.of(self.factors, self.place)
 
     @property
     def entries(self) -> int:
@@ -372,3 +404,11 @@ def packed(factors: list[Matrix]) -> Mode:
 
 def _squared(sparse: Matrix) -> Any:
     return abs(scipy.sparse.csr_array(to_host(sparse))).power(2)
+
+
+def span_of(images: np.ndarray, slack: float) -> int:
+    """The number of independent ones among some matrices, from their images."""
+    rows = images.reshape(len(images), -1)
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    values = np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), compute_uv=False)
+    return int(np.count_nonzero(values > slack))

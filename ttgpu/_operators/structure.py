@@ -1,39 +1,18 @@
-"""What the factors of a mode have in common, as their products with random vectors show."""
+"""Whether the factors of a mode have bases in common, as products with random vectors show."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from .._backend.arrays import Array, concat, reshape, stack, to_host
 from .._backend.random import fixed_noise
-from .modes import Mode
-
-_ROUNDOFF = 1e3  # times eps
-
-
-class Structure(NamedTuple):
-    span: int  # the number of matrices that all the factors are combinations of, up to three
-    is_hermitian: bool
-    signature: frozenset[float]  # equal for modes that have the same factors, up to their scales
-
-
-def structure_of(mode: Mode) -> Structure:
-    """Of square factors."""
-    vectors = fixed_noise(mode.place.host(), mode.columns, 3)
-    images = to_host(mode.times(mode.place.put(vectors[None])))[:, 0]
-    forms, slack = vectors.T @ images, _ROUNDOFF * mode.place.eps
-    skews = abs(forms - forms.conj().mT).max(axis=(1, 2))
-    sizes = np.linalg.norm(images, axis=(1, 2))
-    traces = abs(np.trace(forms, axis1=1, axis2=2)) / np.maximum(sizes, np.finfo(sizes.dtype).tiny)
-    signature = frozenset(np.round(traces, 4).tolist())
-    return Structure(min(_span(images, slack), 3), bool(np.all(skews <= slack * sizes)), signature)
+from .modes import PROBE_ROUNDOFF, Mode, span_of
 
 
 def has_diagonal_grams(parts: Sequence[Mode]) -> bool:
     """Whether one change of variables may make all A⁽ⁱ⁾ᴴA⁽ᵏ⁾ of each part of a mode diagonal. It
     can where they are combinations of two matrices, and where they commute."""
-    place, slack = parts[0].place, _ROUNDOFF * parts[0].place.eps
+    place, slack = parts[0].place, PROBE_ROUNDOFF * parts[0].place.eps
 
     def by_grams(vectors: Array) -> Array:
         """(columns, b) to (products, columns, b)."""
@@ -41,7 +20,7 @@ def has_diagonal_grams(parts: Sequence[Mode]) -> bool:
         return concat([reshape(image, -1, *vectors.shape) for image in images])
 
     once = by_grams(fixed_noise(place, parts[0].columns, 2))
-    if _span(to_host(once), slack) <= 2:
+    if span_of(to_host(once), slack) <= 2:
         return True
     a, b = (fixed_noise(place, once.shape[0], stream=k) for k in (1, 2))
     twice = by_grams(stack([mixture @ once[..., 0] for mixture in (a, b)]).mT)
@@ -62,11 +41,4 @@ def shares_singular_vectors(mode: Mode) -> bool:
         return vector
 
     forth, back = to_host(stack([chain(a, b, c), chain(c, b, a)]))
-    return bool(np.linalg.norm(forth - back) <= _ROUNDOFF * place.eps * np.linalg.norm(forth))
-
-
-def _span(images: np.ndarray, slack: float) -> int:
-    rows = images.reshape(len(images), -1)
-    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    values = np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), compute_uv=False)
-    return int(np.count_nonzero(values > slack))
+    return bool(np.linalg.norm(forth - back) <= PROBE_ROUNDOFF * place.eps * np.linalg.norm(forth))

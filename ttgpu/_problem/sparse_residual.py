@@ -15,7 +15,7 @@ from .._backend.place import Place
 from .._backend.scaling import norm
 from .._backend.threads import parallel_map
 from .._operators.distinct import Distinct
-from .._operators.modes import Mode
+from .._operators.modes import DenseMode, Mode
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, left_orthogonalised
 from .._tensors.sums import minus_orthogonal, norm_of_stack
@@ -78,7 +78,7 @@ class TrainResidual:
         for j, mode in enumerate(operator.modes):
             own = range_of(unfold(x[j]))
             assert own is not None
-            distinct, fibres = Distinct.of(mode), unfold(rhs[j])
+            distinct, fibres = mode.distinct, unfold(rhs[j])
             width = fibres.shape[1] + len(distinct.matrices) * own.shape[1]
             if width >= mode.rows and not mode.is_sparse:
                 continue
@@ -115,7 +115,8 @@ def _images(matrices: list[Matrix], columns: Array, before: Array | None = None)
 
 def _in_blocks(distinct: Distinct, upper: Array) -> Mode:
     edges = range(0, upper.shape[1] + 1, upper.shape[1] // len(distinct.matrices))
-    return distinct.mode_of([upper[:, start:stop] for start, stop in itertools.pairwise(edges)])
+    images = [upper[:, start:stop] for start, stop in itertools.pairwise(edges)]
+    return DenseMode(distinct.factors_from(images))
 
 
 def _norm_of_product(p: Array, q: Array) -> float:

@@ -13,7 +13,6 @@ from ..._backend.caching import kept
 from ..._backend.contract import multilinear_product
 from ..._backend.place import Place
 from ..._inverses.pencil import pencil_of
-from ..._inverses.schur import structures
 from ..._inverses.shifted import shifted_mode
 from ..._operators.factors import Diagonal
 from ..._operators.modes import Mode
@@ -46,11 +45,7 @@ def own_mode(prepared: Prepared) -> int | None:
     of those that are not diagonal. None if two cannot."""
     modes, found = prepared.operator.modes, shapes(prepared)
     fixed = [j for j, shape in enumerate(found) if not any(shape)]
-    fixed = (
-        [j for j in fixed if modes[j].is_free or structures(prepared)[j].span > 2]
-        if fixed[1:]
-        else fixed
-    )
+    fixed = [j for j in fixed if modes[j].is_free or modes[j].span > 2] if fixed[1:] else fixed
     if len(fixed) > 1:
         return None
     return max(fixed or range(len(modes)), key=lambda j: (-sum(found[j]), modes[j].columns))

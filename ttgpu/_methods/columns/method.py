@@ -15,7 +15,6 @@ from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate
 from ..._certify.estimators import bounded_by
 from ..._inverses.pencil import form_seconds
-from ..._inverses.schur import structures
 from ..._inverses.shifted import shifted_mode
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
@@ -69,7 +68,7 @@ class Columns:
         if not forms or column_form in prepared.memo:
             return self._cost_from_form(problem, goal)
         # The form takes work, so each of its eigenvalues is taken for a shift of its own.
-        are_hermitian = [structures(prepared)[j].is_hermitian for j in forms]
+        are_hermitian = [prepared.operator.modes[j].is_hermitian for j in forms]
         setup = sum(map(functools.partial(form_seconds, place), forms.values(), are_hermitian))
         products = problem.operator.unknowns * sum(forms.values())
         is_real, needed = all(are_hermitian), 100 * sum(n * n for n in forms.values())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._backend.arrays import Array, adjoint, concat, matmul, or_one, to_host
+from ..._backend.arrays import Array, adjoint, concat, is_hermitian, matmul, or_one, to_host
 from ..._backend.forecast import seconds
 from ..._backend.linalg import count, eigh, hermitian_part, svd, triangle
 from ..._backend.place import Place
@@ -23,8 +23,7 @@ class Basis:
         self.columns = place.zeros(distinct.on_host[0].shape[0], 0)
         self.projected = [place.zeros(0, 0) for _ in distinct.matrices]  # VᴴAV
         self._is_hermitian = [
-            not u.size and abs(a - a.conj().T).max() <= 4 * place.eps * abs(a).max()
-            for a, (u, _) in zip(distinct.on_host, distinct.updates)
+            not u.size and is_hermitian(a) for a, (u, _) in zip(distinct.on_host, distinct.updates)
         ]
         self.demand: dict[int, int] = {}  # the directions that each shift was last given
         # Goes through every sparse solve, so that the basis finds the weakest directions
