@@ -154,7 +154,7 @@ def test_ctrl_c_in_an_inner_solve_ends_the_outer_one(monkeypatch, only):
         raise KeyboardInterrupt
 
     only("projection")
-    monkeypatch.setattr(krylov, "conjugate_gradients", ctrl_c)
+    monkeypatch.setattr(krylov, "cg_while_definite", ctrl_c)
     A, b = laplacian(25), np.ones(625)
     with pytest.raises(ttgpu.Interrupted) as stop:
         ttgpu.solve([[A, eye(625)], [eye(625), A]], ttgpu.TensorTrain.rank_one([b, b]), seed=0)

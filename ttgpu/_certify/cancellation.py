@@ -4,10 +4,12 @@ Conjugate gradients on LᴴL e = 0, from a random e, remove the strong direction
 vanishes, or passes near the weakest direction (Avron, Druinsky and Toledo, 2019).
 """
 
+import itertools
 import math
 from dataclasses import replace
 
-from .._backend.arrays import Array, inner, real
+from .._backend.arrays import Array, inner, read, real, squared_norm
+from .._backend.cg import conjugate_gradients
 from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
@@ -65,28 +67,25 @@ def _least_met(
     typical: float,
 ) -> tuple[float, bool]:
     """The least ‖Le‖ / ‖e‖ on the way, and whether more steps would find nothing new."""
-    weakest, eps = error, operator.place.eps
-    image = Normal(operator).apply(error)
-    direction = jacobi * image
-    first = energy = float(real(inner(image, direction)))
-    least, is_settled = math.inf, True  # the Rayleigh quotient of `weakest`
-    for _ in range(steps):
-        change = Normal(operator).apply(direction)
-        curvature = float(real(inner(direction, change)))
-        if not (curvature > 0 and energy > eps**2 * first):
+    normal, eps = Normal(operator).apply, operator.place.eps
+    weakest, least = error, math.inf  # with its Rayleigh quotient
+    first, is_settled = None, True
+    search = conjugate_gradients(normal, lambda r: jacobi * r, error, -normal(error))
+    for step in itertools.islice(search, steps):
+        scalars = [
+            step.curvature,
+            step.before,
+            squared_norm(step.x),
+            real(inner(step.x, step.residual)),
+        ]
+        curvature, remaining, square, form = read(scalars)
+        first = first or remaining
+        if not (curvature > 0 and remaining > eps**2 * first and square > vanished**2):
             break
-        error, image = error - energy / curvature * direction, image - energy / curvature * change
-        if (size := norm(error)) <= vanished:
-            break
-        quotient = abs(float(real(inner(error, image)))) / size**2
-        if quotient <= max(least, 100 * eps * typical**2):
-            least, weakest = quotient, error
-        search = jacobi * image
-        previous, energy = energy, float(real(inner(image, search)))
-        direction = search + energy / previous * direction
+        if (rayleigh := abs(form) / square) <= max(least, _BY_GRAM * eps * typical**2):
+            least, weakest = rayleigh, step.x
     else:
         is_settled = False
-
     # The quotient has only half the digits.
     if operator.place.has_room(operator.dense_workspace * operator.place.itemsize):
         return norm(operator.apply_dense(weakest)) / (norm(weakest) or 1), is_settled

@@ -5,19 +5,18 @@ with N = −∂ρ/∂X, the gradient G of a loss in X becomes the gradient N⁻�
 how ρ depends on the inputs, at fixed X, and does the rest.
 """
 
-import functools
 import math
 from dataclasses import replace
 from typing import Any
 
 from .._backend import pytorch
 from .._backend.arrays import Array, real, reshape
+from .._backend.cg import conjugate_gradients
 from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._backend.scaling import norm, shifted
 from .._backend.warning import warn
 from .._inverses.diagonal import jacobi
-from .._methods.amen.krylov import conjugate_gradients
 from .._methods.protocol import Status
 from .._operators.linear import arrays_in, image_of, operator_in
 from .._operators.normal import Normal
@@ -37,7 +36,7 @@ from .settings import Settings
 
 _LARGEST_DENSE = 2**22  # entries of an X that is returned at full rank
 _SPARE_RANK = 16
-_FIRST_STEPS, _MOST_STEPS = 32, 8192
+_MOST_STEPS = 16_000
 
 
 def learnt_place(inputs: Inputs, damp: Any) -> Place | None:
@@ -163,21 +162,12 @@ def _solved(operator: Operator, rhs: Tensor, like: Run) -> Tensor:
 def _by_conjugate_gradients(prepared: Prepared, gradient: Array, run: Run) -> Array:
     """On the normal equations of general weights, which have no terms."""
     variables, scales = jacobi(prepared).variables, jacobi(prepared).scales
-    rhs = reshape(variables.adjoint_to_y(gradient), 1, -1)
-    y, residual, steps = 0 * rhs, rhs, _FIRST_STEPS
-
-    def apply(vector: Array) -> Array:
-        return reshape(Normal(variables.operator).apply(reshape(vector, 1, -1)), -1)
-
-    krylov = functools.partial(conjugate_gradients, apply, reshape(scales**2, -1))
+    normal, rhs = Normal(variables.operator).apply, reshape(variables.adjoint_to_y(gradient), 1, -1)
     goal = max(run.criterion.rtol / 100, 100 * run.problem.place.eps) * norm(rhs)
-    while (size := norm(residual)) > goal and steps <= _MOST_STEPS:
-        y = y + krylov(residual, steps)[0]
-        residual, steps = rhs - apply(y), 2 * steps
-        if norm(residual) > size / 2 and size < 100 * goal:
-            break
-    if norm(residual) > 100 * goal:
-        _warn_of_adjoint(norm(residual) / norm(rhs))
+    steps = conjugate_gradients(normal, lambda r: scales**2 * r, 0 * rhs, rhs)
+    y = next(s.x for k, s in enumerate(steps) if norm(s.residual) <= goal or k == _MOST_STEPS)
+    if (left_over := norm(rhs - normal(y))) > 100 * goal:
+        _warn_of_adjoint(left_over / norm(rhs))
     return variables.to_x(reshape(y, *variables.operator.columns))
 
 

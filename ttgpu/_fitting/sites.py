@@ -4,19 +4,34 @@ An interface holds the product of the cores on one side at every sample, shaped 
 rank, samples). The samples come last, so that every elementwise loop is long.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
 
-from .._backend.arrays import Array, adjoint, blocks, concat, conj, matmul, permute, reshape, total
+from .._backend.arrays import (
+    Array,
+    adjoint,
+    blocks,
+    concat,
+    conj,
+    matmul,
+    permute,
+    read,
+    reshape,
+    total,
+)
+from .._backend.cg import Map, conjugate_gradients
 from .._backend.contract import contract
 from .._backend.place import Place
 from .._methods.amen.local import LocalOperator, assembled, diagonal_of
 from .._tensors.cores import tall
-from .local import descended
 from .slices import Slices, block_length
+
+_MOST_STEPS, _UNWATCHED = 200, 5  # of conjugate gradients
+_DROP = 1e-3  # More is wasted while the other cores are wrong.
 
 
 @dataclass(frozen=True)
@@ -129,7 +144,7 @@ class Indexed:
             others = (reshape(penalty(tall(x)), *core.shape) for penalty in step.penalties)
             return total([misfit, step.ridge * x, *others])
 
-        return descended(normal, lambda r: as_core(matmul(inverse, by_column(r))), rhs, core)
+        return _descended(normal, lambda r: as_core(matmul(inverse, by_column(r))), rhs, core)
 
     def _by_slice(self, step: Step) -> tuple[Array, Array]:
         """The normal equations for each slice of the core's image, as `_image` orders it."""
@@ -174,3 +189,13 @@ class Indexed:
 
 def _blocks(interface: Array, width: int) -> list[slice]:
     return blocks(interface.shape[2], block_length(Place.of(interface), width))
+
+
+def _descended(normal: Map, precondition: Map, rhs: Array, x: Array) -> Array:
+    """Conjugate gradients from the core's last value. Only some steps wait for the device."""
+    steps = conjugate_gradients(normal, precondition, x, rhs - normal(x))
+    first = step = next(steps)
+    for count, step in enumerate(itertools.islice(steps, _MOST_STEPS - 1), 2):
+        if not count % _UNWATCHED and not read([step.after - _DROP**2 * first.before])[0] > 0:
+            break
+    return step.x

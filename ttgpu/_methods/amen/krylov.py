@@ -17,7 +17,7 @@ from ..._backend.place import Place
 from ..._backend.updates import Ratio, descend, redirected
 
 
-def conjugate_gradients(
+def fixed_cg(
     operator: Callable[[Array], Array], inverse: Array, rhs: Array, steps: int
 ) -> tuple[Array, Array]:
     """The solution and its residual, as vectors. `inverse` is a diagonal preconditioner."""

@@ -19,7 +19,7 @@ from ..._backend.arrays import (
 )
 from ..._backend.linalg import eigh, hermitian_part, trace
 from ..._backend.place import Place
-from .krylov import conjugate_gradients, gmres
+from .krylov import fixed_cg, gmres
 
 _CLEARLY_FASTER = 1.5  # times the digits gained
 
@@ -109,7 +109,7 @@ class Jacobi:
             image = reshape(self._operator(vector), -1)
             return image if shift is None else image + shift * vector
 
-        krylov = conjugate_gradients if is_hermitian else gmres
+        krylov = fixed_cg if is_hermitian else gmres
         x, left_over = krylov(apply, inverse, residual, steps)
         return reshape(x, *residual.shape), squared_norm(left_over)
 

@@ -3,15 +3,14 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._backend.arrays import Array, epsilon, inner, quotient, read, real, squared_norm
+from ..._backend.cg import Map, conjugate_gradients
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
-
-Map: TypeAlias = Callable[[Array], Array]
 
 
 class Iterate(NamedTuple):
@@ -21,34 +20,24 @@ class Iterate(NamedTuple):
     products: int  # with L and with the preconditioner, since the last iterate
 
 
-def conjugate_gradients(
-    apply: Map, precondition: Map, rhs: Array, goal: float
-) -> Iterator[Iterate]:
-    """Hestenes and Stiefel's method. It ends as soon as L or the preconditioner shows that it is
-    not Hermitian and definite. That takes two steps, so the first is yielded only at the goal."""
-    x, residual, slack = 0 * rhs, 1 * rhs, epsilon(rhs) ** 0.25
-    direction = precondition(rhs)
-    energy, before = real(inner(rhs, direction)), None
-    while True:
+def cg_while_definite(apply: Map, precondition: Map, rhs: Array, goal: float) -> Iterator[Iterate]:
+    """It ends as soon as L or the preconditioner shows that it is not Hermitian and definite. That
+    takes two steps, so the first is yielded only at the goal."""
+    slack, last, earlier = epsilon(rhs) ** 0.25, None, [0.0, 0.0]
+    for step in conjugate_gradients(apply, precondition, 0 * rhs, rhs):
         with np.errstate(all="ignore"):
-            image = apply(direction)
-            curvature = real(inner(direction, image))
-            length = quotient(energy, curvature)
-            x = x + length * direction
-            residual -= length * image
-            search = precondition(residual)
-            previous, energy = energy, real(inner(residual, search))
             # Successive directions are conjugate if L is Hermitian.
-            skew = curvature if before is None else abs(inner(before[0], image))
-            square, *now, skew = read([squared_norm(residual), curvature, previous, skew])
-            last, direction = direction, search + quotient(energy, previous) * direction
-        if before is not None:
-            signs = [a * b for a, b in zip(now, before[1])]
-            if not (min(signs) > 0 and skew <= slack * math.sqrt(signs[0])):
+            skew = step.curvature if last is None else abs(inner(last, step.image))
+            square, skew, *now = read(
+                [squared_norm(step.residual), skew, step.curvature, step.before]
+            )
+        if last is not None:
+            products = [a * b for a, b in zip(now, earlier)]
+            if not (min(products) > 0 and skew <= slack * math.sqrt(products[0])):
                 return
-        if before is not None or square <= goal**2:
-            yield Iterate("cg", functools.partial(_itself, x), math.sqrt(square), 1)
-        before = last, now
+        if last is not None or square <= goal**2:
+            yield Iterate("cg", functools.partial(_itself, step.x), math.sqrt(square), 1)
+        last, earlier = step.direction, now
 
 
 def bicgstab(apply: Map, precondition: Map, rhs: Array) -> Iterator[Iterate]:

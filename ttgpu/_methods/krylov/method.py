@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ..._backend.arrays import Array, reshape
 from ..._backend.caching import kept
+from ..._backend.cg import Map
 from ..._backend.forecast import Cost, Forecast, bounded, closest, seconds
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
@@ -18,7 +19,7 @@ from ..._transforms.prepared import Prepared
 from ..._transforms.variables import Variables
 from ..compact import claim_compactly
 from ..protocol import MOST_STEPS, Goal, Patience, Status, Step, Steps
-from .iterations import Iterate, Map, bicgstab, conjugate_gradients
+from .iterations import Iterate, bicgstab, cg_while_definite
 from .products import Preconditioner, product, product_cost
 
 _VECTORS = 14  # that are held at once
@@ -160,7 +161,7 @@ class _Run:
 
     def _recurrences(self, rhs: Array, aim: float) -> Iterator[Iterate]:
         if self._may_be_definite:
-            yield from conjugate_gradients(self._apply, self._precondition, rhs, aim)
+            yield from cg_while_definite(self._apply, self._precondition, rhs, aim)
         self._may_be_definite = False
         yield from bicgstab(self._apply, self._precondition, rhs)
 

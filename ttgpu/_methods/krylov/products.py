@@ -9,12 +9,12 @@ import numpy as np
 
 from ..._backend.arrays import Array, Matrix, matmul, reshape
 from ..._backend.caching import kept
+from ..._backend.cg import Map
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._inverses.schur import nearby_cost, nearby_inverse
 from ..._inverses.sparse import sparse_matrix
 from ..._operators import assembly
 from ..._transforms.prepared import Prepared
-from .iterations import Map
 
 _HORIZON = 60  # products, within which an assembly must have paid for itself
 _DIAGONAL_ENTRY = 0.6  # of the time that a product spends on an entry with an index
