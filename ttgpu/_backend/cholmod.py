@@ -18,8 +18,8 @@ def is_installed() -> bool:
 
 def cholesky_solver(matrix: Any) -> Solve | None:
     """None unless the matrix or its negative is Hermitian and definite, and CHOLMOD has room."""
-    signs = np.unique(np.sign(matrix.diagonal().real)) if is_installed() else []
-    if len(signs) != 1 or not (sign := int(signs[0])) or not is_hermitian(matrix):
+    sign = 1 if (diagonal := matrix.diagonal().real)[0] > 0 else -1
+    if not (is_installed() and np.all(sign * diagonal > 0) and is_hermitian(matrix)):
         return None
     import cvxopt.cholmod
 

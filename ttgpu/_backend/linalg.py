@@ -174,3 +174,15 @@ def equilibration(energies: Array) -> tuple[Array, Array]:
             for scale, total in zip((rows, columns), sums)
         )
     return 2.0 ** xp.round(xp.log2(rows) / 2), 2.0 ** xp.round(xp.log2(columns) / 2)
+
+
+def orthonormal_rest(basis: Array, block: Array) -> Array:
+    """Orthonormal columns for the part of `block` that is outside the basis and above roundoff.
+    The first pass may leave some of the basis in its weak directions, so there are two."""
+    block = block / or_one(namespace(block).linalg.vector_norm(block, axis=0))
+    for floor in (100 * epsilon(block), 0.5):
+        if block.shape[1]:
+            rest, upper = qr(block - basis @ adjoint(adjoint(block) @ basis))
+            left, values, _ = svd(upper)
+            block = rest @ left[:, : count(values > floor)]
+    return block

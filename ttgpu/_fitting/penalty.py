@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass
 
-from .._backend.arrays import Array, conj, epsilon, permute, real, reshape
+from .._backend.arrays import Array, epsilon, permute, real, reshape
 from .._backend.contract import contract
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2
-from .._methods.amen.local import LocalOperator
+from .._operators.interfaces import LocalOperator, advanced
 from .._operators.normal import normal_blocks
-from .._tensors.cores import Cores, balanced, rescaled, tall
+from .._tensors.cores import Cores, balanced, rescaled
 from .._tensors.forms import norm_of
 from .factors import Basis
 
@@ -45,8 +45,7 @@ class Penalty:
         return LocalOperator(left, self.blocks[k], right)
 
     def advanced(self, k: int, left: Array, core: Array) -> Array:
-        """The interface after core k, from the one before it."""
-        return self.local(k, left, left).partial(tall(core)) @ conj(tall(core))
+        return advanced(left, self.blocks[k], core)
 
     @property
     def end(self) -> Array:

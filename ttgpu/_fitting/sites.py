@@ -26,7 +26,8 @@ from .._backend.arrays import (
 from .._backend.cg import Map, conjugate_gradients
 from .._backend.contract import contract
 from .._backend.place import Place
-from .._methods.amen.local import LocalOperator, assembled, diagonal_of
+from .._methods.amen.local import assembled, diagonal_of
+from .._operators.interfaces import LocalOperator
 from .._tensors.cores import tall
 from .slices import Slices, block_length
 

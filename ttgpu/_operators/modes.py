@@ -127,22 +127,22 @@ class Mode:
     @cached_property
     def span(self) -> int:
         """The number of matrices that all the factors are combinations of. Two make a pencil."""
-        return span_of(self._probed[1], PROBE_ROUNDOFF * self.place.eps)
+        return span_of(self._on_noise[1], PROBE_ROUNDOFF * self.place.eps)
 
     @cached_property
     def is_hermitian(self) -> bool:
         """Whether each of its factors, which are square, is."""
-        return acts_as_hermitian(*self._probed, PROBE_ROUNDOFF)
+        return acts_as_hermitian(*self._on_noise, PROBE_ROUNDOFF)
 
     @cached_property
     def signature(self) -> frozenset[float]:
         """Equal for modes that have the same square factors, up to their scales."""
-        probes, images = self._probed
+        probes, images = self._on_noise
         sizes = np.maximum(np.linalg.norm(images, axis=(1, 2)), np.finfo(images.dtype).tiny)
         return frozenset(np.round(abs(np.sum(probes * images, axis=(1, 2))) / sizes, 4).tolist())
 
     @cached_property
-    def _probed(self) -> tuple[np.ndarray, np.ndarray]:
+    def _on_noise(self) -> tuple[np.ndarray, np.ndarray]:
         """Three random columns, and their images under each factor, on the host."""
         probes = fixed_noise(self.place.host(), self.columns, 3)
         return probes, to_host(self.times(self.place.put(probes[None])))[:, 0]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..._backend.arrays import Array, contiguous, permute
+from ..._operators.interfaces import term_blocks
 from ..._operators.normal import Normal, normal_blocks
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores
@@ -12,11 +13,7 @@ from .local import Rotation
 
 @dataclass
 class Site:
-    """One mode of the system. Its blocks are (right bond, inputs, trial, test).
-
-    In a train, the inputs are the indices of the left bond. In a sum of terms there is one input,
-    the term's own. Each matrix is stored transposed, so that products need no copy.
-    """
+    """One mode of the system, with blocks as a `LocalOperator` takes them."""
 
     blocks: Array
     is_train: bool
@@ -51,7 +48,7 @@ def _dense(operator: Operator) -> Operator:
 
 def _diagonal_sites(operator: Operator, rhs: Stack) -> list[Site]:
     return [
-        Site(mode.dense().array.mT[:, None, :, :], False, contiguous(core))
+        Site(term_blocks(mode.dense().array), False, contiguous(core))
         for mode, core in zip(operator.modes, rhs)
     ]
 

@@ -1,6 +1,6 @@
 """The system for one core, Σ left ⊗ block ⊗ right, and its preconditioners."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from ..._backend.arrays import (
@@ -19,47 +19,10 @@ from ..._backend.arrays import (
 )
 from ..._backend.linalg import eigh, hermitian_part, trace
 from ..._backend.place import Place
+from ..._operators.interfaces import LocalOperator, closed
 from .krylov import fixed_cg, gmres
 
 _CLEARLY_FASTER = 1.5  # times the digits gained
-
-
-@dataclass(frozen=True)
-class LocalOperator:
-    """The operator on one core, with the other cores fixed.
-
-    `left` and `right` are shaped (bond, trial, test), and the blocks are those of a `Site`. Each
-    of the three products moves the index that it acts on to the end, so none needs a copy.
-    """
-
-    left: Array
-    blocks: Array
-    right: Array
-
-    def partial(self, core: Array) -> Array:
-        """All but the right factor: (right bond, next rank, left test * size)."""
-        bond, inputs, size, _ = self.blocks.shape
-        product = matmul(reshape(core, self.left.shape[1], -1).mT, self.left)
-        product = reshape(product, self.left.shape[0] // inputs, inputs * size, -1)
-        product = matmul(product.mT, reshape(self.blocks, bond, -1, size))
-        return reshape(product, bond, -1, self.left.shape[2] * size)
-
-    def __call__(self, core: Array) -> Array:
-        return closed(self.partial(core), self.right)
-
-    def against_trial_bases(self) -> "LocalOperator":
-        """Without the further test vectors, so that it is square."""
-        left, right = (side[..., : side.shape[1]] for side in (self.left, self.right))
-        return replace(self, left=left, right=right)
-
-    def by_input(self, left: Array) -> Array:
-        """A table over the left bond, as (right bond or 1, inputs, …)."""
-        return reshape(left, -1, self.blocks.shape[1], *left.shape[1:])
-
-
-def closed(partial: Array, right: Array) -> Array:
-    """The last product, summed over the bond: (left test * size, right test)."""
-    return matmul(reshape(partial, -1, partial.shape[2]).mT, reshape(right, -1, right.shape[2]))
 
 
 def diagonal_of(operator: LocalOperator) -> Array:

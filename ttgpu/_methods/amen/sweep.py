@@ -32,18 +32,11 @@ from ..._backend.forecast import seconds
 from ..._backend.linalg import qr, svd
 from ..._backend.place import Place
 from ..._backend.random import Gaussians
+from ..._operators.interfaces import LocalOperator, closed
 from ..._tensors.cores import Cores, absorb_left, mirrored, tall
 from ..._tensors.truncation import rank_for
 from .equations import Site
-from .local import (
-    Diagonalised,
-    Jacobi,
-    LocalOperator,
-    Rotation,
-    bases_help,
-    closed,
-    solved_directly,
-)
+from .local import Diagonalised, Jacobi, Rotation, bases_help, solved_directly
 from .pace import MOST_STEPS, Pace
 
 # A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local

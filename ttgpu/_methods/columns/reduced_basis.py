@@ -14,7 +14,7 @@ import numpy as np
 from ..._backend.arrays import total
 from ..._backend.contract import fold, mode_product, unfold
 from ..._backend.forecast import Cost, Forecast, seconds
-from ..._backend.linalg import qr
+from ..._backend.linalg import orthonormal_rest, qr
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
@@ -124,7 +124,7 @@ class _Basis:
 
     def extend(self, new: np.ndarray) -> None:
         images = np.hstack([matrix @ new for matrix in self.matrices])
-        more = _orthonormal_rest(self._span, images)
+        more = orthonormal_rest(self._span, images)
         beside = self.columns.conj().T @ more
         self.columns, self._span = np.hstack([self.columns, new]), np.hstack([self._span, more])
         self._overlaps = np.vstack([np.hstack([self._overlaps, beside]), new.conj().T @ self._span])
@@ -145,19 +145,6 @@ class _Basis:
             residuals = np.einsum("kp,pkr->kr", weights, found @ self._images.mT)
             residuals[:, : self._count] -= amounts
             return found, np.linalg.norm(residuals, axis=1)
-
-
-def _orthonormal_rest(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """Of the part of `block` that is outside the basis and above roundoff."""
-    lengths = np.linalg.norm(block, axis=0)
-    block = block / np.where(lengths > 0, lengths, 1)
-    for floor in (100 * np.finfo(block.dtype).eps, 0.5):
-        rest, upper = qr(block - basis @ (block.conj().T @ basis).conj().T)
-        left, values, _ = np.linalg.svd(upper, full_matrices=False)
-        block = rest @ left[:, values > floor]
-        if not block.shape[1]:
-            break
-    return block
 
 
 def _enrich(
@@ -183,11 +170,11 @@ def _enrich(
         block = np.nan_to_num(shifted.solved(solve, shift, block), posinf=0, neginf=0).astype(
             loads.dtype
         )
-        if not (block := _orthonormal_rest(krylov, block)).shape[1]:
+        if not (block := orthonormal_rest(krylov, block)).shape[1]:
             break
         krylov = np.hstack([krylov, block])
         block = total(w * (a @ block) for w, a in zip(towards.astype(loads.dtype), basis.matrices))
-    if krylov.shape[1] and (new := _orthonormal_rest(basis.columns, krylov)).shape[1]:
+    if krylov.shape[1] and (new := orthonormal_rest(basis.columns, krylov)).shape[1]:
         basis.extend(new)
     noise = fixed_noise(shifted.place.as_real(), len(loads), 1)
     return norm(np.nan_to_num(shifted.solved(solve, shift, noise)), strict=False) / norm(noise)

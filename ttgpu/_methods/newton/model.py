@@ -3,9 +3,10 @@
 import itertools
 import math
 
-from ..._backend.arrays import Array, adjoint, concat, conj, reshape
+from ..._backend.arrays import Array, adjoint, concat, conj, permute, reshape
 from ..._backend.contract import contract
 from ..._backend.place import Place
+from ..._operators.interfaces import advanced, term_blocks
 from ..._tensors.cores import Cores, left_orthogonalised
 from ..._tensors.sums import Stack
 
@@ -41,7 +42,7 @@ class Model:
                 upper[: own.start, own] = reshape(coupling, own.start, size)
                 parts.insert(0, contract("tpac,tamb,cmd->tpbd", opened, tested, core))
             opened = concat(parts, axis=1)
-            left = contract("anb,tand->tbd", conj(core), half)
+            left = advanced(left.mT, term_blocks(gram), core).mT
             left_rhs = contract("tap,anb,tpnq->tbq", left_rhs, conj(core), rhs)
         self._gradient, self._couplings = concat(gradients), upper + adjoint(upper)
         # A direction that X does not use has no weight at all.
@@ -62,6 +63,6 @@ def _right_interfaces(grams: list[Array], image: Stack, cores: Cores) -> list[tu
     found = [(place.ones(grams[0].shape[0], 1, 1), place.ones(image[0].shape[0], 1, 1))]
     for core, gram, rhs in reversed(list(zip(cores, grams, image))[1:]):
         right, right_rhs = found[-1]
-        right = contract("anb,tnm,cmd,tbd->tac", conj(core), gram, core, right)
+        right = advanced(right.mT, term_blocks(gram), permute(core, 2, 1, 0)).mT
         found.append((right, contract("anb,tpnq,tbq->tap", conj(core), rhs, right_rhs)))
     return found[::-1]

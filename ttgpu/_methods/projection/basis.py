@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._backend.arrays import Array, adjoint, concat, is_hermitian, matmul, or_one, to_host
+from ..._backend.arrays import Array, adjoint, concat, is_hermitian, matmul, to_host
 from ..._backend.forecast import seconds
-from ..._backend.linalg import count, eigh, hermitian_part, svd, triangle
+from ..._backend.linalg import count, eigh, hermitian_part, orthonormal_rest, svd, triangle
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
 from ..._backend.threads import parallel_sum
@@ -41,7 +41,7 @@ class Basis:
             f"A basis of {self.size + block.shape[1]} columns of {block.shape[0]:,} rows",
             "Raise rtol, or set max_rank",
         )
-        new = self._orthonormal_rest(block)
+        new = orthonormal_rest(self.columns, block)
         if not new.shape[1]:
             return
         for p, matrix in enumerate(self.distinct.matrices):
@@ -107,17 +107,3 @@ class Basis:
             _, vectors = eigh(hermitian_part(combined * combined.trace().conj()))
             pairs.append((vectors[:, -1], projected))
         return [[np.vdot(v, a @ v) / np.vdot(v, v) for a in matrices] for v, matrices in pairs]
-
-    def _orthonormal_rest(self, block: Array) -> Array:
-        """By Gram matrices, twice over. The first pass may be far from orthonormal."""
-        xp, eps = self._place.xp, self._place.eps
-        lengths = xp.linalg.vector_norm(block, axis=0)
-        block = block / or_one(lengths)
-        for floor in ((30 * eps) ** 2, 0.25, 0.25):
-            block = self.outside(block)
-            energies, vectors = eigh(adjoint(block) @ block)
-            kept = count((energies > floor) & (energies > 10 * eps * energies[0]))
-            block = block @ (vectors[:, :kept] / xp.sqrt(energies[:kept]))
-            if not kept or bool(energies[kept - 1] > 0.9):
-                break
-        return block

@@ -18,6 +18,7 @@ from ..._backend.contract import contract, unfold
 from ..._backend.linalg import qr
 from ..._backend.place import Place
 from ..._backend.threads import threads_for
+from ..._operators.interfaces import advanced, term_blocks
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores, absorb_left, absorb_right, left_orthogonalised, mirrored, tall
 from .basis import Basis
@@ -29,10 +30,8 @@ class Interface:
     rhs: Array  # (test, rank of F)
 
     def advanced(self, factors: Array, rhs: Array, core: Array) -> "Interface":
-        image = contract("tab,bnc->tanc", self.operator, core)
-        image = reshape(factors[:, None, :, :] @ image, factors.shape[0], -1, core.shape[2])
-        test = adjoint(tall(core))
-        return Interface(test @ image, test @ tall(absorb_left(self.rhs, rhs)))
+        operator = advanced(self.operator.mT, term_blocks(factors), core).mT
+        return Interface(operator, adjoint(tall(core)) @ tall(absorb_left(self.rhs, rhs)))
 
 
 @dataclass(frozen=True)
