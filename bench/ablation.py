@@ -190,10 +190,6 @@ ACCELERATORS = {
         posed(gallery.quantized_poisson, 10, 2),
     ),
     "threads": (off("_backend.threads._cores", lambda: 1), race(shifted.many_columns, 100, 20)),
-    "Schur forms outside the interpreter's lock": (
-        off("_inverses.pencil.schur", scipy.linalg.schur),
-        race(grids.sylvester, 400),
-    ),
 }
 
 

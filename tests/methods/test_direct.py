@@ -7,7 +7,6 @@ import scipy.linalg
 import ttgpu
 from tests.oracles import eps, error, least_squares, matrix, normal, random_terms
 from ttgpu import KroneckerSum
-from ttgpu._inverses import pencil
 
 N = 9
 
@@ -91,8 +90,8 @@ def test_a_system_near_a_pencil_takes_few_steps(only, backend, rng):
 
 def test_an_operator_is_factorised_once(only, rng, monkeypatch):
     only("Schur")
-    calls, schur = [], pencil.schur
-    monkeypatch.setattr(pencil, "schur", lambda a: calls.append(a) or schur(a))
+    calls, schur = [], scipy.linalg.schur
+    monkeypatch.setattr(scipy.linalg, "schur", lambda a, **o: calls.append(a) or schur(a, **o))
     A = shifted(rng, float, 60)
     operator, Fs = KroneckerSum(sum_of([A, A], [np.eye(60)] * 2)), normal(rng, (3, 60, 60))
     results = [ttgpu.solve(operator, Fs[0]), *ttgpu.solve_many(operator, Fs[1:])]

@@ -1,8 +1,5 @@
 """Direct LAPACK calls, where NumPy's own choice is slow or fails."""
 
-import ctypes
-import functools
-import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -65,42 +62,6 @@ def triangular_inverse(lower: np.ndarray) -> np.ndarray | None:
     with threads_for(len(lower) ** 3 / 6):
         inverse, failure = scipy.linalg.get_lapack_funcs("trtri", (lower,))(lower.T)
     return None if failure else inverse.T
-
-
-def schur(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `scipy.linalg.schur` in double precision, which holds the interpreter's lock and so cannot
-    run in two threads."""
-    import scipy.linalg
-
-    if sys.byteorder != "little":
-        return scipy.linalg.schur(matrix, check_finite=False)
-    size, is_complex = len(matrix), np.iscomplexobj(matrix)
-    triangle = np.array(matrix, complex if is_complex else float, order="F")
-    vectors, values, spare = np.empty_like(triangle), np.empty(size, complex), np.empty(size)
-    work = np.empty(80 * size + 2**13, triangle.dtype)
-    # On a little-endian machine these serve a LAPACK with integers of either width.
-    n, room, ordered, failure = (np.array(k, np.int64) for k in (size, len(work), 0, 0))
-    outputs = [values, vectors, n, work, room, spare]
-    outputs = outputs if is_complex else [spare, *outputs[:-1]]
-    arrays = [n, triangle, n, ordered, *outputs, ordered, failure]
-    pointers = (ctypes.c_void_p(array.ctypes.data) for array in arrays)
-    _routine("zgees" if is_complex else "dgees")(b"V", b"N", None, *pointers)
-    if failure:
-        raise np.linalg.LinAlgError("The QR iteration for a Schur form did not converge.")
-    return triangle, vectors
-
-
-@functools.cache
-def _routine(name: str) -> Callable[..., None]:
-    """From the table of functions that SciPy exports to compiled code."""
-    from scipy.linalg import cython_lapack
-
-    capsule, python, pointer = cython_lapack.__pyx_capi__[name], ctypes.py_object, ctypes.c_void_p
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, python)(("PyCapsule_GetName", ctypes.pythonapi))
-    address = ctypes.PYFUNCTYPE(pointer, python, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    return ctypes.CFUNCTYPE(None, *[pointer] * 15)(address(capsule, signature(capsule)))
 
 
 def careful_svd(matrix: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -12,7 +12,6 @@ import scipy  # Its parts load at first use.
 
 from .._backend.arrays import is_hermitian, to_host
 from .._backend.forecast import seconds
-from .._backend.lapack import schur
 from .._backend.place import HOST, Place
 from .._backend.threads import parallel_map, threads_for
 from .._operators.factors import Factor, basis_as_factor
@@ -79,13 +78,13 @@ class Pencil:
             if are_hermitian:
                 triangle, right = np.linalg.eigh(other)
             else:
-                triangle, right = schur(other)
+                triangle, right = scipy.linalg.schur(other, check_finite=False)
             return Form(right.conj().T, right, triangle, is_unitary=True)
         if are_hermitian and _is_definite(base):
             values, right = scipy.linalg.eigh(other, base, check_finite=False)
             return Form(right.conj().T, right, values)
         inverse = np.linalg.inv(base)
-        triangle, right = schur(inverse @ other)
+        triangle, right = scipy.linalg.schur(inverse @ other, check_finite=False)
         return Form(right.conj().T @ inverse, right, triangle)
 
 
