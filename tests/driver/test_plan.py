@@ -20,7 +20,6 @@ from ttgpu import Status, gallery
 from ttgpu._backend import memory, place
 from ttgpu._backend.forecast import Cost
 from ttgpu._driver import plan, schedule
-from ttgpu._inverses import pencil
 from ttgpu._methods.protocol import Claim, Step
 
 F = np.arange(1.0, 7).reshape(2, 3)
@@ -233,7 +232,7 @@ def test_explain_marks_the_method_that_starts_and_factorises_nothing(monkeypatch
     terms, rhs = gallery.convection_diffusion(20)
     for module, name in (
         (scipy.sparse.linalg, "splu"),
-        (pencil, "schur"),
+        (scipy.linalg, "schur"),
         (np.linalg, "eigh"),
     ):
         monkeypatch.delattr(module, name)

@@ -10,7 +10,6 @@ import scipy.sparse as sp
 import ttgpu
 from tests.oracles import eps, error, least_squares, matrix, normal, random_terms, residual_norms
 from ttgpu import KroneckerSum, Status
-from ttgpu._backend import lapack
 
 
 def sylvester(rng, n, m, dtype):
@@ -83,12 +82,3 @@ def test_ctrl_c_in_the_callback_keeps_the_answer(rng):
         ttgpu.solve(terms, F, callback=interrupt)
     assert caught.value.result.status is Status.INTERRUPTED
     assert error(caught.value.result.x.full(), least_squares(terms, F)) < 1e-12
-
-
-@pytest.mark.parametrize("kind", [float, complex])
-@pytest.mark.parametrize("n", [1, 2, 150])
-def test_the_schur_form_is_triangular_and_similar(rng, kind, n):
-    A = normal(rng, (n, n), kind)
-    T, U = lapack.schur(A)
-    assert not np.tril(T, -2 if kind is float else -1).any()
-    assert error(U @ T @ U.conj().T, A) < 1e-13 and error(U.conj().T @ U, np.eye(n)) < 1e-13

@@ -11,11 +11,11 @@ from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
 from .._tensors.forms import Tensor, norm_of
 from .._tensors.tucker import Tucker, train_of
+from .._transforms.rank import is_clear
 from .estimators import Estimator, ExactEstimator, Seen, SurveyEstimator
 from .survey import full_seconds, full_survey
 
 _SOLVES = 3  # that an estimate takes
-_ROUNDOFF = 100  # times the error of one product
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class Certificate:
     def is_at_roundoff(self) -> bool:
         """Whether X is a fair answer, with a residual that roundoff would explain."""
         is_fair = self.tensor is not None and self.residual < 0.9 * self.problem.rhs.norm
-        return is_fair and self.residual <= _ROUNDOFF * self.roundoff
+        return is_fair and not is_clear(self.residual, self.roundoff)
 
     @cached_property
     def _seen(self) -> Seen:

@@ -15,10 +15,10 @@ from .._backend.scaling import norm
 from .._operators.normal import Normal
 from .._problem.equation import Equation, Residual
 from .._transforms.prepared import Prepared
+from .._transforms.rank import is_clear
 from .._transforms.variables import Variables
 
 SAFE = 1e-3  # the largest error of an inverse, which is the rate at which refinement converges
-_ROUNDOFF = 100  # times eps, beside an operator of unit size
 _PROBE_STEPS, _PROBE_RATE = 3, 0.01
 _PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction once in a thousand.
 
@@ -80,7 +80,7 @@ class Inverse(ABC):
         """The relative error of Y, with no solve: a residual that is roundoff grows on its way to Y
         much as noise does. Infinite for any other residual."""
         is_regular = self.has_full_row_rank and self.variables.is_trivial and not self.nullity
-        if not is_regular or not residual < _ROUNDOFF * epsilon(y) * (size := norm(y)):
+        if not is_regular or not (size := norm(y)) or is_clear(residual, epsilon(y) * size):
             return math.inf
         return max(residual / size, epsilon(y)) * self.growth[0] / math.sqrt(self.rank)
 

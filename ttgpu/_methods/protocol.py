@@ -18,6 +18,7 @@ from .._tensors.cores import is_capped
 MOST_STEPS, MOST_SWEEPS = 10_000, 100
 IF_SINGULAR = "only if the system proves singular"
 _PATIENCE = 3  # checks in a row without progress
+_ABOVE_FLOOR, _MOST_LOWERED = 10, 1e3  # where an aim starts at least; at one claim
 
 
 @public
@@ -152,17 +153,33 @@ def after_batch(method: Method, problem: Problem, goal: Goal, steps: list[Step])
     return (yield from method.steps(problem, goal, verdict.best))
 
 
-class Patience:
-    """Counts the checks in a row at which no true norm has fallen."""
+class Aim:
+    """What a method's own estimate must reach before it claims X. A claim that falls short lowers
+    it, down to the roundoff of one product. `size` is that of the estimate at X = 0."""
 
-    def __init__(self, problem: Problem, goal: Goal) -> None:
-        self._has_aim, self._idle = goal.rtol > 0, 0
+    def __init__(self, problem: Problem, goal: Goal, size: float, margin: float = 1.0) -> None:
+        self._floor = problem.place.eps * size
+        self.value = max(margin * goal.rtol * size, _ABOVE_FLOOR * self._floor)
+        self._has_tolerance, self._idle = goal.rtol > 0, 0
         self._residual, self._excess = problem.rhs.norm, math.inf
 
-    def has_run_out(self, verdict: Verdict, promised: float = math.inf) -> bool:
-        """Even a slow fall is progress if the method `promised` no more."""
+    def ends(self, verdict: Verdict, estimate: float, promised: float = math.inf) -> bool:
+        """Whether the method is done or has stalled. If not, it goes on to an aim that will do."""
+        if verdict.is_done or self.has_stalled(verdict, promised):
+            return True
+        if estimate <= self.value:
+            self.lower(verdict, estimate)
+        return False
+
+    def lower(self, verdict: Verdict, estimate: float) -> None:
+        """By twice the factor by which a claim with this estimate has missed."""
+        self.value = max(estimate / min(max(2 * verdict.excess, 2), _MOST_LOWERED), self._floor)
+
+    def has_stalled(self, verdict: Verdict, promised: float = math.inf) -> bool:
+        """Whether no true norm has fallen at several claims in a row. Even a slow fall is progress
+        if the method `promised` no more."""
         best = verdict.best
-        excess = verdict.excess_of(best) if self._has_aim else best.normal
+        excess = verdict.excess_of(best) if self._has_tolerance else best.normal
         fall = self._residual - best.residual
         is_clear = fall > 0.02 * self._residual or excess < 0.9 * self._excess
         is_as_promised = fall > promised / 2 > 1e-6 * self._residual

@@ -12,7 +12,7 @@ from ..._certify.estimators import Estimator, bounded_by
 from ..._inverses.shifted import shifted_mode
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores, ranks_of
-from ..protocol import Claim, Goal, Patience, Status, Step, Steps
+from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .iteration import Factors, Iteration
 from .probe import has_cancelling_eigenvalues
 from .shifts import WINDOW, Shifts
@@ -53,12 +53,12 @@ class ADI:
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         equation, size = equation_of(problem), problem.rhs.norm
-        iteration, patience = Iteration(equation, keep=goal.is_repeated), Patience(problem, goal)
+        iteration = Iteration(equation, keep=goal.is_repeated)
         shifts = Shifts(
             equation, sign_of_spectrum(problem, equation), _worth_reusing(problem, equation)
         )
         rows, lus = sum(len(s.rest) for s in equation.sides), {s.shifted for s in equation.sides}
-        aim, count = max(goal.rtol, 10 * problem.place.eps) * size, 0
+        aim, count = Aim(problem, goal, size), 0
         while True:
             before, width = sum(lu.seconds for lu in lus), iteration.width
             with np.errstate(all="ignore"):  # A residual that blows up ends it.
@@ -67,31 +67,29 @@ class ADI:
                     if not (iteration.step(pair) or iteration.step(moved)):
                         return Status.STALLED
                     count, residual = count + 1, iteration.residual
-                    if not _ITERATED * aim < residual < _BLOWN_UP * size:
+                    if not _ITERATED * aim.value < residual < _BLOWN_UP * size:
                         break
             if not residual < _BLOWN_UP * size:
                 return Status.STALLED
             factors = functools.cache(
-                functools.partial(iteration.factors, count, _TRUNCATED * aim, goal.max_rank)
+                functools.partial(iteration.factors, count, _TRUNCATED * aim.value, goal.max_rank)
             )
             work = _dense_seconds(problem, rows, iteration.width, iteration.width - width)
             yield Step(
                 "adi",
                 functools.partial(_cores, problem, factors),
                 work + sum(lu.seconds for lu in lus) - before,
-                residual / (_ITERATED * aim),
+                residual / (_ITERATED * aim.value),
                 residual=residual,
                 rank=iteration.width,
                 estimator=functools.cache(functools.partial(_estimator, problem, factors, shifts)),
                 is_regular=True,
             )
-            if residual <= _ITERATED * aim:
+            if residual <= _ITERATED * aim.value:
                 verdict = yield Claim(_cores(problem, factors))
-                if factors().left.shape[1] == goal.max_rank and not verdict.is_done:
+                is_capped = factors().left.shape[1] == goal.max_rank
+                if is_capped or aim.ends(verdict, residual / _ITERATED):
                     return Status.STALLED
-                if verdict.is_done or patience.has_run_out(verdict):
-                    return Status.STALLED
-                aim = residual / _ITERATED / min(1.5 * verdict.excess, 1e3)
             if iteration.width > min(problem.operator.columns):
                 return Status.RANK_LIMIT
             problem.place.host().require(8 * rows * iteration.width, "ADI's factors", "Raise rtol")

@@ -12,8 +12,9 @@ from ..._tensors.cores import Cores, full_ranks, ranks_of
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy
+from ..._transforms.rank import is_clear
 from ..._transforms.variables import Variables
-from ..protocol import Claim, Goal, Patience, Status, Step, Steps, Verdict
+from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .sweep import Kind, Sweep
 from .system import TRIED_RANK, System, rank_cap
 
@@ -22,7 +23,6 @@ _QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather sp
 _LEAST_MARGIN = 0.1
 _UNSEEN = 3  # The true residual of a system is up to this many times the largest of a core.
 _DIVERGED = 1e4  # times the right-hand side
-_ROUNDOFF = 30  # times eps ‖X‖
 _FEW_TRIES, _MOST_TRIES = 3, 12
 _STARVED = 0.1  # A closing sweep that leaves more of the residual was short of rank.
 _BRISK = 0.2  # While sweeps leave less of the residual, the ranks suffice.
@@ -31,109 +31,170 @@ _IDLE_SWEEPS, _IDLE_DROP = 3, 0.7  # Estimates that fall less in so many sweeps 
 
 def amen_steps(problem: Problem, goal: Goal, start: Certificate, system: System) -> Steps:
     """Sweeps grow or polish X until the next is expected to bring the estimated residual within
-    `aim`. That one is a closing sweep, and its X is certified. If X falls short although the
+    the aim. That one is a closing sweep, and its X is certified. If X falls short although the
     estimates did not, the aim is lowered."""
-    equation, variables, spectrum = system.equation, system.variables, system.spectrum
-    on_system, max_rank, size = system.on_system, system.max_rank, system.size
-    if not size:  # Zero is a minimiser.
+    if not system.size:  # Zero is a minimiser.
         return Status.STALLED
     system.begin(start)
-    scale = problem.rhs.norm / equation.rhs.norm
-    floor = 20 * problem.place.eps * size
-    # A normal residual understates the error in the fit, by up to the condition number.
-    margin = 1.0 if on_system else max(math.sqrt(spectrum.least / spectrum.typical), _LEAST_MARGIN)
-    aim, patience = max(margin * goal.rtol * size, floor), Patience(problem, goal)
-
-    sweeps: list[Sweep] = []
+    aim, course = Aim(problem, goal, system.size, _margin(system)), _Course(problem, goal, system)
     # A growing sweep would cut the bases of a warm start, which may well suffice as they are.
-    kind = Kind.CLOSING if on_system and isinstance(start.x, list) else Kind.GROWING
-    is_near_miss, tries = False, _Tries()
+    planned = [Kind.CLOSING if system.on_system and isinstance(start.x, list) else Kind.GROWING]
     while True:
-        place = goal.spare and system.sweeper.move_if_cheaper(goal.spare)
-        (sweep, y), is_closing = system.sweep(aim, kind), kind is Kind.CLOSING
-        sweeps.append(sweep)
-        solution = functools.cache(functools.partial(_x_of, variables, y))
-        yield Step(
+        yield course.sweep(planned.pop(0), aim.value)
+        if course.has_diverged:
+            yield Claim(course.most_promising())
+            return Status.STALLED
+        if course.is_at_roundoff(aim.value):
+            return (yield from _best_of_a_few(course, aim.value))
+        has_arrived, is_too_slow = course.has_arrived(aim.value), course.is_too_slow(aim.value)
+        if has_arrived or is_too_slow or course.is_idle:
+            verdict = yield Claim(course.solution())
+            if verdict.is_done:
+                yield from course.without_spurious_rank()
+                return Status.CONVERGED
+            if is_too_slow and _is_out_of_reach(course.sweeps, problem, goal, verdict.excess):
+                return Status.RANK_LIMIT
+            if not course.is_growing and aim.has_stalled(verdict):
+                yield Claim(course.most_promising())
+                return Status.RANK_LIMIT if course.is_capped else Status.STALLED
+            is_near_miss = has_arrived and system.on_system and verdict.excess < _CHECK_WITHIN
+            if is_near_miss:
+                planned = [Kind.GROWING, Kind.CLOSING]
+            if has_arrived and not (is_near_miss and course.sweeps[-1].total > aim.value):
+                aim.lower(verdict, aim.value)
+        planned = planned or [course.next_kind(aim.value, has_missed=has_arrived)]
+
+
+def _margin(system: System) -> float:
+    """A normal residual understates the error in the fit, by up to the condition number."""
+    spectrum = system.spectrum
+    return (
+        1.0 if system.on_system else max((spectrum.least / spectrum.typical) ** 0.5, _LEAST_MARGIN)
+    )
+
+
+def _best_of_a_few(course: "_Course", aim: float) -> Steps:
+    """At roundoff each sweep leaves other noise, so closing sweeps are tried while they gain."""
+    tries, least = 0, math.inf
+    while True:
+        if course.kind is not Kind.CLOSING:
+            yield course.sweep(Kind.CLOSING, aim)
+        verdict = yield Claim(course.solution())
+        if 2 * verdict.best.residual <= least:
+            tries, least = 0, verdict.best.residual
+        tries += 1
+        if verdict.is_done or tries >= (_FEW_TRIES if verdict.best.is_at_roundoff else _MOST_TRIES):
+            return Status.STALLED
+        yield course.sweep(Kind.GROWING, aim)
+
+
+class _Course:
+    """The sweeps so far, and what their estimates say."""
+
+    def __init__(self, problem: Problem, goal: Goal, system: System) -> None:
+        self._problem, self._goal, self._system = problem, goal, system
+        self.sweeps: list[Sweep] = []
+
+    def sweep(self, kind: Kind, aim: float) -> Step:
+        system, spare = self._system, self._goal.spare
+        place = spare and system.sweeper.move_if_cheaper(spare)
+        (sweep, self._y), self.kind = system.sweep(aim, kind), kind
+        self.solution = functools.cache(functools.partial(_x_of, system.variables, self._y))
+        if not any(earlier.residual < sweep.residual for earlier in self.sweeps):
+            self.most_promising = self.solution
+        self.sweeps.append(sweep)
+        on_system, scale = system.on_system, self._problem.rhs.norm / system.equation.rhs.norm
+        return Step(
             "amen-square" if on_system else "amen",
-            solution,
+            self.solution,
             sweep.seconds,
             sweep.residual / aim,
-            residual=scale * sweep.residual if on_system else _residual(equation, sweep, scale),
-            normal=None if on_system else sweep.residual / size,
+            scale * sweep.residual if on_system else _residual(system.equation, sweep, scale),
+            normal=None if on_system else sweep.residual / system.size,
             rank=sweep.rank,
             place=place,
             is_regular=on_system,
         )
 
-        if not any(earlier.residual < sweep.residual for earlier in sweeps):
-            most_promising = solution
-        elif _has_diverged(sweeps, size, problem.place.eps):
-            yield Claim(most_promising())
-            return Status.STALLED
-        if _is_at_roundoff(sweeps, aim, problem.place.eps):
-            if is_closing and tries.are_over((yield Claim(solution()))):
-                return Status.STALLED
-            kind = Kind.GROWING if is_closing else Kind.CLOSING
-            continue
-        expected = min(sweep.total, _UNSEEN * sweep.residual) if on_system else sweep.residual
-        hoped = sweep.residual / _CHECK_WITHIN if on_system and len(sweeps) > 1 else expected
-        is_claimed = is_closing and hoped < aim
-        is_mended, is_near_miss = is_near_miss, False
-        is_too_slow = all(
-            _is_out_of_reach(seen, problem, goal, min(s.residual for s in seen) / aim)
-            for seen in (sweeps, sweeps[:-1])  # One poor sweep is no evidence.
+    def next_kind(self, aim: float, *, has_missed: bool) -> Kind:
+        was_closing = self.kind is Kind.CLOSING
+        is_short_of_rank = was_closing and (has_missed or self._rate > _STARVED)
+        if self._expected * self._rate < aim and not is_short_of_rank:
+            return Kind.CLOSING
+        is_at_cap = self.sweeps[-1].rank >= self._system.max_rank
+        may_grow = was_closing or self.is_growing or self._rate > _BRISK or is_at_cap
+        return Kind.GROWING if may_grow else Kind.POLISHING
+
+    def has_arrived(self, aim: float) -> bool:
+        """Whether a closing sweep has come so near that its X may well pass."""
+        is_lenient = self._system.on_system and len(self.sweeps) > 1
+        estimate = self.sweeps[-1].residual / _CHECK_WITHIN if is_lenient else self._expected
+        return self.kind is Kind.CLOSING and estimate < aim
+
+    def is_too_slow(self, aim: float) -> bool:
+        return all(
+            _is_out_of_reach(seen, self._problem, self._goal, min(s.residual for s in seen) / aim)
+            for seen in (self.sweeps, self.sweeps[:-1])  # One poor sweep is no evidence.
         )
-        if is_claimed or is_too_slow or _is_idle(sweeps, 2 if sweep.residual > size else 1):
-            verdict = yield Claim(solution())
-            if verdict.is_done:
-                if not goal.is_inner and len(sweeps) > _QUICK_SWEEPS:
-                    yield from _shed_spurious_rank(goal.rtol, variables, y())
-                return Status.CONVERGED
-            excess = verdict.excess
-            if is_too_slow and _is_out_of_reach(sweeps, problem, goal, excess):
-                return Status.RANK_LIMIT
-            if not _is_growing(sweeps) and patience.has_run_out(verdict):
-                yield Claim(most_promising())
-                is_capped = max_rank <= sweep.rank < max(full_ranks(equation.operator.columns))
-                return Status.RANK_LIMIT if is_capped else Status.STALLED
-            is_near_miss = on_system and is_claimed and excess < _CHECK_WITHIN
-            if is_claimed and not (is_near_miss and sweep.total > aim):
-                aim = max(aim / min(max(2 * excess, 2 if on_system else 4), 100), floor / 10)
-        is_starved = is_closing and (is_claimed or _rate(sweeps) > _STARVED)
-        if is_mended or (expected * _rate(sweeps) < aim and not is_starved):
-            kind = Kind.CLOSING
-        else:
-            kind = Kind.GROWING if is_closing or _needs_rank(sweeps, max_rank) else Kind.POLISHING
 
+    def is_at_roundoff(self, aim: float) -> bool:
+        """Whether the residual has stopped above the aim, at about the error of one product."""
+        best = min(self.sweeps, key=lambda sweep: sweep.residual)
+        is_noise = not is_clear(best.residual, self._problem.place.eps * best.size)
+        return best is not self.sweeps[-1] and aim < best.residual and is_noise
 
-class _Tries:
-    """At roundoff each sweep leaves other noise, so the best of a few is kept."""
+    @property
+    def has_diverged(self) -> bool:
+        """At low rank the residual of an ill-conditioned system may leap once, and return."""
+        if self.solution is self.most_promising:
+            return False
+        before, last, size = self.sweeps[-2].residual, self.sweeps[-1].residual, self._system.size
+        return not last < size / self._problem.place.eps or min(before, last) > _DIVERGED * size
 
-    def __init__(self) -> None:
-        self._count, self._least = 0, math.inf
+    @property
+    def is_idle(self) -> bool:
+        count = _IDLE_SWEEPS * (2 if self.sweeps[-1].residual > self._system.size else 1)
+        earlier, recent = self.sweeps[:-count], self.sweeps[-count:]
+        if not earlier or self.is_growing:
+            return False
+        return min(s.residual for s in recent) >= _IDLE_DROP * min(s.residual for s in earlier)
 
-    def are_over(self, verdict: Verdict) -> bool:
-        best = verdict.best
-        if 2 * best.residual <= self._least:
-            self._count, self._least = 0, best.residual
-        self._count += 1
-        return verdict.is_done or self._count >= (
-            _FEW_TRIES if best.is_at_roundoff else _MOST_TRIES
-        )
+    @property
+    def is_growing(self) -> bool:
+        return self.sweeps[-1].rank > max((sweep.rank for sweep in self.sweeps[:-1]), default=0)
+
+    @property
+    def is_capped(self) -> bool:
+        full = max(full_ranks(self._system.equation.operator.columns))
+        return self._system.max_rank <= self.sweeps[-1].rank < full
+
+    def without_spurious_rank(self) -> Iterator[Claim]:
+        """Inexact local solves leave singular values near rtol. If a wide gap parts them from the
+        rest, they are cut, provided that X still meets the aim."""
+        if self._goal.is_inner or len(self.sweeps) <= _QUICK_SWEEPS:
+            return
+        cores, rtol = self._y(), self._goal.rtol
+        fine = round_by_qr([as_stack(cores)], Accuracy(rtol**0.8))
+        if ranks_of(fine) == ranks_of(cores):
+            return
+        if ranks_of(round_by_qr([as_stack(fine)], Accuracy(rtol**0.5))) == ranks_of(fine):
+            yield Claim(self._system.variables.to_x(fine))
+
+    @property
+    def _expected(self) -> float:
+        """The true residual, from those of the cores."""
+        last = self.sweeps[-1]
+        return min(last.total, _UNSEEN * last.residual) if self._system.on_system else last.residual
+
+    @property
+    def _rate(self) -> float:
+        """By what factor the last sweep reduced the residual."""
+        last, previous = self.sweeps[-1].residual, self.sweeps[-2:][0].residual
+        return last / previous if last < previous else 1.0
 
 
 def _x_of(variables: Variables, y: Callable[[], Cores]) -> Cores:
     return variables.to_x(y())
-
-
-def _shed_spurious_rank(rtol: float, variables: Variables, cores: Cores) -> Iterator[Claim]:
-    """Inexact local solves leave singular values near rtol. If a wide gap parts them from the
-    rest, they are cut, provided that X still meets the aim."""
-    fine = round_by_qr([as_stack(cores)], Accuracy(rtol**0.8))
-    if ranks_of(fine) == ranks_of(cores):
-        return
-    if ranks_of(round_by_qr([as_stack(fine)], Accuracy(rtol**0.5))) == ranks_of(fine):
-        yield Claim(variables.to_x(fine))
 
 
 def _residual(equation: Equation, sweep: Sweep, scale: float) -> float | None:
@@ -142,39 +203,6 @@ def _residual(equation: Equation, sweep: Sweep, scale: float) -> float | None:
     left_over = square - sweep.fitted
     is_resolved = left_over > 100 * equation.operator.place.eps * square
     return scale * math.sqrt(left_over) if is_resolved else None
-
-
-def _rate(sweeps: list[Sweep]) -> float:
-    """By what factor the last sweep reduced the residual."""
-    last, previous = sweeps[-1].residual, sweeps[max(len(sweeps) - 2, 0)].residual
-    return last / previous if last < previous else 1.0
-
-
-def _has_diverged(sweeps: list[Sweep], size: float, eps: float) -> bool:
-    """At low rank the residual of an ill-conditioned system may leap for one sweep, and return."""
-    before, last = sweeps[-2].residual, sweeps[-1].residual
-    return not last < size / eps or min(before, last) > _DIVERGED * size
-
-
-def _is_at_roundoff(sweeps: list[Sweep], aim: float, eps: float) -> bool:
-    """Whether the residual has stopped above the aim, at about the error of one product."""
-    best = min(sweeps, key=lambda sweep: sweep.residual)
-    return best is not sweeps[-1] and aim < best.residual < _ROUNDOFF * eps * best.size
-
-
-def _is_growing(sweeps: list[Sweep]) -> bool:
-    return sweeps[-1].rank > max((sweep.rank for sweep in sweeps[:-1]), default=0)
-
-
-def _needs_rank(sweeps: list[Sweep], max_rank: int) -> bool:
-    return _is_growing(sweeps) or _rate(sweeps) > _BRISK or sweeps[-1].rank >= max_rank
-
-
-def _is_idle(sweeps: list[Sweep], lenience: int) -> bool:
-    earlier, recent = sweeps[: -lenience * _IDLE_SWEEPS], sweeps[-lenience * _IDLE_SWEEPS :]
-    if not earlier or _is_growing(sweeps):
-        return False
-    return min(s.residual for s in recent) >= _IDLE_DROP * min(s.residual for s in earlier)
 
 
 def _is_out_of_reach(sweeps: list[Sweep], problem: Problem, goal: Goal, excess: float) -> bool:

@@ -25,7 +25,7 @@ from ..._problem.problem import Problem, Solution
 from ..._tensors.cores import Cores, contracted
 from ..._tensors.forms import put_tensor
 from ..._tensors.truncation import Accuracy, decomposed
-from ..protocol import Claim, Goal, Patience, Status, Step, Steps
+from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .form import ColumnForm, column_count, column_form, own_mode, shapes
 from .method import SOLVED, least_cost, why_not
 
@@ -67,12 +67,12 @@ class ReducedBasis:
         assert form is not None
         distinct, shifted = shifted_mode(problem.prepared, form.mode)
         loads, amounts = _loads(problem.rhs.tensor, form)
-        basis, patience = _Basis(distinct.host_matrices, loads), Patience(problem, goal)
+        basis = _Basis(distinct.host_matrices, loads)
         weights, sizes = shifted.place.put(form.weights), np.linalg.norm(amounts, axis=1)
-        aim, probed = max(SOLVED * goal.rtol, problem.place.eps), 0.0
+        aim, probed = Aim(problem, goal, 1.0, SOLVED), 0.0
         reached, coordinates = 1.0 * (sizes > 0), np.zeros((len(sizes), 0), loads.dtype)
         while True:
-            (open_,) = np.nonzero(reached > aim)
+            (open_,) = np.nonzero(reached > aim.value)
             before, known = shifted.seconds, basis.size
             worst = open_[np.argmax(reached[open_])] if known else open_[len(open_) // 2]
             probed = max(probed, _enrich(basis, shifted, weights, worst, open_, loads))
@@ -94,7 +94,7 @@ class ReducedBasis:
                 solution,
                 work + shifted.seconds - before,
                 # The norm falls only with the last resonance, so the mean point counts.
-                float(np.exp(np.log(np.maximum(reached / aim, 1)).mean())),
+                float(np.exp(np.log(np.maximum(reached / aim.value, 1)).mean())),
                 residual=norm(reached * sizes),
                 rank=basis.size,
                 estimator=functools.cache(
@@ -102,11 +102,10 @@ class ReducedBasis:
                 ),
                 is_regular=True,
             )
-            if reached.max() <= aim:
-                verdict = yield Claim(solution())
-                if verdict.is_done or patience.has_run_out(verdict) or not reached.max():
+            if (most := reached.max()) <= aim.value:
+                has_ended = aim.ends((yield Claim(solution())), most)
+                if has_ended or most <= aim.value:  # Then no point is open, even at roundoff.
                     return Status.STALLED
-                aim = reached.max() / min(2 * verdict.excess, 1e3)
 
 
 class _Basis:

@@ -18,7 +18,7 @@ from ..._tensors.forms import as_row
 from ..._transforms.prepared import Prepared
 from ..._transforms.variables import Variables
 from ..compact import claim_compactly
-from ..protocol import MOST_STEPS, Goal, Patience, Status, Step, Steps
+from ..protocol import MOST_STEPS, Aim, Goal, Status, Step, Steps
 from .iterations import Iterate, bicgstab, cg_while_definite
 from .products import Preconditioner, product, product_cost
 
@@ -70,9 +70,9 @@ class Krylov:
         apply, each = product(prepared)
         own = closest(self.preconditioner.cost(prepared))
         each = _step_seconds(problem, goal, each + (own.step if isinstance(own, Cost) else 0))
-        run, patience = _Run(apply, precondition, _learnt(prepared)), Patience(problem, goal)
-        floor = problem.place.eps * problem.rhs.norm
-        aim = max(min(_MARGIN * goal.rtol * problem.rhs.norm, start.residual / 10), floor)
+        run = _Run(apply, precondition, _learnt(prepared))
+        aim = Aim(problem, goal, problem.rhs.norm, _MARGIN)
+        aim.value = min(aim.value, start.residual / 10)  # The start is not good enough.
         x = 0 * problem.rhs.row if start.tensor is None else as_row(start.tensor)
         while True:
             # Each pass starts from the true residual, from which a recurrence drifts.
@@ -84,14 +84,14 @@ class Krylov:
             solution = functools.partial(_sum, x, lambda: 0.0, shape)
             size = norm(residual)
             estimator = functools.cache(functools.partial(_estimator, problem, run))
-            for iterate in run.iterates(residual, aim):
+            for iterate in run.iterates(residual, aim.value):
                 solution, size = functools.partial(_sum, x, iterate.x, shape), iterate.residual
                 work = each * iterate.products
                 yield Step(
                     iterate.method,
                     solution,
                     work,
-                    size / aim,
+                    size / aim.value,
                     size,
                     estimator=estimator,
                     is_regular=True,
@@ -101,9 +101,8 @@ class Krylov:
             x = as_row(y := solution())
             variables = Variables(problem.operator)
             verdict = yield from claim_compactly(problem, goal, variables, y, each * run.products)
-            if verdict.is_done or size > aim or patience.has_run_out(verdict):
+            if size > aim.value or aim.ends(verdict, min(aim.value, verdict.claimed.residual)):
                 return Status.STALLED
-            aim = max(min(aim, verdict.claimed.residual) / min(2 * verdict.excess, 1e3), floor)
 
 
 @dataclass

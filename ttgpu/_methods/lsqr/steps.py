@@ -9,7 +9,7 @@ import numpy as np
 from ..._backend.arrays import Array, concat, reshape, to_host
 from ..._certify.certificate import Certificate
 from ..._problem.problem import Problem, Solution
-from ..protocol import Claim, Goal, Patience, Step, Verdict
+from ..protocol import Aim, Claim, Goal, Step, Verdict
 from .algorithm import Iterate, Vector, lsqr
 from .formats import Encoding
 
@@ -27,7 +27,7 @@ def lsqr_steps(
     has_least_norm = encoding.variables.is_trivial and (not start or start.findings.has_least_norm)
     first_normal = 1.0 if start is None else problem.relative_normal(start.normal)
     earlier = 0 if start is None else start.findings.steps
-    aim, patience, next_check = goal.rtol, Patience(problem, goal), _FIRST_CHECK
+    aim, next_check = Aim(problem, goal, 1.0), _FIRST_CHECK
     last_residual = problem.rhs.norm if start is None else start.residual
 
     for number, iterate in enumerate(lsqr(encoding.space, encoding.rhs, x0), 1):
@@ -37,7 +37,7 @@ def lsqr_steps(
         if not is_papers and problem.relative_residual(residual) < goal.rtol**0.5:
             estimate *= _SPARE
         solution, rank = _solution(encoding, iterate.x), encoding.rank(iterate.x)
-        work, excess = encoding.seconds(rank or 0), estimate / (aim or problem.place.eps)
+        work, excess = encoding.seconds(rank or 0), estimate / aim.value
         yield Step(
             encoding.name,
             solution,
@@ -50,13 +50,10 @@ def lsqr_steps(
             steps=(earlier + number) * (rank is None),
         )
         # Truncation lets the recurrence drift without any sign, so it is also checked unasked.
-        is_due = rank is not None and goal.rtol > 0 and number >= next_check
-        if estimate < aim or is_due:
-            verdict = yield Claim(solution())
-            if verdict.is_done or patience.has_run_out(verdict, last_residual - residual):
+        is_due = rank is not None and number >= next_check
+        if goal.rtol and (estimate < aim.value or is_due):
+            if aim.ends((yield Claim(solution())), estimate, last_residual - residual):
                 break
-            if estimate < aim:
-                aim = aim / 4 if is_papers else estimate / min(2 * verdict.excess, 1e3)
             next_check, last_residual = _CHECK_SPACING * number if is_due else next_check, residual
         if not _number(iterate.is_live):
             break

@@ -24,7 +24,7 @@ from ..._tensors.forms import transformed
 from ..._transforms.rank import is_clear
 from ..._transforms.variables import Variables
 from ..adi.probe import has_cancelling_eigenvalues
-from ..protocol import Claim, Goal, Patience, Status, Step, Steps
+from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .basis import CALLS_A_MODE
 from .forms import Form
 from .small import SmallSolver, least_rank, solved
@@ -48,21 +48,19 @@ class _Record(NamedTuple):
 def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolver) -> Steps:
     subspace = Subspace(form, goal)
     cores, size = form.start and subspace.restricted(form.start), RightHandSide(form.rhs).norm
-    floor = 10 * problem.place.eps * size
-    aim, patience = max(goal.rtol * size, floor), Patience(problem, goal)
-    counted = subspace.seconds
+    aim, counted = Aim(problem, goal, size), subspace.seconds
 
     history = [_Record(0, size, size)]
     while True:
         small = Equation(subspace.operator(), RightHandSide(subspace.restricted(form.rhs)))
-        allowed = max(_allowed_inside(history), aim / 10)
+        allowed = max(_allowed_inside(history), aim.value / 10)
         cores, inside, work = solved(solver, small, cores, allowed, goal)
         residuals = subspace.residuals(small.operator, small.rhs.tensor, cores)
         norms = subspace.norms_outside(residuals)
         outside, estimate = math.hypot(*norms), math.hypot(inside, *norms)
         history.append(_Record(subspace.size, inside, estimate))
 
-        spare = math.sqrt(max((_FILLED * aim) ** 2 - outside**2, 0))
+        spare = math.sqrt(max((_FILLED * aim.value) ** 2 - outside**2, 0))
         solution = functools.cache(
             functools.partial(_x, form, subspace.columns, small, cores, spare)
         )
@@ -75,7 +73,7 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
             "projection" if form.is_squared else "projection-square",
             solution,
             work + counted - before,
-            estimate / aim,
+            estimate / aim.value,
             residual=None if form.is_normal else estimate,
             normal=estimate / size if form.is_normal else None,
             rank=max(ranks_of(cores)),
@@ -84,24 +82,18 @@ def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolv
             has_least_norm=form.has_least_norm,
         )
 
-        is_claimed = has_grown and estimate < _CLAIMED * aim
-        is_too_slow = _is_out_of_reach(history, aim, problem)
+        is_claimed = has_grown and estimate < _CLAIMED * aim.value
+        is_too_slow = _is_out_of_reach(history, aim.value, problem)
         if is_claimed or is_too_slow or _is_idle(history, 2 * _IDLE_STEPS):
             verdict = yield Claim(solution())
-            if verdict.is_done:
-                return Status.CONVERGED
-            if is_too_slow:
-                return Status.RANK_LIMIT
-            if patience.has_run_out(verdict):
-                return Status.STALLED
-            if is_claimed:
-                aim = max(aim / min(1.5 * verdict.excess, 1e3), floor / 10)
+            if aim.ends(verdict, aim.value if is_claimed else math.inf) or is_too_slow:
+                return Status.RANK_LIMIT if is_too_slow else Status.STALLED
         for basis in subspace.bases if _is_idle(history, _IDLE_STEPS) else ():
             basis.shifts.narrow()
         if outside > inside / 2 or inside > allowed or not has_grown:
-            least = max(min(record.residual for record in history), aim)
+            least = max(min(record.residual for record in history), aim.value)
             unused = _UNUSED * least / (small.operator.typical_value or math.inf)
-            cores = subspace.extend(residuals, norms, aim / 20, unused)
+            cores = subspace.extend(residuals, norms, aim.value / 20, unused)
 
 
 def dense_seconds(operator: Operator, size: int) -> float:
