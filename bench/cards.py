@@ -1,6 +1,6 @@
 """Rates in double precision, assumed from data sheets and typical launch times, not measured."""
 
-from ttgpu._backend.costs import Rates
+from ttgpu._backend.forecast import Rates
 
 # An SVD of 256 x 256 takes 15 ms on a core, and is reported to take 23 ms on an A100.
 DESKTOP_CPU = Rates(3e-6, 6e-5, multiplication=1 / 60e9, byte=0, decomposed_entry=2.3e-7)

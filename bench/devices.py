@@ -13,6 +13,7 @@ import numpy as np
 import ttgpu
 from ttgpu import gallery
 from ttgpu._backend import costs, cuda
+from ttgpu._backend.forecast import Work
 from ttgpu._backend.place import HOST, Place
 from ttgpu._driver.inputs import Inputs
 from ttgpu._driver.placement import iteration_work, reduction_work
@@ -43,10 +44,10 @@ WORKLOADS = {  # the problem, and the options of its solve
 }
 
 
-def predicted_work(terms, F) -> costs.Work:
+def predicted_work(terms, F) -> Work:
     inputs = Inputs.checked(terms, {"F": F}, None, "cpu")
     modes = [Mode(list(factors)) for factors in zip(*inputs.linear.terms)]
-    upload = costs.Work(bytes_moved=8 * sum(mode.entries for mode in modes))
+    upload = Work(bytes_moved=8 * sum(mode.entries for mode in modes))
     return reduction_work(modes, inputs.rhs) + iteration_work(modes, inputs.rhs, None) + upload
 
 
@@ -101,7 +102,7 @@ def main():
                 times[device][name], result = timed(terms, F, device, options)
             row = [name, f"{times['cpu'][name]:.3g}", f"{costs.measured(HOST).seconds(work):.2g}"]
             row += [f"{rates.seconds(work):.2g}" for rates in cards.values()]
-            row += [f"{work.operations:.0f}"]
+            row += [f"{work.calls:.0f}"]
             if has_gpu:
                 row += [f"{times[device][name]:.3g}" for device in ("cuda", "auto")]
                 row += [", ".join(phase for phase, at in result.placement.items() if at != "cpu")]

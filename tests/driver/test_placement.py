@@ -11,7 +11,7 @@ from tests.backends import BACKENDS, needs
 from tests.oracles import error, least_squares, normal, random_terms
 from ttgpu import gallery
 from ttgpu._backend import costs, cuda, pytorch
-from ttgpu._backend.costs import Rates
+from ttgpu._backend.forecast import Rates
 from ttgpu._backend.place import Place
 from ttgpu._driver.placement import Placement
 from ttgpu._methods.amen.sweep import sweep_work
@@ -62,7 +62,7 @@ def test_a_card_gets_only_the_phases_that_repay_it(use_card, card, case):
 
 def test_the_hosts_rates_are_measured():
     rates = costs.measured(GPU.host())
-    assert 0 < rates.multiplication < rates.operation < rates.decomposition
+    assert 0 < rates.multiplication < rates.call < rates.decomposition
     assert rates.decomposed_entry * 256**2 > 10 * rates.decomposition
 
 

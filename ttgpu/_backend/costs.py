@@ -4,12 +4,12 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from . import cuda
 from .arrays import Array, contiguous, to_host
+from .forecast import Rates, Work
 from .linalg import svd
 from .place import Place
 
@@ -18,39 +18,8 @@ _ENOUGH = 2e-3  # seconds, from which a timing says more about the rate than abo
 _LEAST_PROBE, _LARGEST_PROBE = 256, 2048
 
 
-@dataclass(frozen=True)
-class Work:
-    operations: float = 0  # calls, each of which is a launch on a GPU
-    decompositions: float = 0  # each at the price of a small one
-    multiplications: float = 0  # in matrix products
-    bytes_moved: float = 0  # to or from the device
-    decomposed_entries: float = 0  # of the square matrices whose SVD or eigenvectors are found
-
-    def __add__(self, other: "Work") -> "Work":
-        return Work(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
-
-    def __mul__(self, times: float) -> "Work":
-        return Work(*(times * amount for amount in vars(self).values()))
-
-
-@dataclass(frozen=True)
-class Rates:
-    """The seconds that one unit of each kind of `Work` takes."""
-
-    operation: float
-    decomposition: float
-    multiplication: float
-    byte: float
-    decomposed_entry: float
-
-    def seconds(self, work: Work) -> float:
-        return sum(a * b for a, b in zip(vars(self).values(), vars(work).values()))
-
-
 # Better than any card, in each respect.
-_IDEAL_GPU = Rates(
-    operation=5e-6, decomposition=1e-4, multiplication=1e-14, byte=0, decomposed_entry=0
-)
+_IDEAL_GPU = Rates(call=5e-6, decomposition=1e-4, multiplication=1e-14, byte=0, decomposed_entry=0)
 
 
 def cheaper(gpu: Place, work: Work, bytes_at: dict[Place, float]) -> Place:
@@ -85,7 +54,7 @@ def measured(place: Place) -> Rates:
             return lambda: place.put(matrix)
 
         return Rates(
-            operation=_seconds(operations) / 20,
+            call=_seconds(operations) / 20,
             decomposition=_seconds(lambda: svd(small)[0]),
             multiplication=_rate(products, 3),
             byte=0.0 if place.is_host else _rate(upload, 2) / place.itemsize,

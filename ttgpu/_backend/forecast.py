@@ -16,13 +16,37 @@ _ENDLESS = 1e100  # Counts of many modes pass the range of a float.
 UNNOTICED = 0.004  # seconds, by which the more accurate of two ways may be the slower
 
 
-class _Prices(NamedTuple):
-    call: float  # of the array library
-    multiplication: float  # in a dense matrix product
-    entry: float  # that is read and written once
+@dataclass(frozen=True)
+class Work:
+    calls: float = 0  # of the array library, each of which is a launch on a GPU
+    decompositions: float = 0  # each at the price of a small one
+    multiplications: float = 0  # in dense matrix products
+    bytes_moved: float = 0  # to or from the device
+    decomposed_entries: float = 0  # of the square matrices whose SVD or eigenvectors are found
+
+    def __add__(self, other: "Work") -> "Work":
+        return Work(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
+
+    def __mul__(self, times: float) -> "Work":
+        return Work(*(times * amount for amount in vars(self).values()))
 
 
-_CPU, _GPU = _Prices(3e-6, 4.5e-11, 8e-10), _Prices(1e-5, 2e-12, 4e-11)
+class Rates(NamedTuple):
+    """The seconds that a device takes for one unit of each kind of work, in double precision."""
+
+    call: float
+    decomposition: float
+    multiplication: float
+    byte: float
+    decomposed_entry: float
+    entry: float = 0.0  # that is read and written once
+
+    def seconds(self, work: Work) -> float:
+        return sum(a * b for a, b in zip(self, vars(work).values()))
+
+
+_CPU = Rates(3e-6, 6e-5, 4.5e-11, 0, 0, entry=8e-10)
+_GPU = Rates(1e-5, 2e-4, 2e-12, 0, 0, entry=4e-11)
 
 
 def bounded(count: float) -> float:
@@ -30,11 +54,16 @@ def bounded(count: float) -> float:
 
 
 def seconds(
-    place: Place, calls: float = 0, multiplications: float = 0, entries: float = 0
+    place: Place,
+    calls: float = 0,
+    multiplications: float = 0,
+    entries: float = 0,
+    decompositions: float = 0,
 ) -> float:
-    prices, width = _GPU if place.is_gpu else _CPU, place.itemsize / 8
-    arithmetic = prices.multiplication * bounded(multiplications) * (1 + place.is_complex)
-    return prices.call * calls + width * (arithmetic + prices.entry * bounded(entries))
+    rates, width = _GPU if place.is_gpu else _CPU, place.itemsize / 8
+    arithmetic = rates.multiplication * bounded(multiplications) * (1 + place.is_complex)
+    fixed = rates.call * calls + rates.decomposition * decompositions
+    return fixed + width * (arithmetic + rates.entry * bounded(entries))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._backend.arrays import to_host
 from .._backend.caching import kept
 from .._backend.forecast import seconds
-from .._inverses.diagonal import Diagonal
+from .._inverses.diagonal import column_scales
 from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._transforms.balancing import balanced
@@ -103,7 +103,7 @@ def _longer_searches(prepared: Prepared) -> dict[bool, Survey]:
 def _is_plainly_scaled(prepared: Prepared) -> bool:
     """Otherwise a search in the user's variables takes small singular values for more kernel."""
     place = prepared.operator.place
-    scales = to_host(Diagonal(prepared, Variables(prepared.operator)).scales)
+    scales = to_host(column_scales(prepared, Variables(prepared.operator)))
     spread = scales.max() / scales[scales > 0].min(initial=math.inf)
     return not place.is_single and 0 < spread < place.eps**-0.5
 
@@ -112,7 +112,7 @@ def _searched(prepared: Prepared, survey: Survey, steps: int) -> Survey:
     variables = survey.variables
     if not steps or not survey.is_unique:
         return survey
-    scales = Diagonal(prepared, variables).scales
+    scales = column_scales(prepared, variables)
     return Survey(variables, with_cancellation(survey.spectrum, variables, scales, steps), steps)
 
 

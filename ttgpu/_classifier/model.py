@@ -21,7 +21,7 @@ from .._backend.arrays import (
     reshape,
     to_host,
 )
-from .._backend.costs import Work
+from .._backend.forecast import Work
 from .._backend.place import Place
 from .._backend.random import generator
 from .._transforms.sketch import SRHT, draw
@@ -64,7 +64,7 @@ class Recipe:
         each = 4 * self.terms * width * (width // self.terms) ** self.together
         batches = math.ceil(queries.shape[0] / (_DEVICE_BATCHES * _MOST_QUERIES))
         return Work(
-            operations=batches * (20 + 60 * steps),
+            calls=batches * (20 + 60 * steps),
             multiplications=on_device + queries.shape[0] * steps * each,
         )
 

@@ -5,7 +5,8 @@ import math
 from dataclasses import dataclass
 
 from .._backend.arrays import entries_of
-from .._backend.costs import Work, cheaper
+from .._backend.costs import cheaper
+from .._backend.forecast import Work
 from .._backend.place import Place
 from .._methods.amen.sweep import sweep_work
 from .._operators.modes import Mode
@@ -16,11 +17,11 @@ from .._tensors.tucker import Tucker
 from .._transforms.reduction import pays_to_reduce
 
 # Counted on typical solves.
-_REDUCING_A_MODE = Work(operations=60, decompositions=1)
-_PREPARING_A_MODE = Work(operations=200, decompositions=8)
-_DENSE_STEP, _DENSE_STEPS, _SWEEPS = Work(operations=70), 20, 7
+_REDUCING_A_MODE = Work(calls=60, decompositions=1)
+_PREPARING_A_MODE = Work(calls=200, decompositions=8)
+_DENSE_STEP, _DENSE_STEPS, _SWEEPS = Work(calls=70), 20, 7
 _BASIS = 100
-_PROJECTING = Work(operations=20_000, decompositions=500, decomposed_entries=50 * _BASIS**2)
+_PROJECTING = Work(calls=20_000, decompositions=500, decomposed_entries=50 * _BASIS**2)
 _NARROW = 100  # columns. A narrower product is bound by memory, and no faster.
 _LARGEST_DENSE = 2**17  # unknowns, of a problem with many modes that is still solved densely
 _FIRST_RANK = 8
@@ -48,7 +49,7 @@ class Placement:
             place = gpu if Place.of(array).is_cuda else gpu.host()
             bytes_at[place] += gpu.itemsize * math.prod(entries_of(array).shape)
         reducing, iterating = reduction_work(modes, rhs), iteration_work(modes, rhs, max_rank)
-        if not reducing.operations:
+        if not reducing.calls:
             reduction = iteration = cheaper(gpu, iterating, bytes_at)
         else:
             iteration = cheaper(gpu, iterating, {})

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._backend import pytorch
 from .._backend.arrays import is_complex, to_host
-from .._backend.costs import Work, cheaper
+from .._backend.costs import cheaper
+from .._backend.forecast import Work
 from .._backend.place import Place
 from .._backend.scaling import norm, relative
 from .._fitting.samples import Samples, checked_weights
@@ -24,7 +25,7 @@ from .refusals import check_combination, check_fit
 from .settings import Settings
 
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 20_000
-_A_CORE, _RANK = Work(operations=80, decompositions=2), 5  # in a typical sweep
+_A_CORE, _RANK = Work(calls=80, decompositions=2), 5  # in a typical sweep
 
 
 @dataclass(frozen=True)

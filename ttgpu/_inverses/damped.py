@@ -13,6 +13,7 @@ from .._backend.contract import multilinear_product, summed_outer
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.linalg import eigh, svd
 from .._backend.scaling import exp2, norm
+from .._operators.factors import Factor
 from .._operators.modes import DenseMode
 from .._operators.normal import Normal
 from .._operators.structure import shares_singular_vectors
@@ -20,7 +21,7 @@ from .._problem.equation import Equation
 from .._transforms.prepared import Prepared, Reduced, prepare
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitening_seconds
-from .diagonal import cost_by_modes
+from .diagonal import Diagonalised, cost_by_modes
 from .inverse import SAFE, Factorisation, Inverse
 
 _USUAL_DEFECT = 32  # times eps: what any SVD leaves of its matrix
@@ -36,17 +37,12 @@ class _Decomposition(NamedTuple):
     defect: float = 0.0  # relative to L
 
 
-class _Damped(Inverse):
-    reads_gradient = True
-
+class _Damped(Diagonalised):
     def __init__(self, prepared: Prepared, found: _Decomposition) -> None:
         operator, place = prepared.operator, prepared.operator.place
         xp, damp = place.xp, prepared.damp
-        self.variables = Variables(operator)
         self._values = place.put(found.values) * exp2(found.exponent - prepared.exponent)
         self._lefts = found.lefts and list(map(place.put, found.lefts))
-        self._into = [None, *map(place.put, found.rights)]
-        self._out_of = [None, *map(adjoint, self._into[1:])]
         energies = squares(self._values) + damp**2
         least, largest = read([xp.min(energies), xp.max(energies)])
         largest = max(largest, operator.typical_value**2)  # The terms may cancel.
@@ -54,8 +50,13 @@ class _Damped(Inverse):
         once = max(place.eps, found.defect / _USUAL_DEFECT) * self.condition
         self.is_exact = once * self.condition < SAFE
         self.loss = once if self._lefts else once * self.condition
-        self._scales = 1 / xp.sqrt(energies if least else energies + 1)
-        self.growth = (norm(self._scales, strict=False),) * 2
+        rights = list(map(place.put, found.rights))
+        into, out_of = (
+            [Factor(v, place, math.inf) for v in side] for side in (rights, map(adjoint, rights))
+        )
+        scales = 1 / xp.sqrt(energies if least else energies + 1)
+        super().__init__(Variables(operator), scales, into, out_of)
+        self.growth = (norm(scales, strict=False),) * 2
 
     def solutions(self, equations: Sequence[Equation]) -> Array:
         """From F itself where U is known. LᴴF costs twice the digits."""
@@ -64,17 +65,8 @@ class _Damped(Inverse):
         rows = concat([each.rhs.row for each in equations])
         padded = reshape(rows, -1, *self.variables.operator.rows)
         rhs = padded[(slice(None), *(slice(left.shape[1]) for left in self._lefts))]
-        gains = conj(self._values) * self._scales
-        rotated = multilinear_product(rhs, [None, *self._lefts]) * gains
-        return self.preimage(reshape(rotated, len(equations), -1))
-
-    def coordinates(self, rows: Array) -> Array:
-        rotated = multilinear_product(reshape(rows, -1, *self._scales.shape), self._into)
-        return reshape(rotated * self._scales, *rows.shape)
-
-    def preimage(self, coordinates: Array) -> Array:
-        rotated = reshape(coordinates, -1, *self._scales.shape) * self._scales
-        return reshape(multilinear_product(rotated, self._out_of), *coordinates.shape)
+        rotated = multilinear_product(rhs, [None, *self._lefts]) * conj(self._values)
+        return self.preimage(reshape(rotated, len(equations), -1) * self.scales)
 
 
 @kept

@@ -1,10 +1,12 @@
-"""Least squares in variables, one change for each mode, that make LᴴL diagonal."""
+"""Inverses that change the basis of each mode, scale, and change back."""
 
 import functools
+from collections.abc import Sequence
 
-from .._backend.arrays import Array, quotient, real
+from .._backend.arrays import Array, quotient, real, reshape
 from .._backend.caching import kept
 from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._operators.factors import Factor, along_each
 from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._operators.structure import has_diagonal_grams
@@ -15,33 +17,47 @@ from .._transforms.whitening import whitened, whitening_seconds
 from .inverse import Factorisation, Inverse
 
 
-class Diagonal(Inverse):
-    """Jacobi's preconditioner for LᴴL."""
+class Diagonalised(Inverse):
+    """L⁺ = V S Uᴴ, or from the gradient (LᴴL)⁺ = V S² Vᴴ. U and V are Kronecker products, and no
+    factors stand for the identity."""
 
     reads_gradient = True
 
-    def __init__(self, prepared: Prepared, variables: Variables) -> None:
-        self.variables, operator = variables, variables.operator
-        self.has_full_row_rank = variables.original.rows == operator.columns
-        xp = operator.place.xp
-        squares = real(Normal(operator).diagonal())
-        lengths = xp.sqrt(xp.abs(squares))
-        if not operator.is_matrix_free:
-            lengths = xp.where(
-                is_clear(lengths, Roundoff(prepared, variables).of_columns), lengths, 0.0
-            )
-        self.scales = quotient(1.0, lengths)
+    def __init__(
+        self,
+        variables: Variables,
+        scales: Array,
+        into: Sequence[Factor] = (),
+        out_of: Sequence[Factor] = (),
+    ) -> None:
+        self.variables, self.scales = variables, reshape(scales, 1, -1)
+        self._into, self._out_of = into, out_of
 
     def coordinates(self, rows: Array) -> Array:
-        return rows * self.scales
+        return along_each(self._into, rows) * self.scales
 
     def preimage(self, coordinates: Array) -> Array:
-        return coordinates * self.scales
+        return along_each(self._out_of, coordinates * self.scales)
+
+
+def column_scales(prepared: Prepared, variables: Variables) -> Array:
+    """That give each column of L unit norm, or zero for one that is lost in roundoff."""
+    operator, xp = variables.operator, variables.operator.place.xp
+    lengths = xp.sqrt(xp.abs(real(Normal(operator).diagonal())))
+    if not operator.is_matrix_free:
+        lengths = xp.where(
+            is_clear(lengths, Roundoff(prepared, variables).of_columns), lengths, 0.0
+        )
+    return quotient(1.0, lengths)
 
 
 @kept
-def jacobi(prepared: Prepared) -> Diagonal:
-    return Diagonal(prepared, whitened(prepared))
+def jacobi(prepared: Prepared) -> Diagonalised:
+    """Jacobi's preconditioner for LᴴL, whose bases are the whitened variables."""
+    variables = whitened(prepared)
+    inverse = Diagonalised(variables, column_scales(prepared, variables))
+    inverse.has_full_row_rank = variables.original.rows == variables.operator.columns
+    return inverse
 
 
 @kept

@@ -2,26 +2,27 @@
 
 import numpy as np
 
-from .._backend.arrays import Array, reshape
+from .._backend.arrays import Array, namespace
 from .._backend.contract import summed_outer
 from .._backend.scaling import norm
 from .._operators.factors import along_each
 from .._transforms.rank import is_clear
 from .._transforms.variables import Variables
-from .inverse import Inverse
+from .diagonal import Diagonalised
 from .pencil import Form, Pencil, are_rotations, bases_of, roundoff_of_eigenvalues
 
 _ROUNDOFF = 100  # times eps, that the eigenvectors may leave of a factor
 _CANCELLED = 1e-8  # what is left of the entries that a zero eigenvalue is summed from
 
 
-class Spectral(Inverse):
-    """With zero eigenvalues it is the pseudo-inverse, provided that the bases are orthonormal."""
+class Spectral(Diagonalised):
+    """With zero eigenvalues it is the pseudo-inverse, provided that the bases are orthonormal.
+    They need not be, so the coordinates of a residual are its own entries."""
 
-    has_lost_values = False
+    reads_gradient = has_lost_values = False
 
     def __init__(self, variables: Variables, pencils: list[Pencil], forms: list[Form]) -> None:
-        self.variables, place = variables, variables.operator.place
+        place = variables.operator.place
         values = summed_outer(list(map(_diagonals, pencils, forms)))
         sizes = abs(values)
         is_regular = is_clear(sizes, roundoff_of_eigenvalues(pencils, forms))
@@ -33,24 +34,23 @@ class Spectral(Inverse):
             self.has_lost_values = bool(np.any(~is_regular & (sizes > _CANCELLED * own)))
         if self.nullity and is_regular.any():
             self.condition = float(sizes.max() / sizes[is_regular].min())
-        self._reciprocals = place.put(np.divide(1, values, np.zeros_like(values), where=is_regular))
-        self._range = place.put(is_regular) if self.nullity else None
-        self._lefts, self._rights = bases_of(forms, place)
+        reciprocals = np.divide(1, values, np.zeros_like(values), where=is_regular)
+        super().__init__(variables, place.put(reciprocals), *bases_of(forms, place))
         if self.has_full_row_rank and are_rotations(variables, pencils, forms):
-            self.growth = (norm(self._reciprocals, strict=False),) * 2
+            self.growth = (norm(self.scales, strict=False),) * 2
             self.loss = _ROUNDOFF * place.eps * float(sizes.max() / sizes.min())
 
     def coordinates(self, rows: Array) -> Array:
-        return rows if self._range is None else self._scaled(rows, self._range)
+        if not self.nullity:
+            return rows
+        xp = namespace(rows)
+        return along_each(self._out_of, xp.where(self.scales == 0, 0, along_each(self._into, rows)))
 
     def preimage(self, coordinates: Array) -> Array:
-        return self._scaled(coordinates, self._reciprocals)
+        return along_each(self._out_of, super().coordinates(coordinates))
 
     def _noise(self) -> Array:
         return self.coordinates(super()._noise())
-
-    def _scaled(self, rows: Array, scales: Array) -> Array:
-        return along_each(self._rights, along_each(self._lefts, rows) * reshape(scales, 1, -1))
 
 
 def _diagonals(pencil: Pencil, form: Form) -> np.ndarray:

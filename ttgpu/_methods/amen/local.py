@@ -82,7 +82,7 @@ class Jacobi:
         return namespace(left).sum(weighted * squares(right), axis=1)
 
 
-class Diagonalised(Jacobi):
+class Rotated(Jacobi):
     """A local operator in orthonormal bases in which it is nearly diagonal.
 
     Each basis diagonalises the operator's partial trace over the other two indices. The result
@@ -130,7 +130,7 @@ def bases_help(
     """By trial. Far from normality they give a diagonal of both signs, which can stall GMRES."""
     plain, rotated = (
         local.solve(residual, steps, is_hermitian=False, is_singular=False)[1]
-        for local in (Jacobi(operator), Diagonalised(operator, rotation))
+        for local in (Jacobi(operator), Rotated(operator, rotation))
     )
     size, plain, rotated = read([squared_norm(residual), plain, rotated])
     return not plain < size * min((rotated / (size or 1)) ** _CLEARLY_FASTER, 0.25)

@@ -27,8 +27,8 @@ from ..._backend.arrays import (
     stack,
     to_host,
 )
-from ..._backend.costs import Work, cheaper
-from ..._backend.forecast import seconds
+from ..._backend.costs import cheaper
+from ..._backend.forecast import Work, seconds
 from ..._backend.linalg import qr, svd
 from ..._backend.place import Place
 from ..._backend.random import Gaussians
@@ -36,7 +36,7 @@ from ..._operators.interfaces import LocalOperator, closed
 from ..._tensors.cores import Cores, absorb_left, mirrored, tall
 from ..._tensors.truncation import rank_for
 from .equations import Site
-from .local import Diagonalised, Jacobi, Rotation, bases_help, solved_directly
+from .local import Jacobi, Rotated, Rotation, bases_help, solved_directly
 from .pace import MOST_STEPS, Pace
 
 # A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local
@@ -87,7 +87,7 @@ def sweep_work(shapes: list[tuple[int, ...]], bond: int, steps: int) -> Work:
     """Of one sweep over cores of these shapes, with an operator of rank `bond`."""
     products = sum(bond * a * n * b * (a + n + b) for a, n, b in shapes)
     decomposing = sum(20 * a * n * b * b for a, n, b in shapes)
-    visit = Work(operations=55 + 7 * steps, decompositions=3)
+    visit = Work(calls=55 + 7 * steps, decompositions=3)
     return visit * len(shapes) + Work(
         multiplications=(steps + 3) * products + decomposing,
         decomposed_entries=sum(min(a * n, b) ** 2 for a, n, b in shapes),
@@ -97,7 +97,9 @@ def sweep_work(shapes: list[tuple[int, ...]], bond: int, steps: int) -> Work:
 def sweep_seconds(place: Place, shapes: list[tuple[int, ...]], bond: int, steps: int) -> float:
     """Its products are small, and run at a third of the speed of large ones."""
     work = sweep_work(shapes, bond, steps)
-    return seconds(place, 3 * work.operations + 20 * work.decompositions, 3 * work.multiplications)
+    return seconds(
+        place, 3 * work.calls, 3 * work.multiplications, decompositions=work.decompositions
+    )
 
 
 class Sweeper:
@@ -305,7 +307,7 @@ class Sweeper:
         if not self._needs_bases:
             return Jacobi(operator)
         site = self._sites[k]
-        local = Diagonalised(operator, site.rotation)
+        local = Rotated(operator, site.rotation)
         if site.rotation is None:
             site.rotation = basis, blocks = local.rotation
             blocks = replace(site, blocks=blocks).mirrored().blocks
