@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from ._backend.place import DeviceFallbackWarning as DeviceFallbackWarning
     from ._classifier.estimator import TensorLSClassifier as TensorLSClassifier
     from ._driver.explain import explain as explain
-    from ._driver.many import solve_many as solve_many
     from ._driver.result import ConvergenceWarning as ConvergenceWarning
     from ._driver.result import Interrupted as Interrupted
     from ._driver.result import Progress as Progress
     from ._driver.result import Result as Result
     from ._driver.solve import solve as solve
+    from ._driver.solve import solve_many as solve_many
     from ._files.archive import load as load
     from ._files.archive import save as save
     from ._fitting.evaluation import evaluate as evaluate
@@ -59,7 +59,7 @@ _HOMES = {
     "round_sum": "_tensors.train",
     "save": "_files.archive",
     "solve": "_driver.solve",
-    "solve_many": "_driver.many",
+    "solve_many": "_driver.solve",
 }
 __all__ = list(_HOMES)
 answer_for_old_modules(sys.modules[__name__])

@@ -4,6 +4,7 @@ import sys
 import types
 
 _OLD_MODULES = (
+    "_driver.many",
     "_operator.kronecker",
     "_operator.sketch",
     "_operator.train_matrix",
@@ -16,10 +17,11 @@ _OLD_MODULES = (
     "_solvers.steps",
     "_solvers.task",
 )
+_STILL_HERE = ("_driver",)
 
 
 def answer_for_old_modules(package: types.ModuleType) -> None:
-    """Each of them, and its parents, now gives the package's public names."""
+    """Each of them, and each parent that has gone too, now gives the package's public names."""
 
     def public_name(name: str) -> object:
         if name not in package.__all__:
@@ -27,7 +29,7 @@ def answer_for_old_modules(package: types.ModuleType) -> None:
         return getattr(package, name)
 
     for path in _OLD_MODULES:
-        while path:
+        while path and path not in _STILL_HERE:
             name = f"{package.__name__}.{path}"
             sys.modules[name] = types.ModuleType(name)
             vars(sys.modules[name]).update(__getattr__=public_name, __path__=[])

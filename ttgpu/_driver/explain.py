@@ -3,24 +3,24 @@
 import collections
 import inspect
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backend import pytorch
 from .._backend.forecast import Cost, Forecast, closest
 from .._backend.place import in_bytes
-from .._backend.random import Gaussians, generator
+from .._backend.random import generator
 from .._methods.protocol import Method
 from .._problem.problem import Problem
 from .._tensors.cores import ranks_of
 from .._transforms.sketch import checked_sketch
 from .fit_exactly import may_determine
 from .inputs import Inputs, Posed
-from .plan import methods_for, planned
+from .pipeline import Pipeline
+from .plan import methods_for
 from .run import Run
 from .sampled import Sampled, checked_problem
 from .settings import Settings
-from .sketched import sketched_problem
 from .solve import solve
 
 _WORTH_A_LOOK = 10.0  # seconds. A method that needs more by its lower bound is analysed no further.
@@ -68,19 +68,12 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     inputs = checked_problem(terms, F, *others, settings, is_sketched=srht is not None)
     if isinstance(inputs, Sampled):
         return Explanation(_fit_plan(inputs, settings))
-    with pytorch.no_graph():
-        inputs = inputs if srht else inputs.for_plan(settings)
-        inputs = inputs.single(0).placed(device, settings.max_rank)
-        with inputs.placement.scope():
-            damp = settings.damp
-            problem = sketched_problem(inputs, srht, damp, rng) if srht else inputs.problem(0, damp)
-            run = planned(problem, settings, Gaussians(problem.place, rng))
-            lines = [
-                *_structure(problem, inputs),
-                "",
-                *_table(run, methods_for(problem, settings.method)),
-            ]
-    return Explanation("\n".join(lines))
+    pipeline = Pipeline(settings, rng, device, srht)
+    with pytorch.no_graph(), inputs.placement.scope():
+        group = next(pipeline.groups(replace(inputs, x0=None)))
+        [run] = next(pipeline.batches(group))
+        table = _table(run, methods_for(run.problem, settings.method))
+        return Explanation("\n".join([*_structure(run.problem, group), "", *table]))
 
 
 def _fit_plan(sampled: Sampled, settings: Settings) -> str:

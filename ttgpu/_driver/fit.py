@@ -10,7 +10,6 @@ import numpy as np
 from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._backend.scaling import norm, relative
-from .._backend.warning import warn
 from .._fitting.data import Data
 from .._fitting.factors import Basis, bases_of, changed
 from .._fitting.penalty import Penalty
@@ -22,10 +21,10 @@ from .._tensors.train import TensorTrain
 from .fit_doubts import doubts
 from .fit_exactly import fitted_exactly
 from .inputs import start_of
-from .result import ConvergenceWarning, Interrupted, Result
+from .result import ConvergenceWarning, Result
 from .sampled import Sampled
 from .settings import Settings
-from .watch import Watch
+from .watch import Norms, Watch
 
 _MOST_SWEEPS, _DEFAULT_MAX_RANK = 400, 32
 _METHOD = "als"
@@ -103,25 +102,15 @@ def _by_sweeps(
     of_mean, met = search.error_of_mean / search.size, search.best.residual / search.size
     found = doubts(sampled, are_free, error, met, of_mean, rtol)
     status = Status.STALLED if status is Status.CONVERGED and found.is_useless else status
-    result = Result(
-        x=sampled.placement.delivered(units.to_x(cores)),
-        status=status,
-        message=" ".join([_ending(status, error, len(split[1])), _LOW_RANK, *found.sentences]),
-        residual_norm=residual * units.root * units.value,
-        normal_residual_norm=math.nan,
-        relative_residual=relative(residual, norm(data.values)),
-        relative_normal_residual=math.nan,
-        history=tuple(watch.history),
-        method=_METHOD,
-        device=sampled.placement.home.name,
-        placement=watch.places,
-        error_estimate=error,
+    is_doubtful = rtol and (found.sentences or status is not Status.CONVERGED)
+    return watch.result(
+        units.to_x(cores),
+        status,
+        " ".join([_ending(status, error, len(split[1])), _LOW_RANK, *found.sentences]),
+        Norms(residual * units.root * units.value, relative(residual, norm(data.values))),
+        error,
+        ConvergenceWarning if is_doubtful else None,
     )
-    if status is Status.INTERRUPTED:
-        raise Interrupted(result)
-    if rtol and status is not Status.STOPPED and (found.sentences or not result.converged):
-        warn(result.message, ConvergenceWarning)
-    return result
 
 
 def _watched(search: Search, units: _Units, watch: Watch, rtol: float, most: int | None) -> Status:

@@ -1,6 +1,5 @@
 """Samples that determine X are one tall least squares problem, which the planner solves."""
 
-import contextlib
 import math
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,6 @@ import numpy as np
 from .._backend.arrays import is_sparse, reshape, to_host
 from .._backend.forecast import bounded, seconds
 from .._backend.place import Place
-from .._backend.random import Gaussians
 from .._backend.scaling import norm, relative
 from .._methods.protocol import Status
 from .._operators.design import design_entries, design_matrix
@@ -24,7 +22,7 @@ from .._transforms.unused import count_of_used
 from .fit_doubts import uselessness
 from .inputs import Inputs
 from .outcome import finished
-from .plan import planned
+from .pipeline import Pipeline
 from .result import Interrupted, Progress, Result
 from .run import Run
 from .sampled import Sampled
@@ -98,15 +96,10 @@ def fitted_exactly(
     penalties = [[[operator_in(penalty, host).sparse_matrix()]] for penalty in sampled.penalties]
     x0 = None if sampled.x0 is None else reshape(as_row(sampled.x0), -1)
 
-    def run_on(chosen: Any, watch: Watch, own: Settings) -> Run:
-        inputs = Inputs.checked(
-            _as_factor(design[chosen]), {"F": values[chosen]}, x0, None, None, penalties
-        )
-        inputs = replace(inputs.for_plan(own), placement=sampled.placement)
-        problem = inputs.problem(0, own.damp)
-        run = planned(problem, own, Gaussians(problem.place, rng), inputs.start(None))
-        run.iterate(watch.observe, own.maxiter)
-        return run
+    def run_on(chosen: Any, own: Settings) -> tuple[Run, Watch]:
+        terms, rhs = _as_factor(design[chosen]), {"F": values[chosen]}
+        inputs = Inputs.checked(terms, rhs, x0, None, None, penalties)
+        return next(Pipeline(own, rng).runs(replace(inputs, placement=sampled.placement)))
 
     def folded(x: Any) -> TensorTrain:
         return TensorTrain(as_cores(reshape(x.full(), *shape)))
@@ -115,23 +108,21 @@ def fitted_exactly(
         return callback and callback(replace(progress, _x=lambda: folded(progress.x)))
 
     own = replace(settings, max_rank=None, callback=callback and told)
-    with contextlib.closing(Watch(own, sampled.placement)) as watch:
-        run = run_on(slice(None), watch, own)
-        is_ended = run.status not in (Status.STOPPED, Status.INTERRUPTED)
-        are_few = len(sampled) < count_of_used(operator_in(sampled.linear, host))
-        if is_ended and are_few and not run.problem.is_trivial and not run.is_unique:
-            return None
-        try:
-            result = finished(run, watch, own)
-        except Interrupted as stop:
-            raise Interrupted(replace(stop.result, x=folded(stop.result.x))) from None
+    run, watch = run_on(slice(None), own)
+    is_ended = run.status not in (Status.STOPPED, Status.INTERRUPTED)
+    are_few = len(sampled) < count_of_used(operator_in(sampled.linear, host))
+    if is_ended and are_few and not run.problem.is_trivial and not run.is_unique:
+        return None
+    try:
+        result = finished(run, watch, own)
+    except Interrupted as stop:
+        raise Interrupted(replace(stop.result, x=folded(stop.result.x))) from None
     result = replace(result, x=folded(result.x))
     if not is_ended or _covers_all(sampled):
         return result
 
     fitted, held = split
-    quiet = replace(own, callback=None, progress=False)
-    check = run_on(fitted, Watch(quiet, sampled.placement), quiet)
+    check, _ = run_on(fitted, replace(own, callback=None, progress=False))
     if check.status is Status.INTERRUPTED:
         raise Interrupted(result)
     x = to_host(check.problem.to_user(check.best.x).full())

@@ -17,7 +17,7 @@ from .._backend.random import Gaussians
 from .._backend.scaling import norm, shifted
 from .._backend.warning import warn
 from .._inverses.diagonal import jacobi
-from .._methods.protocol import Status
+from .._methods.protocol import Goal, Status
 from .._operators.linear import arrays_in, image_of, operator_in
 from .._operators.normal import Normal
 from .._operators.operator import Operator
@@ -32,7 +32,7 @@ from .inputs import Inputs
 from .plan import planned
 from .result import ConvergenceWarning, Result
 from .run import Run
-from .settings import Settings
+from .settings import default_rtol
 
 _LARGEST_DENSE = 2**22  # entries of an X that is returned at full rank
 _SPARE_RANK = 16
@@ -150,9 +150,9 @@ def _adjoint_solution(gradient: Tensor, run: Run, inputs: Inputs, is_square: boo
 
 
 def _solved(operator: Operator, rhs: Tensor, like: Run) -> Tensor:
-    settings = Settings("auto", like.criterion.rtol or None, None, None, 0.0, None, False)
     problem = Problem(prepare(Reduced(operator)), rhs)
-    run = planned(problem, settings, Gaussians(problem.place, 0))
+    rtol = like.criterion.rtol or default_rtol(problem.place)
+    run = planned(problem, Goal(rtol, None, Gaussians(problem.place, 0)))
     run.iterate(None, None)
     if run.status is not Status.CONVERGED:
         _warn_of_adjoint(problem.relative_residual(run.best.residual))

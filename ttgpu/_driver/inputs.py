@@ -18,7 +18,6 @@ from .._operators.linear import Linear, arrays_in, kept_with, operator_in, sized
 from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .._operators.terms import Terms, checked_terms
-from .._problem.problem import Problem
 from .._tensors.checked import checked_tensor
 from .._tensors.cores import Cores, is_capped
 from .._tensors.forms import Tensor, arrays_of, put_tensor
@@ -167,9 +166,6 @@ class Inputs:
             latest.clear()
             latest[key] = prepared = prepare(reduced, objective, placement.iteration)
         return prepared
-
-    def problem(self, number: int, damp: float) -> Problem:
-        return Problem(self.prepared(damp), self.tensor(number))
 
     @property
     def _weights(self) -> Weights | None:

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 
 from .._backend.forecast import Cost, closest
-from .._backend.place import Place
-from .._backend.random import Gaussians
 from .._certify.certificate import Certificate
 from .._certify.criteria import BestFit, PapersRule, ResidualOnly
 from .._certify.estimators import Estimator
@@ -27,7 +25,6 @@ from .._problem.problem import Problem
 from .._tensors.cores import Cores
 from .run import Run
 from .schedule import ByCost, InTurn, Roughly
-from .settings import Settings
 
 # For a projected equation, which is solved roughly and often.
 _SMALL_METHODS: tuple[Method, ...] = (Krylov(NEARBY, limit=100), Sweeps(on_system=True, limit=6))
@@ -79,23 +76,13 @@ def methods_for(problem: Problem, method: str | LSQR | AMEn) -> list[Method]:
 
 def planned(
     problem: Problem,
-    settings: Settings,
-    gaussians: Gaussians,
+    goal: Goal,
+    method: str | LSQR | AMEn = "auto",
     x0: Cores | None = None,
-    *,
-    spare: Place | None = None,
-    solves: int = 1,
-    is_repeated: bool = False,
     estimator: Callable[[], Estimator] | None = None,
 ) -> Run:
     """A run that has taken no step yet."""
-    rtol, method = settings.rtol_in(problem.place), settings.method
-    goal, methods = (
-        Goal(rtol, settings.max_rank, gaussians, spare, solves, is_repeated),
-        methods_for(problem, method),
-    )
-    schedule = (
-        ByCost(methods, problem, goal) if method in ("auto", "direct") else InTurn(methods, goal)
-    )
+    methods, is_named = methods_for(problem, method), method not in ("auto", "direct")
+    schedule = InTurn(methods, goal) if is_named else ByCost(methods, problem, goal)
     criterion = PapersRule if method == "lsqr" or isinstance(method, LSQR) else BestFit
-    return Run(problem, criterion(rtol), schedule, problem.from_user(x0), estimator)
+    return Run(problem, criterion(goal.rtol), schedule, problem.from_user(x0), estimator)

@@ -41,5 +41,8 @@ class Settings:
             raise TypeError(f"callback must be a function of one argument, not {self.callback!r}.")
 
     def rtol_in(self, place: Place) -> float:
-        default = 1e-4 if place.is_single else 1e-8
-        return default if self.rtol is None else float(self.rtol)
+        return default_rtol(place) if self.rtol is None else float(self.rtol)
+
+
+def default_rtol(place: Place) -> float:
+    return 1e-4 if place.is_single else 1e-8

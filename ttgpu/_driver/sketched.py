@@ -1,11 +1,10 @@
-"""Sketch and solve, then certify, and perhaps refine, on the original problem."""
+"""The steps of a sketched solve: before the run, and after it."""
 
 import functools
 from dataclasses import replace
 
 import numpy as np
 
-from .._backend.random import Gaussians
 from .._backend.scaling import log_norm
 from .._certify.estimators import BoundingEstimator, Estimator
 from .._certify.survey import Survey, full_survey
@@ -25,39 +24,28 @@ from .settings import Settings
 from .watch import Watch
 
 
-def sketched_problem(inputs: Inputs, srht: SRHT, damp: float, rng: np.random.Generator) -> Problem:
+def sketched_problem(
+    inputs: Inputs, srht: SRHT, damp: float, rng: np.random.Generator
+) -> tuple[Prepared, Tensor]:
     rhs = inputs.tensor(0)
     for array in arrays_of(rhs):
         log_norm(array, "F")
     operator, rhs = sketched(inputs.operator, rhs, srht.size, rng)
-    return Problem(
-        prepare(Reduced(operator), inputs.objective(damp), inputs.placement.iteration), rhs
-    )
+    return prepare(Reduced(operator), inputs.objective(damp), inputs.placement.iteration), rhs
 
 
-def sketch_and_solve(
-    inputs: Inputs, srht: SRHT, settings: Settings, watch: Watch, rng: np.random.Generator
-) -> Run:
-    start, small = (
-        inputs.start(settings.max_rank),
-        sketched_problem(inputs, srht, settings.damp, rng),
-    )
-    gaussians = Gaussians(small.place, rng)
-    first = planned(small, settings, gaussians, start)
-    first.iterate(functools.partial(watch.observe, label="sketched "), settings.maxiter)
-
-    x, operator, rhs = small.to_user(first.best.x), inputs.operator, inputs.tensor(0)
+def unsketched(first: Run, inputs: Inputs, srht: SRHT, settings: Settings, watch: Watch) -> Run:
+    """The X of a run on the sketch, certified and perhaps refined on the original problem."""
+    small, operator, rhs = first.problem, inputs.operator, inputs.tensor(0)
+    x = small.to_user(first.best.x)
     cores = train_of(x) if isinstance(x, Tucker) else x.cores
-    if (
-        srht.refine
-        or small.place != operator.place
-        or not _is_cheaper_unreduced(operator, rhs, cores)
-    ):
-        run = planned(inputs.problem(0, settings.damp), settings, gaussians, cores)
+    may_stay_tall = not srht.refine and small.place == operator.place
+    if may_stay_tall and _is_cheaper_unreduced(operator, rhs, cores):
+        problem = Problem(prepare(Reduced(operator, skip=True), small.prepared.objective), rhs)
+        estimator = functools.cache(functools.partial(_by_sketch, problem, small.prepared))
     else:
-        tall = Problem(prepare(Reduced(operator, skip=True), small.prepared.objective), rhs)
-        estimator = functools.cache(functools.partial(_by_sketch, tall, small.prepared))
-        run = planned(tall, settings, gaussians, cores, estimator=estimator)
+        problem, estimator = Problem(inputs.prepared(settings.damp), rhs), None
+    run = planned(problem, first.schedule.goal.afresh(), settings.method, cores, estimator)
     run.status = status = first.status
     if srht.refine and status not in (Status.STOPPED, Status.INTERRUPTED):
         run.iterate(watch.observe, srht.refine)

@@ -1,25 +1,22 @@
-"""The entry point: check, place, transform, plan, run, certify."""
+"""The entry points, for one right-hand side and for many."""
 
-import contextlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .._backend import pytorch
-from .._backend.random import Gaussians, Seed, generator
+from .._backend.random import Seed, generator
 from .._methods.amen.options import AMEn
 from .._methods.lsqr.options import LSQR
 from .._operators.linear import Linear
+from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker
 from .._transforms.sketch import SRHT, checked_sketch
 from .fit import fit
-from .gradients import differentiable, learnt_place
-from .inputs import Posed
-from .outcome import finished
-from .plan import planned
+from .inputs import Inputs, Posed
+from .pipeline import Pipeline
+from .refusals import check_combination
 from .result import Progress, Result
 from .sampled import Sampled, checked_problem
 from .settings import Settings
-from .sketched import sketch_and_solve
-from .watch import Watch
 
 
 def solve(
@@ -115,27 +112,49 @@ def solve(
     )
     if isinstance(given, Sampled):
         return fit(given, settings, rng)
-    if learnt_place(given, damp) is not None:
-        given = given.with_own_factors(terms)
-    elif srht is None:
-        given = given.for_plan(settings)
-    with pytorch.no_graph():
-        inputs = given.single(0).placed(device, settings.max_rank)
-        placement = inputs.placement
-        with placement.scope(), contextlib.closing(Watch(settings, placement)) as watch:
-            if srht is not None:
-                run = sketch_and_solve(inputs, srht, settings, watch, rng)
-            else:
-                start, problem = inputs.start(settings.max_rank), inputs.problem(0, settings.damp)
-                gaussians = Gaussians(problem.place, rng)
-                run = planned(
-                    problem,
-                    settings,
-                    gaussians,
-                    start,
-                    spare=placement.spare,
-                    is_repeated=isinstance(terms, Linear),
-                )
-                run.iterate(watch.observe, settings.maxiter)
-            result = finished(run, watch, settings)
-    return differentiable(result, run, given, damp)
+    pipeline = Pipeline(settings, rng, device, srht, is_repeated=isinstance(terms, Linear))
+    return next(pipeline.results(terms, given, damp))
+
+
+def solve_many(
+    terms: Posed,
+    Fs: Iterable[Any],
+    *,
+    method: str | LSQR | AMEn = "auto",
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    max_rank: int | None = None,
+    damp: float = 0.0,
+    weights: Any = None,
+    penalties: Iterable[Posed] | None = None,
+    device: str | None = None,
+    seed: Seed = None,
+) -> list[Result]:
+    """`solve` for each right-hand side in `Fs`, with the operator prepared once.
+
+    Factorisations and iterations on dense tensors take the right-hand sides together.
+
+    Parameters
+    ----------
+    terms
+        As for `solve`.
+    Fs
+        The right-hand sides, each in any form that F may take, except `Samples`.
+    method, rtol, maxiter, max_rank, damp, weights, penalties, device, seed
+        As for `solve`. They hold for every right-hand side.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> results = ttgpu.solve_many([[np.diag([2, 4])]], [[2, 4], [4, 4]])
+    >>> [result.x.full().round(6).tolist() for result in results]
+    [[1.0, 1.0], [2.0, 1.0]]
+    """
+    settings = Settings(method, rtol, maxiter, max_rank, damp, None, False)
+    rng = generator(seed)
+    if isinstance(Fs, TensorTrain | Tucker):
+        raise TypeError("Fs must be a list of right-hand sides. For one, call solve.")
+    named = {f"Fs[{k}]": F for k, F in enumerate(Fs)}
+    inputs = Inputs.checked(terms, named, None, device, weights, penalties)
+    check_combination(inputs, settings)
+    return list(Pipeline(settings, rng, device, is_repeated=True).results(terms, inputs, damp))

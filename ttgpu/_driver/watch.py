@@ -1,15 +1,28 @@
-"""What the user sees of each step: the history, the progress bar and the callback."""
+"""What the user sees of a solve: the history, the progress bar, the callback and the result."""
 
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
-from .._methods.protocol import Step
+from .._backend.warning import warn
+from .._methods.protocol import Status, Step
 from .._problem.problem import Problem
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .placement import Placement
-from .result import Progress
+from .result import Interrupted, Progress, Result
 from .settings import Settings
+
+
+class Norms(NamedTuple):
+    """Each is a number, or is deferred."""
+
+    residual_norm: Any
+    relative_residual: Any
+    normal_residual_norm: Any = math.nan
+    relative_normal_residual: Any = math.nan
 
 
 class Watch:
@@ -53,3 +66,35 @@ class Watch:
             return False
         progress = replace(self.history[-1], _x=lambda: self.placement.delivered(iterate()))
         return bool(self._callback(progress))
+
+    def result(
+        self,
+        x: TensorTrain | Tucker,
+        status: Status,
+        message: str,
+        norms: Norms,
+        error: float | None,
+        warning: type[Warning] | None,
+    ) -> Result:
+        """How every solve ends: it returns, warns first, or raises what Ctrl-C has left."""
+        result = Result(
+            x=self.placement.delivered(x),
+            status=status,
+            message=message,
+            history=tuple(self.history),
+            method=" -> ".join(self.methods) or "none",
+            device=self.placement.home.name,
+            placement=self.places,
+            error_estimate=error,
+            **norms._asdict(),
+        )
+        if status is Status.INTERRUPTED:
+            raise Interrupted(result)
+        if warning is not None and status is not Status.STOPPED:
+            warn(message, warning)
+        return result
+
+    @property
+    def methods(self) -> list[str]:
+        """In the order in which they took steps."""
+        return [name for name, _ in itertools.groupby(step.method for step in self.history)]

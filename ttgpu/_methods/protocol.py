@@ -59,6 +59,10 @@ class Goal:
     def cap_binds(self, problem: Problem) -> bool:
         return is_capped(problem.operator.columns, self.max_rank)
 
+    def afresh(self) -> "Goal":
+        """For another problem, of which nothing is known yet."""
+        return Goal(self.rtol, self.max_rank, self.gaussians)
+
     def takes_as_regular(self, problem: Problem) -> bool:
         return problem.prepared.is_square and not self.is_singular
 
