@@ -18,7 +18,6 @@ from scipy.sparse.linalg import aslinearoperator
 
 import ttgpu
 from ttgpu import gallery
-from ttgpu._backend.combinations import Combinations
 from ttgpu._driver import plan
 from ttgpu._methods.amen.local import Jacobi
 from ttgpu._operators.normal import Normal
@@ -128,16 +127,6 @@ def off(target, value):
     return lambda: mock.patch(f"ttgpu.{target}", value)
 
 
-def new_orderings():
-    solver = Combinations.solver
-
-    def forgetful(self, weights):
-        self._orders.clear()
-        return solver(self, weights)
-
-    return mock.patch.object(Combinations, "solver", forgetful)
-
-
 @contextlib.contextmanager
 def unrotated():
     with (
@@ -172,7 +161,6 @@ ACCELERATORS = {
         off("_inverses.triangular._LARGEST_LEAF", 10**6),
         race(grids.sylvester, 400),
     ),
-    "one ordering for all shifts": (new_orderings, race(shifted.many_columns, 100, 20)),
     "products that skip identities": (
         off("_operators.operator.Operator._apply_by_factors", Operator.apply_by_modes),
         race(grids.layered_cube, 60),

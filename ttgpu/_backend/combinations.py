@@ -1,7 +1,7 @@
 """LU factorisations of many combinations Σₚ wₚ Aₚ of a few sparse matrices, on the host.
 
-The matrices are laid out once on the union of their patterns, in an order that suits it. A
-combination is then one product with their entries, and needs no ordering of its own.
+The matrices are laid out once on the union of their patterns. A combination is then one
+product with their entries.
 """
 
 import functools
@@ -59,10 +59,6 @@ class _Layout(NamedTuple):
 class Combinations:
     def __init__(self, matrices: Sequence[Any]) -> None:
         self._given = given = _on_union([matrix.tocsc() for matrix in matrices])
-        # SuperLU's first ordering with its pivots on the diagonal, and its first without.
-        self._orders: dict[bool, np.ndarray] = {}
-        self._layouts: dict[bool, _Layout] = {}
-        self._latest = given  # The next combination most likely needs the same layout.
         generic = abs(given.combined(1.0 + np.arange(len(matrices))))
         self._band_order = scipy.sparse.csgraph.reverse_cuthill_mckee(generic + generic.T, True)
         places = np.argsort(self._band_order)
@@ -79,12 +75,14 @@ class Combinations:
         """None if the combination is singular."""
         if self._is_banded:
             return self._by_band(weights)
-        solve = self._suits_cholmod and cholmod.cholesky_solver(self._given.combined(weights))
-        return solve or self._by_superlu(weights)
+        matrix = self._given.combined(weights)
+        if self._suits_cholmod and (solve := cholmod.cholesky_solver(matrix)):
+            return solve
+        return None if (lu := factorised(matrix)) is None else lu.solve
 
     @property
     def _suits_cholmod(self) -> bool:
-        """It gains on the arithmetic alone, and gives up the ordering and the other cores."""
+        """It gains on the arithmetic alone, and gives up the other cores."""
         arithmetic = lu_cost(HOST, 0, 0, self._fill[1]).setup
         return cholmod.is_installed() and 4 * arithmetic > self._sparse_cost(HOST).setup
 
@@ -97,21 +95,6 @@ class Combinations:
         setup = seconds(place, 30, 5 * n * width**2, n * (40 + 12 * width))
         solve = seconds(place, 10, entries=n * (30 + 2 * width))
         return Cost(setup, solve, _SOLVES, n * (3 * width + 1) * place.itemsize)
-
-    def _by_superlu(self, weights: np.ndarray) -> Solve | None:
-        layout = self._latest
-        matrix = layout.combined(weights)
-        if (kind := has_pivots_on_diagonal(matrix)) not in self._orders:
-            lu = factorised(matrix if layout is self._given else self._given.combined(weights))
-            if lu is None:
-                return None
-            self._orders.setdefault(kind, lu.column_order)
-            return lu.solve
-        if kind not in self._layouts:
-            self._layouts[kind] = self._given.reordered(self._orders[kind])
-        self._latest = own = self._layouts[kind]
-        lu = factorised(matrix if own is layout else own.combined(weights), is_ordered=True)
-        return None if lu is None else functools.partial(_in_given_order, lu.solve, own.order)
 
     @cached_property
     def _band(self) -> _Layout:

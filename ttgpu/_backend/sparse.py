@@ -27,14 +27,8 @@ class SparseLU(Pinned[Any]):
     def solve(self, columns: np.ndarray) -> np.ndarray:
         return self.value.solve(columns)
 
-    @property
-    def column_order(self) -> np.ndarray:
-        return np.argsort(self.value.perm_c)
 
-
-def factorised(
-    matrix: Any, *, is_definite: bool = False, is_ordered: bool = False
-) -> SparseLU | None:
+def factorised(matrix: Any, *, is_definite: bool = False) -> SparseLU | None:
     """SuperLU's factorisation, or None if the matrix is singular."""
     import scipy.sparse.linalg
 
@@ -45,8 +39,6 @@ def factorised(
             "diag_pivot_thresh": 0.0 if is_definite else _LEAST_PIVOT,
             "options": {"SymmetricMode": True},
         }
-    if is_ordered:
-        options["permc_spec"] = "NATURAL"
     try:
         return SparseLU(
             lambda: scipy.sparse.linalg.splu(matrix, relax=1, panel_size=_PANEL, **options)
