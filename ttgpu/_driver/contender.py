@@ -1,12 +1,22 @@
-"""One method at work on one problem, and the forecast of what it still needs."""
+"""One method at work on one problem: what it still needs, and what it may spend."""
 
 import math
 
+from .._backend.caching import kept
 from .._backend.forecast import Cost
 from .._methods.protocol import Method, Step, Steps
+from .._transforms.prepared import Prepared
 
 _MOST_GROWTH = 2  # times the rank. Early sweeps add rank far faster than they gain digits.
 _TELLING_STEPS = 512  # Before these, a plateau says little: Krylov methods often start on one.
+# To take over, a rival's forecast must be under these multiples of the running method's forecast,
+# and of what that has spent.
+_LOYALTY, _FAIR_TRIAL = 0.35, 2.0
+_DOUBT = 2.0  # the most that the guess of an untried rival is raised by
+_RUNAWAY = 10  # times its first forecast
+# Shares of a direct method's cost: what one iteration may still need, and what all may spend.
+_NEEDED, _SPENT = 0.8, 0.9
+_TRIAL = 0.2  # of the same: what they may spend even against their forecasts, if they may leap
 
 
 class Contender:
@@ -65,6 +75,19 @@ class Contender:
         growth = min(growth, _MOST_GROWTH * root)
         return steps * (root**2 + root * growth + growth**2 / 3)
 
+    def yields_to(self, rival: "Contender") -> bool:
+        """Forecasts are rough, so the rival must be clearly cheaper. A problem that has belied one
+        guess is likely to belie the next, in part."""
+        own, theirs = self.seconds_left, rival.seconds_left
+        doubt = 1 if rival.count else min(math.sqrt(self.overrun), _DOUBT)
+        # Forecasts of a rank that keeps growing stay too low, so a rival then gets its turn.
+        if self.may_leap and self.overrun > _RUNAWAY and not rival.count:
+            return theirs < min(own, self.spent) or self._is_undercut_by(doubt * theirs)
+        return self._is_undercut_by(doubt * theirs)
+
+    def _is_undercut_by(self, bid: float) -> bool:
+        return bid < min(_LOYALTY * self.seconds_left, _FAIR_TRIAL * self.spent)
+
     @property
     def is_hopeless(self) -> bool:
         """Whether at this pace it would need its limit of steps several times over."""
@@ -81,3 +104,32 @@ class Contender:
     def _recent(self) -> tuple[int, float]:
         recent = self.count // 2
         return recent, self._gained[-1] - self._gained[-1 - recent]
+
+
+class Budget:
+    """What iterative methods may spend before a direct method would have been cheaper. It runs on
+    over the solves with one operator, which a factorisation would all have served."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        self._in_all_solves = _spent_on(prepared)
+        self.earlier, self.spent = self._in_all_solves[0], 0.0
+
+    def charge(self, seconds: float) -> None:
+        self.spent += seconds
+        self._in_all_solves[0] += seconds
+
+    def covers(self, iterative: Contender, direct: Contender) -> bool:
+        left = max(direct.seconds_left - self.spent / _SPENT, 0.0)
+        return direct.seconds_left > 0 and iterative.seconds_left <= _NEEDED * left
+
+    def allows_trial(self, direct: Contender) -> bool:
+        return self.spent < _TRIAL * direct.seconds_left
+
+    def steps(self, iterative: Cost, direct: float) -> float:
+        """That may be taken unwatched."""
+        return max(_SPENT * direct / iterative.step, 1) if iterative.step else math.inf
+
+
+@kept
+def _spent_on(prepared: Prepared) -> list[float]:
+    return [0.0]

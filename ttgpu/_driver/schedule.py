@@ -1,15 +1,17 @@
-"""Which method takes the next step.
+"""Which method takes the next step. The default plan is `ByCost`, whose policy is this.
 
-The plan rents before it buys. The hopeful method with the best forecast runs for as long as that
-is well under the cost of the cheapest sure method, and all that was spent on hopes counts against
-it. So a wrong guess costs a bounded factor.
+1. Every method that applies, and fits in memory, bids its forecast.
+2. Of the iterative methods the cheapest runs, and keeps its turn until a rival is clearly cheaper.
+3. They share a budget, a little under the cost of the cheapest direct method, and that one takes
+   over when the budget no longer covers them. So a wrong forecast costs a bounded factor.
+4. A breakdown or a kernel admits the methods for singular problems.
+5. An exact or trusted answer ends the solve, and a fair one leaves a few times the work so far.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from .._backend.caching import kept
 from .._backend.forecast import Cost, Forecast
 from .._backend.place import in_bytes
 from .._certify.certificate import Certificate
@@ -17,20 +19,11 @@ from .._certify.criteria import BestFit
 from .._certify.survey import full_seconds, full_survey, may_feign_kernel
 from .._methods.protocol import IF_SINGULAR, Goal, Method, Status, Step, Steps
 from .._problem.problem import Problem
-from .._transforms.prepared import Prepared
-from .contender import Contender
+from .contender import Budget, Contender
 
-# Shares of the cheapest sure method's cost: the most that a hope may need, and all hopes may spend.
-_STAKE, _RENT = 0.8, 0.9
-_TRIAL = 0.2  # of the same: what they may spend even against their forecasts, if they may leap
-# To take over, a rival's forecast must be under these multiples of the running method's forecast,
-# and of what that has spent.
-_LOYALTY, _FAIR_TRIAL = 0.35, 2.0
-_DOUBT = 2.0  # the most that the guess of an untried rival is raised by
-_NEAR_MISS = 3  # times the aim
-_RUNAWAY = 10  # times its first forecast
-_SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
 _AFTERTHOUGHT, _MOMENT = 5, 2.0  # times the work so far, and seconds
+_NEAR_MISS = 3  # times the aim
+_SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
 
 
 class InTurn:
@@ -103,91 +96,58 @@ class Roughly(InTurn):
 
 
 class ByCost(InTurn):
-    """For "auto" and "direct". A method leaves when it ends or is found not to fit in memory."""
+    """For "auto" and "direct". The comments number the rules of the policy."""
 
     def __init__(self, methods: Sequence[Method], problem: Problem, goal: Goal) -> None:
         super().__init__((), goal)
-        self._methods, self._problem = methods, problem
-        self._current: Contender | None = None
+        self._methods, self._problem, self._budget = methods, problem, Budget(problem.prepared)
+        self._running: Contender | None = None
         self._refused: dict[Method, Cost] = {}  # for lack of memory
         self._waiting: list[Method] = []  # for the system to prove singular
-        self._rent, self._deadline = 0.0, math.inf
-        self._has_stalled = False
-        self._earlier = _rents(problem.prepared)[0]
+        self._deadline, self._has_stalled = math.inf, False
+
+    # 1. The bids.
 
     def begin(self, start: Certificate) -> None:
         size, least = self._problem.rhs.norm, start.r.lower_bound
         if 0 < (residual := least if least > self.goal.rtol * size else start.residual) < size:
             self.goal = replace(self.goal, head_start=math.log10(size / residual))
         for method in self._methods:
-            self._enter(method, method.cost(self._problem, self.goal))
+            self._bid(method, method.cost(self._problem, self.goal))
 
     def next(self) -> Contender | None:
-        while (choice := self._choice()) is not None and not choice.count:
-            if not self._problem.place.has_room(choice.cost.bytes):
-                self.open.remove(choice)
-                self._refused[choice.method] = choice.cost
-            elif choice.cost.closer is not None:
-                self._look_closer(choice, choice.cost.closer)
-            elif not (choice.is_sure and self._shows_kernel(choice)):
-                break
+        """A bid is checked only once it has won, since that can take work."""
+        choice = self._choice()
+        while choice is not None and not choice.count and not self._bid_stands(choice):
+            choice = self._choice()
         is_stuck = choice is None and self._has_stalled and self._deadline == math.inf
-        if is_stuck and self._turn_singular():
+        if is_stuck and self._admit_singular():
             return self.next()
-        self._current = choice
+        self._running = choice
         return choice
 
-    def certain_method(self) -> Method | None:
-        method = super().certain_method()
-        return method if method and method.limit is None else None
+    def _bid(self, method: Method, forecast: Forecast) -> None:
+        if isinstance(forecast, Cost):
+            if method.limit is None:  # What earlier solves have spent counts towards its price.
+                forecast = replace(forecast, setup=max(forecast.setup - self._budget.earlier, 0.0))
+            self.open.append(Contender(method, forecast, self.goal.digits(self._problem)))
+        elif forecast == IF_SINGULAR:
+            self._waiting.append(method)
 
-    def steps_allowed(self, method: Method) -> float:
-        sure = min((c.cost.seconds for c in self.open if c.is_sure), default=math.inf)
-        step = next((c.cost.step for c in self.open if c.method == method), 0.0)
-        return max(_RENT * sure / step, 1) if step else math.inf
-
-    def lead_with(self, method: Method, steps: Steps) -> None:
-        self._spend(sum(c.cost.seconds for c in self.open if c.method == method))
-        super().lead_with(method, steps)
-
-    def charge(self, contender: Contender, step: Step) -> bool:
-        work = step.seconds + contender.cost.setup * (contender.count == 1)
-        contender.spent += work
-        self._spend(work)
-        if not contender.is_sure:
-            self._rent += work
-            _rents(self._problem.prepared)[0] += work
-        return not (self.goal.rtol and contender.is_hopeless)
-
-    def note_verdict(self, best: Certificate, by: BestFit) -> None:
-        if self._deadline == math.inf and by.is_converged(best):
-            self._set_deadline()
-
-    def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
-        self.open.remove(contender)
-        self.spent += contender.cost.setup * (not contender.count)
-        self._has_stalled |= status is not Status.RANK_LIMIT
-        is_capped, has_run = self.goal.cap_binds(self._problem), contender.count > 0
-        is_converged = has_run and by.is_converged(best)
-        if contender.is_sure and status is Status.CONVERGED:
-            # Nothing beats an exact solution, but the best train of a rank is not its truncation.
-            self._keep([c for c in self.open if is_capped and not is_converged and not c.is_sure])
-        elif (is_capped and status is Status.RANK_LIMIT) or (
-            (is_converged or (has_run and by.is_beyond_precision(best)))
-            and not by.is_doubtful(best)
-        ):
-            self._keep([])
-        else:
-            has_kernel = is_converged and best.estimator.has_kernel
-            has_kernel = has_kernel and not may_feign_kernel(self._problem.prepared)
-            if is_converged or best.is_at_roundoff:
-                # Of those admitted for a singular system, one may yet keep X off the kernel.
-                may_help = self.goal.has_kernel or (has_kernel and self.goal.is_singular)
-                may_help = may_help and not best.findings.has_least_norm
-                self._keep([other for other in self.open if other.is_sure or may_help])
-                self._set_deadline()
-            if contender.is_sure or has_kernel:
-                self._turn_singular(has_kernel=has_kernel)
+    def _bid_stands(self, contender: Contender) -> bool:
+        cost = contender.cost
+        if not self._problem.place.has_room(cost.bytes):
+            self.open.remove(contender)
+            self._refused[contender.method] = cost
+            return False
+        if cost.closer is None:
+            return not (contender.is_sure and self._finds_kernel_before(contender))
+        try:
+            self._bid(contender.method, cost.closer())
+            self.open.remove(contender)
+        except MemoryError as error:
+            self.ran_out_of_memory(contender, error)
+        return False
 
     def ran_out_of_memory(self, contender: Contender, error: MemoryError) -> None:
         self.open.remove(contender)
@@ -205,78 +165,114 @@ class ByCost(InTurn):
             f", but {place.name} has {in_bytes(place.free_bytes())} free."
         )
 
-    def _look_closer(self, contender: Contender, closer: Callable[[], Forecast]) -> None:
-        try:
-            self._enter(contender.method, closer())
-            self.open.remove(contender)
-        except MemoryError as error:
-            self.ran_out_of_memory(contender, error)
+    # 2 and 3. The turn and the budget.
+
+    def _choice(self) -> Contender | None:
+        limit = max(self._deadline - self.spent, 0.0)
+        bids = sorted((c for c in self.open if c.seconds_left <= limit), key=_seconds_left)
+        sure = next((c for c in bids if c.is_sure), None)
+        iterative = self._whose_turn([c for c in bids if not c.is_sure])
+        if sure is None or iterative is None:
+            return sure or iterative
+        if self._budget.covers(iterative, sure):
+            return iterative
+        return next((c for c in bids if c.may_leap and self._budget.allows_trial(sure)), sure)
+
+    def _whose_turn(self, bids: list[Contender]) -> Contender | None:
+        running = self._running
+        if running is not None and running in bids and not running.yields_to(bids[0]):
+            return running
+        return next(iter(bids), None)
+
+    def charge(self, contender: Contender, step: Step) -> bool:
+        work = step.seconds + contender.cost.setup * (contender.count == 1)
+        contender.spent += work
+        self._spend(work)
+        if not contender.is_sure:
+            self._budget.charge(work)
+        return not (self.goal.rtol and contender.is_hopeless)
 
     def _spend(self, seconds: float) -> None:
         self.spent += seconds
         if self._problem.prepared.damp:
             self._problem.prepared.reduced.spent += seconds
 
-    def _set_deadline(self) -> None:
-        """There is a fair answer, and a better one is worth only so much."""
-        self._deadline = min(self._deadline, _AFTERTHOUGHT * self.spent + _MOMENT)
+    def certain_method(self) -> Method | None:
+        method = super().certain_method()
+        return method if method and method.limit is None else None
 
-    def _keep(self, contenders: list[Contender]) -> None:
-        self.open, self._has_stalled = contenders, False
+    def steps_allowed(self, method: Method) -> float:
+        sure = min((c.cost.seconds for c in self.open if c.is_sure), default=math.inf)
+        own = next((c.cost for c in self.open if c.method == method), Cost(0.0))
+        return self._budget.steps(own, sure)
 
-    def _enter(self, method: Method, forecast: Forecast) -> None:
-        if isinstance(forecast, Cost):
-            if method.limit is None:  # The rent of earlier solves counts towards its price.
-                forecast = replace(forecast, setup=max(forecast.setup - self._earlier, 0.0))
-            self.open.append(Contender(method, forecast, self.goal.digits(self._problem)))
-        elif forecast == IF_SINGULAR:
-            self._waiting.append(method)
+    def lead_with(self, method: Method, steps: Steps) -> None:
+        self._spend(sum(c.cost.seconds for c in self.open if c.method == method))
+        super().lead_with(method, steps)
 
-    def _choice(self) -> Contender | None:
-        limit = max(self._deadline - self.spent, 0.0)
-        left = {c: seconds for c in self.open if (seconds := c.seconds_left) <= limit}
-        sure = min((c for c in left if c.is_sure), key=left.__getitem__, default=None)
-        hopeful = min((c for c in left if not c.is_sure), key=left.__getitem__, default=None)
-        if (current := self._current) in left and current and hopeful and not current.is_sure:
-            # Forecasts are rough, so a method is also rented against its rival.
-            # A problem that has belied one guess is likely to belie the next, in part.
-            bid = left[hopeful] * (1 if hopeful.count else min(math.sqrt(current.overrun), _DOUBT))
-            is_outbid = bid < min(_LOYALTY * left[current], _FAIR_TRIAL * current.spent)
-            # Forecasts of a rank that keeps growing stay too low, so a rival then gets its turn.
-            if current.may_leap and current.overrun > _RUNAWAY and not hopeful.count:
-                is_outbid |= left[hopeful] < min(left[current], current.spent)
-            hopeful = hopeful if is_outbid else current
-        if sure is None or hopeful is None:
-            return sure or hopeful
-        budget = _STAKE * max(left[sure] - self._rent / _RENT, 0.0)
-        if left[sure] and left[hopeful] <= budget:  # One that is at its goal needs no budget.
-            return hopeful
-        on_trial = (c for c in left if c.may_leap and self._rent < _TRIAL * left[sure])
-        return min(on_trial, key=left.__getitem__, default=sure)
+    # 4. Singular problems.
 
-    def _shows_kernel(self, sure: Contender) -> bool:
-        """Hopes have failed, and before a long factorisation it is cheap to ask why."""
-        prepared = self._problem.prepared
-        if not self._rent or not self.goal.takes_as_regular(self._problem):
-            return False
-        is_cheap = full_seconds(prepared) < _SURVEY_SHARE * sure.cost.seconds
-        if not is_cheap or may_feign_kernel(prepared):
-            return False
-        return full_survey(prepared).spectrum.has_kernel and self._turn_singular(has_kernel=True)
-
-    def _turn_singular(self, *, has_kernel: bool = False) -> bool:
-        """Admits the methods for least squares, with a rent of their own. False if not news."""
+    def _admit_singular(self, *, has_kernel: bool = False) -> bool:
+        """The untried methods bid anew, with a new budget. False if it is no news."""
         goal = replace(self.goal, is_singular=True, has_kernel=has_kernel or self.goal.has_kernel)
         if goal == self.goal or not (has_kernel or self._problem.prepared.is_square):
             return False
         methods = [*self._waiting, *(other.method for other in self.open if not other.count)]
-        self.goal, self._rent, self.open, self._waiting = goal, 0.0, [], []
+        self.goal, self._budget.spent, self.open, self._waiting = goal, 0.0, [], []
         for method in methods:
-            self._enter(method, method.cost(self._problem, goal))
+            self._bid(method, method.cost(self._problem, goal))
         return True
 
+    def _finds_kernel_before(self, sure: Contender) -> bool:
+        """If iterations have failed, it is cheap to ask why before a long factorisation."""
+        prepared = self._problem.prepared
+        if not self._budget.spent or not self.goal.takes_as_regular(self._problem):
+            return False
+        is_cheap = full_seconds(prepared) < _SURVEY_SHARE * sure.cost.seconds
+        if not is_cheap or may_feign_kernel(prepared):
+            return False
+        return full_survey(prepared).spectrum.has_kernel and self._admit_singular(has_kernel=True)
 
-@kept
-def _rents(prepared: Prepared) -> list[float]:
-    """What hopeful methods have spent on this operator, in all solves."""
-    return [0.0]
+    # 5. The end.
+
+    def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
+        self.open.remove(contender)
+        self.spent += contender.cost.setup * (not contender.count)
+        self._has_stalled |= status is not Status.RANK_LIMIT
+        is_capped = self.goal.cap_binds(self._problem)
+        is_converged = contender.count > 0 and by.is_converged(best)
+        is_final = is_converged or (contender.count > 0 and by.is_beyond_precision(best))
+        if contender.is_sure and status is Status.CONVERGED:
+            # Nothing beats an exact solution, but the best train of a rank is not its truncation.
+            self._keep(lambda other: is_capped and not is_converged and not other.is_sure)
+        elif (is_capped and status is Status.RANK_LIMIT) or (is_final and not by.is_doubtful(best)):
+            self._keep(lambda _: False)
+        else:
+            self._go_on_after(contender, best, is_converged)
+
+    def _go_on_after(self, contender: Contender, best: Certificate, is_converged: bool) -> None:
+        """After a method that has failed, or has left X in doubt."""
+        has_kernel = is_converged and best.estimator.has_kernel
+        has_kernel = has_kernel and not may_feign_kernel(self._problem.prepared)
+        if is_converged or best.is_at_roundoff:
+            # Of those admitted for a singular system, one may yet keep X off the kernel.
+            are_admitted = self.goal.has_kernel or (has_kernel and self.goal.is_singular)
+            may_help = are_admitted and not best.findings.has_least_norm
+            self._keep(lambda other: other.is_sure or may_help)
+            self._set_deadline()
+        if contender.is_sure or has_kernel:
+            self._admit_singular(has_kernel=has_kernel)
+
+    def note_verdict(self, best: Certificate, by: BestFit) -> None:
+        if self._deadline == math.inf and by.is_converged(best):
+            self._set_deadline()
+
+    def _set_deadline(self) -> None:
+        self._deadline = min(self._deadline, _AFTERTHOUGHT * self.spent + _MOMENT)
+
+    def _keep(self, is_kept: Callable[[Contender], bool]) -> None:
+        self.open, self._has_stalled = list(filter(is_kept, self.open)), False
+
+
+def _seconds_left(contender: Contender) -> float:
+    return contender.seconds_left
