@@ -10,7 +10,7 @@ from tests.oracles import dense, normal, random_cores
 from ttgpu._driver import outcome
 from ttgpu._operators import operator
 from ttgpu._operators.operator import Operator
-from ttgpu._problem import equation
+from ttgpu._problem import residual
 
 SHAPE = (7, 8, 8, 8, 7, 6)
 
@@ -29,7 +29,7 @@ def image(terms, x):
 def on_trains(monkeypatch):
     """As if the tensors were too large to be dense. Returns a list of the norms taken."""
     taken, original = [], Operator.norm_of_image
-    monkeypatch.setattr(equation, "LARGEST_DENSE", 0)
+    monkeypatch.setattr(residual, "LARGEST_DENSE", 0)
     monkeypatch.setattr(outcome, "QUICK", 1)
     monkeypatch.setattr(operator, "_LARGEST_IMAGE", 0)
     monkeypatch.setattr(Operator, "norm_of_image", lambda *a: taken.append(1) or original(*a))

@@ -38,3 +38,8 @@ def kept(build: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
         return owner.memo[look_up]
 
     return look_up
+
+
+def is_cached(instance: object, name: str) -> bool:
+    """Whether this `cached_property` has been computed."""
+    return name in vars(instance)

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 from .._backend.caching import cached_property
 from .._backend.forecast import UNNOTICED, Cost, closest
+from .._backend.scaling import relative
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
 from .._tensors.forms import Tensor, norm_of
 from .._tensors.tucker import Tucker, train_of
-from .._transforms.rank import is_clear
+from .._transforms.rank import is_clear, is_negligible
 from .estimators import Estimator, ExactEstimator, Seen, SurveyEstimator
 from .survey import full_seconds, full_survey
 
@@ -82,7 +83,9 @@ class Certificate:
         problem, spread = self.problem, max(self.problem.prepared.roundoffs)
         if self.tensor is None or not spread:
             return None
-        is_harmless = spread * self.roundoff < problem.place.eps**0.6 * problem.rhs.norm
+        is_harmless = is_negligible(
+            relative(spread * self.roundoff, problem.rhs.norm), problem.place.eps
+        )
         return None if is_harmless else problem.unreduced_residual(self.tensor)
 
     @property

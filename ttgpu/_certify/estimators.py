@@ -12,24 +12,24 @@ from typing import NamedTuple
 from .._backend.arrays import Array, reshape
 from .._backend.caching import cached_property
 from .._backend.forecast import bounded
-from .._backend.random import fixed_noise
 from .._backend.scaling import norm, relative
 from .._inverses.inverse import Factorisation, Inverse
-from .._problem.equation import LARGEST_DENSE, Equation, Residual, RightHandSide
+from .._problem.equation import Equation
 from .._problem.problem import Problem
+from .._problem.residual import LARGEST_DENSE, Residual, RightHandSide
 from .._tensors.cores import shape_of
 from .._tensors.forms import Tensor, as_row, distance, norm_of, stored_entries
 from .._transforms.prepared import Prepared, in_double_precision
-from .._transforms.rank import Roundoff, is_blurred, is_clear
-from .._transforms.rewrites import zero_padded
+from .._transforms.rank import is_blurred, is_clear, is_negligible
 from .._transforms.variables import Variables
 from .._transforms.whitening import whitened
+from .perturbation import Perturbation
 from .spectrum import Spectrum
 from .survey import Survey, survey_after
 
 _FIT_SLACK = 10  # The bound on ‖Πr‖ is reached only if all of it lies in the weakest direction.
 _BLIND = 10  # A survey that overrates the least singular value by this factor is worthless.
-_NOISE_SAMPLES = 2**14  # entries; small problems get several samples of their roundoff
+_GUESS_SLACK = 30  # by which a residual may grow more than noise does
 
 
 class Seen(NamedTuple):
@@ -160,23 +160,25 @@ class ExactEstimator(Estimator):
         return self._inverse.length(seen.coordinates)
 
     def error(self, x: Tensor, seen: Seen) -> float:
-        inverse, variables = self._inverse, self.variables
-        dense = as_row(x)
-        if (error := inverse.error_from_roundoff(seen.r.norm, dense)) < self.problem.place.eps**0.7:
-            return error  # Too small to be worth a solve.
+        """‖L⁺r‖, plus the part of X in the kernel and the perturbation by roundoff."""
+        inverse, variables, dense = self._inverse, self.variables, as_row(x)
+        guess = inverse.error_from_roundoff(seen.r.norm, dense)
+        if is_negligible(_GUESS_SLACK * guess, self.problem.place.eps):
+            return guess  # It is not worth a solve.
         y = dense if variables.is_trivial else as_row(variables.to_y(x))
         correction = inverse.preimage(seen.coordinates)
         best = y + correction
         if inverse.nullity:
             best = inverse.preimage(inverse.coordinates_of_image(best))
-        noise_in_y, noise_in_x = self._noise = self._noise or self._roundoff(
-            best, norm(dense), seen.r.norm
-        )
-        if self.has_kernel:
-            apart = norm(inverse.in_x(best) - dense)
-        else:
-            apart = norm(inverse.in_x(correction))
-        if apart < 100 * noise_in_x and _has_low_rank(x) and not self.problem.place.is_single:
+        if self._noise is None:
+            self._noise = Perturbation(self.problem, inverse).of(best, norm(dense), seen.r.norm)
+        noise_in_y, noise_in_x = self._noise
+        apart = norm(inverse.in_x(best) - dense if self.has_kernel else inverse.in_x(correction))
+        if (
+            not is_clear(apart, noise_in_x)
+            and _has_low_rank(x)
+            and not self.problem.place.is_single
+        ):
             # The correction is mostly roundoff, which a train of this rank has no room for.
             in_cores = (norm(correction) + noise_in_y) * variables.amplification(variables.to_y(x))
             return relative(min(in_cores, apart + noise_in_x), norm(dense))
@@ -185,73 +187,6 @@ class ExactEstimator(Estimator):
     def _has_its_rank_in(self, double: Prepared) -> bool:
         inverse = self._factorisation.inverse(double)
         return inverse is not None and _nullity(inverse) == _nullity(self._inverse)
-
-    def _roundoff(self, y: Array, size: float, residual: float) -> tuple[float, float]:
-        """‖ΔY‖ and ‖ΔX‖ from perturbing L and F by their roundoff, which no refinement can see or
-        remove. To first order (Wedin, 1973), ΔY = L⁺(ΔF − ΔL Y) + (LᴴL)⁻¹ ΔLᴴ r. `size` is ‖X‖."""
-        inverse, variables, problem = self._inverse, self.variables, self.problem
-        roundoff, place, operator = (
-            Roundoff(problem.prepared, variables),
-            problem.place,
-            variables.operator,
-        )
-        rhs, (in_y, in_x) = problem.in_variables(variables).rhs, inverse.growth
-
-        # First with one level of noise in all entries. That overstates badly scaled rows and
-        # columns, so it stands only where it is harmless.
-        misfit = math.hypot(0.0 if inverse.has_full_row_rank else residual, problem.outside)
-        level = place.eps * (rhs.norm + operator.typical_value * norm(y)) / math.sqrt(inverse.rank)
-        tilt = (
-            place.eps
-            * operator.typical_value
-            * misfit
-            * in_y
-            / math.sqrt(bounded(operator.equations))
-        )
-        growth = max(relative(in_y, norm(y)), relative(in_x, size))
-        is_harmless = (level + tilt) * roundoff.amplification * growth < place.eps**0.6
-        if is_harmless and inverse.has_full_row_rank and not variables.weights_rows:
-            return 0.0, 0.0  # The correction is itself a sample of it.
-        if is_harmless or not place.has_room(4 * operator.dense_workspace * place.itemsize):
-            level += tilt * roundoff.amplification / math.sqrt(inverse.rank)
-            return level * in_y, level * in_x
-
-        if misfit and self._is_beyond_first_order:
-            return level * in_y * math.sqrt(inverse.rank), level * in_x * math.sqrt(inverse.rank)
-        samples = min(max(_NOISE_SAMPLES // operator.equations, 1), 4)
-        draws = fixed_noise(place, samples, operator.equations, stream=2)
-        change = (roundoff.of_rhs(problem.rhs.row) + roundoff.of_image(y)) * draws
-        coordinates = inverse.coordinates_of_rows(change)
-        if misfit:
-            # The roundoff in r can dwarf the true misfit, but lies mostly in the range of L.
-            r = rhs.row - operator.apply_dense(y)
-            r = r - operator.apply_dense(inverse.preimage(inverse.coordinates_of_rows(r)))
-            # What is left of Lᴴr shows the tilt that the factorisation has added.
-            draws = fixed_noise(place, samples, operator.unknowns, stream=1)
-            gradient = self._tilt(roundoff, r) * draws + operator.H.apply_dense(r)
-            coordinates = coordinates + inverse.coordinates_of_gradient(gradient)
-        noise = inverse.preimage(coordinates) / samples**0.5
-        return norm(noise, strict=False), norm(inverse.in_x(noise), strict=False)
-
-    @property
-    def _is_beyond_first_order(self) -> bool:
-        """Whether the least singular value is a damping that is itself lost in L's roundoff."""
-        problem, damp = self.problem, self.problem.prepared.damp
-        is_least = 2 * damp * self._inverse.growth[1] > 1
-        return is_least and not is_clear(damp, problem.place.eps * problem.operator.typical_value)
-
-    def _tilt(self, roundoff: Roundoff, r: Array) -> Array:
-        """The size of each entry of ΔLᴴ r: roundoff tilts the range, and lets in the rest of F."""
-        problem = self.problem
-        tilt = roundoff.of_gradient(r)
-        if problem.outside:
-            data = problem.prepared.reduced
-            spread = problem.place.ones(*data.reduction.operator.rows) * problem.outside
-            rows = zero_padded(
-                spread / math.sqrt(bounded(data.given.equations)), problem.operator.rows
-            )
-            tilt = tilt + roundoff.of_gradient(as_row(rows))
-        return tilt
 
 
 class BoundingEstimator(Estimator):
@@ -325,10 +260,9 @@ class BoundingEstimator(Estimator):
         if may_overrate and (size := norm_of(y)):
             least = min(least, (self.problem.in_variables(variables).rhs.norm + seen.r.norm) / size)
         in_y = seen.r.norm / least
-        if (
-            not self.has_full_row_rank
-            and seen.r.norm > self.problem.place.eps**0.5 * self.problem.rhs.norm
-        ):
+        # Lᴴr bounds it better where there is a misfit, but keeps only half the digits.
+        has_misfit = seen.r.norm > math.sqrt(self.problem.place.eps) * self.problem.rhs.norm
+        if has_misfit and not self.has_full_row_rank:
             in_y = min(in_y, seen.r.normal / least**2)
         # The roundoff of a reduction lets in the rest of F, of which Lᴴr knows nothing. With many
         # modes that moves only the few directions that a train has.

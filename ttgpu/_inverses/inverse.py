@@ -13,7 +13,8 @@ from .._backend.forecast import Cost, Forecast, closest
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.normal import Normal
-from .._problem.equation import Equation, Residual
+from .._problem.equation import Equation
+from .._problem.residual import Residual
 from .._transforms.prepared import Prepared
 from .._transforms.rank import is_clear
 from .._transforms.variables import Variables

@@ -26,7 +26,8 @@ from .._tensors.tucker import Tucker
 from .._transforms.prepared import Prepared, Reduced, prepare
 from .._transforms.rewrites import zero_padded
 from .._transforms.variables import Variables
-from .equation import Equation, Residual, RightHandSide
+from .equation import Equation
+from .residual import Residual, RightHandSide
 
 Solution: TypeAlias = Tensor | Tucker
 

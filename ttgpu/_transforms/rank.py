@@ -28,6 +28,12 @@ def is_clear(values: Any, roundoff: Any) -> Any:
     return abs(values) > _CLEAR * roundoff
 
 
+def is_negligible(error: float, eps: float) -> bool:
+    """Whether a relative error is under a tenth of the default tolerance, about √eps, so that no
+    decision depends on its true size."""
+    return error < eps**0.6
+
+
 def numerical_rank(values: Array, size: int, roundoff: float = 0.0) -> tuple[int, float]:
     """How many singular values of a matrix with so many rows are not zero, and their condition
     number. `roundoff` is the error in one of its columns, which is at least that of the SVD."""

@@ -10,8 +10,8 @@ from ..._certify.survey import full_seconds, full_survey, quick_seconds, quick_s
 from ..._inverses.diagonal import jacobi
 from ..._operators.normal import Normal
 from ..._operators.operator import Operator
-from ..._problem.equation import LARGEST_DENSE
 from ..._problem.problem import Problem
+from ..._problem.residual import LARGEST_DENSE
 from ..._transforms.paper import best_triangles
 from ..._transforms.variables import Variables
 from ..._transforms.whitening import whitened

@@ -17,8 +17,9 @@ from ..._certify.spectrum import Spectrum, spectrum_of
 from ..._certify.survey import Survey
 from ..._operators.normal import Normal
 from ..._operators.operator import Operator
-from ..._problem.equation import Equation, RightHandSide
+from ..._problem.equation import Equation
 from ..._problem.problem import Problem
+from ..._problem.residual import RightHandSide
 from ..._tensors.cores import Cores, ranks_of
 from ..._tensors.forms import transformed
 from ..._transforms.rank import is_clear

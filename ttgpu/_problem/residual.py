@@ -1,0 +1,298 @@
+"""r = F − L(X) and its true norms, by the cheapest way that is accurate.
+
+There is a class for each form that r can take, and `residual_of` chooses among them by cost. Each
+quantity is computed when it is first asked for.
+"""
+
+import math
+from collections.abc import Callable
+
+from .._backend.arrays import Array, inner, real, squared_norm, to_host
+from .._backend.caching import cached_property, is_cached
+from .._backend.forecast import bounded
+from .._backend.scaling import exp2, norm
+from .._operators.normal import Normal
+from .._operators.operator import Operator
+from .._tensors.cores import Cores, flattened, full_ranks, interfaces, left_orthogonalised, ranks_of
+from .._tensors.forms import Tensor, as_cores, as_row
+from .._tensors.sums import assembled, distance_from_orthogonal, minus_orthogonal
+from .._tensors.truncation import Accuracy, decomposed
+from .sparse_residual import MatrixResidual, TrainResidual
+
+LARGEST_DENSE = 2**25  # entries
+_HOLDING = 100  # multiplications, which are as dear as an entry of a dense r that is held meanwhile
+_QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
+_CANCELLED = 1e-3  # of ‖F‖²: a square that is left with less has lost too many digits
+
+
+class RightHandSide:
+    """F in the form that it came in. The other form is built only for a solver that asks."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+        self.is_dense = not isinstance(tensor, list)
+
+    @cached_property
+    def cores(self) -> Cores:
+        """Left-orthogonal."""
+        if self.is_dense:
+            return decomposed(self.tensor, Accuracy(0.0))
+        return left_orthogonalised(self.tensor)
+
+    @cached_property
+    def row(self) -> Array:
+        return as_row(self.tensor)
+
+    @cached_property
+    def norm(self) -> float:
+        return norm(self.tensor if self.is_dense else self.cores[-1])
+
+
+def residual_of(
+    operator: Operator,
+    rhs: RightHandSide,
+    x: Tensor,
+    zero: "Residual",
+    twin: "Residual | None" = None,
+) -> "Residual":
+    """`zero` is the residual of X = 0."""
+    is_sparse = operator.has_large_mode and not operator.is_opaque
+    if is_sparse and isinstance(x, list) and not rhs.is_dense:
+        return _WithSparseModes(operator, rhs, x)
+    dense, in_cores = _dense_work(operator, rhs, x), _work_in_cores(operator, rhs, x)
+    residual = (Residual if dense < in_cores else _InCores)(operator, rhs, x, twin)
+    normal = Normal(operator)
+    if 4 * normal.work_by_blocks < min(dense, in_cores) and normal.workspace <= LARGEST_DENSE:
+        return _ByNormalOperator(residual, zero)
+    return residual
+
+
+def residual_of_zero(operator: Operator, rhs: RightHandSide) -> "Residual":
+    return (Residual if rhs.is_dense else _InCores)(operator, rhs, None)
+
+
+class Residual:
+    """As a dense row. None stands for X = 0."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        rhs: RightHandSide,
+        x: Tensor | None,
+        twin: "Residual | None" = None,
+    ) -> None:
+        self.operator, self.rhs, self.x = operator, rhs, x
+        self._twin = twin  # the same r in other variables, whose forms are shared
+
+    @cached_property
+    def row(self) -> Array:
+        if self._twin is not None:
+            return self._twin.row
+        if self.x is None:
+            return self.rhs.row
+        return self.rhs.row - self.operator.apply_dense(as_row(self.x))
+
+    @cached_property
+    def cores(self) -> Cores:
+        """Left-orthogonal, so that F and L(X) have already cancelled."""
+        if self._twin is not None:
+            return self._twin.cores
+        if self.x is None:
+            return self.rhs.cores
+        image = self.operator.apply_train(_with_room(self.operator, self.rhs, self.x))
+        *leading, last = minus_orthogonal(image, self.rhs.cores)
+        return [*leading, -last]
+
+    @cached_property
+    def norm(self) -> float:
+        return self.rhs.norm if self.x is None else norm(self.row)
+
+    @property
+    def lower_bound(self) -> float:
+        """On ‖r‖, for less work where there is a way."""
+        return self.norm
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Lᴴr, as a row."""
+        return self.operator.H.apply_dense(self.row)
+
+    @cached_property
+    def normal(self) -> float:
+        """‖Lᴴr‖."""
+        return norm(self.gradient)
+
+    @property
+    def normal_work(self) -> float:
+        """The multiplications that `normal` still needs, if it may be put off."""
+        is_known = is_cached(self, "normal") or is_cached(self, "gradient")
+        return 0 if is_known or self.operator.is_opaque else self._normal_work
+
+    @property
+    def _normal_work(self) -> float:
+        if isinstance(self.x, list) and not self.rhs.is_dense:
+            return 0  # To put it off would hold a dense r, and neither X nor F is.
+        return max(
+            bounded(self.operator.dense_work) - _HOLDING * bounded(self.operator.equations), 0
+        )
+
+
+class _InCores(Residual):
+    @cached_property
+    def norm(self) -> float:
+        if self.x is None:
+            return self.rhs.norm
+        images = self.operator.images_of(_with_room(self.operator, self.rhs, self.x))
+        return distance_from_orthogonal(images, self.rhs.cores)
+
+    @cached_property
+    def lower_bound(self) -> float:
+        """The part of r along F, which needs no QR."""
+        if is_cached(self, "norm") or not isinstance(self.x, list) or self.operator.cores is None:
+            return self.norm
+        image, size = assembled(self.operator.apply_train(self.x)), self.rhs.norm
+        *_, last = interfaces(self.rhs.cores, image)
+        overlap = complex(to_host(last.matrix)[0, 0]) * exp2(last.exponent)
+        return max(abs(size - overlap / size) - self.operator.place.eps**0.75 * size, 0.0)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return flattened(assembled(self.operator.H.apply_train(self.cores)))
+
+    @cached_property
+    def normal(self) -> float:
+        return self.operator.H.norm_of_image(self.cores)
+
+    @property
+    def _normal_work(self) -> float:
+        if not isinstance(self.x, list):
+            return super()._normal_work
+        return (
+            _work_in_cores(self.operator, self.rhs, self.x) / _QR_SLOWDOWN * self.operator.rank**2
+        )
+
+
+class _WithSparseModes(_InCores):
+    """Its norms never form the long cores of r."""
+
+    def __init__(self, operator: Operator, rhs: RightHandSide, x: Cores) -> None:
+        super().__init__(operator, rhs, x)
+        self._x = x
+
+    @cached_property
+    def _short(self) -> MatrixResidual | TrainResidual:
+        kind = MatrixResidual if len(self._x) == 2 else TrainResidual
+        return kind(self.operator, self.rhs.tensor, self._x)
+
+    @cached_property
+    def norm(self) -> float:
+        return self._short.norm
+
+    @cached_property
+    def lower_bound(self) -> float:
+        return self.norm
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.operator.H.apply_dense(self.row)
+
+    @cached_property
+    def normal(self) -> float:
+        return self._short.normal
+
+    @property
+    def _normal_work(self) -> float:
+        bond = max(_bonds(self.operator, self.rhs, self._x))
+        return sum(self.operator.columns) * (self.operator.terms * bond) ** 2
+
+
+class _ByNormalOperator(Residual):
+    """From LᴴL and LᴴF, without r. Where that cancels, the plain way takes over."""
+
+    def __init__(self, plain: Residual, zero: Residual) -> None:
+        super().__init__(plain.operator, plain.rhs, plain.x, plain)
+        self._plain, self._zero = plain, zero
+
+    @cached_property
+    def _expanded(self) -> tuple[float, Array] | None:
+        """‖r‖ and Lᴴr."""
+        x, image, whole = as_row(self.x), self._zero.gradient, self.rhs.norm**2
+        gradient = image - Normal(self.operator).operator.apply_dense(x)
+        square = whole - float(real(inner(x, image + gradient)))
+        is_clear = square >= _CANCELLED * (whole + self.operator.terms * float(squared_norm(x)))
+        return (math.sqrt(square), gradient) if is_clear else None
+
+    @cached_property
+    def norm(self) -> float:
+        return self._plain.norm if self._expanded is None else self._expanded[0]
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self._plain.gradient if self._expanded is None else self._expanded[1]
+
+    @cached_property
+    def normal(self) -> float:
+        return self._plain.normal if self._expanded is None else norm(self.gradient)
+
+    @property
+    def _normal_work(self) -> float:
+        return self._plain.normal_work if self._expanded is None else 0
+
+
+def _dense_work(operator: Operator, rhs: RightHandSide, x: Tensor) -> float:
+    fits = rhs.is_dense or operator.dense_workspace <= LARGEST_DENSE
+    if not fits and not isinstance(x, list):
+        fits = operator.place.has_room(operator.dense_workspace * operator.place.itemsize)
+    return Normal(operator).work_by_factors if fits else math.inf
+
+
+def _work_in_cores(operator: Operator, rhs: RightHandSide, x: Tensor) -> float:
+    is_small = operator.equations <= 4 * operator.unknowns  # r, beside a dense X
+    if rhs.is_dense or (is_small and not isinstance(x, list)):
+        return math.inf
+    bonds = _bonds(operator, rhs, x)
+    ranks = map(min, bonds, full_ranks(operator.rows))
+    return _QR_SLOWDOWN * sum(a * n * b * b for a, n, b in zip(ranks, operator.rows, bonds[1:-1]))
+
+
+def _bonds(operator: Operator, rhs: RightHandSide, x: Tensor) -> list[int]:
+    """Of the sum that r is formed from."""
+    own = ranks_of(x) if isinstance(x, list) else full_ranks(operator.columns)
+    return [a + operator.rank * b for a, b in zip(ranks_of(rhs.tensor), own)]
+
+
+def _with_room(operator: Operator, rhs: RightHandSide, x: Tensor) -> Cores:
+    """X as a train, once it is known that its residual can be held."""
+    bonds = _bonds(operator, rhs, x)
+    ranks = list(map(min, bonds, full_ranks(operator.rows)))
+    sizes = [a * n * b for a, n, b in zip(ranks, operator.rows, bonds[1:-1])]
+    operator.place.require(
+        2 * sum(sizes) + 4 * max(sizes, default=0),
+        f"A residual of rank {max(ranks)}",
+        "Set max_rank, or loosen the tolerance",
+    )
+    return as_cores(x)
+
+
+class TwinResidual(Residual):
+    """The same r for another operator, whose Y is computed only if Lᴴr is asked for."""
+
+    def __init__(self, zero: Residual, y: Callable[[], Tensor], twin: Residual) -> None:
+        super().__init__(zero.operator, zero.rhs, None, twin)
+        self._same, self._y, self._zero = twin, y, zero
+
+    @cached_property
+    def _own(self) -> Residual:
+        return residual_of(self.operator, self.rhs, self._y(), self._zero, self._same)
+
+    @cached_property
+    def norm(self) -> float:
+        return self._same.norm
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self._own.gradient
+
+    @cached_property
+    def normal(self) -> float:
+        return self._own.normal
