@@ -173,10 +173,6 @@ ACCELERATORS = {
         unrotated,
         posed(gallery.convection_diffusion, 50, 8),
     ),
-    "fewer steps for a core that is ahead": (
-        off("_methods.amen.pace.Pace.steps_for", lambda self, *_: self.steps),
-        posed(gallery.quantized_poisson, 10, 2),
-    ),
     "threads": (off("_backend.threads._cores", lambda: 1), race(shifted.many_columns, 100, 20)),
 }
 

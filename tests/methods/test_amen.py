@@ -11,7 +11,7 @@ from bench.problems import correlated_terms, planted, random_train, relative_err
 from tests.oracles import dense, error, least_squares, normal, random_cores, residual_norms
 from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
-from ttgpu._methods.amen import local, sweep
+from ttgpu._methods.amen import sweep
 from ttgpu._operators.linear import operator_in
 from ttgpu._problem import equation
 from ttgpu._transforms.rewrites import normalised
@@ -155,15 +155,6 @@ def test_a_large_system_that_the_rank_has_stopped_is_not_squared():
     with pytest.warns(ttgpu.ConvergenceWarning, match="max_rank"):
         result = ttgpu.solve(*ttgpu.gallery.convection_diffusion(12, d=9), max_rank=5, seed=0)
     assert (result.method, result.relative_residual < 1e-4) == ("amen-square", True)
-
-
-def test_cores_that_have_settled_are_not_solved_again(monkeypatch):
-    solves, gmres = [], local.gmres
-    monkeypatch.setattr(local, "gmres", lambda *a: solves.append(a[-1]) or gmres(*a))
-    terms, F = real.cascade(16, step=1)  # The signal reaches only the first few species.
-    result = ttgpu.solve(terms, F, rtol=1e-6, seed=0)
-    assert relative_error(KroneckerSum(terms) @ result.x, F) < 1e-6
-    assert 0 < len(solves) < 0.6 * 16 * result.iterations
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ A second train Z follows the residual. Each interface tests against the basis of
 side by side, so one product gives the local residual, the enrichment and the next core of Z.
 """
 
-import copy
 import enum
 import itertools
 import math
@@ -72,7 +71,7 @@ class _Visit(NamedTuple):
     """Squared norms of residuals, left on the device."""
 
     whole: Array  # against the bases of X and Z
-    progress: list[Array]  # before and after a local solve that took all its steps, or nothing
+    progress: list[Array]  # before and after an iterative local solve, or nothing
     fitted: Array | None
     rank: int
 
@@ -176,11 +175,11 @@ class Sweeper:
     def sweep(self, cut: float, kind: Kind) -> Sweep:
         """Each truncation may add `cut` to the residual."""
         before = list(self._cores), list(self._bonds), list(self._followers)
-        pace = copy.copy(self._pace)
+        steps = self._pace.steps
         with cuda.unchecked(self._cores[0]):  # A decomposition that fails spoils the residual.
             sweep = self._swept(cut, kind)
         if not math.isfinite(sweep.residual):
-            (self._cores, self._bonds, self._followers), self._pace = before, pace
+            (self._cores, self._bonds, self._followers), self._pace.steps = before, steps
             for site in (*self._sites, *self._other_sites):
                 site.rotation = None
             sweep = self._swept(cut, kind)
@@ -219,7 +218,7 @@ class Sweeper:
         galerkin = operator.against_trial_bases()
         inside = target[:rows, :following] - galerkin(x)
         asked = squared_norm(inside)
-        local, correction, progress = self._solve(k, galerkin, inside, asked, cut)
+        local, correction, progress = self._solve(k, galerkin, inside, asked)
         x = x + correction
         if k == len(self._sites) - 1:
             self._cores[k] = reshape(x, *core.shape)
@@ -249,13 +248,10 @@ class Sweeper:
         return _Visit(squared_norm(residual), progress, None, kept)
 
     def _solve(
-        self, k: int, operator: LocalOperator, residual: Array, asked: Array, cut: float
+        self, k: int, operator: LocalOperator, residual: Array, asked: Array
     ) -> tuple[Jacobi, Array, list[Array]]:
         """The preconditioned operator at core k, a correction to that core, and its progress."""
-        pace, is_host = self._pace, self._place.is_host  # Elsewhere a read is a wait.
-        steps = pace.steps_for(float(asked), cut**2) if is_host else pace.steps
-        if not steps:
-            return Jacobi(operator), 0.0, []
+        steps = self._pace.steps
         if not self._is_hermitian and k == len(self._sites) // 2 and steps > _TRIAL_STEPS:
             self._needs_bases = bases_help(operator, self._sites[k].rotation, residual, steps)
         local = self._preconditioned(k, operator)
@@ -265,9 +261,7 @@ class Sweeper:
         correction, left_over = local.solve(
             residual, steps, is_hermitian=self._is_hermitian, is_singular=self._is_singular
         )
-        if is_host:
-            pace.note(float(left_over))
-        return local, correction, [asked, left_over] if steps == pace.steps else []
+        return local, correction, [asked, left_over]
 
     def _truncated(
         self, local: Jacobi, x: Array, energy: Array, cut: float, kind: Kind
