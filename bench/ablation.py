@@ -110,7 +110,7 @@ METHODS = {
     "dense SVD": posed(functools.partial(gaussian, twice=True), 4, 16, 16),
     "sparse LU for each column": race(shifted.stokes_stages, 64),
     "CG or BiCGStab with the diagonal": race(grids.graph_alignment, 1200),
-    "CG or BiCGStab with the nearby inverse": race(literature.isogeometric, 16),
+    "CG or BiCGStab with a separable inverse": race(literature.isogeometric, 16),
     "reduced basis": race(shifted.membrane_sweep, 70, 300),
     "low-rank ADI": race(gramians.spring_damper, 5000),
     "projection": posed(poisson, 2000, 3, rtol=1e-6),

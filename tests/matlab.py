@@ -13,7 +13,7 @@ def cell(items):
     return array
 
 
-def save_v73(path, variables):
+def save_v73(path, preconditioner):
     """As MATLAB does: HDF5 behind a 512-byte header, with axes reversed."""
     names = itertools.count()
 
@@ -35,7 +35,7 @@ def save_v73(path, variables):
         return node
 
     with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
+        for name, value in preconditioner.items():
             put(file, name, value)
     with open(path, "r+b") as raw:
         raw.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")

@@ -8,7 +8,7 @@ import time
 import warnings
 
 import ttgpu
-from ttgpu._backend.forecast import closest
+from ttgpu._backend.forecast import best_forecast
 from ttgpu._driver import plan
 
 PATIENCE = 20  # seconds, after which a solve is asked to stop
@@ -65,7 +65,7 @@ class _Within:
         return getattr(self._method, name)
 
     def cost(self, problem, goal):
-        cost = closest(self._method.cost(problem, goal), self._seconds, problem.place)
+        cost = best_forecast(self._method.cost(problem, goal), self._seconds, problem.place)
         if isinstance(cost, str):
             return cost
         is_quick = cost.setup < self._seconds and not cost.closer

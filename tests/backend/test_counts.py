@@ -41,7 +41,7 @@ def test_tall_factors_are_uploaded_once():
 
 @pytest.mark.parametrize(
     ("title", "wind", "operations", "waits"),
-    [("the diagonal", 0, 45, 2), ("the diagonal", 9, 200, 2), ("nearby", 9, 350, 2)],
+    [("the diagonal", 0, 45, 2), ("the diagonal", 9, 200, 2), ("separable", 9, 350, 2)],
 )
 def test_a_krylov_step_waits_only_for_its_residual(only, title, wind, operations, waits):
     only(title)

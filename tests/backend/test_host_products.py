@@ -11,7 +11,7 @@ from ttgpu._backend import lapack, threads
 from ttgpu._backend.place import HOST, Place
 from ttgpu._operators import assembly, factors
 from ttgpu._operators.linear import operator_in
-from ttgpu._transforms.variables import Change, Variables
+from ttgpu._transforms.preconditioner import Change, Preconditioner
 
 
 def banded(rng, n, offsets, dtype):
@@ -84,14 +84,14 @@ def test_a_band_with_an_update_takes_many_fibres(rng):
 def test_a_change_of_variables_is_applied_apart_from_sparse_factors(rng, kind):
     terms = [[banded(rng, n, [-2, 0, 1], kind)[1:] for n in (200, 150)] for _ in range(4)]
     rights = [normal(rng, (n, n - 1), kind) for n in (200, 150)]
-    variables = Variables(on_host(terms), list(map(Change, rights)))
+    preconditioner = Preconditioner(on_host(terms), list(map(Change, rights)))
     changed = [(a @ rights[0], b @ rights[1]) for a, b in terms]
     Y = normal(rng, (2, 199, 149), kind)
-    assert variables._goes_through_x
+    assert preconditioner._goes_through_x
     image = sum(a @ Y @ b.T for a, b in changed)
-    assert error(variables.apply(Y.reshape(2, -1)), image.reshape(2, -1)) < 1e-14
+    assert error(preconditioner.apply(Y.reshape(2, -1)), image.reshape(2, -1)) < 1e-14
     gradient = sum(a.conj().T @ Y @ b.conj() for a, b in changed)
-    assert error(variables.apply_adjoint(Y.reshape(2, -1)), gradient.reshape(2, -1)) < 1e-14
+    assert error(preconditioner.apply_adjoint(Y.reshape(2, -1)), gradient.reshape(2, -1)) < 1e-14
 
 
 @pytest.mark.parametrize("kind", [float, complex])

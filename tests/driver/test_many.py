@@ -53,7 +53,7 @@ def near_identity(rng, kind, is_hermitian):
 
 @pytest.mark.parametrize("kind", [float, complex])
 @pytest.mark.parametrize("recurrence", ["cg", "bicgstab"])
-@pytest.mark.parametrize("preconditioner", ["the diagonal", "the nearby inverse"])
+@pytest.mark.parametrize("preconditioner", ["the diagonal", "a separable inverse"])
 def test_krylov_methods_take_right_hand_sides_of_any_size(
     only, backend, rng, preconditioner, recurrence, kind
 ):

@@ -77,8 +77,8 @@ def test_a_slow_hope_gives_way_to_a_rival_which_starts_from_its_iterate(monkeypa
 
 
 def test_a_stall_ends_a_method_and_not_the_solve(monkeypatch):
-    stalling, sure = Paced("stalling", 0.1, stalls_after=2), Paced("sure", 0.0, 1e6, None)
-    assert counts(monkeypatch, stalling, sure) == [2, 1]
+    stalling, direct = Paced("stalling", 0.1, stalls_after=2), Paced("sure", 0.0, 1e6, None)
+    assert counts(monkeypatch, stalling, direct) == [2, 1]
 
 
 def test_without_a_sure_method_a_hope_goes_on_while_it_makes_progress(monkeypatch):
@@ -274,7 +274,7 @@ def test_explain_takes_a_masked_array_as_solve_does(rng):
 @pytest.mark.parametrize(("miss", "left"), [(2, []), (5, ["near"]), (1e3, ["near", "dear"])])
 def test_an_inner_solve_pays_for_a_second_method_in_proportion_to_its_miss(miss, left):
     rough = schedule.Roughly({"dear": 50.0, "first": 1.0, "near": 1.5}, None)
-    first, by = rough.next(), types.SimpleNamespace(excess=lambda _: miss)
+    first, by = rough.next(), types.SimpleNamespace(shortfall=lambda _: miss)
     first.note(Step("first", None))
     rough.ended(first, Status.MAXITER, None, by)
     assert [contender.method for contender in rough.open] == left

@@ -78,7 +78,7 @@ def test_a_sylvester_equation_large_enough_to_be_halved(only, backend, rng, kind
 
 
 def test_a_system_near_a_pencil_takes_few_steps(only, backend, rng):
-    only("nearby")
+    only("separable")
     n = 50
     L = (2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)) * n**2
     terms = [[L, np.eye(n)], [np.eye(n), L], [np.diag(10 * rng.random(n)) for _ in range(2)]]

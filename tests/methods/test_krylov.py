@@ -20,7 +20,7 @@ def three_terms(rng, dtype, kind):
     return [[sign * graded[0], *graded[1:]], *terms], normal(rng, shape, dtype)
 
 
-@pytest.mark.parametrize("preconditioner", ["the diagonal", "the nearby inverse"])
+@pytest.mark.parametrize("preconditioner", ["the diagonal", "a separable inverse"])
 @pytest.mark.parametrize("kind", ["definite", "negative", "general"])
 def test_the_recurrence_fits_the_operator(only, backend, dtype, rng, preconditioner, kind):
     only(preconditioner)

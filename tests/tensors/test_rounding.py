@@ -108,6 +108,6 @@ def test_where_no_sketch_pays_the_ranks_are_those_of_qr(rng, tol, kind, numbers)
         "dependent": [a, b, a * 2],
         "cancelling": [a * 1e4, b, a * -1e4],
     }[kind]
-    quick, sure = (round_sum(trains, tol, method=m, seed=0) for m in ("randomized", "qr"))
-    assert quick.ranks == sure.ranks
+    quick, direct = (round_sum(trains, tol, method=m, seed=0) for m in ("randomized", "qr"))
+    assert quick.ranks == direct.ranks
     assert error(quick.full(), sum(t.full() for t in trains)) <= tol

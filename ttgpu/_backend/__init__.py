@@ -1,1 +1,1 @@
-"""The lowest floor: array libraries, devices, and the few calls outside the array API."""
+"""The lowest layer: array libraries, devices, and the few calls outside the array API."""

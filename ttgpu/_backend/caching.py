@@ -22,20 +22,20 @@ class cached_property(Generic[_Value]):
 
 class _HasCache(Protocol):
     @property
-    def memo(self) -> dict[object, Any]: ...
+    def cache(self) -> dict[object, Any]: ...
 
 
 _Owner = TypeVar("_Owner", bound=_HasCache)
 
 
-def kept(build: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
+def cached(build: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
     """Makes a function of an operator run once, and its value live as long as that operator."""
 
     @functools.wraps(build)
     def look_up(owner: _Owner) -> _Value:
-        if look_up not in owner.memo:
-            owner.memo.setdefault(look_up, build(owner))  # Another thread may have been first.
-        return owner.memo[look_up]
+        if look_up not in owner.cache:
+            owner.cache.setdefault(look_up, build(owner))  # Another thread may have been first.
+        return owner.cache[look_up]
 
     return look_up
 

@@ -70,15 +70,15 @@ def seconds(
 class Cost:
     """In seconds and bytes.
 
-    Where a good forecast itself takes work, a lower bound stands in for it, and `closer` does that
+    Where a good forecast itself takes work, a lower bound stands in for it, and `refined` does that
     work. So nothing is analysed that has no chance to be chosen.
     """
 
     setup: float
     step: float = 0.0
-    steps: float = 1.0  # only a guess, unless the method is sure
+    steps: float = 1.0  # only a guess, unless the method is direct
     bytes: float = 0.0
-    closer: "Callable[[], Forecast] | None" = None
+    refined: "Callable[[], Forecast] | None" = None
 
     @property
     def seconds(self) -> float:
@@ -88,11 +88,13 @@ class Cost:
 Forecast: TypeAlias = Cost | str  # or the reason why a method does not apply
 
 
-def closest(forecast: Forecast, limit: float = math.inf, place: Place | None = None) -> Forecast:
+def best_forecast(
+    forecast: Forecast, limit: float = math.inf, place: Place | None = None
+) -> Forecast:
     """The best forecast there is, or a lower bound that is over `limit` seconds, or for which
     there is no room in `place`."""
-    while isinstance(forecast, Cost) and forecast.closer and forecast.seconds <= limit:
+    while isinstance(forecast, Cost) and forecast.refined and forecast.seconds <= limit:
         if place is not None and not place.has_room(forecast.bytes):
             break
-        forecast = forecast.closer()
+        forecast = forecast.refined()
     return forecast

@@ -160,14 +160,17 @@ def cholesky(matrix: Array) -> Array | None:
         return None
 
 
-def equilibration(energies: Array) -> tuple[Array, Array]:
+def equilibration(squared_norms: Array) -> tuple[Array, Array]:
     """Scales for the rows and columns of a matrix, given its squared entries, that bring them
     near unit norm (Ruiz, 2001). They are powers of two, and equal if the matrix is symmetric."""
-    xp, most = namespace(energies), float(finfo(energies).max) ** 0.6  # Subnormals would overflow.
-    rows, columns = xp.ones_like(energies[:, 0]), xp.ones_like(energies[0, :])
+    xp, most = (
+        namespace(squared_norms),
+        float(finfo(squared_norms).max) ** 0.6,
+    )  # Subnormals would overflow.
+    rows, columns = xp.ones_like(squared_norms[:, 0]), xp.ones_like(squared_norms[0, :])
     for _ in range(_EQUILIBRATION_STEPS):
-        sums = rows * (energies @ columns), columns * (rows @ energies)
-        if isinstance(energies, np.ndarray) and all(s.max() < 4 * s.min() for s in sums):
+        sums = rows * (squared_norms @ columns), columns * (rows @ squared_norms)
+        if isinstance(squared_norms, np.ndarray) and all(s.max() < 4 * s.min() for s in sums):
             break  # Elsewhere this read would cost more than the steps that it saves.
         rows, columns = (
             xp.clip(scale / xp.sqrt(or_one(total)), max=most)

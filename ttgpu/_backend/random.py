@@ -10,7 +10,7 @@ from .arrays import Array, reshape
 from .place import Place
 
 Seed: TypeAlias = int | np.random.Generator | None
-_KEPT = 2**12  # draws. To make a generator takes longer than to copy so many.
+_CACHED_DRAWS = 2**12  # draws. To make a generator takes longer than to copy so many.
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -43,11 +43,11 @@ class Gaussians:
 
 def fixed_noise(place: Place, *shape: int, stream: int = 0) -> Array:
     """Standard normal entries for an estimate, which must not vary with the user's seed."""
-    if (size := math.prod(shape)) > _KEPT:
+    if (size := math.prod(shape)) > _CACHED_DRAWS:
         return place.put(np.random.default_rng(stream).standard_normal(shape, np.float32))
     return place.put(_first_draws(stream)[:size].reshape(shape).copy())
 
 
 @functools.lru_cache(maxsize=8)
 def _first_draws(stream: int) -> np.ndarray:
-    return np.random.default_rng(stream).standard_normal(_KEPT, np.float32)
+    return np.random.default_rng(stream).standard_normal(_CACHED_DRAWS, np.float32)

@@ -144,5 +144,9 @@ def least_eigenvector_by_products(
 
 
 def _root_of(weights: np.ndarray) -> np.ndarray:
-    energies, mixtures = np.linalg.eigh(weights)
-    return (mixtures * np.sqrt(abs(energies))).conj().T[energies >= 1e-15 * energies[-1]]
+    squared_norms, mixtures = np.linalg.eigh(weights)
+    return (
+        (mixtures * np.sqrt(abs(squared_norms)))
+        .conj()
+        .T[squared_norms >= 1e-15 * squared_norms[-1]]
+    )

@@ -15,8 +15,8 @@ from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.normal import Normal
 from .._operators.operator import Operator
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.rank import is_clear
-from .._transforms.variables import Variables
 from .spectrum import Spectrum
 
 _BUDGET = 4e9  # multiplications
@@ -37,10 +37,10 @@ def search_steps(operator: Operator) -> int:
 
 
 def with_cancellation(
-    spectrum: Spectrum, variables: Variables, scales: Array, steps: int
+    spectrum: Spectrum, preconditioner: Preconditioner, scales: Array, steps: int
 ) -> Spectrum:
     """`spectrum`, lowered to what so many steps find. `scales` are those of Jacobi's method."""
-    operator = variables.operator
+    operator = preconditioner.operator
     noise = fixed_noise(operator.place, 1, operator.unknowns)
     least, is_settled = _least_met(operator, noise, scales**2, steps, _VANISHED, spectrum.typical)
     if not is_clear(least, _BY_GRAM * operator.place.eps * spectrum.typical):

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backend.caching import cached_property
-from .._backend.forecast import UNNOTICED, Cost, closest
+from .._backend.forecast import UNNOTICED, Cost, best_forecast
 from .._backend.scaling import relative
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
 from .._tensors.forms import Tensor, norm_of
 from .._tensors.tucker import Tucker, train_of
 from .._transforms.rank import is_clear, is_negligible
-from .estimators import Estimator, ExactEstimator, Seen, SurveyEstimator
-from .survey import full_seconds, full_survey
+from .condition import full_estimate, full_seconds
+from .estimators import Estimator, ExactEstimator, SearchingEstimator, Seen
 
 _SOLVES = 3  # that an estimate takes
 
@@ -32,13 +32,13 @@ class Findings:
 
 
 def cheapest_estimator(problem: Problem) -> Callable[[], Estimator]:
-    """By an exact inverse, where one costs hardly more than to survey the singular values."""
+    """By an exact inverse, where one costs hardly more than to estimate the singular values."""
 
     @functools.cache
     def estimator() -> Estimator:
         prepared = problem.prepared
         limit = UNNOTICED + full_seconds(prepared)
-        costs = ((closest(each.cost(prepared), limit), each) for each in FACTORISATIONS)
+        costs = ((best_forecast(each.cost(prepared), limit), each) for each in FACTORISATIONS)
         cheap = {
             each: cost.setup + _SOLVES * cost.step for cost, each in costs if isinstance(cost, Cost)
         }
@@ -46,7 +46,7 @@ def cheapest_estimator(problem: Problem) -> Callable[[], Estimator]:
             inverse = factorisation.inverse(prepared) if cheap[factorisation] <= limit else None
             if inverse is not None and inverse.is_exact:
                 return ExactEstimator(problem, factorisation, inverse)
-        return SurveyEstimator(problem, full_survey(prepared))
+        return SearchingEstimator(problem, full_estimate(prepared))
 
     return estimator
 
@@ -125,7 +125,7 @@ class Certificate:
         estimator = self.estimator
         if estimator.is_blurred:
             return math.inf
-        return estimator.error(self.tensor, self._seen) + estimator.variables.roundoff
+        return estimator.error(self.tensor, self._seen) + estimator.preconditioner.roundoff
 
     @cached_property
     def roundoff(self) -> float:

@@ -27,7 +27,7 @@ class BestFit:
     def wanted_error(self) -> float:
         return min(self.tolerated_error, 1e3 * self.rtol)
 
-    def excess(self, found: Certificate) -> float:
+    def shortfall(self, found: Certificate) -> float:
         """By what factor a solution misses the aim."""
         if found.problem.is_trivial or found.residual == 0:
             return 0.0
@@ -42,7 +42,7 @@ class BestFit:
         return max(found.error / self.tolerated_error, 1.0) if may_improve else 1.0
 
     def is_converged(self, found: Certificate) -> bool:
-        fits = self.excess(found) <= 1 or (
+        fits = self.shortfall(found) <= 1 or (
             self.rtol > 0 and found.fit_error <= self._allowed(found)
         )
         return fits and found.uncertainty <= self._allowed(found)
@@ -104,29 +104,29 @@ class BestFit:
 class PapersRule(BestFit):
     """The stopping rule of Algorithm 1: ‖r‖ ≤ rtol‖F‖ or ‖Lᴴr‖ ≤ rtol‖LᴴF‖."""
 
-    def excess(self, found: Certificate) -> float:
+    def shortfall(self, found: Certificate) -> float:
         reached = found.problem.relative_residual(found.residual)
         if reached > self.rtol:
             reached = min(reached, found.problem.relative_normal(found.normal))
         return relative(reached, self.rtol)
 
     def is_converged(self, found: Certificate) -> bool:
-        return self.excess(found) <= 1 and found.uncertainty <= self._allowed(found)
+        return self.shortfall(found) <= 1 and found.uncertainty <= self._allowed(found)
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
         if _are_tied(new, old):
             return new.normal < old.normal
-        return new.residual < old.residual or self.excess(new) <= 1
+        return new.residual < old.residual or self.shortfall(new) <= 1
 
 
 class ResidualOnly(BestFit):
     """For a system that is solved on the way to another."""
 
-    def excess(self, found: Certificate) -> float:
+    def shortfall(self, found: Certificate) -> float:
         return relative(found.residual, self.rtol * found.problem.rhs.norm)
 
     def is_converged(self, found: Certificate) -> bool:
-        return self.excess(found) <= 1
+        return self.shortfall(found) <= 1
 
     def is_doubtful(self, found: Certificate) -> bool:
         return False

@@ -19,16 +19,18 @@ from .._problem.problem import Problem
 from .._problem.residual import LARGEST_DENSE, Residual, RightHandSide
 from .._tensors.cores import shape_of
 from .._tensors.forms import Tensor, as_row, distance, norm_of, stored_entries
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared, in_double_precision
 from .._transforms.rank import is_blurred, is_clear, is_negligible
-from .._transforms.variables import Variables
 from .._transforms.whitening import whitened
+from .condition import ConditionEstimate, estimate_after
 from .perturbation import Perturbation
 from .spectrum import Spectrum
-from .survey import Survey, survey_after
 
 _FIT_SLACK = 10  # The bound on ‖Πr‖ is reached only if all of it lies in the weakest direction.
-_BLIND = 10  # A survey that overrates the least singular value by this factor is worthless.
+_BLIND = (
+    10  # A condition estimate that overrates the least singular value by this factor is worthless.
+)
 _GUESS_SLACK = 30  # by which a residual may grow more than noise does
 
 
@@ -40,9 +42,9 @@ class Seen(NamedTuple):
 
 
 class Estimator(ABC):
-    """`seen` carries a residual into `variables`, where `fit_error` and `error` measure it."""
+    """`seen` carries a residual into `preconditioner`, where `fit_error` and `error` measure it."""
 
-    variables: Variables
+    preconditioner: Preconditioner
     has_full_row_rank: bool  # Then the error in the fit is the residual.
     sees_kernel = True  # whether `error` counts the part of X in a kernel
 
@@ -53,13 +55,17 @@ class Estimator(ABC):
     def seen(self, x: Tensor | None, residual: Residual) -> Seen: ...
 
     def _carried(self, x: Tensor | None, residual: Residual) -> Residual:
-        if self.variables.is_trivial:
+        if self.preconditioner.is_trivial:
             return residual
-        equation = self.problem.in_variables(self.variables)
+        equation = self.problem.preconditioned(self.preconditioner)
         if x is None:
             return equation.zero
-        y = functools.partial(self.variables.to_y, x)
-        return equation.residual(y()) if self.variables.weights_rows else equation.twin(y, residual)
+        y = functools.partial(self.preconditioner.to_y, x)
+        return (
+            equation.residual(y())
+            if self.preconditioner.weights_rows
+            else equation.twin(y, residual)
+        )
 
     @property
     @abstractmethod
@@ -119,10 +125,10 @@ class ExactEstimator(Estimator):
 
     def __init__(self, problem: Problem, factorisation: Factorisation, inverse: Inverse) -> None:
         super().__init__(problem)
-        self._factorisation, self._inverse, self.variables = (
+        self._factorisation, self._inverse, self.preconditioner = (
             factorisation,
             inverse,
-            inverse.variables,
+            inverse.preconditioner,
         )
         self.has_full_row_rank = inverse.has_full_row_rank or (
             problem.prepared.is_square and self.is_blurred
@@ -137,9 +143,9 @@ class ExactEstimator(Estimator):
     def is_blurred(self) -> bool:
         operator = self.problem.operator
         is_forced = (
-            self._inverse.has_full_row_rank and self.variables.operator.rows == operator.rows
+            self._inverse.has_full_row_rank and self.preconditioner.operator.rows == operator.rows
         )
-        condition = max(self._inverse.condition, self.variables.condition)
+        condition = max(self._inverse.condition, self.preconditioner.condition)
         return self.has_kernel and not is_forced and self._blurs(condition)
 
     @cached_property
@@ -161,11 +167,11 @@ class ExactEstimator(Estimator):
 
     def error(self, x: Tensor, seen: Seen) -> float:
         """‖L⁺r‖, plus the part of X in the kernel and the perturbation by roundoff."""
-        inverse, variables, dense = self._inverse, self.variables, as_row(x)
+        inverse, preconditioner, dense = self._inverse, self.preconditioner, as_row(x)
         guess = inverse.error_from_roundoff(seen.r.norm, dense)
         if is_negligible(_GUESS_SLACK * guess, self.problem.place.eps):
             return guess  # It is not worth a solve.
-        y = dense if variables.is_trivial else as_row(variables.to_y(x))
+        y = dense if preconditioner.is_trivial else as_row(preconditioner.to_y(x))
         correction = inverse.preimage(seen.coordinates)
         best = y + correction
         if inverse.nullity:
@@ -180,7 +186,9 @@ class ExactEstimator(Estimator):
             and not self.problem.place.is_single
         ):
             # The correction is mostly roundoff, which a train of this rank has no room for.
-            in_cores = (norm(correction) + noise_in_y) * variables.amplification(variables.to_y(x))
+            in_cores = (norm(correction) + noise_in_y) * preconditioner.amplification(
+                preconditioner.to_y(x)
+            )
             return relative(min(in_cores, apart + noise_in_x), norm(dense))
         return relative(apart + noise_in_x, min(norm(dense), norm(inverse.in_x(best))))
 
@@ -192,57 +200,63 @@ class ExactEstimator(Estimator):
 class BoundingEstimator(Estimator):
     """Divides ‖r‖ or ‖Lᴴr‖ by estimates of L's singular values."""
 
-    def __init__(self, problem: Problem, survey: Survey) -> None:
+    def __init__(self, problem: Problem, estimate: ConditionEstimate) -> None:
         super().__init__(problem)
-        self._survey, self.variables, self._spectrum = survey, survey.variables, survey.spectrum
-        self.sees_kernel = not (
-            self.variables.operator.is_wide or survey.is_off_kernel or survey.is_falling
+        self._estimate, self.preconditioner, self._spectrum = (
+            estimate,
+            estimate.preconditioner,
+            estimate.spectrum,
         )
-        self.has_full_row_rank = survey.has_full_row_rank or (
+        self.sees_kernel = not (
+            self.preconditioner.operator.is_wide or estimate.is_off_kernel or estimate.is_falling
+        )
+        self.has_full_row_rank = estimate.has_full_row_rank or (
             problem.prepared.is_square and self.is_blurred
         )
 
     @property
     def has_kernel(self) -> bool:
-        return not self._survey.is_unique or self.variables.drops_kernel
+        return not self._estimate.is_unique or self.preconditioner.drops_kernel
 
     @property
     def is_blurred(self) -> bool:
         spectrum = self._spectrum
         if spectrum.has_kernel:
             return self._blurs(spectrum.typical / spectrum.least)
-        return self.variables.drops_kernel and self._blurs(self.variables.condition)
+        return self.preconditioner.drops_kernel and self._blurs(self.preconditioner.condition)
 
     @cached_property
     def fit(self) -> float:
         if self.has_full_row_rank:
             return self.problem.rhs.norm
-        image = self.problem.in_variables(self.variables).zero.normal
+        image = self.problem.preconditioned(self.preconditioner).zero.normal
         return min(image / self._spectrum.typical, self.problem.rhs.norm)
 
     def knowing(self, least: float) -> Estimator:
         known = self._spectrum
-        if known.has_kernel or _BLIND * least * self.variables.amplification() >= known.least:
+        if known.has_kernel or _BLIND * least * self.preconditioner.amplification() >= known.least:
             return self
-        # The survey has missed it, so nothing tells how many more lie below.
+        # The condition estimate has missed it, so nothing tells how many more lie below.
         blurred = Spectrum(known.typical, self.problem.place.eps * known.typical, has_kernel=True)
-        return BoundingEstimator(self.problem, Survey(self.variables, blurred))
+        return BoundingEstimator(self.problem, ConditionEstimate(self.preconditioner, blurred))
 
     def _has_its_rank_in(self, double: Prepared) -> bool:
-        columns = self.variables.operator.columns
+        columns = self.preconditioner.operator.columns
         return not self._spectrum.has_kernel and whitened(double).operator.columns == columns
 
     @property
     def sensitivity(self) -> float:
-        return self.variables.amplification() / math.sqrt(
+        return self.preconditioner.amplification() / math.sqrt(
             self._spectrum.least * self._spectrum.typical
         )
 
     def seen(self, x: Tensor | None, residual: Residual) -> Seen:
-        if not self.variables.weights_rows or x is None or isinstance(x, list):
+        if not self.preconditioner.weights_rows or x is None or isinstance(x, list):
             return Seen(self._carried(x, residual))
-        weighted = self.variables.weighted(reshape(residual.row, *self.variables.original.rows))
-        return Seen(Equation(self.variables.operator, RightHandSide(weighted)).zero)
+        weighted = self.preconditioner.weighted(
+            reshape(residual.row, *self.preconditioner.original.rows)
+        )
+        return Seen(Equation(self.preconditioner.operator, RightHandSide(weighted)).zero)
 
     def fit_error(self, seen: Seen) -> float:
         return seen.r.normal / min(self._spectrum.typical, _FIT_SLACK * self._spectrum.least)
@@ -250,15 +264,17 @@ class BoundingEstimator(Estimator):
     def error(self, x: Tensor, seen: Seen) -> float:
         if self._spectrum.has_kernel:
             return math.inf  # Nothing tells how far X has gone along the kernel.
-        variables, spectrum = self.variables, self._spectrum
+        preconditioner, spectrum = self.preconditioner, self._spectrum
         # Y may show a lesser singular value than was found, unless there is only one term.
-        may_overrate = self.has_full_row_rank and variables.operator.terms > 1
+        may_overrate = self.has_full_row_rank and preconditioner.operator.terms > 1
         y, least = (
-            variables.to_y(x) if may_overrate or isinstance(x, list) else None,
+            preconditioner.to_y(x) if may_overrate or isinstance(x, list) else None,
             spectrum.least,
         )
         if may_overrate and (size := norm_of(y)):
-            least = min(least, (self.problem.in_variables(variables).rhs.norm + seen.r.norm) / size)
+            least = min(
+                least, (self.problem.preconditioned(preconditioner).rhs.norm + seen.r.norm) / size
+            )
         in_y = seen.r.norm / least
         # Lᴴr bounds it better where there is a misfit, but keeps only half the digits.
         has_misfit = seen.r.norm > math.sqrt(self.problem.place.eps) * self.problem.rhs.norm
@@ -266,31 +282,37 @@ class BoundingEstimator(Estimator):
             in_y = min(in_y, seen.r.normal / least**2)
         # The roundoff of a reduction lets in the rest of F, of which Lᴴr knows nothing. With many
         # modes that moves only the few directions that a train has.
-        if variables.operator.unknowns <= LARGEST_DENSE:
+        if preconditioner.operator.unknowns <= LARGEST_DENSE:
             rows = bounded(self.problem.prepared.reduced.given.equations)
-            tilt = variables.roundoff * spectrum.typical * self.problem.outside / math.sqrt(rows)
+            tilt = (
+                preconditioner.roundoff * spectrum.typical * self.problem.outside / math.sqrt(rows)
+            )
             in_y += tilt / least**2
-        in_kernel = distance(x, variables.to_x(variables.to_y(x))) if variables.drops_kernel else 0
-        return relative(in_y * variables.amplification(y) + in_kernel, norm_of(x))
+        in_kernel = (
+            distance(x, preconditioner.to_x(preconditioner.to_y(x)))
+            if preconditioner.drops_kernel
+            else 0
+        )
+        return relative(in_y * preconditioner.amplification(y) + in_kernel, norm_of(x))
 
 
-class SurveyEstimator(BoundingEstimator):
-    """With the survey of L itself, which can be taken further."""
+class SearchingEstimator(BoundingEstimator):
+    """With the condition estimate of L itself, which can be taken further."""
 
     def after(self, steps: int, *, has_least_norm: bool) -> Estimator:
-        survey = survey_after(self.problem.prepared, steps, has_least_norm=has_least_norm)
-        return self if survey is self._survey else BoundingEstimator(self.problem, survey)
+        estimate = estimate_after(self.problem.prepared, steps, has_least_norm=has_least_norm)
+        return self if estimate is self._estimate else BoundingEstimator(self.problem, estimate)
 
 
 def bounded_by(problem: Problem, least: float, *, has_kernel: bool = False) -> Estimator:
     """For a square system whose least singular value a method has seen."""
     spectrum = Spectrum(max(problem.operator.typical_value, least), least, has_kernel)
-    return BoundingEstimator(problem, Survey(Variables(problem.operator), spectrum))
+    return BoundingEstimator(problem, ConditionEstimate(Preconditioner(problem.operator), spectrum))
 
 
 def _nullity(inverse: Inverse) -> int:
-    variables = inverse.variables
-    return inverse.nullity + variables.original.unknowns - variables.operator.unknowns
+    preconditioner = inverse.preconditioner
+    return inverse.nullity + preconditioner.original.unknowns - preconditioner.operator.unknowns
 
 
 def _has_low_rank(x: Tensor) -> bool:

@@ -22,9 +22,9 @@ _NOISE_SAMPLES = 2**14  # entries; small problems get several samples of their r
 class Perturbation:
     def __init__(self, problem: Problem, inverse: Inverse) -> None:
         self._problem, self._inverse, self._place = problem, inverse, problem.place
-        self._operator = inverse.variables.operator
-        self._rhs = problem.in_variables(inverse.variables).rhs
-        self._roundoff = Roundoff(problem.prepared, inverse.variables)
+        self._operator = inverse.preconditioner.operator
+        self._rhs = problem.preconditioned(inverse.preconditioner).rhs
+        self._roundoff = Roundoff(problem.prepared, inverse.preconditioner)
 
     def of(self, y: Array, size: float, residual: float) -> tuple[float, float]:
         """‖ΔY‖ and ‖ΔX‖, where `size` is ‖X‖. One level of noise in all entries overstates badly
@@ -40,7 +40,7 @@ class Perturbation:
         is_harmless = is_negligible(
             (level + tilt) * self._roundoff.amplification * growth, place.eps
         )
-        if is_harmless and inverse.has_full_row_rank and not inverse.variables.weights_rows:
+        if is_harmless and inverse.has_full_row_rank and not inverse.preconditioner.weights_rows:
             return 0.0, 0.0  # The correction is itself a sample of it.
         if is_harmless or not place.has_room(4 * operator.dense_workspace * place.itemsize):
             level += tilt * self._roundoff.amplification / root

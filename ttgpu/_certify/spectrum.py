@@ -55,10 +55,10 @@ def spectrum_of(operator: Operator) -> Spectrum:
     ]
     typical = least = wiring.root_of_total(tables) or operator.place.eps
     images: list[np.ndarray] = [np.empty(0)] * len(modes)
-    energies = np.empty(0)
+    squared_norms = np.empty(0)
     for _ in range(_MOST_SWEEPS if operator.terms > 1 < len(modes) else 1):
         for j, weights in enumerate(wiring.weights_in_turn(tables)):
-            energies, vector = _least_pair(modes[j], weights)
+            squared_norms, vector = _least_pair(modes[j], weights)
             images[j] = np.stack([factor @ vector for factor in modes[j]])
             tables[j] = images[j].conj() @ images[j].T
         before, least = least, float(norm_of_sum([wiring.chained(images)]))
@@ -66,15 +66,15 @@ def spectrum_of(operator: Operator) -> Spectrum:
             break
     # With many modes the least value is tiny even if nothing cancels, so its terms judge it.
     uncancelled = wiring.root_of_total([np.diag(np.diagonal(table)) for table in tables])
-    last = math.sqrt(max(energies[0], 0) / energies[-1]) if energies[-1] > 0 else 0.0
+    last = math.sqrt(max(squared_norms[0], 0) / squared_norms[-1]) if squared_norms[-1] > 0 else 0.0
     eps, (smallest, cancelled) = operator.place.eps, _least_eigenvalues(given)
     is_regular = is_clear(least, eps * max(typical, scale)) or (
         is_clear(least, eps * uncancelled) and is_clear(last**2, eps)
     )
     if is_regular and is_clear(cancelled, eps * scale):
         return Spectrum(typical, min(least, max(smallest, eps * least)), has_kernel=False)
-    is_resolved = is_clear(abs(energies) ** 0.5, eps * energies[-1] ** 0.5)
-    resolved = energies[is_resolved & (energies > _RESOLVED / 10 * energies[-1])]
+    is_resolved = is_clear(abs(squared_norms) ** 0.5, eps * squared_norms[-1] ** 0.5)
+    resolved = squared_norms[is_resolved & (squared_norms > _RESOLVED / 10 * squared_norms[-1])]
     ratio = math.sqrt(resolved[0] / resolved[-1]) if len(resolved) else 1.0
     return Spectrum(typical, typical * ratio, has_kernel=True)
 
@@ -110,9 +110,11 @@ def _least_pair(
         return least_eigenvector_by_products(factors, weights)
     if is_sparse(factors[0]):
         return least_eigenvector(factors, weights)
-    energies, vectors = np.linalg.eigh(partial_trace(factors, weights))
-    if energies[0] > _RESOLVED * energies[-1]:
-        return energies, vectors[:, 0]
+    squared_norms, vectors = np.linalg.eigh(partial_trace(factors, weights))
+    if squared_norms[0] > _RESOLVED * squared_norms[-1]:
+        return squared_norms, vectors[:, 0]
     stacked = weighted_stack(factors, weights)
-    _, values, rows = np.linalg.svd(triangle(stacked), full_matrices=len(stacked) < len(energies))
+    _, values, rows = np.linalg.svd(
+        triangle(stacked), full_matrices=len(stacked) < len(squared_norms)
+    )
     return np.pad(values, (0, len(rows) - len(values)))[::-1] ** 2, rows[-1].conj()

@@ -14,7 +14,7 @@ from .._files.hints import Hints
 from .._files.labels import predictions_csv, write_csv
 from .._files.layout import Dialect
 from .._files.pairing import read_pair
-from .._files.samples import Samples
+from .._files.samples import SampleFile
 from .options import check_output, given, sketch_of
 
 _OPTIONS = (
@@ -70,7 +70,7 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _lined_up(answers: np.ndarray, queries: Samples) -> list[Any]:
+def _lined_up(answers: np.ndarray, queries: SampleFile) -> list[Any]:
     """With None for each query that was skipped."""
     if queries.is_complete is None:
         return answers.tolist()

@@ -2,7 +2,7 @@
 
 import math
 
-from .._backend.caching import kept
+from .._backend.caching import cached
 from .._backend.forecast import Cost
 from .._methods.protocol import Method, Step, Steps
 from .._transforms.prepared import Prepared
@@ -27,12 +27,12 @@ class Contender:
         self.steps: Steps | None = None
         self.last: Step | None = None
         self.spent = 0.0
-        self._least = math.inf  # excess since the last claim, after which the aim may have moved
+        self._least = math.inf  # shortfall since the last claim, after which the aim may have moved
         self._work: list[float] = []
         self._gained: list[float] = []  # digits, in all, by each step
 
     @property
-    def is_sure(self) -> bool:
+    def is_direct(self) -> bool:
         return self.method.limit is None
 
     @property
@@ -42,7 +42,7 @@ class Contender:
     @property
     def may_leap(self) -> bool:
         """A method of low rank can end abruptly, once its rank suffices. No forecast sees that."""
-        return not self.is_sure and self.last is not None and self.last.rank is not None
+        return not self.is_direct and self.last is not None and self.last.rank is not None
 
     @property
     def overrun(self) -> float:
@@ -50,9 +50,9 @@ class Contender:
         return max(self.spent / (self.cost.seconds or math.inf), 1.0)
 
     def note(self, step: Step) -> None:
-        is_lower = 0 < step.excess < self._least < math.inf
-        gain = math.log10(self._least / step.excess) if is_lower else 0.0
-        self.last, self._least = step, min(self._least, step.excess)
+        is_lower = 0 < step.shortfall < self._least < math.inf
+        gain = math.log10(self._least / step.shortfall) if is_lower else 0.0
+        self.last, self._least = step, min(self._least, step.shortfall)
         self._work.append(step.seconds)
         self._gained.append(gain + (self._gained[-1] if self._gained else 0.0))
 
@@ -64,7 +64,7 @@ class Contender:
         """At the pace of the later half of its steps, with its own guess for one more digit."""
         if self.last is None:
             return self.cost.seconds
-        if self.is_sure:
+        if self.is_direct:
             return 0.0  # It has paid for its factorisation.
         recent, gained = self._recent()
         root, earlier = math.sqrt(self._work[-1]), math.sqrt(self._work[-1 - recent])
@@ -98,8 +98,10 @@ class Contender:
 
     @property
     def _digits_left(self) -> float:
-        excess = self._least if self._least < math.inf or self.last is None else self.last.excess
-        return math.log10(min(excess, 1e30)) if excess > 1 else 0.0
+        shortfall = (
+            self._least if self._least < math.inf or self.last is None else self.last.shortfall
+        )
+        return math.log10(min(shortfall, 1e30)) if shortfall > 1 else 0.0
 
     def _recent(self) -> tuple[int, float]:
         recent = self.count // 2
@@ -130,6 +132,6 @@ class Budget:
         return max(_SPENT * direct / iterative.step, 1) if iterative.step else math.inf
 
 
-@kept
+@cached
 def _spent_on(prepared: Prepared) -> list[float]:
     return [0.0]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backend import pytorch
-from .._backend.forecast import Cost, Forecast, closest
+from .._backend.forecast import Cost, Forecast, best_forecast
 from .._backend.place import in_bytes
 from .._backend.random import generator
 from .._methods.protocol import Method
@@ -123,7 +123,7 @@ def _table(run: Run, methods: list[Method]) -> list[str]:
         costs.items(), key=lambda pair: (not problem.place.has_room(pair[1].bytes), pair[1].seconds)
     ):
         mark = "→" if first is not None and method == first.method else " "
-        kind, bound = "direct" if method.limit is None else "iterative", "≥ " * bool(cost.closer)
+        kind, bound = "direct" if method.limit is None else "iterative", "≥ " * bool(cost.refined)
         has_room = problem.place.has_room(cost.bytes)
         time = bound + _in_seconds(cost.seconds) if has_room else "no room"
         memory = bound + in_bytes(cost.bytes)
@@ -134,7 +134,7 @@ def _table(run: Run, methods: list[Method]) -> list[str]:
 
 def _forecast(method: Method, run: Run) -> Forecast:
     forecast = method.cost(run.problem, run.schedule.goal)
-    return closest(forecast, _WORTH_A_LOOK, run.problem.place)
+    return best_forecast(forecast, _WORTH_A_LOOK, run.problem.place)
 
 
 def _shape(sizes: tuple[int, ...]) -> str:

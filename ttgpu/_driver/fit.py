@@ -11,7 +11,7 @@ from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._backend.scaling import norm, relative
 from .._fitting.data import Data
-from .._fitting.factors import Basis, bases_of, changed
+from .._fitting.factors import ModeBasis, bases_of, changed
 from .._fitting.penalty import Penalty
 from .._fitting.search import Search
 from .._methods.protocol import Status
@@ -49,7 +49,7 @@ def fit(sampled: Sampled, settings: Settings, rng: np.random.Generator) -> Resul
 class _Units:
     """The sweeps see values and weights of unit size, and X in the variables of `bases`."""
 
-    bases: list[Basis]
+    bases: list[ModeBasis]
     value: float
     root: float
 

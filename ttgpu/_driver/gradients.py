@@ -161,14 +161,17 @@ def _solved(operator: Operator, rhs: Tensor, like: Run) -> Tensor:
 
 def _by_conjugate_gradients(prepared: Prepared, gradient: Array, run: Run) -> Array:
     """On the normal equations of general weights, which have no terms."""
-    variables, scales = jacobi(prepared).variables, jacobi(prepared).scales
-    normal, rhs = Normal(variables.operator).apply, reshape(variables.adjoint_to_y(gradient), 1, -1)
+    preconditioner, scales = jacobi(prepared).preconditioner, jacobi(prepared).scales
+    normal, rhs = (
+        Normal(preconditioner.operator).apply,
+        reshape(preconditioner.adjoint_to_y(gradient), 1, -1),
+    )
     goal = max(run.criterion.rtol / 100, 100 * run.problem.place.eps) * norm(rhs)
     steps = conjugate_gradients(normal, lambda r: scales**2 * r, 0 * rhs, rhs)
     y = next(s.x for k, s in enumerate(steps) if norm(s.residual) <= goal or k == _MOST_STEPS)
     if (left_over := norm(rhs - normal(y))) > 100 * goal:
         _warn_of_adjoint(left_over / norm(rhs))
-    return variables.to_x(reshape(y, *variables.operator.columns))
+    return preconditioner.to_x(reshape(y, *preconditioner.operator.columns))
 
 
 def _warn_of_adjoint(residual: float) -> None:

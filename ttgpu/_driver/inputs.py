@@ -14,7 +14,7 @@ from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import log_norm
 from .._fitting.samples import Samples
 from .._operators.kronecker import KroneckerSum, as_linear, sum_of
-from .._operators.linear import Linear, arrays_in, kept_with, operator_in, sized, sized_by
+from .._operators.linear import Linear, arrays_in, cached_with, operator_in, sized, sized_by
 from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .._operators.terms import Terms, checked_terms
@@ -156,8 +156,8 @@ class Inputs:
             reduced = Reduced(self.operator, skip=objective.roots is not None)
             return prepare(reduced, objective, placement.iteration)
         place = placement.reduction
-        reduced = kept_with(self.linear, (Reduced, place), lambda: Reduced(self.operator))
-        latest: dict[object, Prepared] = kept_with(self.linear, (Prepared, place), dict)
+        reduced = cached_with(self.linear, (Reduced, place), lambda: Reduced(self.operator))
+        latest: dict[object, Prepared] = cached_with(self.linear, (Prepared, place), dict)
         if objective.penalties:
             return prepare(reduced, objective, placement.iteration)
         if (

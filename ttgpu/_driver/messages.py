@@ -13,7 +13,7 @@ _ILL_POSED = 1e4  # the factor by which noise grows, beyond that of a well-scale
 def refusal(schedule: ByCost, is_direct: bool) -> str:
     """Why no method has taken a step."""
     remedy = "Use method='auto'." if is_direct else "Use float32, or a coarser problem."
-    reasons = [schedule.sure_method_needs(), str(schedule.failure or ""), remedy]
+    reasons = [schedule.direct_method_needs(), str(schedule.failure or ""), remedy]
     return " ".join([f"No {'exact ' * is_direct}method fits in memory.", *filter(None, reasons)])
 
 
@@ -25,7 +25,7 @@ def ending(run: Run, status: Status, methods: list[str]) -> str:
     tried = f"Tried: {', '.join(dict.fromkeys(methods))}."
     return " ".join(
         filter(
-            None, [said, tried, str(run.schedule.failure or ""), run.schedule.sure_method_needs()]
+            None, [said, tried, str(run.schedule.failure or ""), run.schedule.direct_method_needs()]
         )
     )
 

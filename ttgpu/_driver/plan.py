@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .._backend.forecast import Cost, closest
+from .._backend.forecast import Cost, best_forecast
 from .._certify.certificate import Certificate
 from .._certify.criteria import BestFit, PapersRule, ResidualOnly
 from .._certify.estimators import Estimator
@@ -15,7 +15,7 @@ from .._methods.columns.reduced_basis import ReducedBasis
 from .._methods.direct.one_term import OneTerm
 from .._methods.direct.refinement import Direct
 from .._methods.krylov.method import Krylov
-from .._methods.krylov.products import JACOBI, NEARBY
+from .._methods.krylov.products import JACOBI, SEPARABLE
 from .._methods.lsqr.method import DenseLSQR, PapersLSQR, TrainLSQR
 from .._methods.lsqr.options import LSQR
 from .._methods.newton.method import GaussNewton
@@ -27,13 +27,13 @@ from .run import Run
 from .schedule import ByCost, InTurn, Roughly
 
 # For a projected equation, which is solved roughly and often.
-_SMALL_METHODS: tuple[Method, ...] = (Krylov(NEARBY, limit=100), Sweeps(on_system=True, limit=6))
+_SMALL_METHODS: tuple[Method, ...] = (Krylov(SEPARABLE, limit=100), Sweeps(on_system=True, limit=6))
 
 
 def _solve_small(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Certificate, float]:
     """By the cheapest method, and by the next if that falls well short."""
     costs = {
-        method: closest(method.cost(problem, goal), place=problem.place)
+        method: best_forecast(method.cost(problem, goal), place=problem.place)
         for method in _SMALL_METHODS
     }
     fitting = {
@@ -51,7 +51,7 @@ METHODS: tuple[Method, ...] = (
     *map(Direct, FACTORISATIONS),
     Columns(),
     Krylov(JACOBI),
-    Krylov(NEARBY),
+    Krylov(SEPARABLE),
     ReducedBasis(),
     ADI(),
     Projection(on_system=True, solver=_solve_small),

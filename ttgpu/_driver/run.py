@@ -61,7 +61,7 @@ class Run:
         is_dear = self.problem.operator.has_large_mode and isinstance(self.schedule, ByCost)
         if is_poor and (is_dear or self.best.findings.is_regular):
             return self.problem.is_trivial
-        return self.criterion.excess(self.best) <= 1
+        return self.criterion.shortfall(self.best) <= 1
 
     def _step_in_turn(self, observe: Observer | None, maxiter: float) -> None:
         schedule, running = self.schedule, None
@@ -126,7 +126,7 @@ class Run:
         if self.criterion.is_better(claimed, self.best):
             self.best = claimed
         self._unchecked = None
-        return Verdict(claimed, self.best, self.criterion.excess)
+        return Verdict(claimed, self.best, self.criterion.shortfall)
 
     def _check_last_step(self) -> None:
         if self._unchecked is not None:

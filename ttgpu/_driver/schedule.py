@@ -15,15 +15,15 @@ from dataclasses import replace
 from .._backend.forecast import Cost, Forecast
 from .._backend.place import in_bytes
 from .._certify.certificate import Certificate
+from .._certify.condition import full_estimate, full_seconds, may_feign_kernel
 from .._certify.criteria import BestFit
-from .._certify.survey import full_seconds, full_survey, may_feign_kernel
 from .._methods.protocol import IF_SINGULAR, Goal, Method, Status, Step, Steps
 from .._problem.problem import Problem
 from .contender import Budget, Contender
 
 _AFTERTHOUGHT, _MOMENT = 5, 2.0  # times the work so far, and seconds
 _NEAR_MISS = 3  # times the aim
-_SURVEY_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
+_ESTIMATE_SHARE = 0.05  # of a factorisation, that may go to finding out whether it would break down
 
 
 class InTurn:
@@ -65,7 +65,7 @@ class InTurn:
     def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
         self.open.remove(contender)
         if self.open and (
-            by.excess(best) <= 1
+            by.shortfall(best) <= 1
             or by.is_beyond_precision(best)
             or (by.is_converged(best) and not by.is_doubtful(best))
         ):
@@ -87,10 +87,10 @@ class Roughly(InTurn):
         """One that is still far off gives way once it has spent what the next would cost."""
         self.spent += step.seconds
         rival = min((self._seconds[other.method] for other in self.open[1:]), default=math.inf)
-        return self.spent <= rival or step.excess < _NEAR_MISS
+        return self.spent <= rival or step.shortfall < _NEAR_MISS
 
     def ended(self, contender: Contender, status: Status, best: Certificate, by: BestFit) -> None:
-        miss = by.excess(best) if contender.count else math.inf
+        miss = by.shortfall(best) if contender.count else math.inf
         worth = miss * max(self.spent, self._seconds[contender.method]) * (miss >= _NEAR_MISS)
         self.open = [other for other in self.open[1:] if self._seconds[other.method] < worth]
 
@@ -140,10 +140,10 @@ class ByCost(InTurn):
             self.open.remove(contender)
             self._refused[contender.method] = cost
             return False
-        if cost.closer is None:
-            return not (contender.is_sure and self._finds_kernel_before(contender))
+        if cost.refined is None:
+            return not (contender.is_direct and self._finds_kernel_before(contender))
         try:
-            self._bid(contender.method, cost.closer())
+            self._bid(contender.method, cost.refined())
             self.open.remove(contender)
         except MemoryError as error:
             self.ran_out_of_memory(contender, error)
@@ -153,15 +153,15 @@ class ByCost(InTurn):
         self.open.remove(contender)
         self.failure = MemoryError(*error.args)  # Its traceback would hold on to that memory.
 
-    def sure_method_needs(self) -> str:
+    def direct_method_needs(self) -> str:
         """What the leanest of those that did not fit would take, or nothing if there is none."""
-        sure = {method: cost for method, cost in self._refused.items() if method.limit is None}
-        if not sure:
+        direct = {method: cost for method, cost in self._refused.items() if method.limit is None}
+        if not direct:
             return ""
-        method, place = min(sure, key=lambda each: sure[each].bytes), self._problem.place
-        bound = "at least " if sure[method].closer else ""
+        method, place = min(direct, key=lambda each: direct[each].bytes), self._problem.place
+        bound = "at least " if direct[method].refined else ""
         return (
-            f"The leanest exact method, {method.title}, needs {bound}{in_bytes(sure[method].bytes)}"
+            f"The leanest exact method, {method.title}, needs {bound}{in_bytes(direct[method].bytes)}"
             f", but {place.name} has {in_bytes(place.free_bytes())} free."
         )
 
@@ -170,13 +170,13 @@ class ByCost(InTurn):
     def _choice(self) -> Contender | None:
         limit = max(self._deadline - self.spent, 0.0)
         bids = sorted((c for c in self.open if c.seconds_left <= limit), key=_seconds_left)
-        sure = next((c for c in bids if c.is_sure), None)
-        iterative = self._whose_turn([c for c in bids if not c.is_sure])
-        if sure is None or iterative is None:
-            return sure or iterative
-        if self._budget.covers(iterative, sure):
+        direct = next((c for c in bids if c.is_direct), None)
+        iterative = self._whose_turn([c for c in bids if not c.is_direct])
+        if direct is None or iterative is None:
+            return direct or iterative
+        if self._budget.covers(iterative, direct):
             return iterative
-        return next((c for c in bids if c.may_leap and self._budget.allows_trial(sure)), sure)
+        return next((c for c in bids if c.may_leap and self._budget.allows_trial(direct)), direct)
 
     def _whose_turn(self, bids: list[Contender]) -> Contender | None:
         running = self._running
@@ -188,7 +188,7 @@ class ByCost(InTurn):
         work = step.seconds + contender.cost.setup * (contender.count == 1)
         contender.spent += work
         self._spend(work)
-        if not contender.is_sure:
+        if not contender.is_direct:
             self._budget.charge(work)
         return not (self.goal.rtol and contender.is_hopeless)
 
@@ -202,9 +202,9 @@ class ByCost(InTurn):
         return method if method and method.limit is None else None
 
     def steps_allowed(self, method: Method) -> float:
-        sure = min((c.cost.seconds for c in self.open if c.is_sure), default=math.inf)
+        direct = min((c.cost.seconds for c in self.open if c.is_direct), default=math.inf)
         own = next((c.cost for c in self.open if c.method == method), Cost(0.0))
-        return self._budget.steps(own, sure)
+        return self._budget.steps(own, direct)
 
     def lead_with(self, method: Method, steps: Steps) -> None:
         self._spend(sum(c.cost.seconds for c in self.open if c.method == method))
@@ -223,15 +223,15 @@ class ByCost(InTurn):
             self._bid(method, method.cost(self._problem, goal))
         return True
 
-    def _finds_kernel_before(self, sure: Contender) -> bool:
+    def _finds_kernel_before(self, direct: Contender) -> bool:
         """If iterations have failed, it is cheap to ask why before a long factorisation."""
         prepared = self._problem.prepared
         if not self._budget.spent or not self.goal.takes_as_regular(self._problem):
             return False
-        is_cheap = full_seconds(prepared) < _SURVEY_SHARE * sure.cost.seconds
+        is_cheap = full_seconds(prepared) < _ESTIMATE_SHARE * direct.cost.seconds
         if not is_cheap or may_feign_kernel(prepared):
             return False
-        return full_survey(prepared).spectrum.has_kernel and self._admit_singular(has_kernel=True)
+        return full_estimate(prepared).spectrum.has_kernel and self._admit_singular(has_kernel=True)
 
     # 5. The end.
 
@@ -242,9 +242,9 @@ class ByCost(InTurn):
         is_capped = self.goal.cap_binds(self._problem)
         is_converged = contender.count > 0 and by.is_converged(best)
         is_final = is_converged or (contender.count > 0 and by.is_beyond_precision(best))
-        if contender.is_sure and status is Status.CONVERGED:
+        if contender.is_direct and status is Status.CONVERGED:
             # Nothing beats an exact solution, but the best train of a rank is not its truncation.
-            self._keep(lambda other: is_capped and not is_converged and not other.is_sure)
+            self._keep(lambda other: is_capped and not is_converged and not other.is_direct)
         elif (is_capped and status is Status.RANK_LIMIT) or (is_final and not by.is_doubtful(best)):
             self._keep(lambda _: False)
         else:
@@ -258,9 +258,9 @@ class ByCost(InTurn):
             # Of those admitted for a singular system, one may yet keep X off the kernel.
             are_admitted = self.goal.has_kernel or (has_kernel and self.goal.is_singular)
             may_help = are_admitted and not best.findings.has_least_norm
-            self._keep(lambda other: other.is_sure or may_help)
+            self._keep(lambda other: other.is_direct or may_help)
             self._set_deadline()
-        if contender.is_sure or has_kernel:
+        if contender.is_direct or has_kernel:
             self._admit_singular(has_kernel=has_kernel)
 
     def note_verdict(self, best: Certificate, by: BestFit) -> None:

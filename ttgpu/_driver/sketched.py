@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend.scaling import log_norm
+from .._certify.condition import ConditionEstimate, full_estimate
 from .._certify.estimators import BoundingEstimator, Estimator
-from .._certify.survey import Survey, full_survey
 from .._methods.protocol import Status
 from .._operators.operator import Operator
 from .._problem.problem import Problem
 from .._tensors.cores import Cores, ranks_of
 from .._tensors.forms import Tensor, arrays_of
 from .._tensors.tucker import Tucker, train_of
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared, Reduced, prepare
 from .._transforms.sketch import SRHT, sketched
-from .._transforms.variables import Variables
 from .inputs import Inputs
 from .plan import planned
 from .run import Run
@@ -59,11 +59,12 @@ def unsketched(first: Run, inputs: Inputs, srht: SRHT, settings: Settings, watch
 
 def _by_sketch(problem: Problem, sketch: Prepared) -> Estimator:
     """A sketch has nearly the singular values of the operator."""
-    variables, spectrum, *_ = full_survey(sketch)
+    preconditioner, spectrum, *_ = full_estimate(sketch)
     scale = 2.0 ** (sketch.exponent - problem.prepared.exponent)
     spectrum = replace(spectrum, typical=scale * spectrum.typical, least=scale * spectrum.least)
     return BoundingEstimator(
-        problem, Survey(Variables(problem.operator, variables.changes), spectrum)
+        problem,
+        ConditionEstimate(Preconditioner(problem.operator, preconditioner.changes), spectrum),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .access import FileError, listed
 from .hints import Hints
-from .identifiers import FEW_ROWS, Verdict, is_named_as_id, judged
+from .identifiers import FEW_ROWS, ColumnRole, is_named_as_id, judged
 from .labels import as_labels
 from .layout import LABEL_NAMES, LIKELY_LABEL, keys_of
 from .tables import Table
@@ -157,10 +157,10 @@ def _spare_columns(table: Table, columns: list[int], labels: np.ndarray | None) 
             _note(table, k, "it has no values")
         elif table.is_text(k):
             _note(table, k, "it holds text")
-        elif (verdict := judged(table, k, labels)) is Verdict.IDENTIFIER and len(columns) > 1:
+        elif (verdict := judged(table, k, labels)) is ColumnRole.IDENTIFIER and len(columns) > 1:
             _note(table, k, "it looks like an ID or an index")
         else:
-            unclear += [table.title(k)] * (verdict is Verdict.UNCLEAR)
+            unclear += [table.title(k)] * (verdict is ColumnRole.UNCLEAR)
             continue
         spare.append(k)
     if unclear:

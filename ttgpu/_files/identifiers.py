@@ -17,7 +17,7 @@ _PERHAPS_ID = re.compile(
 _BY_CHANCE = 0.01
 
 
-class Verdict(enum.Enum):
+class ColumnRole(enum.Enum):
     FEATURE = enum.auto()
     UNCLEAR = enum.auto()
     IDENTIFIER = enum.auto()
@@ -28,26 +28,26 @@ def is_named_as_id(table: Table, k: int) -> bool:
     return bool(_ID.fullmatch(name) or _PERHAPS_ID.fullmatch(table.keys[k]))
 
 
-def judged(table: Table, k: int, labels: np.ndarray | None) -> Verdict:
+def judged(table: Table, k: int, labels: np.ndarray | None) -> ColumnRole:
     """Whole numbers are an ID if their name says so, or if they count the rows. Others that hardly
     repeat are an ID only if they look like one and also say nothing of the labels."""
     values = table.rough_numbers(k)
     if not np.array_equal(values, np.round(values)):
-        return Verdict.FEATURE
+        return ColumnRole.FEATURE
     if table.names and _ID.fullmatch(table.names[k]):
-        return Verdict.IDENTIFIER
+        return ColumnRole.IDENTIFIER
     if len(np.unique(values)) < 0.9 * len(values):
-        return Verdict.FEATURE
+        return ColumnRole.FEATURE
     if table.names and not table.names[k]:  # pandas and R write their index so.
-        return Verdict.IDENTIFIER
+        return ColumnRole.IDENTIFIER
     if len(values) < FEW_ROWS and not is_named_as_id(table, k):
-        return Verdict.FEATURE
+        return ColumnRole.FEATURE
     if np.ptp(values) == len(values) - 1 and min(values) in (0, 1):
-        return Verdict.IDENTIFIER
+        return ColumnRole.IDENTIFIER
     looks_so = is_named_as_id(table, k) or all(np.diff(values) > 0) or not (k or table.names)
     if looks_so == _tells_apart(values, labels):
-        return Verdict.UNCLEAR
-    return Verdict.IDENTIFIER if looks_so else Verdict.FEATURE
+        return ColumnRole.UNCLEAR
+    return ColumnRole.IDENTIFIER if looks_so else ColumnRole.FEATURE
 
 
 def _tells_apart(values: np.ndarray, labels: np.ndarray | None) -> bool:

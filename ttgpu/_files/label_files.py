@@ -13,7 +13,7 @@ from .cells import COMMENT_MARKS, is_number
 from .columns import guessed_labels
 from .contents import Svmlight, read_contents
 from .hints import Hints
-from .identifiers import Verdict, judged
+from .identifiers import ColumnRole, judged
 from .labels import as_labels
 from .layout import Dialect, counts_rows, layout_of
 from .tables import Table
@@ -55,7 +55,7 @@ class LabelFile:
         column = hints.label_position(table.names, table.width)
         if column is None and hints.label_column is None:
             is_indexed = table.width == 2 and (
-                judged(table, 0, None) is Verdict.IDENTIFIER or counts_rows(table.cells(0))
+                judged(table, 0, None) is ColumnRole.IDENTIFIER or counts_rows(table.cells(0))
             )
             column = 1 if is_indexed else guessed_labels(table, columns)
         if column is None:

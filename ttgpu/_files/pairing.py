@@ -12,12 +12,12 @@ from .access import FileError, listed
 from .columns import Training
 from .hints import Hints
 from .label_files import LabelFile
-from .samples import Samples, read_samples
+from .samples import SampleFile, read_samples
 
 
 def read_pair(
     train_path: Path, queries_path: Path, labels: Path | None, truth: Path | None, hints: Hints
-) -> tuple[Samples, Samples]:
+) -> tuple[SampleFile, SampleFile]:
     train = _labelled(train_path, labels, hints, None)
     if train.labels is None:
         raise FileError(
@@ -44,7 +44,7 @@ def read_pair(
     return (_complete(train), _complete(queries)) if hints.skips_incomplete else (train, queries)
 
 
-def _complete(samples: Samples) -> Samples:
+def _complete(samples: SampleFile) -> SampleFile:
     largest = densified(abs(samples.matrix).max(axis=1))
     is_complete = np.isfinite(largest).ravel()
     if is_complete.all():
@@ -60,7 +60,9 @@ def _complete(samples: Samples) -> Samples:
     return replace(samples, matrix=matrix, labels=labels, is_complete=is_complete)
 
 
-def _labelled(path: Path, labels: Path | None, hints: Hints, training: Training | None) -> Samples:
+def _labelled(
+    path: Path, labels: Path | None, hints: Hints, training: Training | None
+) -> SampleFile:
     if labels is None:
         return read_samples(path, hints, training)
     file = LabelFile(labels, hints)
@@ -70,7 +72,7 @@ def _labelled(path: Path, labels: Path | None, hints: Hints, training: Training 
     return replace(samples, labels=file.labels(samples.matrix.shape))
 
 
-def _as_rows(samples: Samples, features: int | None) -> Samples:
+def _as_rows(samples: SampleFile, features: int | None) -> SampleFile:
     """The labels, or else the number of features, must leave one way for the matrix to lie."""
     rows, columns = samples.matrix.shape
     counts = {"rows": (rows, columns), "columns": (columns, rows)}
@@ -94,13 +96,13 @@ def _as_rows(samples: Samples, features: int | None) -> Samples:
     return replace(samples, matrix=matrix, samples_in=ways[0], roles=roles)
 
 
-def _with_svmlight_widths(train: Samples, queries: Samples) -> tuple[Samples, Samples]:
+def _with_svmlight_widths(train: SampleFile, queries: SampleFile) -> tuple[SampleFile, SampleFile]:
     """An svmlight file ends at its last non-zero feature, and counts from 1 unless it has a 0."""
     open_ended = [samples for samples in (train, queries) if samples.is_svmlight]
     first = 0 if any(0 in samples.matrix.indices for samples in open_ended) else 1
     width = max(s.matrix.shape[1] - (first if s.is_svmlight else 0) for s in (train, queries))
 
-    def widened(samples: Samples) -> Samples:
+    def widened(samples: SampleFile) -> SampleFile:
         if not samples.is_svmlight:
             return samples
         old = samples.matrix

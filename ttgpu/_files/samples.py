@@ -22,7 +22,7 @@ _MATRIX_NAMES = ("fea", "X", "x", "data")
 
 
 @dataclass(frozen=True)
-class Samples:
+class SampleFile:
     path: Path
     matrix: Matrix
     labels: np.ndarray | None
@@ -34,12 +34,12 @@ class Samples:
 
 def read_samples(
     path: Path, hints: Hints, training: Training | None = None, outside: np.ndarray | None = None
-) -> Samples:
+) -> SampleFile:
     """Queries come with their `training`. `outside` holds the labels, if another file gave them."""
     contents, has_labels = read_contents(path, hints.encoding), outside is None
     if isinstance(contents, Svmlight):
         matrix = _usable(contents.matrix, str(path), hints)
-        return Samples(path, matrix, as_labels(contents.labels, path), "rows", is_svmlight=True)
+        return SampleFile(path, matrix, as_labels(contents.labels, path), "rows", is_svmlight=True)
     if isinstance(contents, Text):
         return _from_table(contents, hints, training, outside)
     name = _matrix_name(contents, hints, path)
@@ -54,12 +54,12 @@ def read_samples(
     if label_name is not None and has_labels:
         labels = as_labels(label_vector(contents[label_name], path), path)
     is_by_rows = name == "fea" or value.ndim != 2
-    return Samples(path, matrix, labels, hints.samples_in or ("rows" if is_by_rows else None))
+    return SampleFile(path, matrix, labels, hints.samples_in or ("rows" if is_by_rows else None))
 
 
 def _from_table(
     text: Text, hints: Hints, training: Training | None, outside: np.ndarray | None
-) -> Samples:
+) -> SampleFile:
     known = training and training.roles and training.roles.feature_keys
     table = Table(text, hints.dialect, known or None)
     if training is None:
@@ -76,7 +76,7 @@ def _from_table(
             matrix[gaps], cells[gaps] = np.nan, cells[gaps.argmin()]  # Such rows are skipped.
         labels = as_labels(cells, text.path)
     is_by_rows = roles.label is not None or (known and known == roles.feature_keys)
-    return Samples(text.path, matrix, labels, "rows" if is_by_rows else hints.samples_in, roles)
+    return SampleFile(text.path, matrix, labels, "rows" if is_by_rows else hints.samples_in, roles)
 
 
 def _is_numeric(value: Any) -> bool:

@@ -10,13 +10,13 @@ from .._backend.caching import cached_property
 from .._backend.place import Place
 from .._backend.scaling import norm
 from .._tensors.cores import Cores
-from .factors import Basis
-from .sites import Indexed, Scattered, Site
+from .factors import ModeBasis
+from .sites import Indexed, SampleSite, Scattered
 
 
 @dataclass(frozen=True)
 class Data:
-    bases: list[Basis]
+    bases: list[ModeBasis]
     rows: np.ndarray  # (samples, modes), or for scattered points just (samples,)
     values: np.ndarray  # times the roots
     roots: np.ndarray  # of the weights
@@ -31,7 +31,7 @@ class Data:
         )
 
     @cached_property
-    def sites(self) -> list[Site]:
+    def sites(self) -> list[SampleSite]:
         if self.rows.ndim == 1:
             rows = self.place.upload(self.rows)
             return [Scattered(self.place.xp.take(b.blocks, rows, axis=3)) for b in self.bases]

@@ -14,7 +14,7 @@ from .._tensors.cores import unit_sized
 
 
 @dataclass(frozen=True)
-class Basis:
+class ModeBasis:
     """One mode, with X = Y ×ⱼ `to_x`. An identity holds no matrices, and `to_x` is its scale."""
 
     size: int
@@ -23,7 +23,7 @@ class Basis:
     to_y: Array | float
 
     @classmethod
-    def whitened(cls, core: Array) -> "Basis":
+    def whitened(cls, core: Array) -> "ModeBasis":
         """By Gram and Schmidt, which keeps the order of polynomials."""
         place, (bond, rows, size, following) = Place.of(core), core.shape
         core, exponent = unit_sized(core)
@@ -37,8 +37,8 @@ class Basis:
             size, contiguous(blocks.mT), shifted(inverse, -exponent), shifted(upper, exponent)
         )
 
-    def over(self, gain: float) -> "Basis":
-        return Basis(self.size, self.blocks / gain, self.to_x / gain, self.to_y * gain)
+    def over(self, gain: float) -> "ModeBasis":
+        return ModeBasis(self.size, self.blocks / gain, self.to_x / gain, self.to_y * gain)
 
     def constant(self, place: Place) -> Array:
         """The coefficients of the function that is nearest to 1."""
@@ -51,19 +51,19 @@ def changed(matrix: Array | float, core: Array) -> Array:
     return matrix * core if isinstance(matrix, float) else mode_product(matrix, core)
 
 
-def bases_of(linear: Linear, place: Place, *, is_scattered: bool) -> list[Basis]:
+def bases_of(linear: Linear, place: Place, *, is_scattered: bool) -> list[ModeBasis]:
     operator = operator_in(linear, place)
     if not operator.is_sum or operator.terms > 1:
-        return list(_of_unit_gain(map(Basis.whitened, cores_of(linear, place)), place))
+        return list(_of_unit_gain(map(ModeBasis.whitened, cores_of(linear, place)), place))
     return [
-        Basis(mode.columns, None, math.sqrt(mode.columns), 1 / math.sqrt(mode.columns))
+        ModeBasis(mode.columns, None, math.sqrt(mode.columns), 1 / math.sqrt(mode.columns))
         if not is_scattered and mode.identity_scales == [1]
-        else Basis.whitened(mode.dense().array[..., None])
+        else ModeBasis.whitened(mode.dense().array[..., None])
         for mode in operator.modes
     ]
 
 
-def _of_unit_gain(bases: Iterable[Basis], place: Place) -> Iterator[Basis]:
+def _of_unit_gain(bases: Iterable[ModeBasis], place: Place) -> Iterator[ModeBasis]:
     """Terms that are large in different modes leave a whole that is smaller than its cores."""
     gram = place.ones(1, 1)
     for basis in bases:

@@ -11,7 +11,7 @@ from .._operators.interfaces import LocalOperator, advanced
 from .._operators.normal import normal_blocks
 from .._tensors.cores import Cores, balanced, rescaled
 from .._tensors.forms import norm_of
-from .factors import Basis
+from .factors import ModeBasis
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Penalty:
     excess: int  # the log2 of the factor by which P is larger than these
 
     @classmethod
-    def of(cls, cores: Cores, bases: list[Basis], samples: int) -> "Penalty":
+    def of(cls, cores: Cores, bases: list[ModeBasis], samples: int) -> "Penalty":
         """For the cores of a train matrix P, in the variables of `bases`. It is made no stiffer
         than leaves a trace of so many samples beside it, since its squares would overflow."""
         changed = [

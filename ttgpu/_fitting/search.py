@@ -12,7 +12,7 @@ from .._tensors.cores import Cores
 from .data import Data
 from .penalty import Penalty
 from .starts import starts
-from .sweep import Sweeper
+from .sweep import FitSweeper
 
 _GROWING, _LEAN, _FINAL = 8, 3, 3  # the least sweeps of a phase
 _BRISK, _STEADY = 0.7, 0.9  # of the error: what two sweeps must bring it under, for a phase to last
@@ -93,7 +93,7 @@ class Search:
             idle, mark = (idle + 1, mark) if self._noise >= _GAIN * mark else (0, self._noise)
 
     def _phase(
-        self, sweeper: Sweeper, least: int, pace: float, spare: int = 0, cut: float = 0.0
+        self, sweeper: FitSweeper, least: int, pace: float, spare: int = 0, cut: float = 0.0
     ) -> Generator[Fit, None, Fit]:
         errors: list[float] = []
         while True:
@@ -104,5 +104,5 @@ class Search:
             if error <= self._aim or (len(errors) >= least and not error < pace * errors[-3]):
                 return fit
 
-    def _sweeper(self, data: Data, cores: Cores) -> Sweeper:
-        return Sweeper(data, self._penalties, cores, self._max_rank, self._gaussians)
+    def _sweeper(self, data: Data, cores: Cores) -> FitSweeper:
+        return FitSweeper(data, self._penalties, cores, self._max_rank, self._gaussians)

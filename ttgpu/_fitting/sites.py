@@ -36,7 +36,7 @@ _DROP = 1e-3  # More is wasted while the other cores are wrong.
 
 
 @dataclass(frozen=True)
-class Step:
+class LocalProblem:
     """Minimise ‖values − left · core · right‖² + Σ ridge |core|² + the penalties."""
 
     left: Array
@@ -46,12 +46,12 @@ class Step:
     penalties: list[LocalOperator]
 
 
-class Site(Protocol):
+class SampleSite(Protocol):
     def mirrored(self) -> Self: ...
 
     def advanced(self, left: Array, core: Array) -> Array: ...
 
-    def solved(self, step: Step, core: Array) -> Array: ...
+    def solved(self, step: LocalProblem, core: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Scattered:
         parts = _blocks(left, self.blocks.shape[1] * core.shape[0] * core.shape[1])
         return concat([matmul(tall(core).mT, self._half(left, own)) for own in parts], axis=2)
 
-    def solved(self, step: Step, core: Array) -> Array:
+    def solved(self, step: LocalProblem, core: Array) -> Array:
         place, size = Place.of(core), math.prod(core.shape)
         place.require(5 * size**2, f"A fit at rank {core.shape[0]}", "Set max_rank")
         gram, image = place.eye(size) * reshape(step.ridge, -1), place.zeros(size)
@@ -121,7 +121,7 @@ class Indexed:
         ]
         return reshape(concat(parts, axis=1), -1, core.shape[2], left.shape[2])
 
-    def solved(self, step: Step, core: Array) -> Array:
+    def solved(self, step: LocalProblem, core: Array) -> Array:
         place, (rank, size, following) = Place.of(core), core.shape
         grams, images = self._by_slice(step)
 
@@ -147,7 +147,7 @@ class Indexed:
 
         return _descended(normal, lambda r: as_core(matmul(inverse, by_column(r))), rhs, core)
 
-    def _by_slice(self, step: Step) -> tuple[Array, Array]:
+    def _by_slice(self, step: LocalProblem) -> tuple[Array, Array]:
         """The normal equations for each slice of the core's image, as `_image` orders it."""
         (bond, rank, count), (after, following, _) = step.left.shape, step.right.shape
         width = bond * after * rank * following

@@ -25,9 +25,9 @@ from .._tensors.cores import (
 )
 from .data import Data
 from .penalty import Penalty
-from .sites import Step
+from .sites import LocalProblem
 
-# Shares of the energy that noise alone would give a direction.
+# Shares of the squared norm that noise alone would give a direction.
 _FLOOR, _ALIVE = 0.1, 0.3
 
 
@@ -35,10 +35,10 @@ _FLOOR, _ALIVE = 0.1, 0.3
 class _Bond:
     samples: Array
     penalties: list[Array]
-    energies: np.ndarray  # the squared singular values
+    squared_norms: np.ndarray  # the squared singular values
 
 
-class Sweeper:
+class FitSweeper:
     """Sweeps always run left to right; between them, everything is mirrored."""
 
     def __init__(
@@ -65,21 +65,23 @@ class Sweeper:
     def cores(self) -> Cores:
         return mirrored(self._cores) if self._is_mirrored else list(self._cores)
 
-    def forked(self) -> "Sweeper":
+    def forked(self) -> "FitSweeper":
         """One that goes on from here, and leaves this one as it is."""
         fork = copy.copy(self)
         fork._cores, fork._bonds = list(self._cores), list(self._bonds)
         return fork
 
     def sweep(self, noise: float, *, spare: int, cut: float = 0.0) -> float:
-        """Each bond keeps the directions that stand above the noise and have more energy than
+        """Each bond keeps the directions that stand above the noise and have a larger square than
         `cut`, and `spare` more. Returns the root mean square of the residual."""
         data, last = self._data, len(self._cores) - 1
         for k, site in enumerate(self._sites):
             left, right = self._bonds[k], self._bonds[k + 1]
             ends = zip(self._penalties, left.penalties, right.penalties)
             penalties = [penalty.local(k, before, after) for penalty, before, after in ends]
-            step = Step(left.samples, right.samples, data.targets, self._ridge(k, noise), penalties)
+            step = LocalProblem(
+                left.samples, right.samples, data.targets, self._ridge(k, noise), penalties
+            )
             self._cores[k] = core = site.solved(step, self._cores[k])
             if k < last:
                 of_noise = core.shape[0] * core.shape[1] * noise**2 / len(data)
@@ -93,12 +95,12 @@ class Sweeper:
         core, place, count = self._cores[k], self._data.place, len(self._data)
         rank, size, following = core.shape
 
-        def against(energies: Array, entries: int) -> Array:
+        def against(squared_norms: Array, entries: int) -> Array:
             variance = entries * max(noise, place.eps) ** 2
-            return variance / (energies + _FLOOR * variance / count)
+            return variance / (squared_norms + _FLOOR * variance / count)
 
-        before = against(self._bonds[k].energies, size * following)[:, None, None]
-        after = against(self._bonds[k + 1].energies, rank * size)
+        before = against(self._bonds[k].squared_norms, size * following)[:, None, None]
+        after = against(self._bonds[k + 1].squared_norms, rank * size)
         ridge = place.put(before + after + place.eps * count)
         if self._bases[k].blocks is None:
             return ridge + place.zeros(size, 1)
@@ -108,10 +110,10 @@ class Sweeper:
         """Fix core k as an orthonormal basis, and pass the rest of it on."""
         place, (rank, size, _), after = self._data.place, self._cores[k].shape, self._cores[k + 1]
         basis, values, right = svd(tall(self._cores[k]))
-        energies = to_host(values).astype(float) ** 2
-        alive = max(int(np.sum(energies > cut)), 1)
+        squared_norms = to_host(values).astype(float) ** 2
+        alive = max(int(np.sum(squared_norms > cut)), 1)
         wanted = min(alive + spare, self._caps[k + 1], rank * size)
-        kept = min(wanted, len(energies))
+        kept = min(wanted, len(squared_norms))
         basis, carry = basis[:, :kept], values[:kept, None] * right[:kept, :]
         if wanted > kept:
             fresh = qr(concat([basis, self._gaussians.draw(rank * size, wanted - kept)], axis=1))[0]
@@ -122,7 +124,7 @@ class Sweeper:
         self._bonds[k + 1] = _Bond(
             self._sites[k].advanced(bond.samples, core),
             [p.advanced(k, left, core) for p, left in zip(self._penalties, bond.penalties)],
-            np.pad(energies[:kept], (0, wanted - kept)),
+            np.pad(squared_norms[:kept], (0, wanted - kept)),
         )
 
     def _mirror(self) -> None:

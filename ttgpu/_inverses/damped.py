@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.arrays import Array, adjoint, concat, conj, read, reshape, squared_norm, squares
-from .._backend.caching import kept
+from .._backend.caching import cached
 from .._backend.contract import multilinear_product, summed_outer
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.linalg import eigh, svd
@@ -18,8 +18,8 @@ from .._operators.modes import DenseMode
 from .._operators.normal import Normal
 from .._operators.structure import shares_singular_vectors
 from .._problem.equation import Equation
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared, Reduced, prepare
-from .._transforms.variables import Variables
 from .._transforms.whitening import whitening_seconds
 from .diagonal import Diagonalised, cost_by_modes
 from .inverse import SAFE, Factorisation, Inverse
@@ -43,8 +43,8 @@ class _Damped(Diagonalised):
         xp, damp = place.xp, prepared.damp
         self._values = place.put(found.values) * exp2(found.exponent - prepared.exponent)
         self._lefts = found.lefts and list(map(place.put, found.lefts))
-        energies = squares(self._values) + damp**2
-        least, largest = read([xp.min(energies), xp.max(energies)])
+        squared_norms = squares(self._values) + damp**2
+        least, largest = read([xp.min(squared_norms), xp.max(squared_norms)])
         largest = max(largest, operator.typical_value**2)  # The terms may cancel.
         self.condition = math.sqrt(largest / least) if least else math.inf
         once = max(place.eps, found.defect / _USUAL_DEFECT) * self.condition
@@ -54,8 +54,8 @@ class _Damped(Diagonalised):
         into, out_of = (
             [Factor(v, place, math.inf) for v in side] for side in (rights, map(adjoint, rights))
         )
-        scales = 1 / xp.sqrt(energies if least else energies + 1)
-        super().__init__(Variables(operator), scales, into, out_of)
+        scales = 1 / xp.sqrt(squared_norms if least else squared_norms + 1)
+        super().__init__(Preconditioner(operator), scales, into, out_of)
         self.growth = (norm(scales, strict=False),) * 2
 
     def solutions(self, equations: Sequence[Equation]) -> Array:
@@ -63,13 +63,13 @@ class _Damped(Diagonalised):
         if self._lefts is None:
             return super().solutions(equations)
         rows = concat([each.rhs.row for each in equations])
-        padded = reshape(rows, -1, *self.variables.operator.rows)
+        padded = reshape(rows, -1, *self.preconditioner.operator.rows)
         rhs = padded[(slice(None), *(slice(left.shape[1]) for left in self._lefts))]
         rotated = multilinear_product(rhs, [None, *self._lefts]) * conj(self._values)
         return self.preimage(reshape(rotated, len(equations), -1) * self.scales)
 
 
-@kept
+@cached
 def _by_modes(reduced: Reduced) -> _Decomposition:
     """For terms that share their singular vectors, which any mixture of them then has."""
     plain, bases, defect = prepare(reduced), {}, 0.0
@@ -98,15 +98,15 @@ def _singular_vectors(mode: DenseMode) -> tuple[Array, Array]:
     return left[: mode.rows, :], right
 
 
-@kept
+@cached
 def _as_a_whole(reduced: Reduced) -> _Decomposition:
     plain = prepare(reduced)
-    energies, vectors = eigh(Normal(plain.operator).matrix())
-    values = plain.operator.place.xp.sqrt(abs(energies))
+    squared_norms, vectors = eigh(Normal(plain.operator).matrix())
+    values = plain.operator.place.xp.sqrt(abs(squared_norms))
     return _Decomposition(None, values, [adjoint(vectors)], plain.exponent)
 
 
-@kept
+@cached
 def _has_common_vectors(reduced: Reduced) -> bool:
     operator = reduced.reduction.operator
     return operator.terms == 1 or all(map(shares_singular_vectors, prepare(reduced).operator.modes))
@@ -118,10 +118,10 @@ def _cost_by_modes(prepared: Prepared) -> Forecast:
         return "it is for a sum of terms with a damping alone"
     cost = cost_by_modes(operator, _price(reduced, _by_modes, whitening_seconds(operator) / 2))
 
-    def closer() -> Forecast:
+    def refined() -> Forecast:
         return cost if _has_common_vectors(reduced) else "the terms differ in singular vectors"
 
-    return replace(cost, closer=closer)
+    return replace(cost, refined=refined)
 
 
 def _cost_as_a_whole(prepared: Prepared) -> Forecast:
@@ -130,7 +130,7 @@ def _cost_as_a_whole(prepared: Prepared) -> Forecast:
     operator, place, reduced = prepared.operator, prepared.operator.place, prepared.reduced
     n = bounded(operator.unknowns)
     setup = seconds(place, 100, (4 * (n + 600) + Normal(operator).terms) * n**2)
-    needed = 0 if _as_a_whole in reduced.memo else 5 * n**2 * place.itemsize
+    needed = 0 if _as_a_whole in reduced.cache else 5 * n**2 * place.itemsize
     solve = seconds(place, 10, entries=n**2)
     return Cost(_price(reduced, _as_a_whole, setup), solve, bytes=needed)
 
@@ -142,13 +142,13 @@ def _is_damped(prepared: Prepared) -> bool:
 
 def _price(reduced: Reduced, decomposition: Callable[[Reduced], object], setup: float) -> float:
     """What other dampings have cost counts towards it, so a path of them soon decomposes L."""
-    return 0.0 if decomposition in reduced.memo else max(setup - reduced.spent, 0.0)
+    return 0.0 if decomposition in reduced.cache else max(setup - reduced.spent, 0.0)
 
 
 def _inverse_from(
     decomposition: Callable[[Reduced], _Decomposition],
 ) -> Callable[[Prepared], Inverse | None]:
-    @kept
+    @cached
     def inverse(prepared: Prepared) -> Inverse | None:
         damped = _Damped(prepared, decomposition(prepared.reduced))
         return damped if damped.is_exact else None

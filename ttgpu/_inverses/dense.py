@@ -15,7 +15,7 @@ from .._backend.arrays import (
     real,
     squares,
 )
-from .._backend.caching import kept
+from .._backend.caching import cached
 from .._backend.forecast import UNNOTICED, Cost, Forecast, bounded, seconds
 from .._backend.linalg import (
     cholesky,
@@ -32,9 +32,9 @@ from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._problem.equation import Equation
 from .._transforms.balancing import balanced
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, numerical_rank
-from .._transforms.variables import Variables
 from .._transforms.whitening import whitened, whitening_seconds
 from .inverse import SAFE, Factorisation, Inverse
 
@@ -43,7 +43,7 @@ _SAMPLES = 4  # for the norm of an inverse
 
 @dataclass(eq=False)
 class _Assembled(Inverse):
-    variables: Variables
+    preconditioner: Preconditioner
     into: Array | None  # from rows to coordinates; None is the identity
     out_of: Array
     condition: float
@@ -70,19 +70,19 @@ class _Assembled(Inverse):
 
 @dataclass(eq=False)
 class _LU(Inverse):
-    variables: Variables
+    preconditioner: Preconditioner
     solve: Callable[[Array], Array]
     condition: float
     loss: float
     has_full_row_rank = True
 
     def __post_init__(self) -> None:
-        self.is_entrywise = self.variables.is_trivial
+        self.is_entrywise = self.preconditioner.is_trivial
 
     def solutions(self, equations: Sequence[Equation]) -> Array:
         """One step of refinement makes the residual small in every row (Skeel, 1980)."""
         rough, rhs = super().solutions(equations), concat([each.rhs.row for each in equations])
-        return rough + self.solve(rhs - self.variables.operator.apply_dense(rough))
+        return rough + self.solve(rhs - self.preconditioner.operator.apply_dense(rough))
 
     def coordinates(self, rows: Array) -> Array:
         return rows
@@ -91,35 +91,41 @@ class _LU(Inverse):
         return self.solve(coordinates)
 
 
-@kept
+@cached
 def _by_lu(prepared: Prepared) -> Inverse | None:
     """In the user's entries, where nothing small is lost. But the condition numbers of the modes
     multiply there, so a change of variables may do what that cannot."""
-    if (inverse := _lu_in(prepared, Variables(prepared.operator))) is not None:
+    if (inverse := _lu_in(prepared, Preconditioner(prepared.operator))) is not None:
         return inverse
-    variables = balanced(prepared) or whitened(prepared)
-    return None if variables.is_trivial or variables.drops_kernel else _lu_in(prepared, variables)
+    preconditioner = balanced(prepared) or whitened(prepared)
+    return (
+        None
+        if preconditioner.is_trivial or preconditioner.drops_kernel
+        else _lu_in(prepared, preconditioner)
+    )
 
 
-def _lu_in(prepared: Prepared, variables: Variables) -> Inverse | None:
-    transposed = variables.operator.transposed_matrix()
+def _lu_in(prepared: Prepared, preconditioner: Preconditioner) -> Inverse | None:
+    transposed = preconditioner.operator.transposed_matrix()
     columns, rows = equilibration(squares(transposed))
     transposed *= rows
     transposed *= columns[:, None]
     if (scaled := row_solver(transposed)) is None:
         return None
-    noise = fixed_noise(variables.operator.place, _SAMPLES, rows.shape[0]) / math.sqrt(_SAMPLES)
-    errors = Roundoff(prepared, variables).of_image(columns[None, :]) * rows
+    noise = fixed_noise(preconditioner.operator.place, _SAMPLES, rows.shape[0]) / math.sqrt(
+        _SAMPLES
+    )
+    errors = Roundoff(prepared, preconditioner).of_image(columns[None, :]) * rows
     condition, loss = (norm(scaled(each), strict=False) for each in (noise, noise * errors))
     if not (loss := max(loss, condition * epsilon(noise))) < SAFE:
         return None
-    return _LU(variables, lambda f: scaled(f * rows) * columns, condition, loss)
+    return _LU(preconditioner, lambda f: scaled(f * rows) * columns, condition, loss)
 
 
-@kept
+@cached
 def _by_cholesky(prepared: Prepared) -> Inverse | None:
-    variables = whitened(prepared)
-    gram = Normal(variables.operator).matrix()
+    preconditioner = whitened(prepared)
+    gram = Normal(preconditioner.operator).matrix()
     units = or_one(namespace(gram).sqrt(abs(real(namespace(gram).linalg.diagonal(gram)))))
     gram /= units
     gram /= units[:, None]
@@ -129,59 +135,64 @@ def _by_cholesky(prepared: Prepared) -> Inverse | None:
         return None
     condition, root = norm(root), root / units
     # The Gram matrix has the roundoff of the terms, however far they cancel.
-    eps, loss = epsilon(gram), _loss(prepared, variables, root)
+    eps, loss = epsilon(gram), _loss(prepared, preconditioner, root)
     squared = (
-        norm(root * namespace(gram).maximum(units, _terms_alone(variables.operator)), strict=False)
+        norm(
+            root * namespace(gram).maximum(units, _terms_alone(preconditioner.operator)),
+            strict=False,
+        )
         ** 2
         * eps
     )
     if not (loss < SAFE and squared < SAFE**2):
         return None
-    return _Assembled(variables, root.mT, conj(root), condition, squared, reads_gradient=True)
+    return _Assembled(preconditioner, root.mT, conj(root), condition, squared, reads_gradient=True)
 
 
-@kept
+@cached
 def _by_qr(prepared: Prepared) -> Inverse | None:
-    variables = whitened(prepared)
-    matrix = variables.operator.transposed_matrix().mT
+    preconditioner = whitened(prepared)
+    matrix = preconditioner.operator.transposed_matrix().mT
     units = or_one(namespace(matrix).linalg.vector_norm(matrix, axis=0))
     basis, upper = sorted_qr(matrix / units)
     root = inverse_or_none(upper.mT, is_lower=True)
     if root is None:
         return None
     condition, root = norm(root), root / units
-    if not (loss := _loss(prepared, variables, root)) < SAFE:
+    if not (loss := _loss(prepared, preconditioner, root)) < SAFE:
         return None
-    return _Assembled(variables, conj(basis), root, condition, loss)
+    return _Assembled(preconditioner, conj(basis), root, condition, loss)
 
 
-def _loss(prepared: Prepared, variables: Variables, root: Array) -> float:
+def _loss(prepared: Prepared, preconditioner: Preconditioner, root: Array) -> float:
     """What an inverse triangle makes of the roundoff in L's columns, in which a kernel can hide."""
-    return norm(root * Roundoff(prepared, variables).of_columns, strict=False)
+    return norm(root * Roundoff(prepared, preconditioner).of_columns, strict=False)
 
 
 def _terms_alone(operator: Operator) -> Array:
     """The norms that the columns would have if no terms cancelled."""
     if operator.is_weighted:
         return operator.place.as_real().zeros(1)  # Its Gram matrix is formed after they have.
-    return abs(operator.wiring.total([mode.column_energies() for mode in operator.modes])) ** 0.5
+    return (
+        abs(operator.wiring.total([mode.squared_column_norms() for mode in operator.modes])) ** 0.5
+    )
 
 
-@kept
+@cached
 def _by_svd(prepared: Prepared) -> Inverse:
     """The rank is read from the matrix with its roundoff equilibrated, so that no unit can hide a
     direction or feign one. The variables stay, since others would change which solution has the
     least norm."""
-    variables, place = Variables(prepared.operator), prepared.operator.place
+    preconditioner, place = Preconditioner(prepared.operator), prepared.operator.place
     matrix = prepared.operator.transposed_matrix().mT
-    variances = squares(Roundoff(prepared, variables).of_entries().mT / place.eps)
+    variances = squares(Roundoff(prepared, preconditioner).of_entries().mT / place.eps)
     rows, columns = equilibration(variances)
     roundoff = place.eps * math.sqrt(float(place.xp.max(rows**2 @ variances * columns**2)))
     left, values, right = svd(matrix * columns * rows[:, None])
     rank, condition = numerical_rank(values, max(matrix.shape), roundoff)
     if not rank:
         nothing = place.zeros(matrix.shape[0], 1), place.zeros(1, matrix.shape[1])
-        return _Assembled(variables, *nothing, condition, SAFE, matrix.shape[1])
+        return _Assembled(preconditioner, *nothing, condition, SAFE, matrix.shape[1])
 
     # matrix = image @ preimages, and both have full rank.
     preimages = right_inverse(right[:rank, :] / columns)
@@ -191,7 +202,7 @@ def _by_svd(prepared: Prepared) -> Inverse:
         basis, upper = sorted_qr(left[:, :rank] * values[:rank] / rows[:, None])
         into, inverse = conj(basis), place.xp.linalg.inv(upper)
     return _Assembled(
-        variables, into, (preimages @ inverse).mT, condition, SAFE, matrix.shape[1] - rank
+        preconditioner, into, (preimages @ inverse).mT, condition, SAFE, matrix.shape[1] - rank
     )
 
 

@@ -4,15 +4,15 @@ import functools
 from collections.abc import Sequence
 
 from .._backend.arrays import Array, quotient, real, reshape
-from .._backend.caching import kept
+from .._backend.caching import cached
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._operators.factors import Factor, along_each
 from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._operators.structure import has_diagonal_grams
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, is_clear
-from .._transforms.variables import Variables
 from .._transforms.whitening import whitened, whitening_seconds
 from .inverse import Factorisation, Inverse
 
@@ -25,12 +25,12 @@ class Diagonalised(Inverse):
 
     def __init__(
         self,
-        variables: Variables,
+        preconditioner: Preconditioner,
         scales: Array,
         into: Sequence[Factor] = (),
         out_of: Sequence[Factor] = (),
     ) -> None:
-        self.variables, self.scales = variables, reshape(scales, 1, -1)
+        self.preconditioner, self.scales = preconditioner, reshape(scales, 1, -1)
         self._into, self._out_of = into, out_of
 
     def coordinates(self, rows: Array) -> Array:
@@ -40,27 +40,27 @@ class Diagonalised(Inverse):
         return along_each(self._out_of, coordinates * self.scales)
 
 
-def column_scales(prepared: Prepared, variables: Variables) -> Array:
+def column_scales(prepared: Prepared, preconditioner: Preconditioner) -> Array:
     """That give each column of L unit norm, or zero for one that is lost in roundoff."""
-    operator, xp = variables.operator, variables.operator.place.xp
+    operator, xp = preconditioner.operator, preconditioner.operator.place.xp
     lengths = xp.sqrt(xp.abs(real(Normal(operator).diagonal())))
     if not operator.is_matrix_free:
         lengths = xp.where(
-            is_clear(lengths, Roundoff(prepared, variables).of_columns), lengths, 0.0
+            is_clear(lengths, Roundoff(prepared, preconditioner).of_columns), lengths, 0.0
         )
     return quotient(1.0, lengths)
 
 
-@kept
+@cached
 def jacobi(prepared: Prepared) -> Diagonalised:
     """Jacobi's preconditioner for LᴴL, whose bases are the whitened variables."""
-    variables = whitened(prepared)
-    inverse = Diagonalised(variables, column_scales(prepared, variables))
-    inverse.has_full_row_rank = variables.original.rows == variables.operator.columns
+    preconditioner = whitened(prepared)
+    inverse = Diagonalised(preconditioner, column_scales(prepared, preconditioner))
+    inverse.has_full_row_rank = preconditioner.original.rows == preconditioner.operator.columns
     return inverse
 
 
-@kept
+@cached
 def _if_exact(prepared: Prepared) -> Inverse | None:
     return jacobi(prepared) if jacobi(prepared).is_exact else None
 
@@ -79,11 +79,11 @@ def _diagonal_cost(prepared: Prepared) -> Forecast:
     if operator.terms > 1 and prepared.is_square:
         return "the system is square"
     least = cost_by_modes(operator, whitening_seconds(operator))
-    closer = functools.partial(_cost_if_diagonal, prepared)
-    return Cost(least.setup, least.step, bytes=least.bytes, closer=closer)
+    refined = functools.partial(_cost_if_diagonal, prepared)
+    return Cost(least.setup, least.step, bytes=least.bytes, refined=refined)
 
 
-@kept
+@cached
 def _cost_if_diagonal(prepared: Prepared) -> Forecast:
     operator = prepared.operator
     modes = zip(*(part.modes for part in operator.parts))

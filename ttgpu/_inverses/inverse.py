@@ -9,15 +9,15 @@ import numpy as np
 
 from .._backend.arrays import Array, concat, epsilon, reshape
 from .._backend.caching import cached_property
-from .._backend.forecast import Cost, Forecast, closest
+from .._backend.forecast import Cost, Forecast, best_forecast
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.normal import Normal
 from .._problem.equation import Equation
 from .._problem.residual import Residual
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import is_clear
-from .._transforms.variables import Variables
 
 SAFE = 1e-3  # the largest error of an inverse, which is the rate at which refinement converges
 _PROBE_STEPS, _PROBE_RATE = 3, 0.01
@@ -25,13 +25,13 @@ _PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction 
 
 
 class Inverse(ABC):
-    """The pseudo-inverse of the operator in `variables`, in two steps. Each row is a flat tensor.
+    """The pseudo-inverse of the operator in `preconditioner`, in two steps. Each row is a flat tensor.
 
     `coordinates` gives the part of a residual that X can fit, and their `length` is the distance to
     the best fit. `preimage` gives the Y that fits those coordinates.
     """
 
-    variables: Variables
+    preconditioner: Preconditioner
     has_full_row_rank = False  # Then every F is fitted exactly.
     nullity = 0  # The preimage is the one of least norm.
     is_entrywise = False  # Then the small entries of a solution are as accurate as the large.
@@ -56,7 +56,7 @@ class Inverse(ABC):
 
     def coordinates_of_rows(self, r: Array) -> Array:
         return self.coordinates(
-            self.variables.operator.H.apply_dense(r) if self.reads_gradient else r
+            self.preconditioner.operator.H.apply_dense(r) if self.reads_gradient else r
         )
 
     def coordinates_of_gradient(self, rows: Array) -> Array:
@@ -68,19 +68,19 @@ class Inverse(ABC):
         return noise * (norm(rows * y, strict=False) / math.sqrt(rows.shape[0]))
 
     def coordinates_of_image(self, y: Array) -> Array:
-        operator = self.variables.operator
+        operator = self.preconditioner.operator
         apply = Normal(operator).apply if self.reads_gradient else operator.apply_dense
         return self.coordinates(apply(y))
 
     def in_x(self, y: Array) -> Array:
         """Rows of Y as rows of X."""
         with np.errstate(over="ignore"):  # Noise in very small states can pass the range.
-            return self.variables.rows_to_x(y)
+            return self.preconditioner.rows_to_x(y)
 
     def error_from_roundoff(self, residual: float, y: Array) -> float:
         """The relative error of Y, with no solve: a residual that is roundoff grows on its way to Y
         much as noise does. Infinite for any other residual."""
-        is_regular = self.has_full_row_rank and self.variables.is_trivial and not self.nullity
+        is_regular = self.has_full_row_rank and self.preconditioner.is_trivial and not self.nullity
         if not is_regular or not (size := norm(y)) or is_clear(residual, epsilon(y) * size):
             return math.inf
         return max(residual / size, epsilon(y)) * self.growth[0] / math.sqrt(self.rank)
@@ -88,7 +88,7 @@ class Inverse(ABC):
     @property
     def rank(self) -> int:
         """The number of coordinates."""
-        return self.variables.operator.unknowns
+        return self.preconditioner.operator.unknowns
 
     @cached_property
     def is_exact(self) -> bool:
@@ -114,9 +114,9 @@ class Inverse(ABC):
     @cached_property
     def sensitivity(self) -> float:
         """The norm of the X that fits a random F of unit norm."""
-        variables, size = self.variables, self.growth[1]
-        if variables.weights_rows:
-            noise = variables.weighted(reshape(self._probe[0], *variables.operator.rows))
+        preconditioner, size = self.preconditioner, self.growth[1]
+        if preconditioner.weights_rows:
+            noise = preconditioner.weighted(reshape(self._probe[0], *preconditioner.operator.rows))
             size = norm(self.in_x(self.preimage(reshape(noise, 1, -1))), strict=False)
         return size / math.sqrt(self.rank)
 
@@ -127,7 +127,7 @@ class Inverse(ABC):
 
     def _noise(self) -> Array:
         """The coordinates of a standard normal F."""
-        return fixed_noise(self.variables.original.place, 1, self.rank)
+        return fixed_noise(self.preconditioner.original.place, 1, self.rank)
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class Factorisation:
     takes_kernel: bool = False
 
     def cost(self, prepared: Prepared) -> Forecast:
-        if self.inverse not in prepared.memo:
+        if self.inverse not in prepared.cache:
             return self.forecast(prepared)
-        cost = closest(self.forecast(prepared))
+        cost = best_forecast(self.forecast(prepared))
         return replace(cost, setup=0.0, bytes=0.0) if isinstance(cost, Cost) else cost

@@ -17,7 +17,7 @@ from .._backend.threads import parallel_map, threads_for
 from .._operators.factors import Factor, basis_as_factor
 from .._operators.modes import Mode
 from .._operators.operator import Operator
-from .._transforms.variables import Variables
+from .._transforms.preconditioner import Preconditioner
 
 _BY_EIGENVECTORS, _BY_SCHUR = 9, 18  # multiplications, times the cube of the size
 _ROUNDOFF = 64  # times eps: what a factor may have outside its pencil, and still count as inside
@@ -129,10 +129,10 @@ def bases_of(forms: list[Form], place: Place) -> tuple[list[Factor], list[Factor
     return [placed[form][0] for form in forms], [placed[form][1] for form in forms]
 
 
-def are_rotations(variables: Variables, pencils: list[Pencil], forms: list[Form]) -> bool:
+def are_rotations(preconditioner: Preconditioner, pencils: list[Pencil], forms: list[Form]) -> bool:
     """Whether the forms are L itself in orthonormal bases, and so have its singular values."""
     is_exact = all(pencil.factors is None for pencil in pencils)
-    return is_exact and variables.is_trivial and all(form.is_unitary for form in forms)
+    return is_exact and preconditioner.is_trivial and all(form.is_unitary for form in forms)
 
 
 def roundoff_of_eigenvalues(pencils: list[Pencil], forms: list[Form]) -> float:

@@ -2,13 +2,13 @@
 
 import functools
 
-from .._backend.caching import kept
+from .._backend.caching import cached
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._operators.factors import dense_product_seconds
 from .._operators.operator import Operator
 from .._transforms.balancing import balanced
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
-from .._transforms.variables import Variables
 from .inverse import Factorisation, Inverse
 from .pencil import form_seconds, forms_of, pencils_of
 from .spectral import Spectral
@@ -17,39 +17,39 @@ from .triangular import Triangular
 _MOST_PASSES = 50  # for each mode
 
 
-@kept
-def nearby_inverse(prepared: Prepared) -> Inverse | None:
+@cached
+def separable_inverse(prepared: Prepared) -> Inverse | None:
     """In the problem's own variables. None if it is singular, or too defective to be quick."""
-    inverse = _by_forms(Variables(prepared.operator))
+    inverse = _by_forms(Preconditioner(prepared.operator))
     passes = inverse.most_passes if isinstance(inverse, Triangular) else 0
     is_slow = passes > _MOST_PASSES * len(prepared.operator.modes)
     return None if inverse is None or inverse.nullity or is_slow else inverse
 
 
-def nearby_cost(prepared: Prepared, *, if_exact: bool = False) -> Forecast:
+def separable_cost(prepared: Prepared, *, if_exact: bool = False) -> Forecast:
     if not prepared.is_square or not prepared.operator.is_sum:
         return "it is for a square sum of terms"
     least = _cost(prepared.operator, is_examined=False)
-    closer = functools.partial(_cost_from_structure, prepared, if_exact)
-    return Cost(least.setup, least.step, bytes=least.bytes, closer=closer)
+    refined = functools.partial(_cost_from_structure, prepared, if_exact)
+    return Cost(least.setup, least.step, bytes=least.bytes, refined=refined)
 
 
-@kept
+@cached
 def _exact_inverse(prepared: Prepared) -> Inverse | None:
-    variables = balanced(prepared)
-    inverse = variables and _by_forms(variables)
+    preconditioner = balanced(prepared)
+    inverse = preconditioner and _by_forms(preconditioner)
     return inverse if inverse and inverse.is_exact else None
 
 
-def _by_forms(variables: Variables) -> Inverse | None:
-    if (pencils := pencils_of(variables.operator)) is None:
+def _by_forms(preconditioner: Preconditioner) -> Inverse | None:
+    if (pencils := pencils_of(preconditioner.operator)) is None:
         return None
     forms = forms_of(pencils)
     if any(form.triangle.ndim == 2 for form in forms):
-        inverse = Triangular(variables, pencils, forms)
+        inverse = Triangular(preconditioner, pencils, forms)
         return None if inverse.nullity else inverse
-    spectral = Spectral(variables, pencils, forms)
-    is_normal = variables.is_trivial and all(form.is_unitary for form in forms)
+    spectral = Spectral(preconditioner, pencils, forms)
+    is_normal = preconditioner.is_trivial and all(form.is_unitary for form in forms)
     is_true = is_normal and not spectral.has_lost_values
     return spectral if is_true or not spectral.nullity else None
 
@@ -79,7 +79,7 @@ def _cost(operator: Operator, *, is_examined: bool) -> Cost:
 
 SCHUR = Factorisation(
     "Schur form of each mode",
-    functools.partial(nearby_cost, if_exact=True),
+    functools.partial(separable_cost, if_exact=True),
     _exact_inverse,
     takes_kernel=True,
 )

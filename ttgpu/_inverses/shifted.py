@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.caching import cached_property, kept
+from .._backend.caching import cached, cached_property
 from .._backend.combinations import Combinations
 from .._backend.forecast import Cost
 from .._backend.place import HOST, Place
@@ -136,7 +136,7 @@ class Shifted:
         return whole and functools.partial(_refined, whole, apply)
 
 
-@kept
+@cached
 def shifted_modes(prepared: Prepared) -> dict[int, tuple[Distinct, Shifted]]:
     return {}
 

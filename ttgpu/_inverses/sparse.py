@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, inner, real, to_host
-from .._backend.caching import kept
+from .._backend.caching import cached
 from .._backend.cholmod import cholesky_solver
 from .._backend.dissection import dissection_cost, dissection_solver, widths_of
 from .._backend.fill import forecast_fill
@@ -22,9 +22,9 @@ from .._backend.threads import blas_threads
 from .._operators import assembly
 from .._operators.normal import sparse_normal
 from .._operators.operator import Operator
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, is_clear
-from .._transforms.variables import Variables
 from .inverse import Factorisation, Inverse
 
 _SAFE = 1e-2  # the largest error of a solve, which is the rate at which refinement converges
@@ -33,7 +33,7 @@ _BELOW_GRID = 4  # the factor by which missing couplings commonly make an LU che
 _TRUST = 3  # the most that a grid may raise the least cost by, in case they make it far cheaper
 
 
-@kept
+@cached
 def sparse_matrix(prepared: Prepared) -> Any:
     return prepared.operator.sparse_matrix()
 
@@ -43,19 +43,19 @@ class _Square(Inverse):
 
     has_full_row_rank = True
 
-    def __init__(self, variables: Variables, solver: Solve) -> None:
-        self.variables, self._solver = variables, solver
-        self.nullity = variables.operator.unknowns - variables.operator.equations
+    def __init__(self, preconditioner: Preconditioner, solver: Solve) -> None:
+        self.preconditioner, self._solver = preconditioner, solver
+        self.nullity = preconditioner.operator.unknowns - preconditioner.operator.equations
 
     @property
     def rank(self) -> int:
-        return self.variables.operator.equations
+        return self.preconditioner.operator.equations
 
     def coordinates(self, rows: Array) -> Array:
         return rows
 
     def preimage(self, coordinates: Array) -> Array:
-        operator = self.variables.operator
+        operator = self.preconditioner.operator
         solution = operator.place.put(self._solver(to_host(coordinates)))
         return operator.H.apply_dense(solution) if self.nullity else solution
 
@@ -66,27 +66,27 @@ class _Normal(Inverse):
 
     reads_gradient = True
 
-    def __init__(self, variables: Variables, solver: Solve, lengths: np.ndarray) -> None:
-        self.variables, self._solver = variables, solver
+    def __init__(self, preconditioner: Preconditioner, solver: Solve, lengths: np.ndarray) -> None:
+        self.preconditioner, self._solver = preconditioner, solver
         # Lᴴr never has a part in a kernel, so only other noise can show one.
-        noise = fixed_noise(variables.operator.place.host(), 1, len(lengths))
+        noise = fixed_noise(preconditioner.operator.place.host(), 1, len(lengths))
         self.condition = norm(solver(noise * lengths) * lengths, strict=False) ** 0.5
 
     def coordinates(self, rows: Array) -> Array:
         return rows
 
     def preimage(self, coordinates: Array) -> Array:
-        return self.variables.operator.place.put(self._solver(to_host(coordinates)))
+        return self.preconditioner.operator.place.put(self._solver(to_host(coordinates)))
 
     def length(self, coordinates: Array) -> float:
         return math.sqrt(abs(float(real(inner(coordinates, self.preimage(coordinates))))))
 
     def _noise(self) -> Array:
-        operator = self.variables.operator
+        operator = self.preconditioner.operator
         return operator.H.apply_dense(fixed_noise(operator.place, 1, operator.equations))
 
 
-@kept
+@cached
 def _square_matrix(prepared: Prepared) -> Any:
     matrix = sparse_matrix(prepared)
     if matrix.shape[0] == matrix.shape[1]:
@@ -94,7 +94,7 @@ def _square_matrix(prepared: Prepared) -> Any:
     return sparse_normal(matrix.T.conj() if prepared.operator.is_wide else matrix)
 
 
-@kept
+@cached
 def _by_factorisation(prepared: Prepared) -> Inverse | None:
     operator, matrix = prepared.operator, _square_matrix(prepared)
     is_product = operator.equations != operator.unknowns
@@ -114,16 +114,18 @@ def _by_factorisation(prepared: Prepared) -> Inverse | None:
 
 def _has_cancelled(prepared: Prepared, lengths: np.ndarray) -> bool:
     """Whether a column is mere roundoff, which scaling would take for a signal in small units."""
-    roundoff = Roundoff(prepared, Variables(prepared.operator)).of_columns
+    roundoff = Roundoff(prepared, Preconditioner(prepared.operator)).of_columns
     return not is_clear(lengths, to_host(roundoff)).all()
 
 
 def _checked(operator: Operator, solve: Solve, sizes: np.ndarray) -> Inverse | None:
-    variables, solver = Variables(operator), functools.partial(_of_rows, solve)
+    preconditioner, solver = Preconditioner(operator), functools.partial(_of_rows, solve)
     is_product = operator.equations != operator.unknowns
     with np.errstate(all="ignore"):
         is_tall = operator.equations > operator.unknowns
-        inverse = _Normal(variables, solver, sizes) if is_tall else _Square(variables, solver)
+        inverse = (
+            _Normal(preconditioner, solver, sizes) if is_tall else _Square(preconditioner, solver)
+        )
         # Even a rough LU of a square system is the best answer that roundoff allows.
         is_usable = inverse.is_exact if is_product else math.isfinite(inverse.growth[0])
     is_usable &= inverse.condition**2 * operator.place.eps < _SAFE
@@ -152,8 +154,8 @@ def _cost(prepared: Prepared) -> Forecast:
     size = bounded(min(operator.equations, operator.unknowns))
     least = lu_cost(operator.place, size, _LEAST_FILL * size, 0)
     calls = seconds(operator.place.host(), 300 + 50 * len(operator.modes))
-    closer = functools.partial(_cost_from_factors, prepared)
-    return Cost(calls + least.setup, least.step, bytes=least.bytes, closer=closer)
+    refined = functools.partial(_cost_from_factors, prepared)
+    return Cost(calls + least.setup, least.step, bytes=least.bytes, refined=refined)
 
 
 def _cost_from_factors(prepared: Prepared) -> Forecast:
@@ -167,7 +169,7 @@ def _cost_from_factors(prepared: Prepared) -> Forecast:
     needed = least.bytes + 4 * nonzeros * (place.itemsize + 4)
     # The fill on a grid of three modes or more is so large that it is seldom worth forecasting.
     setup += min(max(_grid_seconds(operator) / _BELOW_GRID, least.setup), _TRUST * least.setup)
-    return Cost(setup, least.step, bytes=needed, closer=lambda: _cheapest_lu(prepared).cost)
+    return Cost(setup, least.step, bytes=needed, refined=lambda: _cheapest_lu(prepared).cost)
 
 
 def _grid_seconds(operator: Operator) -> float:
@@ -189,7 +191,7 @@ class _Choice(NamedTuple):
     grid: tuple[tuple[int, ...], list[int]] | None = None  # its shape and widths, to be dissected
 
 
-@kept
+@cached
 def _cheapest_lu(prepared: Prepared) -> _Choice:
     operator, place = prepared.operator, prepared.operator.place
     matrix, (size, long) = _square_matrix(prepared), _sizes(prepared)

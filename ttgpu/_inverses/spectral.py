@@ -6,8 +6,8 @@ from .._backend.arrays import Array, namespace
 from .._backend.contract import summed_outer
 from .._backend.scaling import norm
 from .._operators.factors import along_each
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.rank import is_clear
-from .._transforms.variables import Variables
 from .diagonal import Diagonalised
 from .pencil import Form, Pencil, are_rotations, bases_of, roundoff_of_eigenvalues
 
@@ -21,8 +21,10 @@ class Spectral(Diagonalised):
 
     reads_gradient = has_lost_values = False
 
-    def __init__(self, variables: Variables, pencils: list[Pencil], forms: list[Form]) -> None:
-        place = variables.operator.place
+    def __init__(
+        self, preconditioner: Preconditioner, pencils: list[Pencil], forms: list[Form]
+    ) -> None:
+        place = preconditioner.operator.place
         values = summed_outer(list(map(_diagonals, pencils, forms)))
         sizes = abs(values)
         is_regular = is_clear(sizes, roundoff_of_eigenvalues(pencils, forms))
@@ -35,8 +37,8 @@ class Spectral(Diagonalised):
         if self.nullity and is_regular.any():
             self.condition = float(sizes.max() / sizes[is_regular].min())
         reciprocals = np.divide(1, values, np.zeros_like(values), where=is_regular)
-        super().__init__(variables, place.put(reciprocals), *bases_of(forms, place))
-        if self.has_full_row_rank and are_rotations(variables, pencils, forms):
+        super().__init__(preconditioner, place.put(reciprocals), *bases_of(forms, place))
+        if self.has_full_row_rank and are_rotations(preconditioner, pencils, forms):
             self.growth = (norm(self.scales, strict=False),) * 2
             self.loss = _ROUNDOFF * place.eps * float(sizes.max() / sizes.min())
 

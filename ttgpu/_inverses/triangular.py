@@ -21,8 +21,8 @@ from .._backend.linalg import inverse_or_none
 from .._backend.place import Place
 from .._backend.scaling import norm
 from .._operators.factors import along_each
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.rank import is_clear
-from .._transforms.variables import Variables
 from .inverse import Inverse
 from .pencil import Form, Pencil, are_rotations, bases_of, roundoff_of_eigenvalues
 
@@ -35,8 +35,10 @@ _LOST_DIGITS = 0.3  # the share that the eigenvectors of all modes may cost; ref
 class Triangular(Inverse):
     has_full_row_rank = True
 
-    def __init__(self, variables: Variables, pencils: list[Pencil], forms: list[Form]) -> None:
-        self.variables, self._place = variables, variables.operator.place
+    def __init__(
+        self, preconditioner: Preconditioner, pencils: list[Pencil], forms: list[Form]
+    ) -> None:
+        self.preconditioner, self._place = preconditioner, preconditioner.operator.place
         limit = self._place.eps ** (-_LOST_DIGITS / max(sum(f.triangle.ndim - 1 for f in forms), 1))
         self._lefts, self._rights = bases_of(forms, self._place)
         distinct = {form: _Block(form.triangle, self._place, limit) for form in set(forms)}
@@ -49,7 +51,7 @@ class Triangular(Inverse):
             self._solve = self._by_lapack(blocks)  # Eigenvectors pay only over many blocks.
         else:
             self._solve = self._solver(blocks)
-        self._is_rotated = are_rotations(variables, pencils, forms)
+        self._is_rotated = are_rotations(preconditioner, pencils, forms)
 
     @cached_property
     def growth(self) -> tuple[float, float]:
@@ -57,14 +59,14 @@ class Triangular(Inverse):
         if not self._is_rotated:
             return super().growth
         with np.errstate(all="ignore"):
-            solved = self._solve(reshape(self._noise(), 1, *self.variables.operator.rows))
+            solved = self._solve(reshape(self._noise(), 1, *self.preconditioner.operator.rows))
             return (norm(solved, strict=False),) * 2
 
     @cached_property
     def loss(self) -> float:
         if not self._is_rotated:
             return math.inf
-        size = self.variables.operator.typical_value
+        size = self.preconditioner.operator.typical_value
         return self._place.eps ** (1 - _LOST_DIGITS) * size * self.growth[0]
 
     def coordinates(self, rows: Array) -> Array:
@@ -73,7 +75,7 @@ class Triangular(Inverse):
     def preimage(self, coordinates: Array) -> Array:
         with np.errstate(all="ignore"):  # The caller checks what comes of it.
             rotated = reshape(
-                along_each(self._lefts, coordinates), -1, *self.variables.operator.rows
+                along_each(self._lefts, coordinates), -1, *self.preconditioner.operator.rows
             )
             return along_each(self._rights, self._solve(rotated))
 

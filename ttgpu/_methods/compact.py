@@ -11,7 +11,7 @@ from .._backend.scaling import headroom, log_norm, norm
 from .._problem.problem import Problem
 from .._tensors.cores import Cores, contracted, full_ranks, ranks_of
 from .._tensors.truncation import Accuracy, decomposed, may_have_rank, rank_for, trimmed
-from .._transforms.variables import Variables
+from .._transforms.preconditioner import Preconditioner
 from .protocol import Claim, Goal, Verdict
 
 _MARGINS = (1e-1, 1e-3, 1e-5)  # of the truncations tried, below rtol
@@ -20,16 +20,18 @@ _TINY_RANK = 8  # below which even a small saving is tried
 _ENTRYWISE = 100  # times the tolerance: by how much an entry may change, beside its neighbours
 
 
-def dense_solution(problem: Problem, goal: Goal, variables: Variables, y: Array) -> Cores | Array:
+def dense_solution(
+    problem: Problem, goal: Goal, preconditioner: Preconditioner, y: Array
+) -> Cores | Array:
     """Y as an X that max_rank allows."""
     is_cut = goal.cap_binds(problem)
-    return variables.to_x(decomposed(y, Accuracy(0.0, goal.max_rank)) if is_cut else y)
+    return preconditioner.to_x(decomposed(y, Accuracy(0.0, goal.max_rank)) if is_cut else y)
 
 
 def claim_compactly(
     problem: Problem,
     goal: Goal,
-    variables: Variables,
+    preconditioner: Preconditioner,
     y: Array,
     spent: float = math.inf,
     *,
@@ -38,9 +40,9 @@ def claim_compactly(
     """Y is truncated, not X: in its variables the norm is near that of the fit. `spent` is what Y
     has cost, if that may be less than its SVD would. If each entry is accurate by itself, and not
     only beside its neighbours, it stays so."""
-    x, floor, is_cut = variables.to_x(y), 10 * problem.place.eps, goal.cap_binds(problem)
+    x, floor, is_cut = preconditioner.to_x(y), 10 * problem.place.eps, goal.cap_binds(problem)
     if goal.is_inner or not (is_cut or may_compact(y, goal.rtol, spent)):
-        return (yield Claim(dense_solution(problem, goal, variables, y) if is_cut else x))
+        return (yield Claim(dense_solution(problem, goal, preconditioner, y) if is_cut else x))
     tolerances = [max(margin * goal.rtol, floor) for margin in _MARGINS]
     exact, scales = decomposed(y, Accuracy(tolerances[-1] / 2)), _scales_of(x)
     own_scales = namespace(y).abs(x) if is_entrywise else scales
@@ -52,7 +54,7 @@ def claim_compactly(
         if ranks_of(cores) in tried:
             return None
         tried.add(ranks_of(cores))
-        change = contracted(cores := variables.to_x(cores)) - x
+        change = contracted(cores := preconditioner.to_x(cores)) - x
         is_near = norm(change) < allowed * norm(x)
         bounds = _ENTRYWISE * (allowed * own_scales + floor * scales)
         is_near = is_near and bool(namespace(x).all(abs(change) <= bounds))
@@ -64,7 +66,7 @@ def claim_compactly(
             if verdict.best is verdict.claimed and verdict.is_done:
                 break
     else:
-        verdict = yield Claim(dense_solution(problem, goal, variables, y) if is_cut else x)
+        verdict = yield Claim(dense_solution(problem, goal, preconditioner, y) if is_cut else x)
     # If Y has a low rank and an error, a coarse truncation cuts only the error.
     if goal.rtol and (allowed := min(10 * verdict.best.error, 1.0)) > tolerances[0]:
         tried = {tuple(full_ranks(y.shape)), cores and ranks_of(cores)}
@@ -87,8 +89,8 @@ def _trimmed(cores: Cores, tol: float, max_rank: int | None) -> Cores:
     share = Accuracy(tol).share(len(cores) - 1, cores[0])
     if len(cores) != 2:
         return trimmed(cores, share, max_rank, by_gram=False)
-    energies = to_host(namespace(cores[1]).sum(squares(cores[1]), axis=(1, 2)))
-    rank = rank_for(energies, share * energies.sum(), max_rank)
+    squared_norms = to_host(namespace(cores[1]).sum(squares(cores[1]), axis=(1, 2)))
+    rank = rank_for(squared_norms, share * squared_norms.sum(), max_rank)
     return [cores[0][..., :rank], cores[1][:rank, ...]]
 
 

@@ -78,7 +78,7 @@ class Step:
     method: str
     solution: Callable[[], Solution]
     seconds: float = 0.0  # of counted work since the last step
-    excess: float = 1.0  # the factor by which its estimates miss its own goal
+    shortfall: float = 1.0  # the factor by which its estimates miss its own goal
     residual: float | None = None  # ‖r‖
     normal: float | None = None  # ‖Lᴴr‖ / ‖LᴴF‖, in the method's variables
     rank: int | None = None
@@ -103,23 +103,23 @@ class Verdict:
 
     claimed: Certificate
     best: Certificate
-    excess_of: Callable[[Certificate], float]
+    shortfall_of: Callable[[Certificate], float]
 
     @property
-    def excess(self) -> float:
+    def shortfall(self) -> float:
         """The factor by which the claim misses the aim."""
-        return self.excess_of(self.claimed)
+        return self.shortfall_of(self.claimed)
 
     @property
     def is_done(self) -> bool:
         """A fit that may be anywhere along a kernel does not end the work on one that is not."""
         best = self.best
         is_rival = self.claimed.findings.has_least_norm and not best.findings.has_least_norm
-        return self.excess_of(best) <= 1 and not (is_rival and best.error == math.inf)
+        return self.shortfall_of(best) <= 1 and not (is_rival and best.error == math.inf)
 
 
 # A claim is answered with a verdict. The value is why the method ended, should that be a failure.
-# A sure method returns CONVERGED if its solution is exact, and STALLED if it has broken down.
+# A direct method returns CONVERGED if its solution is exact, and STALLED if it has broken down.
 Steps: TypeAlias = Generator[Step | Claim, Verdict, Status]
 
 
@@ -129,7 +129,7 @@ class Method(Protocol):
 
     @property
     def limit(self) -> int | None:
-        """Its iterations, where the user sets none. None for a sure method, whose cost is known."""
+        """Its iterations, where the user sets none. None for a direct method."""
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast: ...
 
@@ -143,9 +143,9 @@ class Batching(Method, Protocol):
         `limit` steps. What it returns tells each its steps and finishes it. Empty if it cannot."""
 
 
-def alone(sure: Batching, problem: Problem, goal: Goal) -> Steps:
+def alone(direct: Batching, problem: Problem, goal: Goal) -> Steps:
     """As a batch of one."""
-    batch = sure.batch([problem], goal, 1)
+    batch = direct.batch([problem], goal, 1)
     return (yield from batch[0]) if batch else Status.STALLED
 
 
@@ -165,7 +165,7 @@ class Aim:
         self._floor = problem.place.eps * size
         self.value = max(margin * goal.rtol * size, _ABOVE_FLOOR * self._floor)
         self._has_tolerance, self._idle = goal.rtol > 0, 0
-        self._residual, self._excess = problem.rhs.norm, math.inf
+        self._residual, self._shortfall = problem.rhs.norm, math.inf
 
     def ends(self, verdict: Verdict, estimate: float, promised: float = math.inf) -> bool:
         """Whether the method is done or has stalled. If not, it goes on to an aim that will do."""
@@ -177,16 +177,16 @@ class Aim:
 
     def lower(self, verdict: Verdict, estimate: float) -> None:
         """By twice the factor by which a claim with this estimate has missed."""
-        self.value = max(estimate / min(max(2 * verdict.excess, 2), _MOST_LOWERED), self._floor)
+        self.value = max(estimate / min(max(2 * verdict.shortfall, 2), _MOST_LOWERED), self._floor)
 
     def has_stalled(self, verdict: Verdict, promised: float = math.inf) -> bool:
         """Whether no true norm has fallen at several claims in a row. Even a slow fall is progress
         if the method `promised` no more."""
         best = verdict.best
-        excess = verdict.excess_of(best) if self._has_tolerance else best.normal
+        shortfall = verdict.shortfall_of(best) if self._has_tolerance else best.normal
         fall = self._residual - best.residual
-        is_clear = fall > 0.02 * self._residual or excess < 0.9 * self._excess
+        is_clear = fall > 0.02 * self._residual or shortfall < 0.9 * self._shortfall
         is_as_promised = fall > promised / 2 > 1e-6 * self._residual
         self._idle = 0 if is_clear or is_as_promised else self._idle + 1
-        self._residual, self._excess = best.residual, excess
+        self._residual, self._shortfall = best.residual, shortfall
         return self._idle >= _PATIENCE

@@ -69,5 +69,5 @@ def _span(mode: DenseMode) -> int:
     """How many of the factors are independent, at least."""
     vectors = reshape(mode.array, mode.terms, -1)
     vectors = vectors if mode.terms <= vectors.shape[1] else vectors.mT
-    energies = np.linalg.eigvalsh(to_host(vectors @ adjoint(vectors)))
-    return int(np.count_nonzero(energies > 100 * epsilon(vectors) * energies[-1]))
+    squared_norms = np.linalg.eigvalsh(to_host(vectors @ adjoint(vectors)))
+    return int(np.count_nonzero(squared_norms > 100 * epsilon(vectors) * squared_norms[-1]))

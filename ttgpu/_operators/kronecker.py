@@ -12,7 +12,7 @@ from .._backend.public import public
 from .._backend.scaling import log_norms
 from .._tensors.arguments import as_number
 from . import algebra
-from .linear import Linear, joint_sizes, kept_with, sized
+from .linear import Linear, cached_with, joint_sizes, sized
 from .matrix_free import FreeMode, UpdatedMode
 from .modes import Mode
 from .operator import Operator
@@ -107,7 +107,7 @@ class KroneckerSum(Linear):
         if all(self._shapes) or len(given := tuple(sizes())) != len(self._shapes) or 0 in given:
             return self
         key = tuple(None if shape else size for shape, size in zip(self._shapes, given))
-        return kept_with(self, key, lambda: sum_of(self._terms, key, self._name))
+        return cached_with(self, key, lambda: sum_of(self._terms, key, self._name))
 
     @property
     def _shapes(self) -> list[tuple[int, int] | None]:

@@ -184,7 +184,7 @@ def arrays_in(linear: Linear) -> list[Matrix]:
     return linear._arrays()
 
 
-def kept_with(linear: Linear, key: Hashable, build: Callable[[], _Kept]) -> _Kept:
+def cached_with(linear: Linear, key: Hashable, build: Callable[[], _Kept]) -> _Kept:
     """Kept for the next solve, unless the factors are being learnt, and so will change."""
     if any(map(pytorch.is_learnt, linear._arrays())):
         return build()
@@ -195,7 +195,7 @@ def kept_with(linear: Linear, key: Hashable, build: Callable[[], _Kept]) -> _Kep
 
 
 def operator_in(linear: Linear, place: Place) -> Operator:
-    return kept_with(linear, place, lambda: linear._operator(place))
+    return cached_with(linear, place, lambda: linear._operator(place))
 
 
 def cores_of(linear: Linear, place: Place) -> Cores:
@@ -220,7 +220,7 @@ def _merged(linear: Linear, place: Place) -> Operator:
         cores = by_identities(operator.modes, min(operator.terms - 1, math.isqrt(blocks)))
         return operator if cores is None else operator_of(cores)
 
-    return kept_with(linear, (_merged, place), build)
+    return cached_with(linear, (_merged, place), build)
 
 
 def image_of(linear: Linear, tensor: Tensor, place: Place) -> Tensor:

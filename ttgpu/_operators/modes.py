@@ -265,7 +265,7 @@ class Mode:
         ones = self.place.ones(self.rows)
         return stack([conj(a).multiply(b).T @ ones for a in self.factors for b in self.factors])
 
-    def column_energies(self) -> Array:
+    def squared_column_norms(self) -> Array:
         """The squared norm of each column of each factor: (terms, columns)."""
         if self.is_sparse:
             return self.place.put(np.stack([_squared(a).sum(axis=0) for a in self.factors]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Array, conj, reshape
-from .._backend.caching import kept
+from .._backend.caching import cached
 from .._backend.contract import contract, summed_outer
 from .._backend.forecast import seconds
 from .._tensors.cores import flattened
@@ -103,7 +103,7 @@ def sparse_normal(matrix: Any) -> Any:
     return matrix.T.conj().tocsr() @ matrix.tocsr()
 
 
-@kept
+@cached
 def _of_blocks(operator: Operator) -> Operator:
     if operator.is_sum:
         grams = ([mode.gram() for mode in part.modes] for part in operator.parts)

@@ -43,7 +43,7 @@ class Operator:
         self.columns = tuple(mode.columns for mode in modes)
         self.equations, self.unknowns = math.prod(self.rows), math.prod(self.columns)
         self._compressed = functools.cache(functools.partial(compressed, self.modes))
-        self.memo: dict[object, Any] = {}
+        self.cache: dict[object, Any] = {}
 
     @property
     def place(self) -> Place:

@@ -10,16 +10,9 @@ from .._backend.caching import cached_property
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.operator import Operator
-from .._tensors.cores import (
-    Cores,
-    interfaces,
-    ranks_of,
-    tall,
-)
+from .._tensors.cores import Cores, interfaces, ranks_of, tall
 from .._tensors.forms import Tensor
-from .._tensors.sums import (
-    assembled,
-)
+from .._tensors.sums import assembled
 from .residual import Residual, RightHandSide, TwinResidual, residual_of, residual_of_zero
 
 QUICK = 1e7  # multiplications, for which ‖Lᴴr‖ is not worth putting off

@@ -23,9 +23,9 @@ from .._tensors.forms import Tensor, as_cores, as_row, put_tensor
 from .._tensors.train import TensorTrain
 from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
+from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared, Reduced, prepare
 from .._transforms.rewrites import zero_padded
-from .._transforms.variables import Variables
 from .equation import Equation
 from .residual import Residual, RightHandSide
 
@@ -49,7 +49,7 @@ class Problem:
             tensor = contracted(tensor)
         self.rhs, shift = _of_unit_size(zero_padded(tensor, self.operator.rows))
         self.equation = Equation(self.operator, self.rhs)
-        self._equations: dict[Variables, Equation] = {}
+        self._equations: dict[Preconditioner, Equation] = {}
         self._rhs_exponent = exponent + shift
         self._normal_exponent = self._rhs_exponent + prepared.exponent
         self._x_exponent = 0 if self.is_trivial else self._rhs_exponent - prepared.exponent
@@ -70,17 +70,17 @@ class Problem:
         """The norm of the part of F that the reduction has set aside."""
         return exp2(self._log_outside - self._rhs_exponent) if self.rhs.norm else 0.0
 
-    def in_variables(self, variables: Variables) -> Equation:
-        if variables.is_trivial:
+    def preconditioned(self, preconditioner: Preconditioner) -> Equation:
+        if preconditioner.is_trivial:
             return self.equation
-        if variables not in self._equations:
+        if preconditioner not in self._equations:
             rhs = (
-                RightHandSide(variables.weighted(self.rhs.tensor))
-                if variables.weights_rows
+                RightHandSide(preconditioner.weighted(self.rhs.tensor))
+                if preconditioner.weights_rows
                 else self.rhs
             )
-            self._equations[variables] = Equation(variables.operator, rhs)
-        return self._equations[variables]
+            self._equations[preconditioner] = Equation(preconditioner.operator, rhs)
+        return self._equations[preconditioner]
 
     def without_unused(self, x: Tensor) -> Tensor:
         """With exact zeros where X is pinned, so that the pins add nothing to its residual."""

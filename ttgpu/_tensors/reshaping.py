@@ -7,13 +7,7 @@ from typing import Any
 
 from .._backend.arrays import Array, adjoint, reshape
 from .._backend.place import Place
-from .cores import (
-    Cores,
-    left_orthogonalised,
-    mirrored,
-    tall,
-    wide,
-)
+from .cores import Cores, left_orthogonalised, mirrored, tall, wide
 from .truncation import leading_basis
 
 _ROUNDOFF = 8  # times eps

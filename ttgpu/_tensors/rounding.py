@@ -23,7 +23,7 @@ from .truncation import Accuracy, leading_basis, split_by_gram, trimmed
 
 _COARSE = 1e5  # times eps: squared errors above this leave room for Gram matrices in place of QR
 _SKETCH_SHARE = 0.8  # of the squared tolerance. The trimming gets the rest.
-_STAKE = 0.2  # of a QR rounding's work, which may go to sketches that fail
+_BUDGET = 0.2  # of a QR rounding's work, which may go to sketches that fail
 _SMALL_BOND, _SMALL_WORK = 48, 2**18  # the second for a CPU, in multiplications for each core
 
 
@@ -70,17 +70,17 @@ def _by_sketches(
     # No estimate falls below the roundoff of the sketch itself.
     allowed = cuts * max(_SKETCH_SHARE * share, (100 * eps) ** 2)
     capped = math.inf if accuracy.max_rank is None else sketch_width(accuracy.max_rank, cuts)
-    width, stake = sketch_width(min(guess, accuracy.max_rank or guess), cuts), 0.0
+    width, spent = sketch_width(min(guess, accuracy.max_rank or guess), cuts), 0.0
     # A cap that binds makes the error coarse whatever the tolerance, so that is tried first.
     is_coarse = share >= coarse_share or (width == capped and coarse_share < 1e-6)
     before = math.inf
     while True:
-        stake += _relative_work(summands, width)
-        if stake > (1 if width == capped else _STAKE):
+        spent += _relative_work(summands, width)
+        if spent > (1 if width == capped else _BUDGET):
             return None
         cores, error = sketched(summands, width, gaussians, is_coarse=is_coarse)
         if is_coarse and share < coarse_share and error < 100 * cuts * coarse_share:
-            is_coarse, stake = False, 0.0
+            is_coarse, spent = False, 0.0
         elif error <= allowed or width == capped:
             break
         elif error * (error / before) ** 3 > allowed:

@@ -76,13 +76,13 @@ def _left_out(upper: Array) -> Array:
 
     Their mean measures the sketch's error without bias (Epperly and Tropp, 2024).
     """
-    place, energy = Place.of(upper), squared_norm(upper)
-    xp, unit = place.xp, upper / or_one(energy) ** 0.5
+    place, sum_of_squares = Place.of(upper), squared_norm(upper)
+    xp, unit = place.xp, upper / or_one(sum_of_squares) ** 0.5
     is_tiny = xp.astype(abs(xp.linalg.diagonal(unit)) < place.eps, unit.dtype)
     with np.errstate(over="ignore", invalid="ignore", under="ignore"), cuda.unchecked(upper):
         inverse = xp.linalg.inv(unit + place.eye(unit.shape[0]) * (2 * place.eps * is_tiny))
         sums = xp.sum(squares(inverse), axis=1)
-    return energy / xp.where(sums > 0, sums, math.inf)  # An overflow may leave NaN.
+    return sum_of_squares / xp.where(sums > 0, sums, math.inf)  # An overflow may leave NaN.
 
 
 def _bound(errors: Array, cuts_per_column: float) -> float:
@@ -103,7 +103,9 @@ def _coarse_qr(matrix: Array) -> tuple[Array, Array]:
     if matrix.shape[0] * matrix.shape[1] ** 2 < _QUICK_QR:
         return qr(matrix)
     place, gram = Place.of(matrix), adjoint(matrix) @ matrix
-    xp, energy = place.xp, real(trace(gram))
-    shift = xp.where(energy > 0, 100 * place.eps * energy, xp.ones_like(energy))
+    xp, sum_of_squares = place.xp, real(trace(gram))
+    shift = xp.where(
+        sum_of_squares > 0, 100 * place.eps * sum_of_squares, xp.ones_like(sum_of_squares)
+    )
     upper = adjoint(xp.linalg.cholesky(gram + shift * place.eye(gram.shape[0])))
-    return matrix @ xp.linalg.inv(upper), upper * xp.sign(energy)
+    return matrix @ xp.linalg.inv(upper), upper * xp.sign(sum_of_squares)

@@ -38,9 +38,9 @@ class Accuracy:
         return max(self.tol**2 / max(cuts, 1), (2 * epsilon(like)) ** 2)
 
 
-def rank_for(energies: np.ndarray, budget: float, max_rank: int | None) -> int:
-    """The fewest leading energies that leave a tail within `budget`."""
-    rank = max(int(np.count_nonzero(energies[::-1].cumsum() > budget)), 1)
+def rank_for(squared_norms: np.ndarray, budget: float, max_rank: int | None) -> int:
+    """The fewest leading squared norms that leave a tail within `budget`."""
+    rank = max(int(np.count_nonzero(squared_norms[::-1].cumsum() > budget)), 1)
     return rank if max_rank is None else min(rank, max_rank)
 
 
@@ -49,8 +49,8 @@ def leading_basis(matrix: Array, share: float, max_rank: int | None) -> Array:
     if matrix.shape[1] > 2 * matrix.shape[0]:
         matrix = triangle(matrix.mT).mT
     left, values, _ = svd(matrix)
-    energies = to_host(values) ** 2
-    return left[:, : rank_for(energies, share * energies.sum(), max_rank)]
+    squared_norms = to_host(values) ** 2
+    return left[:, : rank_for(squared_norms, share * squared_norms.sum(), max_rank)]
 
 
 def decomposed(dense: Array, accuracy: Accuracy) -> Cores:
@@ -140,8 +140,8 @@ def _split_by_svd(matrix: Array, budget: float, max_rank: int | None) -> tuple[A
 
 def split_by_gram(matrix: Array, budget: float, max_rank: int | None) -> tuple[Array, Array]:
     xp = namespace(matrix)
-    energies, left = eigh(matrix @ adjoint(matrix))
-    rank = rank_for(to_host(energies), budget, max_rank)
-    kept = energies[:rank]
+    squared_norms, left = eigh(matrix @ adjoint(matrix))
+    rank = rank_for(to_host(squared_norms), budget, max_rank)
+    kept = squared_norms[:rank]
     values = xp.sqrt(or_one(kept))
     return left[:, :rank] * values, adjoint(left[:, :rank] / values) @ matrix

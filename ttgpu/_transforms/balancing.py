@@ -16,21 +16,21 @@ from .._backend.arrays import (
     squares,
     to_host,
 )
-from .._backend.caching import kept
+from .._backend.caching import cached
 from .._backend.linalg import eigenvalue_range, eigh, equilibration, hermitian_part, trace
 from .._backend.place import Place
 from .._operators.factors import Identity
 from .._operators.modes import Mode
+from .preconditioner import Change, Preconditioner
 from .prepared import Prepared
-from .variables import Change, Variables
 from .whitening import floored, partial_trace, whitening
 
 _HARMLESS_CONDITION = 1e3  # of all the modes together
 _WORTH_BALANCING = 0.1  # of the norm. For less, a similarity can do more harm than good.
 
 
-@kept
-def balanced(prepared: Prepared) -> Variables | None:
+@cached
+def balanced(prepared: Prepared) -> Preconditioner | None:
     """Scales the rows and columns of each ill-conditioned mode. An identity stays one.
 
     None unless the system is square, or if the factors of a mode share a kernel.
@@ -39,11 +39,11 @@ def balanced(prepared: Prepared) -> Variables | None:
     if not prepared.is_square:
         return None
     if operator.is_matrix_free:
-        return Variables(operator)
+        return Preconditioner(operator)
     changes = [_similarity(mode) if mode.has_identity else Change() for mode in operator.modes]
     is_open = [not (mode.is_large or mode.has_identity) for mode in operator.modes]
     if not any(is_open):
-        return Variables(operator, changes)
+        return Preconditioner(operator, changes)
     modes = [mode if mode.is_large else mode.dense() for mode in operator.modes]
     harmless, traces = _HARMLESS_CONDITION ** (1 / len(modes)), [mode.traces() for mode in modes]
     in_turn = operator.wiring.weights_in_turn
@@ -57,7 +57,7 @@ def balanced(prepared: Prepared) -> Variables | None:
             if change is None:
                 return None
             changes[j], traces[j] = change, modes[j].between(change.left, change.right).traces()
-    return Variables(operator, changes)
+    return Preconditioner(operator, changes)
 
 
 def _similarity(mode: Mode) -> Change:
@@ -86,8 +86,8 @@ def _conditions(factors: Array, weights: Array) -> list[float]:
 def _balancing(mode: Mode, weights: Array, means: Array) -> Change | None:
     place, factors = mode.place, mode.dense().array
     xp, eye = place.xp, place.eye(mode.rows)
-    energies = real(xp.linalg.diagonal(weights)) @ reshape(squares(factors), mode.terms, -1)
-    rows, columns = equilibration(reshape(energies, mode.rows, -1))
+    squared_norms = real(xp.linalg.diagonal(weights)) @ reshape(squares(factors), mode.terms, -1)
+    rows, columns = equilibration(reshape(squared_norms, mode.rows, -1))
     change = Change(eye * columns, eye / columns, eye * rows)
     factors = factors * columns * rows[:, None]
     step = _congruence(factors, means) or _two_sided(factors, weights)

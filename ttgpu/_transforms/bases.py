@@ -28,7 +28,7 @@ from .._backend.linalg import eigh, qr
 from .._backend.scaling import exp2, headroom
 from .._operators.modes import Mode
 
-Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to the energy they stand for.
+Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to their squared norm.
 
 _CACHED_ENTRIES = 2**18
 _PROBES = 4
@@ -46,7 +46,7 @@ class Basis(Protocol):
     roundoff: float  # in each column of R, spread over its rows, in units of eps times its norm
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
-        """Qᴴ applied to (a, rows, b) fibres, and the energy of what lies outside Q."""
+        """Qᴴ applied to (a, rows, b) fibres, and the squared norm of what lies outside Q."""
         ...
 
 
@@ -103,10 +103,10 @@ class _GramBasis:
         gram = total(densified(sparse_product(adjoint(block), block)) for _, block in _blocks(mode))
         norms = xp.sqrt(real(xp.linalg.diagonal(gram)))
         lengths = or_one(norms)
-        energies, vectors = eigh(gram / (lengths * lengths[:, None]))
-        spectrum, roundoff = to_host(energies), _roundoff_of_sums(mode)
+        squared_norms, vectors = eigh(gram / (lengths * lengths[:, None]))
+        spectrum, roundoff = to_host(squared_norms), _roundoff_of_sums(mode)
         rank = int(np.count_nonzero(spectrum > eps**0.4 * spectrum[0]))
-        if rank < energies.shape[0]:
+        if rank < squared_norms.shape[0]:
             # Duplicate columns are fine, but only A itself can tell them from near-duplicates.
             null = vectors[:, rank:] / lengths[:, None]
             image = float(total(squared_norm(matmul(block, null)) for _, block in _blocks(mode)))
@@ -114,7 +114,7 @@ class _GramBasis:
                 return None
             # R takes these vectors for its kernel, so it is off by what A makes of them.
             roundoff += math.sqrt(image) / eps
-        values, vectors = xp.sqrt(energies[:rank]), vectors[:, :rank]
+        values, vectors = xp.sqrt(squared_norms[:rank]), vectors[:, :rank]
         upper = adjoint(vectors * values * norms[:, None])  # A column of zeros stays one.
         is_rough = bool(spectrum[0] > _ROUGH * spectrum[rank - 1])
         if is_rough and mode.rows * gram.shape[0] ** 2 <= _QUICK_QR:
@@ -211,15 +211,15 @@ class _HouseholderBasis:
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
         xp = self._mode.place.xp
         inside = self._mode.place.zeros(fibres.shape[0], 1, fibres.shape[2])
-        energies = []
+        squared_norms = []
         for rows, is_occupied, basis, _ in self._stored or self._steps():
             slab = fibres[:, rows, :]
             occupied, empty = (xp.nonzero(mask)[0] for mask in (is_occupied, ~is_occupied))
             joined = concat([inside, xp.take(slab, occupied, axis=1)], axis=1)
             inside = mode_product(adjoint(basis), joined)
             leftovers = [joined - mode_product(basis, inside), xp.take(slab, empty, axis=1)]
-            energies.append(weigh(concat(leftovers, axis=1)))
-        return inside, float(total(energies))
+            squared_norms.append(weigh(concat(leftovers, axis=1)))
+        return inside, float(total(squared_norms))
 
 
 def _blocks(mode: Mode, fibres: Array | None = None) -> Iterator[tuple[slice, Matrix]]:

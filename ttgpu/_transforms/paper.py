@@ -4,13 +4,13 @@ from .._backend.arrays import quotient
 from .._backend.linalg import svd, triangle
 from .._operators.modes import Mode
 from .._operators.operator import Operator
-from .variables import Change, Variables
+from .preconditioner import Change, Preconditioner
 
 _LARGEST_DENSE = 2**22  # entries of a sparse factor whose R is still taken
 
 
-def best_triangles(operator: Operator) -> Variables:
-    return Variables(operator, [_best_triangle(mode) for mode in operator.modes])
+def best_triangles(operator: Operator) -> Preconditioner:
+    return Preconditioner(operator, [_best_triangle(mode) for mode in operator.modes])
 
 
 def _best_triangle(mode: Mode) -> Change:

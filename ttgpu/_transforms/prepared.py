@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._backend.arrays import Array
-from .._backend.caching import cached_property, kept
+from .._backend.caching import cached, cached_property
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, whole_steps
 from .._operators.operator import Operator
@@ -37,7 +37,7 @@ class Reduced:
         if operator.is_near_underflow:
             operator, self.exponent = normalised(operator)
         self.reduction = Reduction(operator, skip=skip)
-        self.memo: dict[object, Any] = {}
+        self.cache: dict[object, Any] = {}
         self.spent = 0.0  # seconds, counted for its damped solves
 
 
@@ -51,7 +51,7 @@ class Prepared:
     objective: Objective
     roundoffs: list[float]  # that the reductions have left in each mode
     unused: Array | None  # the entries of X that are pinned, as a row of ones and zeros
-    memo: dict[object, Any] = field(default_factory=dict)
+    cache: dict[object, Any] = field(default_factory=dict)
 
     @cached_property
     def is_square(self) -> bool:
@@ -96,7 +96,7 @@ def prepare(
     return Prepared(operator, exponent + reduced.exponent, reduced, objective, roundoffs, unused)
 
 
-@kept
+@cached
 def in_double_precision(prepared: Prepared) -> Prepared:
     """Anew from the user's factors, on the host."""
     place, objective = prepared.operator.place.host().as_double(), prepared.objective

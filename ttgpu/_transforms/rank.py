@@ -17,8 +17,8 @@ from .._backend.contract import multilinear_product
 from .._backend.scaling import norm
 from .._operators.modes import DenseMode, Mode
 from .._operators.operator import Operator
+from .preconditioner import Preconditioner, product
 from .prepared import Prepared
-from .variables import Variables, product
 
 _CLEAR = 100  # times its roundoff, from which a single value is not zero
 
@@ -55,22 +55,22 @@ class Roundoff:
     the entries are a sum of operators, one for each mode, and the errors of modes do not multiply.
     """
 
-    def __init__(self, prepared: Prepared, variables: Variables) -> None:
-        self._variables, self._place = variables, prepared.operator.place
+    def __init__(self, prepared: Prepared, preconditioner: Preconditioner) -> None:
+        self._preconditioner, self._place = preconditioner, prepared.operator.place
         self._spreads = prepared.roundoffs
 
     @property
     def amplification(self) -> float:
         """Roughly, the factor by which it exceeds eps times the operator as a whole."""
-        return self._variables.condition * max(*self._spreads, 1.0)
+        return self._preconditioner.condition * max(*self._spreads, 1.0)
 
     @cached_property
     def of_columns(self) -> Array:
         """In the norm of each, as a row, for variables that leave the rows alone."""
-        operator = self._variables.operator
+        operator = self._preconditioner.operator
         if operator.is_weighted:
             return self.of_gradient(self._place.ones(1, operator.equations))
-        exact = [mode.column_energies() for mode in operator.modes]
+        exact = [mode.squared_column_norms() for mode in operator.modes]
         rough = [self._rough_columns(j, own) for j, own in enumerate(exact)]
         return self._deviations(map(operator.wiring.total, _each_rough(exact, rough)))
 
@@ -84,13 +84,15 @@ class Roundoff:
 
     def of_rhs(self, row: Array) -> Array:
         """In each entry of F, once the variables have weighted it."""
-        lefts = [self._squares(change.left) for change in self._variables.changes]
-        energies, xp = squares(row), self._place.xp
-        energies = xp.where(
-            row == 0, energies, energies + max(self._spreads) ** 2 * xp.mean(energies)
+        lefts = [self._squares(change.left) for change in self._preconditioner.changes]
+        squared_norms, xp = squares(row), self._place.xp
+        squared_norms = xp.where(
+            row == 0,
+            squared_norms,
+            squared_norms + max(self._spreads) ** 2 * xp.mean(squared_norms),
         )
-        energies = reshape(self._place.put(energies), *self._variables.original.rows)
-        return self._deviations([reshape(multilinear_product(energies, lefts), 1, -1)])
+        squared_norms = reshape(self._place.put(squared_norms), *self._preconditioner.original.rows)
+        return self._deviations([reshape(multilinear_product(squared_norms, lefts), 1, -1)])
 
     def of_gradient(self, r: Array) -> Array:
         """In each entry of Lᴴr, for a row r."""
@@ -98,43 +100,44 @@ class Roundoff:
 
     def _through(self, variances: list[Operator], row: Array) -> Array:
         size = norm(row, strict=False) or 1.0  # Its squares may be out of range.
-        energies = self._place.put(squares(row / size))
-        return size * self._deviations(part.apply_dense(energies) for part in variances)
+        squared_norms = self._place.put(squares(row / size))
+        return size * self._deviations(part.apply_dense(squared_norms) for part in variances)
 
     def _deviations(self, variances: Iterable[Array]) -> Array:
         return self._place.eps * self._place.xp.sqrt(abs(total(variances)))
 
     @cached_property
     def _variances(self) -> list[Operator]:
-        operator = self._variables.operator
+        operator = self._preconditioner.operator
         exact = [mode.squared() for mode in operator.modes]
         rough = [self._rough_entries(j, own) for j, own in enumerate(exact)]
         return list(map(operator.with_squared_modes, _each_rough(exact, rough)))
 
     def _rough_entries(self, j: int, exact: Mode) -> Mode:
         """The squares of what each entry is summed from."""
-        mode, change = self._variables.original.modes[j], self._variables.changes[j]
+        mode, change = self._preconditioner.original.modes[j], self._preconditioner.changes[j]
         if self._is_exact(j):
             return exact
         rough = mode.squared()
         if self._spreads[j] and not mode.is_sparse:
             filled = mode.pattern()
             each = (
-                quotient(mode.column_energies(), filled.column_energies()) * self._spreads[j] ** 2
+                quotient(mode.squared_column_norms(), filled.squared_column_norms())
+                * self._spreads[j] ** 2
             )
             rough = DenseMode(rough.dense().array + filled.dense().array * each[:, None, :])
         return rough.between(*map(self._squares, (change.left, change.right)))
 
     def _rough_columns(self, j: int, exact: Array) -> Array:
-        mode, change = self._variables.original.modes[j], self._variables.changes[j]
+        mode, change = self._preconditioner.original.modes[j], self._preconditioner.changes[j]
         if self._is_exact(j):
             return exact
-        energies = mode.column_energies() * (1 + self._spreads[j] ** 2)
-        return product(energies, self._squares(change.right))
+        squared_norms = mode.squared_column_norms() * (1 + self._spreads[j] ** 2)
+        return product(squared_norms, self._squares(change.right))
 
     def _is_exact(self, j: int) -> bool:
         """Whether no transform has mixed the entries of a mode."""
-        change = self._variables.changes[j]
+        change = self._preconditioner.changes[j]
         sides = (side for side in (change.left, change.right) if side is not None)
         return not self._spreads[j] and all(side.ndim == 1 for side in sides)
 

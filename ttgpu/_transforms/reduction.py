@@ -60,8 +60,8 @@ class Reduction:
         """F in the bases, as a tensor of moderate size times 2**exponent; that exponent; and the
         log2 of the norm of the rest of F, which no X can reach."""
         reduce = _reduce_train if isinstance(rhs, list) else _reduce_dense
-        tensor, exponent, log_energies = reduce(self._bases, rhs)
-        log_outside = float(np.logaddexp2.reduce([-math.inf, *log_energies])) / 2 + exponent
+        tensor, exponent, log_squares = reduce(self._bases, rhs)
+        log_outside = float(np.logaddexp2.reduce([-math.inf, *log_squares])) / 2 + exponent
         return tensor, exponent, log_outside
 
 
@@ -74,19 +74,19 @@ def pays_to_reduce(mode: Mode) -> bool:
 
 def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Array, int, list[float]]:
     tensor, exponent = tamed(tensor, "F")
-    log_energies = []
+    log_squares = []
     for mode, basis in enumerate(bases):
         if basis is not None:
-            inside, energy = basis.project(fibres_of(tensor, mode), squared_norm)
+            inside, sum_of_squares = basis.project(fibres_of(tensor, mode), squared_norm)
             tensor = with_mode(tensor, mode, inside)
-            log_energies.append(log2(energy))
-    return tensor, exponent, log_energies
+            log_squares.append(log2(sum_of_squares))
+    return tensor, exponent, log_squares
 
 
 def _reduce_train(bases: list[Basis | None], cores: Cores) -> tuple[Cores, int, list[float]]:
     cores, exponent = tamed_cores(cores, "F")
     reduced: Cores = []
-    log_energies = []
+    log_squares = []
     # A leftover counts between the reduced cores before it and the original ones after it.
     # Often none does, so both sides are contracted only on demand.
     lefts = [next(interfaces(cores, cores))]
@@ -104,8 +104,8 @@ def _reduce_train(bases: list[Basis | None], cores: Cores) -> tuple[Cores, int, 
 
     for k, (basis, core) in enumerate(zip(bases, cores)):
         if basis is not None:
-            core, energy = basis.project(core, weigh)
-            if energy > 0:
-                log_energies.append(log2(energy) + lefts[k].exponent + rights()[k].exponent)
+            core, sum_of_squares = basis.project(core, weigh)
+            if sum_of_squares > 0:
+                log_squares.append(log2(sum_of_squares) + lefts[k].exponent + rights()[k].exponent)
         reduced.append(core)
-    return reduced, exponent, log_energies
+    return reduced, exponent, log_squares

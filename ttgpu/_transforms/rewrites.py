@@ -46,7 +46,7 @@ def _without_lost_columns(mode: Mode, scales: Array) -> Mode:
         return mode
     unit = mode.shifted([-round(size) if size > -math.inf else 0 for size in mode.log_norms])
     seen = unit.between(mode.place.put(scales != 0), None)
-    left, whole = (abs(xp.sum(each.column_energies(), axis=0)) for each in (seen, unit))
+    left, whole = (abs(xp.sum(each.squared_column_norms(), axis=0)) for each in (seen, unit))
     is_lost = left < mode.place.eps**2 * whole
     return mode.between(None, mode.place.put(~is_lost)) if bool(xp.any(is_lost)) else mode
 

@@ -49,8 +49,12 @@ def pins_like(parts: list[Operator]) -> Operator:
     """A diagonal in the units of the columns, which the weights confine to the unused entries."""
     operator, exponent = normalised(parts[0])
     steps = whole_steps([exponent / len(operator.modes)] * len(operator.modes))
-    energies = (abs(to_host(mode.column_energies())).max(axis=0) for mode in operator.modes)
-    units = (np.sqrt(or_one(own)).astype(float) * exp2(step) for own, step in zip(energies, steps))
+    squared_norms = (
+        abs(to_host(mode.squared_column_norms())).max(axis=0) for mode in operator.modes
+    )
+    units = (
+        np.sqrt(or_one(own)).astype(float) * exp2(step) for own, step in zip(squared_norms, steps)
+    )
     return diagonal_like(parts[0], list(units))
 
 
@@ -68,9 +72,9 @@ def _uses_in_rows(operator: Operator, seen: Array) -> np.ndarray:
     """The same for the rows in which `seen` is one. What gaps leave of a column can be lost in its
     own roundoff, as where a spline is met only at its last knot."""
     patterns = operator.with_modes([mode.pattern() for mode in operator.modes])
-    energies = operator.with_modes([mode.squared() for mode in operator.modes])
-    whole = operator.wiring.total([mode.column_energies() for mode in operator.modes])
-    is_lost = abs(energies.H.apply_dense(seen)) < operator.place.eps**2 * abs(whole)
+    squared_norms = operator.with_modes([mode.squared() for mode in operator.modes])
+    whole = operator.wiring.total([mode.squared_column_norms() for mode in operator.modes])
+    is_lost = abs(squared_norms.H.apply_dense(seen)) < operator.place.eps**2 * abs(whole)
     return to_host(patterns.H.apply_dense(seen)) * ~to_host(is_lost)
 
 

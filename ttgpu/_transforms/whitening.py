@@ -19,16 +19,16 @@ from .._backend.arrays import (
     reshape,
     to_host,
 )
-from .._backend.caching import kept
+from .._backend.caching import cached
 from .._backend.forecast import seconds
 from .._backend.linalg import eigh, right_inverse, svd, trace, triangle
 from .._backend.place import Place
 from .._backend.scaling import exp2, log_norms
 from .._operators.modes import DenseMode, Mode
 from .._operators.operator import Operator
+from .preconditioner import Change, Preconditioner
 from .prepared import Prepared
 from .rank import numerical_rank
-from .variables import Change, Variables
 
 _ROUNDS = 2
 _MILD = 3  # After changes that distort less, the weights of the terms have hardly moved.
@@ -43,8 +43,8 @@ def whitening_seconds(operator: Operator) -> float:
     return seconds(operator.place, 100 * len(operator.modes), work) * min(operator.terms, _ROUNDS)
 
 
-@kept
-def whitened(prepared: Prepared) -> Variables:
+@cached
+def whitened(prepared: Prepared) -> Preconditioner:
     operator = prepared.operator
     modes = [mode if mode.stays_as_it_is else mode.dense() for mode in operator.modes]
     changes, traces = [Change()] * len(modes), [mode.traces() for mode in modes]
@@ -72,7 +72,7 @@ def whitened(prepared: Prepared) -> Variables:
             heaviest = mode.array[term, ...]
             _, vectors = eigh(adjoint(heaviest) @ heaviest)
             changes[j] = changes[j].then(Change(vectors, adjoint(vectors)))
-    return Variables(operator, changes)
+    return Preconditioner(operator, changes)
 
 
 def _spread(changes: list[Change]) -> float:
@@ -99,8 +99,8 @@ def partial_trace(factors: Array, weights: Array) -> Array:
 
 def weighted_stack(factors: Array, weights: Array) -> Array:
     """Combinations of the factors above each other, whose Gram matrix is the partial trace."""
-    energies, vectors = eigh(weights)
-    root = adjoint(vectors * namespace(energies).sqrt(abs(energies)))
+    squared_norms, vectors = eigh(weights)
+    root = adjoint(vectors * namespace(squared_norms).sqrt(abs(squared_norms)))
     return reshape(root @ reshape(factors, root.shape[0], -1), -1, factors.shape[2])
 
 
@@ -129,11 +129,11 @@ def _singular_pairs(
 
     They come from its Gram matrix where that is accurate, and only otherwise from `matrix()`.
     """
-    energies, vectors = eigh(gram)
-    largest, least = map(float, to_host(energies)[[0, -1]])
+    squared_norms, vectors = eigh(gram)
+    largest, least = map(float, to_host(squared_norms)[[0, -1]])
     ratio = least / largest if largest else 0.0
     if ratio > epsilon(gram) ** 0.5:
-        return namespace(gram).sqrt(energies), vectors, ratio**-0.5
+        return namespace(gram).sqrt(squared_norms), vectors, ratio**-0.5
     _, values, right = svd(triangle(matrix()))
     column = math.sqrt(abs(float(real(trace(gram)))) / gram.shape[0])
     rank, condition = numerical_rank(values, gram.shape[0], roundoff * epsilon(gram) * column)

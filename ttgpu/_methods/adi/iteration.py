@@ -14,7 +14,7 @@ from ..._backend.caching import cached_property
 from ..._backend.linalg import eigh, svd, triangle
 from ..._tensors.truncation import rank_for
 from .shifts import Pair
-from .sides import Equation, Side
+from .sides import Side, SylvesterEquation
 
 _BY_DIVISION = 1e-3  # the least imaginary part of a shift, beside it, that may divide
 
@@ -28,7 +28,7 @@ class Factors(NamedTuple):
 
 
 class Iteration:
-    def __init__(self, equation: Equation, *, keep: bool) -> None:
+    def __init__(self, equation: SylvesterEquation, *, keep: bool) -> None:
         self.equation, self._keep = equation, keep
         self._cores: list[np.ndarray] = []
 

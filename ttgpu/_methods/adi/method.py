@@ -1,4 +1,4 @@
-"""Low-rank ADI as a hopeful method. It needs no definite operator, only separate spectra."""
+"""Low-rank ADI as an iterative method. It needs no definite operator, only separate spectra."""
 
 import functools
 import math
@@ -16,9 +16,9 @@ from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .iteration import Factors, Iteration
 from .probe import has_cancelling_eigenvalues
 from .shifts import WINDOW, Shifts
-from .sides import Equation, coupling, equation_of, sign_of_spectrum
+from .sides import SylvesterEquation, coupling, equation_of, sign_of_spectrum
 
-_ROUNDS_A_DIGIT, _STEPS_A_ROUND, _NEW_SHIFTS = 1.3, 3, 0.4  # hopeful guesses
+_ROUNDS_A_DIGIT, _STEPS_A_ROUND, _NEW_SHIFTS = 1.3, 3, 0.4  # optimistic guesses
 _ITERATED, _TRUNCATED = 0.6, 0.45  # shares of the tolerance, which add up about in their squares
 _BLOWN_UP = 1e6  # times F: the spectra are not apart
 _MOVE = 1.01  # by which a singular shift is moved
@@ -34,7 +34,7 @@ class ADI:
         if not operator.has_large_mode or operator.is_opaque or problem.rhs.is_dense:
             return "it needs a large sparse mode, and F of low rank"
         least = seconds(problem.place.host(), 1500, entries=1000 * sum(operator.columns))
-        return Cost(least, closer=functools.partial(self._cost, problem, goal))
+        return Cost(least, refined=functools.partial(self._cost, problem, goal))
 
     def _cost(self, problem: Problem, goal: Goal) -> Forecast:
         if coupling(problem) is None:
@@ -111,7 +111,7 @@ def _estimator(problem: Problem, factors: Callable[[], Factors], shifts: Shifts)
     return bounded_by(problem, factors().least, has_kernel=has_kernel)
 
 
-def _worth_reusing(problem: Problem, equation: Equation) -> float:
+def _worth_reusing(problem: Problem, equation: SylvesterEquation) -> float:
     """What an old shift may leave, to be as quick as a new one, which gains a digit."""
     side, rank = equation.left, len(equation.core)
     lu = side.shifted.cost(is_complex=False)

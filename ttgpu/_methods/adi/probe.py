@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend.arrays import epsilon
-from ..._backend.caching import kept
+from ..._backend.caching import cached
 from ..._backend.linalg import triangle
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
@@ -23,7 +23,7 @@ from ..._transforms.prepared import Prepared
 from ..._transforms.rank import is_clear
 from .iteration import Iteration
 from .shifts import Shifts, ritz_pairs
-from .sides import Equation, Side, coupling, equation_of, sign_of_spectrum
+from .sides import Side, SylvesterEquation, coupling, equation_of, sign_of_spectrum
 
 _LEAST_STEPS = 16
 _REUSE = 0.5  # of the part that is aimed at: what a shift that is at hand may leave
@@ -45,7 +45,7 @@ def has_cancelling_eigenvalues(problem: Problem, solved_by: Shifts | None = None
     return found[0]
 
 
-@kept
+@cached
 def _found(prepared: Prepared) -> list[bool]:
     return []
 
@@ -53,7 +53,7 @@ def _found(prepared: Prepared) -> list[bool]:
 def _search(problem: Problem, solved_by: Shifts | None) -> bool:
     known = equation_of(problem) if solved_by is None else solved_by.equation
     right = known.right and known.right.for_noise()
-    probe = Equation(known.left.for_noise(), right, np.ones((1, 1), known.core.dtype))
+    probe = SylvesterEquation(known.left.for_noise(), right, np.ones((1, 1), known.core.dtype))
     shifts = Shifts(probe, sign_of_spectrum(problem, probe), _REUSE)
     shifts.used += [] if solved_by is None else solved_by.used
     with np.errstate(all="ignore"):
@@ -85,7 +85,7 @@ def _is_dissipative(prepared: Prepared) -> bool:
     return not has_updates and all(is_dissipative(a) for m in modes.values() for a in m.on_host)
 
 
-def _unsolved_eigenvalue(probe: Equation, shifts: Shifts) -> complex | None:
+def _unsolved_eigenvalue(probe: SylvesterEquation, shifts: Shifts) -> complex | None:
     """The λ that holds most of the residual, among those along which ADI has gained nothing."""
     iteration, used, taken = Iteration(probe, keep=False), list(shifts.used), []
     rounds = itertools.chain.from_iterable(shifts.round() for _ in itertools.count())
@@ -107,7 +107,7 @@ def _unsolved_eigenvalue(probe: Equation, shifts: Shifts) -> complex | None:
     return complex(values[np.argmax(weights * is_unsolved)]) if is_unsolved.any() else None
 
 
-def _at_eigenvalue(probe: Equation, value: complex) -> tuple[float, float]:
+def _at_eigenvalue(probe: SylvesterEquation, value: complex) -> tuple[float, float]:
     """‖L(u vᵀ)‖, and the norms of its two terms, for the eigenvalues near ±`value`."""
     left, right, u = probe.left, probe.right, probe.left.rest
     for _ in range(_FACTORISATIONS):

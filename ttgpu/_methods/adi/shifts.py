@@ -13,7 +13,7 @@ import scipy  # Its parts load at first use.
 
 from ..._backend.linalg import eigh
 from ..._backend.threads import threads_for
-from .sides import Equation, Side
+from .sides import Side, SylvesterEquation
 
 WINDOW = 24  # columns, from which Ritz values are taken, unless one block has more
 _ROUND_DROP = 0.15  # of the largest part of the residual, after which the Ritz values are stale
@@ -28,7 +28,7 @@ class Ritz(NamedTuple):
 
 
 class Shifts:
-    def __init__(self, equation: Equation, sign: float, reuse: float) -> None:
+    def __init__(self, equation: SylvesterEquation, sign: float, reuse: float) -> None:
         """`sign` is that of the real parts of a Lyapunov equation's eigenvalues. A pair of shifts
         is used again if it leaves no more than `reuse` of the part that is aimed at."""
         self.equation, self._sign, self._reuse = equation, sign, reuse
@@ -90,9 +90,9 @@ def ritz_pairs(side: Side, core: np.ndarray) -> Ritz:
             break
     columns = np.hstack(blocks or [side.rest])
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(columns.dtype).tiny)
-    energies, vectors = eigh(columns.conj().T @ columns)
-    is_kept = energies > 1e3 * np.finfo(columns.dtype).eps * energies[0]
-    basis = columns @ (vectors[:, is_kept] / np.sqrt(energies[is_kept]))
+    squared_norms, vectors = eigh(columns.conj().T @ columns)
+    is_kept = squared_norms > 1e3 * np.finfo(columns.dtype).eps * squared_norms[0]
+    basis = columns @ (vectors[:, is_kept] / np.sqrt(squared_norms[is_kept]))
     images = side.images(basis)
     a, e = (basis.conj().T @ image for image in images)
     with np.errstate(all="ignore"), threads_for(50 * len(a) ** 3):

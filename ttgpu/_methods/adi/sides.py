@@ -83,7 +83,7 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Equation:
+class SylvesterEquation:
     left: Side
     right: Side | None  # None if it is the conjugate of the left, as in a Lyapunov equation
     core: np.ndarray  # S
@@ -100,7 +100,7 @@ def coupling(problem: Problem) -> np.ndarray | None:
     return table if table.shape == (2, 2) and np.linalg.det(table) else None
 
 
-def equation_of(problem: Problem) -> Equation:
+def equation_of(problem: Problem) -> SylvesterEquation:
     (first, lu), (second, other_lu) = (shifted_mode(problem.prepared, j) for j in (0, 1))
     cores = [to_host(core) for core in problem.rhs.cores]
     rotation, values, right = svd(cores[1][..., 0])
@@ -114,9 +114,9 @@ def equation_of(problem: Problem) -> Equation:
         overlap = left.T @ right  # W = conj(U) · overlap, if their ranges are the same
         apart = np.linalg.norm((right - left.conj() @ overlap) @ core)
         if apart <= problem.place.eps**0.7 * values[0]:  # Long columns gather roundoff.
-            return Equation(Side(first, lu, pencil, left), None, core @ overlap.T / phase)
+            return SylvesterEquation(Side(first, lu, pencil, left), None, core @ overlap.T / phase)
     table = first.coefficients.T @ second.coefficients
-    return Equation(
+    return SylvesterEquation(
         Side(first, lu, np.eye(2), left), Side(second, other_lu, table[::-1], right), core
     )
 
@@ -142,7 +142,7 @@ def _as_lyapunov(table: np.ndarray) -> tuple[np.ndarray, complex] | None:
     return np.array([positive + negative, positive - negative]), phase
 
 
-def sign_of_spectrum(problem: Problem, equation: Equation) -> float:
+def sign_of_spectrum(problem: Problem, equation: SylvesterEquation) -> float:
     """Of the real parts of the left pencil's eigenvalues, as its diagonals suggest."""
     diagonals = [matrix.diagonal() for matrix in shifted_mode(problem.prepared, 0)[0].on_host]
     a, e = equation.left.pencil @ np.array(diagonals)

@@ -26,16 +26,20 @@ def fixed_cg(
     state = reshape(state, 3, -1)
     residual, search = state[1, :], state[2, :]
     direction = inverse * residual
-    energy = real(inner(residual, direction))
-    floor = epsilon(rhs) ** 1.5 * energy
+    sum_of_squares = real(inner(residual, direction))
+    floor = epsilon(rhs) ** 1.5 * sum_of_squares
     for left in reversed(range(steps)):
         image = operator(direction)
         descend(
-            state, direction, image, inverse, Ratio(energy, real(inner(direction, image)), floor)
+            state,
+            direction,
+            image,
+            inverse,
+            Ratio(sum_of_squares, real(inner(direction, image)), floor),
         )
         if left:
-            previous, energy = energy, real(inner(residual, search))
-            direction = redirected(search, direction, Ratio(energy, previous, floor))
+            previous, sum_of_squares = sum_of_squares, real(inner(residual, search))
+            direction = redirected(search, direction, Ratio(sum_of_squares, previous, floor))
     return state[0, :], residual
 
 

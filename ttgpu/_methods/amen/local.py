@@ -76,7 +76,7 @@ class Jacobi:
         x, left_over = krylov(apply, inverse, residual, steps)
         return reshape(x, *residual.shape), squared_norm(left_over)
 
-    def energies(self, left: Array, right: Array) -> Array:
+    def squared_norms(self, left: Array, right: Array) -> Array:
         """The squared norm of the operator's image of each left[:, i] ⊗ right[i, :], roughly."""
         weighted = squares(left).mT @ squares(self._diagonal)
         return namespace(left).sum(weighted * squares(right), axis=1)
@@ -119,9 +119,9 @@ class Rotated(Jacobi):
         )
         return self._out_of(x), left_over
 
-    def energies(self, left: Array, right: Array) -> Array:
+    def squared_norms(self, left: Array, right: Array) -> Array:
         left, right = self._into.partial(left)[0, ...].mT, right @ self._into.right[0, ...]
-        return super().energies(left, right)
+        return super().squared_norms(left, right)
 
 
 def bases_help(

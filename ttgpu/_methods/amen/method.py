@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._certify.certificate import Certificate
-from ..._certify.survey import full_seconds, full_survey, quick_seconds, quick_survey
+from ..._certify.condition import full_estimate, full_seconds, quick_estimate, quick_seconds
 from ..._problem.problem import Problem
 from ..._tensors.cores import full_ranks, ranks_of
 from ..._transforms.whitening import whitened, whitening_seconds
@@ -15,7 +15,7 @@ from .steps import amen_steps
 from .sweep import sweep_seconds
 from .system import System, is_within_reach, rank_cap
 
-# Hopeful guesses.
+# Optimistic guesses.
 _RANK, _OPERATOR_RANK, _LOCAL_STEPS, _SWEEPS_A_DIGIT = 12, 3, 5, 1.2
 _CALLS = 300  # for each core, at least
 _OTHER_SWEEPS = 3  # what the start and the certificate cost
@@ -40,7 +40,7 @@ class Sweeps:
             return IF_SINGULAR
         least = seconds(problem.place, _CALLS * len(problem.operator.modes))
         steps = _SWEEPS_A_DIGIT * goal.digits(problem)
-        return Cost(0.0, least, steps, closer=functools.partial(self._cost, problem, goal))
+        return Cost(0.0, least, steps, refined=functools.partial(self._cost, problem, goal))
 
     def _cost(self, problem: Problem, goal: Goal) -> Forecast:
         operator, place = problem.operator, problem.place
@@ -53,9 +53,9 @@ class Sweeps:
         ranks = [min(rank, full) for full in full_ranks(shape)]
         bond = bond if self.on_system else bond**2
         sweep = sweep_seconds(place, list(zip(ranks, shape, ranks[1:])), bond, _LOCAL_STEPS)
-        surveys = (quick_seconds if goal.is_inner else full_seconds)(problem.prepared)
-        surveys += quick_seconds(problem.prepared)
-        setup = (surveys + whitening_seconds(operator)) / 2 / goal.solves
+        estimates = (quick_seconds if goal.is_inner else full_seconds)(problem.prepared)
+        estimates += quick_seconds(problem.prepared)
+        setup = (estimates + whitening_seconds(operator)) / 2 / goal.solves
         blocks = operator.terms ** (1 if self.on_system else 2) * bounded(operator.dense_entries)
         needed = (6 * blocks + 16 * bond * max(shape) * rank**2) * place.itemsize
         steps = _SWEEPS_A_DIGIT * goal.digits(problem)
@@ -63,17 +63,21 @@ class Sweeps:
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         # Unless it is named, a method must not do much before its first step.
-        survey = (full_survey if self.named or goal.is_singular else quick_survey)(problem.prepared)
-        variables, spectrum = survey.variables, survey.spectrum
+        estimate = (full_estimate if self.named or goal.is_singular else quick_estimate)(
+            problem.prepared
+        )
+        preconditioner, spectrum = estimate.preconditioner, estimate.spectrum
         # Galerkin's condition needs a regular system that is, or may be, definite.
-        on_system = self.on_system and survey.has_full_row_rank and variables.keeps_orientation
+        on_system = (
+            self.on_system and estimate.has_full_row_rank and preconditioner.keeps_orientation
+        )
         is_left_to_next = self.named and self.on_system and not on_system
         if is_left_to_next or (not self.on_system and _is_near(problem, goal, start)):
             return Status.STALLED
-        if not on_system and not variables.weights_rows:
-            variables = whitened(problem.prepared)
+        if not on_system and not preconditioner.weights_rows:
+            preconditioner = whitened(problem.prepared)
         options = self.named or AMEn()
-        system = System(problem, goal, variables, spectrum, options, on_system=on_system)
+        system = System(problem, goal, preconditioner, spectrum, options, on_system=on_system)
         return (yield from amen_steps(problem, goal, start, system))
 
 

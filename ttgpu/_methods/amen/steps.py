@@ -12,8 +12,8 @@ from ..._tensors.cores import Cores, full_ranks, ranks_of
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy
+from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.rank import is_clear
-from ..._transforms.variables import Variables
 from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .sweep import Kind, Sweep
 from .system import TRIED_RANK, System, rank_cap
@@ -52,12 +52,12 @@ def amen_steps(problem: Problem, goal: Goal, start: Certificate, system: System)
             if verdict.is_done:
                 yield from course.without_spurious_rank()
                 return Status.CONVERGED
-            if is_too_slow and _is_out_of_reach(course.sweeps, problem, goal, verdict.excess):
+            if is_too_slow and _is_out_of_reach(course.sweeps, problem, goal, verdict.shortfall):
                 return Status.RANK_LIMIT
             if not course.is_growing and aim.has_stalled(verdict):
                 yield Claim(course.most_promising())
                 return Status.RANK_LIMIT if course.is_capped else Status.STALLED
-            is_near_miss = has_arrived and system.on_system and verdict.excess < _CHECK_WITHIN
+            is_near_miss = has_arrived and system.on_system and verdict.shortfall < _CHECK_WITHIN
             if is_near_miss:
                 planned = [Kind.GROWING, Kind.CLOSING]
             if has_arrived and not (is_near_miss and course.sweeps[-1].total > aim.value):
@@ -99,7 +99,7 @@ class _Course:
         system, spare = self._system, self._goal.spare
         place = spare and system.sweeper.move_if_cheaper(spare)
         (sweep, self._y), self.kind = system.sweep(aim, kind), kind
-        self.solution = functools.cache(functools.partial(_x_of, system.variables, self._y))
+        self.solution = functools.cache(functools.partial(_x_of, system.preconditioner, self._y))
         if not any(earlier.residual < sweep.residual for earlier in self.sweeps):
             self.most_promising = self.solution
         self.sweeps.append(sweep)
@@ -178,7 +178,7 @@ class _Course:
         if ranks_of(fine) == ranks_of(cores):
             return
         if ranks_of(round_by_qr([as_stack(fine)], Accuracy(rtol**0.5))) == ranks_of(fine):
-            yield Claim(self._system.variables.to_x(fine))
+            yield Claim(self._system.preconditioner.to_x(fine))
 
     @property
     def _expected(self) -> float:
@@ -193,8 +193,8 @@ class _Course:
         return last / previous if last < previous else 1.0
 
 
-def _x_of(variables: Variables, y: Callable[[], Cores]) -> Cores:
-    return variables.to_x(y())
+def _x_of(preconditioner: Preconditioner, y: Callable[[], Cores]) -> Cores:
+    return preconditioner.to_x(y())
 
 
 def _residual(equation: Equation, sweep: Sweep, scale: float) -> float | None:
@@ -205,7 +205,7 @@ def _residual(equation: Equation, sweep: Sweep, scale: float) -> float | None:
     return scale * math.sqrt(left_over) if is_resolved else None
 
 
-def _is_out_of_reach(sweeps: list[Sweep], problem: Problem, goal: Goal, excess: float) -> bool:
+def _is_out_of_reach(sweeps: list[Sweep], problem: Problem, goal: Goal, shortfall: float) -> bool:
     """Extrapolates the residual's recent fall with the rank up to its cap. True if it would
     then neither meet the goal nor have gained a digit."""
     last, max_rank = sweeps[-1], rank_cap(problem, goal)
@@ -217,4 +217,4 @@ def _is_out_of_reach(sweeps: list[Sweep], problem: Problem, goal: Goal, excess: 
     reached = min(sweep.residual for sweep in sweeps if 1.5 * sweep.rank > last.rank)
     before = max(sweep.residual for sweep in smaller[-2:])  # One may have been lucky.
     decay = (log2(before) - log2(reached)) / (last.rank - smaller[-1].rank)
-    return excess > 1 and decay * (max_rank - last.rank) < log2(min(excess, 10))
+    return shortfall > 1 and decay * (max_rank - last.rank) < log2(min(shortfall, 10))

@@ -123,14 +123,14 @@ class Sweeper:
         self._is_singular, self._enrichment = is_singular, enrichment
         self._needs_bases = not is_hermitian
         # On a system itself the residual may far exceed F, and is then no measure of what is small.
-        self._most_energy = math.inf if is_hermitian else (0.1 * size) ** 2
+        self._most_square = math.inf if is_hermitian else (0.1 * size) ** 2
         edges = 1 if sites[0].is_train else sites[0].blocks.shape[0]
         end = _Bond(place.ones(edges, 1, 2), place.ones(sites[0].rhs.shape[0], 1, 2))
         self._bonds = [end] * (len(sites) + 1)
         # The cores of Z, as each direction last left them.
         self._followers: list[Array] = [None] * len(sites)
         self._other_followers = list(self._followers)
-        self._rank, self._last_energy = 1, 0.0
+        self._rank, self._last_square = 1, 0.0
         self._pace = Pace(is_hermitian=is_hermitian)
 
         self._mirror()
@@ -190,21 +190,21 @@ class Sweeper:
         visits: list[_Visit] = []
         work = sweep_seconds(self._place, *self._sizes)
         for k in range(len(self._sites)):
-            visits.append(self._visit(k, cut, kind, visits[-1].whole if k else self._last_energy))
+            visits.append(self._visit(k, cut, kind, visits[-1].whole if k else self._last_square))
         wholes, progress, fitted, ranks = zip(*visits)
         square = squared_norm(self._cores[-1])
         last, square, *numbers = read([fitted[-1], square, *itertools.chain(wholes, *progress)])
         whole, solves = np.split(numbers, [len(visits)])
         self._pace.adapt(solves[::2].sum(), solves[1::2].sum())
         if math.isfinite(whole[-1]):
-            self._last_energy = float(whole[-1])
+            self._last_square = float(whole[-1])
         if kind is not Kind.POLISHING:
             self._rank = max(ranks)
         largest, total = np.sqrt([whole.max(), whole.sum()]).tolist()
         return Sweep(largest, total, last, square**0.5, self._rank, work)
 
-    def _visit(self, k: int, cut: float, kind: Kind, energy: Array | float) -> _Visit:
-        """`energy` is the squared residual that the last visit has left."""
+    def _visit(self, k: int, cut: float, kind: Kind, sum_of_squares: Array | float) -> _Visit:
+        """`sum_of_squares` is the squared residual that the last visit has left."""
         operator, rhs = self._local(k)
         core = self._cores[k]
         rank, size, following = core.shape
@@ -232,7 +232,7 @@ class Sweeper:
             residual = target - closed(partial, matmul(carry, operator.right))
             return _Visit(squared_norm(residual), progress, None, 0)
 
-        left, carry = self._truncated(local, x, energy + asked, cut, kind)
+        left, carry = self._truncated(local, x, sum_of_squares + asked, cut, kind)
         kept = left.shape[1]
         partials = [operator.partial(left)]  # They serve the residual, and then the next bond.
         residual = target - closed(partials[0], matmul(carry, operator.right))
@@ -264,19 +264,21 @@ class Sweeper:
         return local, correction, [asked, left_over]
 
     def _truncated(
-        self, local: Jacobi, x: Array, energy: Array, cut: float, kind: Kind
+        self, local: Jacobi, x: Array, sum_of_squares: Array, cut: float, kind: Kind
     ) -> tuple[Array, Array]:
         """x ≈ basis @ carry, cut by what each singular pair adds to the residual."""
         left, values, right = svd(x)
         carry = values[:, None] * right
-        totals = stack([squared_norm(values), energy])
-        *energies, square, energy = to_host(concat([local.energies(left, carry), totals]))
+        totals = stack([squared_norm(values), sum_of_squares])
+        *squared_norms, square, sum_of_squares = to_host(
+            concat([local.squared_norms(left, carry), totals])
+        )
         budget = cut**2 + (_NOISE * self._place.eps) ** 2 * square
         if kind is not Kind.CLOSING:
             is_struggling = self._pace.is_struggling and self._is_hermitian
             dropped = _DROPPED_IF_STRUGGLING if is_struggling else _DROPPED
-            budget += dropped**2 * min(energy, self._most_energy)
-        kept = rank_for(np.array(energies), budget, self._max_rank)
+            budget += dropped**2 * min(sum_of_squares, self._most_square)
+        kept = rank_for(np.array(squared_norms), budget, self._max_rank)
         return left[:, :kept], carry[:kept, :]
 
     def _least_width(self, size: int) -> int:

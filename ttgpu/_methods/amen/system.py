@@ -14,7 +14,7 @@ from ..._tensors.forms import put_tensor
 from ..._tensors.rounding import round_by_qr, rounded
 from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy, decomposed
-from ..._transforms.variables import Variables
+from ..._transforms.preconditioner import Preconditioner
 from ..protocol import Goal
 from .equations import normal_sites, system_sites
 from .options import AMEn
@@ -33,14 +33,17 @@ class System:
         self,
         problem: Problem,
         goal: Goal,
-        variables: Variables,
+        preconditioner: Preconditioner,
         spectrum: Spectrum,
         options: AMEn,
         *,
         on_system: bool,
     ) -> None:
-        self.equation, self.max_rank = problem.in_variables(variables), rank_cap(problem, goal)
-        self.variables, self.spectrum, self.on_system = variables, spectrum, on_system
+        self.equation, self.max_rank = (
+            problem.preconditioned(preconditioner),
+            rank_cap(problem, goal),
+        )
+        self.preconditioner, self.spectrum, self.on_system = preconditioner, spectrum, on_system
         self._goal, self._options, operator = goal, options, self.equation.operator
         build = system_sites if on_system else normal_sites
         self._sites = build(operator, self.equation.rhs.cores)
@@ -58,7 +61,7 @@ class System:
         if start.tensor is None:
             first, *others = self._rough_rhs[0]
             y = [0 * first, *others]
-        elif not isinstance(y := self.variables.to_y(start.tensor), list):
+        elif not isinstance(y := self.preconditioner.to_y(start.tensor), list):
             # Below its residual, a dense iterate holds errors of full rank.
             reached = start.residual / start.problem.rhs.norm if start.findings.is_regular else 0.0
             y = decomposed(y, Accuracy(max(self._goal.rtol / 10, reached), self.max_rank))
@@ -82,7 +85,7 @@ class System:
         return sweep, functools.cache(functools.partial(self._y_of, self.sweeper.cores))
 
     def _y_of(self, cores: Cores) -> Cores:
-        cores = put_tensor(cores, self.variables.original.place)
+        cores = put_tensor(cores, self.preconditioner.original.place)
         if max(ranks_of(cores)) > self.max_rank:  # Enrichment may leave the ranks above the cap.
             return round_by_qr([as_stack(cores)], Accuracy(0.0, self.max_rank))
         return cores

@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from ..._backend.arrays import Array, to_host
-from ..._backend.caching import kept
+from ..._backend.caching import cached
 from ..._backend.contract import multilinear_product
 from ..._backend.place import Place
 from ..._inverses.pencil import pencil_of
@@ -34,12 +34,12 @@ class _Triangles(NamedTuple):
     right: Any = None
 
 
-@kept
+@cached
 def shapes(prepared: Prepared) -> list[Shape]:
     return list(map(_shape_of, prepared.operator.modes))
 
 
-@kept
+@cached
 def own_mode(prepared: Prepared) -> int | None:
     """The mode that stays as it is: the one that cannot be made triangular, or else the largest
     of those that are not diagonal. None if two cannot."""
@@ -74,7 +74,7 @@ class ColumnForm:
         return place.put(np.ascontiguousarray(tensor if place.is_complex else tensor.real))
 
 
-@kept
+@cached
 def column_form(prepared: Prepared) -> ColumnForm | None:
     """None if the pencil of another mode is singular."""
     operator, own = prepared.operator, own_mode(prepared)

@@ -1,4 +1,4 @@
-"""The sure method by columns."""
+"""The direct method by columns."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.arrays import Array, own_rows, reshape, stack
-from ..._backend.caching import kept
+from ..._backend.caching import cached
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate
@@ -18,8 +18,8 @@ from ..._inverses.pencil import form_seconds
 from ..._inverses.shifted import shifted_mode
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
+from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.prepared import Prepared
-from ..._transforms.variables import Variables
 from ..compact import claim_compactly, dense_solution
 from ..protocol import Goal, Status, Step, Steps, alone
 from .form import ColumnForm, column_count, column_form, own_mode, shapes
@@ -37,7 +37,7 @@ class Columns:
         if reason := why_not(problem, goal):
             return reason
         return replace(
-            least_cost(problem), closer=functools.partial(self._cost_from_shapes, problem, goal)
+            least_cost(problem), refined=functools.partial(self._cost_from_shapes, problem, goal)
         )
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
@@ -65,7 +65,7 @@ class Columns:
             return "two modes are neither triangular nor pencils"
         sizes = dict(enumerate(problem.operator.columns))
         forms = {j: n for j, n in sizes.items() if j != own and not any(shapes(prepared)[j])}
-        if not forms or column_form in prepared.memo:
+        if not forms or column_form in prepared.cache:
             return self._cost_from_form(problem, goal)
         # The form takes work, so each of its eigenvalues is taken for a shift of its own.
         are_hermitian = [prepared.operator.modes[j].is_hermitian for j in forms]
@@ -83,10 +83,10 @@ class Columns:
                 cost.setup + setup / goal.solves, cost.step + rotating, 1, cost.bytes + needed
             )
 
-        def closer() -> Cost:
+        def refined() -> Cost:
             return with_lu(shifted_mode(prepared, own)[1].cost(is_complex=not is_real))
 
-        return replace(with_lu(Cost(0.0)), closer=closer)
+        return replace(with_lu(Cost(0.0)), refined=refined)
 
     def _cost_from_form(self, problem: Problem, goal: Goal) -> Forecast:
         form: ColumnForm | None = column_form(problem.prepared)
@@ -132,13 +132,13 @@ def _corrected(goal: Goal, form: ColumnForm, last: Certificate) -> _Found | None
 
 
 def _refined(problem: Problem, goal: Goal, form: ColumnForm, found: _Found | None) -> Steps:
-    variables, before, spent = Variables(problem.operator), math.inf, 0.0
+    preconditioner, before, spent = Preconditioner(problem.operator), math.inf, 0.0
     while found is not None:
         (growth,), spent = _growths(problem.prepared), spent + found.seconds
         estimator = functools.cache(functools.partial(bounded_by, problem, 1 / growth))
-        solution = functools.partial(dense_solution, problem, goal, variables, found.x)
+        solution = functools.partial(dense_solution, problem, goal, preconditioner, found.x)
         yield Step("direct", solution, estimator=estimator, is_regular=True)
-        verdict = yield from claim_compactly(problem, goal, variables, found.x, spent)
+        verdict = yield from claim_compactly(problem, goal, preconditioner, found.x, spent)
         last = verdict.claimed
         if verdict.is_done or goal.cap_binds(problem):
             return Status.CONVERGED
@@ -186,7 +186,7 @@ def _cost(
     )
 
 
-@kept
+@cached
 def _growths(prepared: Prepared) -> list[float]:
     """What a solve has learnt of the norm of the inverse, for the next."""
     return []

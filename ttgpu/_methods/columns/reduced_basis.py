@@ -2,7 +2,7 @@
 
 Each step factorises at the worst point, adds a few Krylov vectors from that factorisation, solves
 every open point in the basis, and retires those that are done. If that goes too slowly, the driver
-hands the open points to the sure method by columns.
+hands the open points to the direct method by columns.
 """
 
 import functools
@@ -30,7 +30,7 @@ from .form import ColumnForm, column_count, column_form, own_mode, shapes
 from .method import SOLVED, least_cost, why_not
 
 _POWERS = 6  # blocks of Krylov vectors from each factorisation
-_STEPS, _COLUMNS = 4, 15  # hopeful guesses
+_STEPS, _COLUMNS = 4, 15  # optimistic guesses
 _BATCH_ENTRIES = 2**21
 
 
@@ -43,7 +43,7 @@ class ReducedBasis:
         if problem.rhs.is_dense or goal.cap_binds(problem):
             return "it needs F of low rank, and no max_rank that binds"
         return replace(
-            least_cost(problem), step=0.0, closer=functools.partial(self._cost, problem, goal)
+            least_cost(problem), step=0.0, refined=functools.partial(self._cost, problem, goal)
         )
 
     def _cost(self, problem: Problem, goal: Goal) -> Forecast:

@@ -20,14 +20,14 @@ from .form import ColumnForm
 _BLOCK = 32  # columns of one solve. More would leave the cache.
 
 
-class Solved(NamedTuple):
+class SolvedColumns(NamedTuple):
     columns: np.ndarray  # (batch, columns, entries), as the right-hand sides are
     growth: float  # of random columns, in the root mean square. Infinite if one shift is singular.
 
 
 def side_by_side(
     form: ColumnForm, shifted: Shifted, rhs: np.ndarray, chosen: np.ndarray, *, keep: bool
-) -> Solved:
+) -> SolvedColumns:
     """The columns that are not `chosen` stay zero."""
     groups: dict[bytes, dict[tuple[complex, bool], list[int]]] = {}
     shifts = dict(zip(chosen.tolist(), shifted.shifts(form.weights[chosen])))
@@ -58,7 +58,7 @@ def side_by_side(
 
     # The first finds the ordering for the rest.
     first, *others = groups.values()
-    return Solved(solution, max(solve_group(first), *parallel_map(solve_group, others), 0.0))
+    return SolvedColumns(solution, max(solve_group(first), *parallel_map(solve_group, others), 0.0))
 
 
 def back_to_front(
@@ -69,7 +69,7 @@ def back_to_front(
     *,
     keep: bool,
     probe: bool,
-) -> Solved:
+) -> SolvedColumns:
     (batch, count, size), shifts = rhs.shape, shifted.shifts(form.weights)
     solution = np.empty((count, batch + probe, size), _type_of(form, rhs))
     wanted = solution[:, :batch].swapaxes(0, 1)
@@ -81,7 +81,7 @@ def back_to_front(
     for number, shift in reversed(list(enumerate(shifts))):
         solve = at_hand.pop(shift.key, None) or shifted.factorised(shift, keep=keep)
         if solve is None:
-            return Solved(wanted, math.inf)
+            return SolvedColumns(wanted, math.inf)
         uses[shift.key] -= 1
         if uses[shift.key] and _has_room(shifted, shift):
             at_hand[shift.key] = solve
@@ -92,7 +92,7 @@ def back_to_front(
                     columns = columns - matrix @ later.T
         solution[number] = shifted.solved(solve, shift, columns).T
     growth = norm(solution[:, -1], strict=False) / math.sqrt(count * size) if probe else 0.0
-    return Solved(wanted, growth)
+    return SolvedColumns(wanted, growth)
 
 
 def _coupled(coupling: Any, row: int, solution: np.ndarray) -> np.ndarray | None:

@@ -1,1 +1,1 @@
-"""The sure methods, whose cost is known beforehand."""
+"""The direct methods, whose cost is known beforehand."""

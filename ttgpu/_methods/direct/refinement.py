@@ -12,7 +12,7 @@ from ..._certify.certificate import Certificate
 from ..._certify.estimators import ExactEstimator
 from ..._inverses.inverse import Factorisation, Inverse
 from ..._problem.problem import Problem
-from ..._transforms.variables import Variables
+from ..._transforms.preconditioner import Preconditioner
 from ..compact import claim_compactly, dense_solution
 from ..protocol import Goal, Status, Step, Steps, alone
 
@@ -40,7 +40,7 @@ class Direct:
     def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
         if (inverse := self.factorisation.inverse(problems[0].prepared)) is None:
             return []
-        rows = inverse.solutions([each.in_variables(inverse.variables) for each in problems])
+        rows = inverse.solutions([each.preconditioned(inverse.preconditioner) for each in problems])
         refined = functools.partial(_refined, self.factorisation, inverse, goal)
         return list(map(refined, problems, own_rows(rows)))
 
@@ -49,17 +49,20 @@ def _refined(
     factorisation: Factorisation, inverse: Inverse, goal: Goal, problem: Problem, row: Array
 ) -> Steps:
     """Until the correction is negligible or no longer halves."""
-    variables, equation = inverse.variables, problem.in_variables(inverse.variables)
+    preconditioner, equation = (
+        inverse.preconditioner,
+        problem.preconditioned(inverse.preconditioner),
+    )
     estimator = functools.cache(functools.partial(ExactEstimator, problem, factorisation, inverse))
-    y = correction = reshape(row, *variables.operator.columns)
+    y = correction = reshape(row, *preconditioner.operator.columns)
     before = math.inf
     scale = problem.rhs.norm / equation.rhs.norm
     while True:
         residual, size = equation.residual(y), norm(correction)
         loss = inverse.error_from_roundoff(residual.norm, y) if inverse.is_exact else math.inf
         is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * goal.rtol or size >= before / 2
-        is_last = is_last or _is_negligible(correction, y, variables, goal.rtol)
-        solution = functools.partial(dense_solution, problem, goal, variables, y)
+        is_last = is_last or _is_negligible(correction, y, preconditioner, goal.rtol)
+        solution = functools.partial(dense_solution, problem, goal, preconditioner, y)
         estimate = None if is_last else scale * residual.norm
         yield Step(
             "direct",
@@ -72,24 +75,26 @@ def _refined(
             break
         correction = reshape(inverse.preimage(inverse.coordinates_of(residual)), *y.shape)
         y, before = y + correction, size
-    yield from claim_compactly(problem, goal, variables, y, is_entrywise=inverse.is_entrywise)
+    yield from claim_compactly(problem, goal, preconditioner, y, is_entrywise=inverse.is_entrywise)
     return Status.CONVERGED if inverse.is_exact else Status.STALLED
 
 
 def _with_solves(cost: Forecast, problem: Problem, goal: Goal) -> Forecast:
     if not isinstance(cost, Cost):
         return cost
-    closer = cost.closer
+    refined = cost.refined
     return replace(
         cost,
         setup=cost.setup / goal.solves,
         steps=_SOLVES,
-        closer=closer and (lambda: _with_solves(closer(), problem, goal)),
+        refined=refined and (lambda: _with_solves(refined(), problem, goal)),
     )
 
 
-def _is_negligible(correction: Array, y: Array, variables: Variables, rtol: float) -> bool:
+def _is_negligible(
+    correction: Array, y: Array, preconditioner: Preconditioner, rtol: float
+) -> bool:
     if norm(correction) > rtol * norm(y):
         return False
-    to_x = variables.to_x
-    return variables.is_trivial or norm(to_x(correction)) <= rtol * norm(to_x(y))
+    to_x = preconditioner.to_x
+    return preconditioner.is_trivial or norm(to_x(correction)) <= rtol * norm(to_x(y))

@@ -6,21 +6,21 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ..._backend.arrays import Array, reshape
-from ..._backend.caching import kept
+from ..._backend.caching import cached
 from ..._backend.cg import Map
-from ..._backend.forecast import Cost, Forecast, bounded, closest, seconds
+from ..._backend.forecast import Cost, Forecast, best_forecast, bounded, seconds
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate, cheapest_estimator
 from ..._certify.estimators import Estimator, bounded_by
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
+from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.prepared import Prepared
-from ..._transforms.variables import Variables
 from ..compact import claim_compactly
 from ..protocol import MOST_STEPS, Aim, Goal, Status, Step, Steps
 from .iterations import Iterate, bicgstab, cg_while_definite
-from .products import Preconditioner, product, product_cost
+from .products import KrylovPreconditioner, product, product_cost
 
 _VECTORS = 14  # that are held at once
 _PASSES = 7  # over a vector, for each product
@@ -32,7 +32,7 @@ _MARGIN = 0.9  # of rtol
 
 @dataclass(frozen=True)
 class Krylov:
-    preconditioner: Preconditioner
+    preconditioner: KrylovPreconditioner
     limit: int = MOST_STEPS
 
     @property
@@ -54,13 +54,13 @@ class Krylov:
     def _cost(self, problem: Problem, goal: Goal, own: Forecast, needed: float) -> Forecast:
         if not isinstance(own, Cost):
             return own
-        products, closer = product_cost(problem.prepared), own.closer
+        products, refined = product_cost(problem.prepared), own.refined
         return Cost(
             (own.setup + products.setup) / goal.solves + seconds(problem.place, 200),
             _step_seconds(problem, goal, own.step + products.step),
             self.preconditioner.products_a_digit * goal.digits(problem),
             needed + own.bytes + products.bytes,
-            closer and (lambda: self._cost(problem, goal, closer(), needed)),
+            refined and (lambda: self._cost(problem, goal, refined(), needed)),
         )
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
@@ -68,7 +68,7 @@ class Krylov:
         if (precondition := self.preconditioner.build(prepared)) is None:
             return Status.STALLED
         apply, each = product(prepared)
-        own = closest(self.preconditioner.cost(prepared))
+        own = best_forecast(self.preconditioner.cost(prepared))
         each = _step_seconds(problem, goal, each + (own.step if isinstance(own, Cost) else 0))
         run = _Run(apply, precondition, _learnt(prepared))
         aim = Aim(problem, goal, problem.rhs.norm, _MARGIN)
@@ -99,8 +99,10 @@ class Krylov:
             if not run.products:
                 return Status.STALLED
             x = as_row(y := solution())
-            variables = Variables(problem.operator)
-            verdict = yield from claim_compactly(problem, goal, variables, y, each * run.products)
+            preconditioner = Preconditioner(problem.operator)
+            verdict = yield from claim_compactly(
+                problem, goal, preconditioner, y, each * run.products
+            )
             if size > aim.value or aim.ends(verdict, min(aim.value, verdict.claimed.residual)):
                 return Status.STALLED
 
@@ -113,7 +115,7 @@ class _Learnt:
     is_probed: bool = False  # whether a random right-hand side has been solved for
 
 
-@kept
+@cached
 def _learnt(prepared: Prepared) -> _Learnt:
     return _Learnt()
 

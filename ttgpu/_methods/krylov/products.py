@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.arrays import Array, Matrix, matmul, reshape
-from ..._backend.caching import kept
+from ..._backend.caching import cached
 from ..._backend.cg import Map
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
-from ..._inverses.schur import nearby_cost, nearby_inverse
+from ..._inverses.schur import separable_cost, separable_inverse
 from ..._inverses.sparse import sparse_matrix
 from ..._operators import assembly
 from ..._transforms.prepared import Prepared
@@ -39,7 +39,7 @@ def product_cost(prepared: Prepared) -> Cost:
     return assembled if is_cheaper else by_factors
 
 
-@kept
+@cached
 def product(prepared: Prepared) -> Product:
     operator = prepared.operator
     if not product_cost(prepared).setup:
@@ -64,9 +64,9 @@ def _sparse_seconds(prepared: Prepared, nonzeros: float) -> float:
 
 
 @dataclass(frozen=True)
-class Preconditioner:
+class KrylovPreconditioner:
     title: str
-    products_a_digit: float  # a hopeful guess
+    products_a_digit: float  # an optimistic guess
     cost: Callable[[Prepared], Forecast]
     build: Callable[[Prepared], Map | None]
 
@@ -76,7 +76,7 @@ def _diagonal_cost(prepared: Prepared) -> Cost:
     return Cost(10 * one_pass, one_pass)
 
 
-@kept
+@cached
 def _by_diagonal(prepared: Prepared) -> Map:
     """Only where it varies, and lies in one half plane: dividing by both signs does harm."""
     diagonal = assembly.diagonal(prepared.operator.links)
@@ -87,10 +87,10 @@ def _by_diagonal(prepared: Prepared) -> Map:
     return lambda row: row * inverse
 
 
-def _by_nearby_inverse(prepared: Prepared) -> Map | None:
-    inverse = nearby_inverse(prepared)
+def _by_separable_inverse(prepared: Prepared) -> Map | None:
+    inverse = separable_inverse(prepared)
     return None if inverse is None else inverse.preimage
 
 
-JACOBI = Preconditioner("the diagonal", 8, _diagonal_cost, _by_diagonal)
-NEARBY = Preconditioner("the nearby inverse", 3.5, nearby_cost, _by_nearby_inverse)
+JACOBI = KrylovPreconditioner("the diagonal", 8, _diagonal_cost, _by_diagonal)
+SEPARABLE = KrylovPreconditioner("a separable inverse", 3.5, separable_cost, _by_separable_inverse)

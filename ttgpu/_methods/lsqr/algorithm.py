@@ -34,14 +34,14 @@ class Space:
 
 
 @dataclass(frozen=True)
-class Iterate:
+class LSQRIterate:
     x: Vector
     residual: Array  # ‖F − L(X)‖, by the recurrence
     normal_drop: Array  # ‖Lᴴ(F − L(X))‖ over its first value, by the recurrence
     is_live: Array  # False once only roundoff is left to fit. X then stays as it is.
 
 
-def lsqr(space: Space, F: Vector, x0: Vector | None = None) -> Iterator[Iterate]:
+def lsqr(space: Space, F: Vector, x0: Vector | None = None) -> Iterator[LSQRIterate]:
     L, LH, left, right = space.apply, space.adjoint, space.left, space.right
     if x0 is not None:
         F = left.scale(-1.0, left.combine(L(x0), (-1.0, F)))
@@ -81,7 +81,7 @@ class _Watch:
     def gate(self, step: Array) -> Array:
         return self._xp.where(self._is_live, step, self._xp.zeros_like(step))
 
-    def iterate(self, x: Vector, residual: Array, normal: Array, rho: Array) -> Iterate:
+    def iterate(self, x: Vector, residual: Array, normal: Array, rho: Array) -> LSQRIterate:
         self._largest = self._xp.maximum(self._largest, rho)
         drop = quotient(normal, self._normal)
         # With many modes ‖LᴴF‖ is far below ‖L‖‖F‖ from the start, so a real drop is required too.
@@ -90,4 +90,4 @@ class _Watch:
         )
         is_solved = residual <= self._roundoff * self._residual
         self._is_live = self._is_live & ~(is_minimal | is_solved)
-        return Iterate(x, residual, drop, self._is_live)
+        return LSQRIterate(x, residual, drop, self._is_live)

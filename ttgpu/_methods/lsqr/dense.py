@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ..._backend.arrays import Array, inner, namespace, real, reshape
 from ..._backend.updates import combined
 from ..._operators.operator import Operator
-from ..._transforms.variables import Variables
+from ..._transforms.preconditioner import Preconditioner
 from .algorithm import Space
 
 _LARGEST_ASSEMBLED = 4096  # unknowns
@@ -31,14 +31,14 @@ class _Rows:
         return c * x
 
 
-def dense_space(variables: Variables, scales: Array | None) -> Space:
+def dense_space(preconditioner: Preconditioner, scales: Array | None) -> Space:
     """For the operator in these variables, with its columns times `scales`."""
     return Space(
-        lambda v: variables.apply(_scaled(v, scales)),
-        lambda u: _scaled(variables.apply_adjoint(u), scales),
+        lambda v: preconditioner.apply(_scaled(v, scales)),
+        lambda u: _scaled(preconditioner.apply_adjoint(u), scales),
         _Rows(),
         _Rows(),
-        variables.original.place.eps,
+        preconditioner.original.place.eps,
     )
 
 

@@ -16,7 +16,7 @@ from ..._tensors.cores import ranks_of
 from ..._tensors.forms import Tensor, as_cores, as_row
 from ..._tensors.truncation import Accuracy, decomposed
 from ..._tensors.tucker import Tucker, tucker_of
-from ..._transforms.variables import Variables, product
+from ..._transforms.preconditioner import Preconditioner, product
 from ..protocol import Goal
 from .algorithm import Space, Vector
 from .dense import dense_space, gram_space, implicit_rhs
@@ -28,7 +28,7 @@ from .truncated import Trains, train_space, tucker_space
 class Encoding:
     name: str
     seconds: Callable[[int], float]  # of a step at this rank
-    variables: Variables
+    preconditioner: Preconditioner
     space: Space
     rhs: Vector
     vector: Callable[[Tensor], Vector]
@@ -52,18 +52,25 @@ def train_seconds(operator: Operator, rank: int) -> float:
 
 
 def dense_encoding(
-    problems: Sequence[Problem], variables: Variables, scales: Array | None, *, by_gram: bool
+    problems: Sequence[Problem],
+    preconditioner: Preconditioner,
+    scales: Array | None,
+    *,
+    by_gram: bool,
 ) -> Encoding:
-    """A batch of right-hand sides, with the columns of L in `variables` times `scales`. A solution
+    """A batch of right-hand sides, with the columns of L in `preconditioner` times `scales`. A solution
     is made from one row of the iterate."""
-    operator, place = variables.operator, variables.operator.place
+    operator, place = preconditioner.operator, preconditioner.operator.place
     workspace = Normal(operator).workspace if by_gram else operator.dense_workspace
     needed = len(problems) * (workspace + 8 * operator.unknowns)
     place.require(needed, "format='dense'", "Use method='amen'")
-    equations, work = [each.in_variables(variables) for each in problems], dense_seconds(operator)
+    equations, work = (
+        [each.preconditioned(preconditioner) for each in problems],
+        dense_seconds(operator),
+    )
 
     def vector(x: Tensor) -> Array:
-        y = as_row(variables.to_y(x))
+        y = as_row(preconditioner.to_y(x))
         return y if scales is None else y / or_one(scales)
 
     def dense(row: Array) -> Array:
@@ -73,13 +80,13 @@ def dense_encoding(
         Encoding,
         "lsqr-dense",
         lambda _: work,
-        variables,
+        preconditioner,
         vector=vector,
         dense=dense,
-        solution=lambda row: variables.to_x(dense(row)),
+        solution=lambda row: preconditioner.to_x(dense(row)),
     )
     if not by_gram:
-        return encoding(dense_space(variables, scales), concat([e.rhs.row for e in equations]))
+        return encoding(dense_space(preconditioner, scales), concat([e.rhs.row for e in equations]))
     images = concat([equation.image for equation in equations])
     squares = place.as_real().put(np.array([[equation.rhs.norm**2] for equation in equations]))
     rhs = implicit_rhs(images if scales is None else images * scales, squares)
@@ -92,28 +99,30 @@ def truncating(encoding: Encoding, max_rank: int | None) -> Encoding:
     """With dense iterates whose solutions are trains of at most this rank."""
 
     def solution(row: Array) -> Solution:
-        return encoding.variables.to_x(decomposed(encoding.dense(row), Accuracy(0.0, max_rank)))
+        return encoding.preconditioner.to_x(
+            decomposed(encoding.dense(row), Accuracy(0.0, max_rank))
+        )
 
     return replace(encoding, solution=solution)
 
 
 def truncated_encoding(
-    problem: Problem, goal: Goal, variables: Variables, options: LSQR
+    problem: Problem, goal: Goal, preconditioner: Preconditioner, options: LSQR
 ) -> Encoding:
     default = max(goal.rtol / 1000, 10 * problem.place.eps)
     accuracy = Accuracy(default if options.round_tol is None else options.round_tol, goal.max_rank)
-    operator, cores = variables.operator, problem.rhs.cores
+    operator, cores = preconditioner.operator, problem.rhs.cores
     name, work = f"lsqr-{options.format}", functools.partial(train_seconds, operator)
     if options.format == "tucker":
         rhs = tucker_of(cores)
         return Encoding(
             name,
             work,
-            variables,
+            preconditioner,
             tucker_space(operator, max(rhs.ranks), accuracy),
             [rhs],
-            vector=lambda x: [tucker_of(as_cores(variables.to_y(x)))],
-            solution=lambda y: _tucker_in_x(variables, y[0]),
+            vector=lambda x: [tucker_of(as_cores(preconditioner.to_y(x)))],
+            solution=lambda y: _tucker_in_x(preconditioner, y[0]),
             rank=lambda y: max(y[0].ranks),
         )
     shape = operator.columns
@@ -126,15 +135,17 @@ def truncated_encoding(
     return Encoding(
         name,
         work,
-        variables,
+        preconditioner,
         train_space(operator, max(ranks_of(cores)), accuracy, options.rounding, goal.gaussians),
         trains(cores),
-        vector=lambda x: trains(variables.to_y(x)),
-        solution=lambda y: variables.to_x(split_cores(y.cores, shape) if is_merged else y.cores),
+        vector=lambda x: trains(preconditioner.to_y(x)),
+        solution=lambda y: preconditioner.to_x(
+            split_cores(y.cores, shape) if is_merged else y.cores
+        ),
         rank=lambda y: max(ranks_of(y.cores)),
     )
 
 
-def _tucker_in_x(variables: Variables, y: Tucker) -> Tucker:
-    pairs = zip(variables.changes, y.factors)
+def _tucker_in_x(preconditioner: Preconditioner, y: Tucker) -> Tucker:
+    pairs = zip(preconditioner.changes, y.factors)
     return Tucker(y.core, [product(c.right, u) for c, u in pairs], copy=False)

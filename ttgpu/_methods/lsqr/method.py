@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._certify.certificate import Certificate
-from ..._certify.survey import full_seconds, full_survey, quick_seconds, quick_survey
+from ..._certify.condition import full_estimate, full_seconds, quick_estimate, quick_seconds
 from ..._inverses.diagonal import jacobi
 from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.problem import Problem
 from ..._problem.residual import LARGEST_DENSE
 from ..._transforms.paper import best_triangles
-from ..._transforms.variables import Variables
+from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.whitening import whitened
 from ..compact import claim_compactly
 from ..protocol import (
@@ -40,7 +40,7 @@ from .steps import batch_steps, lsqr_steps
 
 _DENSE_ENTRIES = 2**26  # that format="auto" gives to the work on a dense X
 _HIGHEST_RANK = 128  # of trains, where the user sets none
-_STEPS_A_DIGIT, _TRUNCATED_STEPS_A_DIGIT, _TYPICAL_RANK = 4, 20, 30  # hopeful guesses
+_STEPS_A_DIGIT, _TRUNCATED_STEPS_A_DIGIT, _TYPICAL_RANK = 4, 20, 30  # optimistic guesses
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class PapersLSQR:
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         options = self._resolved(problem, goal)
         if options.format != "dense":
-            encoding = truncated_encoding(problem, goal, self._variables(problem), options)
+            encoding = truncated_encoding(problem, goal, self._preconditioner(problem), options)
             yield from lsqr_steps(problem, goal, encoding, start, is_papers=True)
             return Status.STALLED
         for encoding in self._encodings([problem], goal):
@@ -75,9 +75,9 @@ class PapersLSQR:
         return [after_batch(self, each, goal, steps) for each, steps in zip(problems, taken)]
 
     def _encodings(self, problems: Sequence[Problem], goal: Goal) -> Iterator[Encoding]:
-        variables = self._variables(problems[0])
+        preconditioner = self._preconditioner(problems[0])
         for by_gram in _ways(problems[0].operator):
-            encoding = dense_encoding(problems, variables, None, by_gram=by_gram)
+            encoding = dense_encoding(problems, preconditioner, None, by_gram=by_gram)
             yield truncating(encoding, goal.max_rank)
 
     def _resolved(self, problem: Problem, goal: Goal) -> LSQR:
@@ -88,10 +88,10 @@ class PapersLSQR:
         is_dense = fits and not goal.cap_binds(problem)
         return replace(self.options, format="dense" if is_dense else "tt")
 
-    def _variables(self, problem: Problem) -> Variables:
+    def _preconditioner(self, problem: Problem) -> Preconditioner:
         if self.options.preconditioner == "auto":
             return whitened(problem.prepared)
-        return (best_triangles if self.options.preconditioner else Variables)(problem.operator)
+        return (best_triangles if self.options.preconditioner else Preconditioner)(problem.operator)
 
 
 class DenseLSQR:
@@ -105,7 +105,7 @@ class DenseLSQR:
         if goal.cap_binds(problem):
             return "its iterates exceed max_rank"
         least = seconds(problem.place, 50, entries=problem.operator.unknowns)
-        steps, closer = (
+        steps, refined = (
             _STEPS_A_DIGIT * goal.digits(problem),
             functools.partial(self._cost, problem, goal),
         )
@@ -114,7 +114,7 @@ class DenseLSQR:
             least,
             steps,
             _dense_bytes(problem),
-            closer,
+            refined,
         )
 
     def _cost(self, problem: Problem, goal: Goal) -> Forecast:
@@ -124,8 +124,8 @@ class DenseLSQR:
         return replace(cost, setup=(quick + search) / goal.solves)
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
-        survey = full_survey if problem.prepared.is_square else quick_survey
-        if not goal.has_kernel and survey(problem.prepared).is_unique:
+        estimate = full_estimate if problem.prepared.is_square else quick_estimate
+        if not goal.has_kernel and estimate(problem.prepared).is_unique:
             verdict = yield from self._passes(problem, goal, start, is_unique=True)
             if not verdict.best.estimator.has_kernel or verdict.best.error < goal.rtol**0.5:
                 return Status.STALLED
@@ -133,7 +133,7 @@ class DenseLSQR:
         return Status.STALLED
 
     def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
-        is_unique = full_survey(problems[0].prepared).is_unique
+        is_unique = full_estimate(problems[0].prepared).is_unique
         taken = batch_steps(problems, goal, next(self._encodings(problems, is_unique)), limit)
         return [after_batch(self, each, goal, steps) for each, steps in zip(problems, taken)]
 
@@ -143,7 +143,7 @@ class DenseLSQR:
         for encoding in self._encodings([problem], is_unique):
             last = yield from lsqr_steps(problem, goal, encoding, start, is_papers=False)
             y = encoding.dense(last)
-            verdict = yield from claim_compactly(problem, goal, encoding.variables, y)
+            verdict = yield from claim_compactly(problem, goal, encoding.preconditioner, y)
             if verdict.is_done:
                 break
             start = verdict.best if is_unique else verdict.claimed
@@ -151,10 +151,10 @@ class DenseLSQR:
 
     def _encodings(self, problems: Sequence[Problem], is_unique: bool) -> Iterator[Encoding]:
         prepared = problems[0].prepared
-        variables = whitened(prepared) if is_unique else Variables(prepared.operator)
+        preconditioner = whitened(prepared) if is_unique else Preconditioner(prepared.operator)
         scales = jacobi(prepared).scales if is_unique else None
         for by_gram in _ways(prepared.operator):
-            yield dense_encoding(problems, variables, scales, by_gram=by_gram)
+            yield dense_encoding(problems, preconditioner, scales, by_gram=by_gram)
 
 
 class TrainLSQR:
@@ -175,7 +175,7 @@ class TrainLSQR:
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         goal = replace(goal, max_rank=goal.max_rank or _HIGHEST_RANK)
-        encoding = truncated_encoding(problem, goal, Variables(problem.operator), LSQR("tt"))
+        encoding = truncated_encoding(problem, goal, Preconditioner(problem.operator), LSQR("tt"))
         yield from lsqr_steps(problem, goal, encoding, start, is_papers=False)
         return Status.STALLED
 

@@ -10,7 +10,7 @@ from ..._backend.arrays import Array, concat, reshape, to_host
 from ..._certify.certificate import Certificate
 from ..._problem.problem import Problem, Solution
 from ..protocol import Aim, Claim, Goal, Step, Verdict
-from .algorithm import Iterate, Vector, lsqr
+from .algorithm import LSQRIterate, Vector, lsqr
 from .formats import Encoding
 
 _FIRST_CHECK = 8.0
@@ -24,7 +24,9 @@ def lsqr_steps(
     """Returns the last iterate. Under the paper's rule, its own estimates say when to stop."""
     start = None if start is None or start.tensor is None else start
     x0 = None if start is None else encoding.vector(start.tensor)
-    has_least_norm = encoding.variables.is_trivial and (not start or start.findings.has_least_norm)
+    has_least_norm = encoding.preconditioner.is_trivial and (
+        not start or start.findings.has_least_norm
+    )
     first_normal = 1.0 if start is None else problem.relative_normal(start.normal)
     earlier = 0 if start is None else start.findings.steps
     aim, next_check = Aim(problem, goal, 1.0), _FIRST_CHECK
@@ -37,12 +39,12 @@ def lsqr_steps(
         if not is_papers and problem.relative_residual(residual) < goal.rtol**0.5:
             estimate *= _SPARE
         solution, rank = _solution(encoding, iterate.x), encoding.rank(iterate.x)
-        work, excess = encoding.seconds(rank or 0), estimate / aim.value
+        work, shortfall = encoding.seconds(rank or 0), estimate / aim.value
         yield Step(
             encoding.name,
             solution,
             work,
-            excess,
+            shortfall,
             residual,
             normal,
             rank,
@@ -81,7 +83,7 @@ def batch_steps(
         if not bool(xp.any(is_open)):
             break
     step = functools.partial(
-        Step, encoding.name, has_least_norm=encoding.variables.is_trivial, steps=len(records)
+        Step, encoding.name, has_least_norm=encoding.preconditioner.is_trivial, steps=len(records)
     )
     solutions = (_solution(encoding, reshape(kept[k, :], 1, -1)) for k in range(len(problems)))
     return [
@@ -90,7 +92,7 @@ def batch_steps(
     ]
 
 
-def _residual(iterate: Iterate, encoding: Encoding) -> Array:
+def _residual(iterate: LSQRIterate, encoding: Encoding) -> Array:
     return abs(iterate.residual**2 - encoding.padding) ** 0.5
 
 

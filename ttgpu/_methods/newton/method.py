@@ -21,7 +21,7 @@ from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy
 from ..._transforms.whitening import whitened, whitening_seconds
 from ..protocol import IF_SINGULAR, Claim, Goal, Status, Step, Steps
-from .model import Model
+from .model import QuadraticModel
 
 _STEPS_A_DIGIT = 5  # a guess, with the steps at a higher rank
 _LONGEST_STEP = 0.5  # seconds. It is a long shot, which must not hold up an honest refusal.
@@ -50,23 +50,28 @@ class GaussNewton:
         return Cost(whitening_seconds(operator), step.seconds, steps, step.bytes)
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
-        variables, rank = whitened(problem.prepared), _first_rank(problem)
-        equation, aim = problem.in_variables(variables), goal.rtol * problem.rhs.norm
+        preconditioner, rank = whitened(problem.prepared), _first_rank(problem)
+        equation, aim = problem.preconditioned(preconditioner), goal.rtol * problem.rhs.norm
         image = equation.operator.H.apply_train(equation.rhs.cores)
         grams = [mode.dense().array for mode in Normal(equation.operator).operator.modes]
-        model_at = functools.partial(Model, grams, image)
+        model_at = functools.partial(QuadraticModel, grams, image)
         y, before = round_by_qr([image], Accuracy(0.0, rank)), math.inf
         while True:
             work, residual = _step_cost(problem, rank).seconds, equation.rhs.norm
             for y, residual, solves in _descent(equation, model_at, y):  # noqa: B020
-                solution = functools.partial(variables.to_x, y)
-                excess = residual / aim if aim else 1.0
+                solution = functools.partial(preconditioner.to_x, y)
+                shortfall = residual / aim if aim else 1.0
                 yield Step(
-                    "gauss-newton", solution, solves * work, excess, residual, rank=max(ranks_of(y))
+                    "gauss-newton",
+                    solution,
+                    solves * work,
+                    shortfall,
+                    residual,
+                    rank=max(ranks_of(y)),
                 )
                 if residual < aim and (yield Claim(solution())).is_done:
                     return Status.CONVERGED
-            if residual == equation.rhs.norm or (yield Claim(variables.to_x(y))).is_done:
+            if residual == equation.rhs.norm or (yield Claim(preconditioner.to_x(y))).is_done:
                 return Status.STALLED
             if residual < aim:
                 return Status.STALLED
@@ -78,7 +83,7 @@ class GaussNewton:
 
 
 def _descent(
-    equation: Equation, model_at: Callable[[Cores], Model], y: Cores
+    equation: Equation, model_at: Callable[[Cores], QuadraticModel], y: Cores
 ) -> Iterator[tuple[Cores, float, int]]:
     """Each iterate, its residual, and the solves that it took."""
     damping, residuals, solves = 1.0, [equation.residual(y).norm], 0

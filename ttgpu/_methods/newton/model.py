@@ -11,7 +11,7 @@ from ..._tensors.cores import Cores, left_orthogonalised
 from ..._tensors.sums import Stack
 
 
-class Model:
+class QuadraticModel:
     """With J the derivative of L(X): JᴴJ, its blocks of one core each, and Jᴴr.
 
     `grams` holds the terms of LᴴL in each mode, and `image` is LᴴF.

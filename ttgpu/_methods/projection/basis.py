@@ -9,15 +9,15 @@ from ..._backend.place import Place
 from ..._backend.random import fixed_noise
 from ..._backend.threads import parallel_sum
 from ..._operators.distinct import Distinct
-from .shifts import Shifts
+from .shifts import ShiftPool
 
 _POWERS = 2
 CALLS_A_MODE = 800  # in one step of the projection
 _LEAST_SHRUNK, _WORTH_SHRINKING = 32, 0.8  # columns, and the share of them that is kept
 
 
-class Basis:
-    def __init__(self, distinct: Distinct, shifts: Shifts, place: Place) -> None:
+class TrialBasis:
+    def __init__(self, distinct: Distinct, shifts: ShiftPool, place: Place) -> None:
         self.distinct, self._place = distinct, place
         self.shifts = shifts
         self.columns = place.zeros(distinct.on_host[0].shape[0], 0)

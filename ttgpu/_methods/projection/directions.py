@@ -21,25 +21,25 @@ from ..._backend.threads import threads_for
 from ..._operators.interfaces import advanced, term_blocks
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores, absorb_left, absorb_right, left_orthogonalised, mirrored, tall
-from .basis import Basis
+from .basis import TrialBasis
 
 
 @dataclass(frozen=True)
-class Interface:
+class ProjectedInterface:
     operator: Array  # (terms, test, trial)
     rhs: Array  # (test, rank of F)
 
-    def advanced(self, factors: Array, rhs: Array, core: Array) -> "Interface":
+    def advanced(self, factors: Array, rhs: Array, core: Array) -> "ProjectedInterface":
         operator = advanced(self.operator.mT, term_blocks(factors), core).mT
-        return Interface(operator, adjoint(tall(core)) @ tall(absorb_left(self.rhs, rhs)))
+        return ProjectedInterface(operator, adjoint(tall(core)) @ tall(absorb_left(self.rhs, rhs)))
 
 
 @dataclass(frozen=True)
-class Site:
+class ProjectedSite:
     """One mode of the projected problem, with the others fixed and orthonormal."""
 
-    left: Interface
-    right: Interface
+    left: ProjectedInterface
+    right: ProjectedInterface
     cores: Cores  # of the whole train
     number: int
 
@@ -48,15 +48,15 @@ class Site:
         return self.cores[self.number]
 
 
-def sites_of(operator: Operator, rhs: Cores, cores: Cores) -> Iterator[Site]:
+def sites_of(operator: Operator, rhs: Cores, cores: Cores) -> Iterator[ProjectedSite]:
     place, factors = operator.place, [mode.dense().array for mode in operator.modes]
-    left = Interface(place.ones(operator.terms, 1, 1), place.ones(1, 1))
+    left = ProjectedInterface(place.ones(operator.terms, 1, 1), place.ones(1, 1))
     backwards, rights = left_orthogonalised(mirrored(cores)), [left]
     for arguments in zip(factors[:0:-1], mirrored(rhs), backwards):
         rights.append(rights[-1].advanced(*arguments))
     cores = mirrored(backwards)
     for k, right in enumerate(reversed(rights)):
-        yield Site(left, right, list(cores), k)
+        yield ProjectedSite(left, right, list(cores), k)
         if k + 1 < len(cores):
             basis, upper = qr(tall(cores[k]))
             cores[k] = reshape(basis, *cores[k].shape[:2], -1)
@@ -75,7 +75,9 @@ class Decoupled(NamedTuple):
 class LocalResidual:
     """The residual at one site: a tall matrix with a column for each pair of interface indices."""
 
-    def __init__(self, site: Site, basis: Basis, coefficients: np.ndarray, rhs: Array) -> None:
+    def __init__(
+        self, site: ProjectedSite, basis: TrialBasis, coefficients: np.ndarray, rhs: Array
+    ) -> None:
         self.site, self.basis, self.coefficients = site, basis, coefficients
         self.place, self._fibres = Place.of(rhs), unfold(rhs)
         left, right = site.left, site.right

@@ -3,22 +3,22 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ..._backend.caching import kept
+from ..._backend.caching import cached
 from ..._operators.normal import Normal
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores
 from ..._tensors.forms import Tensor
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.truncation import Accuracy
+from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.prepared import Prepared
-from ..._transforms.variables import Variables
 from ..._transforms.whitening import whitened
 from ..protocol import Goal
 
 
 @dataclass(frozen=True)
-class Form:
-    variables: Variables
+class GalerkinForm:
+    preconditioner: Preconditioner
     prepared: Prepared  # of the square operator, so that its factorisations are kept
     rhs: Cores
     start: Cores | None
@@ -28,37 +28,42 @@ class Form:
     has_least_norm: bool = False
 
 
-def the_system(problem: Problem, goal: Goal, start: Tensor | None) -> Form:
+def the_system(problem: Problem, goal: Goal, start: Tensor | None) -> GalerkinForm:
     """L X = F."""
-    variables = Variables(problem.operator)
-    rhs, cores = problem.rhs.cores, _start(start, variables)
-    return Form(variables, problem.prepared, rhs, cores, variables.to_x, is_squared=False)
+    preconditioner = Preconditioner(problem.operator)
+    rhs, cores = problem.rhs.cores, _start(start, preconditioner)
+    return GalerkinForm(
+        preconditioner, problem.prepared, rhs, cores, preconditioner.to_x, is_squared=False
+    )
 
 
-def normal_equations(problem: Problem, goal: Goal, start: Tensor | None) -> Form:
+def normal_equations(problem: Problem, goal: Goal, start: Tensor | None) -> GalerkinForm:
     """LᴴL X = LᴴF."""
-    variables = whitened(problem.prepared)
-    rhs = round_by_qr([variables.operator.H.apply_train(problem.rhs.cores)], Accuracy(0.0))
-    return Form(
-        variables,
+    preconditioner = whitened(problem.prepared)
+    rhs = round_by_qr([preconditioner.operator.H.apply_train(problem.rhs.cores)], Accuracy(0.0))
+    return GalerkinForm(
+        preconditioner,
         _normal(problem.prepared),
         rhs,
-        _start(start, variables),
-        variables.to_x,
+        _start(start, preconditioner),
+        preconditioner.to_x,
         is_normal=True,
     )
 
 
-def least_norm_equations(problem: Problem, goal: Goal, start: Tensor | None) -> Form:
+def least_norm_equations(problem: Problem, goal: Goal, start: Tensor | None) -> GalerkinForm:
     """L Lᴴ Z = F with X = LᴴZ, for a wide L."""
-    variables, accuracy = Variables(problem.operator), Accuracy(goal.rtol / 1000, goal.max_rank)
-    adjoint = variables.operator.H
+    preconditioner, accuracy = (
+        Preconditioner(problem.operator),
+        Accuracy(goal.rtol / 1000, goal.max_rank),
+    )
+    adjoint = preconditioner.operator.H
 
     def to_x(z: Cores) -> Cores:
         return round_by_qr([adjoint.apply_train(z)], accuracy)
 
-    return Form(
-        variables,
+    return GalerkinForm(
+        preconditioner,
         _of_least_norm(problem.prepared),
         problem.rhs.cores,
         None,
@@ -67,16 +72,16 @@ def least_norm_equations(problem: Problem, goal: Goal, start: Tensor | None) -> 
     )
 
 
-@kept
+@cached
 def _normal(prepared: Prepared) -> Prepared:
-    return replace(prepared, operator=Normal(whitened(prepared).operator).operator, memo={})
+    return replace(prepared, operator=Normal(whitened(prepared).operator).operator, cache={})
 
 
-@kept
+@cached
 def _of_least_norm(prepared: Prepared) -> Prepared:
-    return replace(prepared, operator=Normal(prepared.operator.H).operator, memo={})
+    return replace(prepared, operator=Normal(prepared.operator.H).operator, cache={})
 
 
-def _start(x: Tensor | None, variables: Variables) -> Cores | None:
+def _start(x: Tensor | None, preconditioner: Preconditioner) -> Cores | None:
     """A dense iterate would fill the bases."""
-    return variables.to_y(x) if isinstance(x, list) else None
+    return preconditioner.to_y(x) if isinstance(x, list) else None

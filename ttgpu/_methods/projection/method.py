@@ -13,7 +13,7 @@ from .forms import least_norm_equations, normal_equations, the_system
 from .small import SmallSolver
 from .steps import dense_seconds, projection_steps
 
-# Hopeful guesses.
+# Optimistic guesses.
 _STEPS_A_DIGIT, _FACTORISATIONS, _FILL = 1.5, 4, 2
 _COLUMNS, _COLUMNS_A_RANK = 30, 3
 

@@ -20,7 +20,7 @@ _CANDIDATES = 48
 _MOST_SHIFTS = 48
 
 
-class Shifts:
+class ShiftPool:
     def __init__(self, matrices: list[Any], shifted: Shifted, *, keep: bool) -> None:
         self._matrices, self._radius = matrices, _FIRST_RADIUS
         self.shifted, self._keep = shifted, keep

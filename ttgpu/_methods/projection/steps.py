@@ -12,9 +12,9 @@ from typing import NamedTuple
 from ..._backend.arrays import Array, quotient
 from ..._backend.forecast import seconds
 from ..._certify.cancellation import search_steps, with_cancellation
+from ..._certify.condition import ConditionEstimate
 from ..._certify.estimators import BoundingEstimator
 from ..._certify.spectrum import Spectrum, spectrum_of
-from ..._certify.survey import Survey
 from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.equation import Equation
@@ -22,12 +22,12 @@ from ..._problem.problem import Problem
 from ..._problem.residual import RightHandSide
 from ..._tensors.cores import Cores, ranks_of
 from ..._tensors.forms import transformed
+from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.rank import is_clear
-from ..._transforms.variables import Variables
 from ..adi.probe import has_cancelling_eigenvalues
 from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .basis import CALLS_A_MODE
-from .forms import Form
+from .forms import GalerkinForm
 from .small import SmallSolver, least_rank, solved
 from .subspace import Subspace
 
@@ -46,7 +46,9 @@ class _Record(NamedTuple):
     residual: float
 
 
-def projection_steps(problem: Problem, goal: Goal, form: Form, solver: SmallSolver) -> Steps:
+def projection_steps(
+    problem: Problem, goal: Goal, form: GalerkinForm, solver: SmallSolver
+) -> Steps:
     subspace = Subspace(form, goal)
     cores, size = form.start and subspace.restricted(form.start), RightHandSide(form.rhs).norm
     aim, counted = Aim(problem, goal, size), subspace.seconds
@@ -104,24 +106,26 @@ def dense_seconds(operator: Operator, size: int) -> float:
     return seconds(operator.place, CALLS_A_MODE * len(operator.modes), 2 * products, 2 * passes)
 
 
-def _x(form: Form, bases: list[Array | None], small: Equation, cores: Cores, spare: float) -> Cores:
+def _x(
+    form: GalerkinForm, bases: list[Array | None], small: Equation, cores: Cores, spare: float
+) -> Cores:
     return form.to_x(transformed(least_rank(small, cores, spare), bases))
 
 
-def _estimator(problem: Problem, form: Form, small: Operator) -> BoundingEstimator:
+def _estimator(problem: Problem, form: GalerkinForm, small: Operator) -> BoundingEstimator:
     """The bases hold the weakest directions, so the small operator has nearly L's spectrum."""
     spectrum = spectrum_of(small)
     if form.is_squared:
         # Without damping, terms may cancel on a tensor that no mode reveals.
         if not problem.prepared.damp and not spectrum.has_kernel and (steps := search_steps(small)):
             scales = quotient(1.0, abs(Normal(small).diagonal()) ** 0.5)
-            spectrum = with_cancellation(spectrum, Variables(small), scales, steps)
+            spectrum = with_cancellation(spectrum, Preconditioner(small), scales, steps)
         is_lost = not is_clear(spectrum.least, problem.place.eps * spectrum.typical)
         has_kernel = spectrum.has_kernel or is_lost or problem.prepared.lacks_equations
         spectrum = Spectrum(spectrum.typical**0.5, spectrum.least**0.5, has_kernel)
     elif not spectrum.has_kernel and has_cancelling_eigenvalues(problem):
         spectrum = replace(spectrum, has_kernel=True)
-    return BoundingEstimator(problem, Survey(form.variables, spectrum))
+    return BoundingEstimator(problem, ConditionEstimate(form.preconditioner, spectrum))
 
 
 def _allowed_inside(history: list[_Record]) -> float:

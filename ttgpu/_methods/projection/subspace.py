@@ -17,10 +17,10 @@ from ..._tensors.forms import transformed
 from ..._tensors.truncation import leading_basis
 from ..._transforms.rewrites import zero_padded
 from ..protocol import Goal
-from .basis import Basis
+from .basis import TrialBasis
 from .directions import LocalResidual, sites_of
-from .forms import Form
-from .shifts import Shifts
+from .forms import GalerkinForm
+from .shifts import ShiftPool
 
 _LEAST_PROJECTED, _DENSEST_PROJECTED = 64, 0.1  # rows, and the share of entries that are not zero
 _ESTIMATE_SAMPLES = 8
@@ -29,11 +29,11 @@ _KEPT = 0.03  # A direction is added if it is at least this part of the largest.
 
 
 class Subspace:
-    def __init__(self, form: Form, goal: Goal) -> None:
+    def __init__(self, form: GalerkinForm, goal: Goal) -> None:
         operator, rhs, start = form.prepared.operator, form.rhs, form.start
         self._operator, self._rhs, self._gaussians = operator, rhs, goal.gaussians
-        self._modes: dict[int, tuple[Basis, Distinct]] = {}
-        self.bases: list[Basis] = []
+        self._modes: dict[int, tuple[TrialBasis, Distinct]] = {}
+        self.bases: list[TrialBasis] = []
         for j, mode in enumerate(operator.modes):
             if _is_worth_projecting(mode):
                 self._modes[j] = basis, _ = self._basis_for(
@@ -98,7 +98,7 @@ class Subspace:
 
     def _new_columns(
         self, ranked: list[LocalResidual], negligible: float
-    ) -> dict[Basis, list[Array]]:
+    ) -> dict[TrialBasis, list[Array]]:
         """For each basis that needs any, a block for each shift. The largest residual is first."""
         found = {}
         for basis in self.bases:
@@ -106,7 +106,7 @@ class Subspace:
             own = [residual for residual in ranked if residual.basis is basis]
             found[basis] = self._directions(basis, own[: (len(own) + 1) // 2])
         top = max(sizes[0] for directions in found.values() for sizes, _ in directions.values())
-        floor, blocks = min(max(_KEPT * top, negligible), top / 2), dict[Basis, list[Array]]()
+        floor, blocks = min(max(_KEPT * top, negligible), top / 2), dict[TrialBasis, list[Array]]()
         for basis, directions in found.items():
             least = 0 if basis.demand else 1  # Each basis must meet a sparse solve, for its probe.
             for shift, (sizes, vectors) in directions.items():
@@ -116,7 +116,7 @@ class Subspace:
         return blocks
 
     def _directions(
-        self, basis: Basis, residuals: list[LocalResidual]
+        self, basis: TrialBasis, residuals: list[LocalResidual]
     ) -> dict[int, tuple[np.ndarray, Array]]:
         """For each shift, the singular values and left vectors of its part of the residuals."""
         place = self._operator.place
@@ -137,8 +137,8 @@ class Subspace:
             width = (_SPARE_SAMPLES + 3 * basis.demand.get(shift, basis.size) // 2) // len(pairs)
             samples = [self._sampled(r, columns, width + 1) for r, columns in pairs]
             block = basis.outside(concat(samples, axis=1))
-            energies, vectors = eigh(adjoint(block) @ block)
-            sizes = np.sqrt(abs(to_host(energies)))
+            squared_norms, vectors = eigh(adjoint(block) @ block)
+            sizes = np.sqrt(abs(to_host(squared_norms)))
             directions[shift] = sizes, block @ vectors[:, : int(np.sum(sizes >= _KEPT * sizes[0]))]
         return directions
 
@@ -150,13 +150,13 @@ class Subspace:
 
     def _basis_for(
         self, distinct: Distinct, shifted: Shifted, keep: bool
-    ) -> tuple[Basis, Distinct]:
+    ) -> tuple[TrialBasis, Distinct]:
         """Modes with the same matrices share one."""
         for basis in self.bases:
             if basis.shifts.shifted is shifted:
                 return basis, distinct
-        shifts = Shifts(distinct.on_host, shifted, keep=keep)
-        self.bases.append(Basis(distinct, shifts, self._operator.place))
+        shifts = ShiftPool(distinct.on_host, shifted, keep=keep)
+        self.bases.append(TrialBasis(distinct, shifts, self._operator.place))
         return self.bases[-1], distinct
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import ttgpu
 
-FLOORS = [
+LAYERS = [
     "_renamed",
     "_backend",
     "_tensors",
@@ -41,12 +41,12 @@ def imports():
     return {module: {name for name in found if name in graph} for module, found in graph.items()}
 
 
-def test_each_floor_imports_only_from_those_below():
+def test_each_layer_imports_only_from_those_below():
     graph = imports()
     assert "ttgpu._driver.plan" in graph["ttgpu._driver.solve"]
     for module, imported in graph.items():
-        floor = FLOORS.index(module.split(".")[1])
-        assert all(FLOORS.index(name.split(".")[1]) <= floor for name in imported), module
+        layer = LAYERS.index(module.split(".")[1])
+        assert all(LAYERS.index(name.split(".")[1]) <= layer for name in imported), module
 
 
 def test_no_import_cycles():

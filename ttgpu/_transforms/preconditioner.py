@@ -53,7 +53,7 @@ def _adjoint(side: Array) -> Array:
     return conj(side) if side.ndim == 1 else adjoint(side)
 
 
-class Variables:
+class Preconditioner:
     """X = Y ×₁ right₁ ⋯ ×_d right_d, and the operator that acts on Y.
 
     A left change weights the residual, so it keeps the solution only of a regular square system.
