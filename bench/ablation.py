@@ -24,7 +24,7 @@ from ttgpu._operators.normal import Normal
 from ttgpu._operators.operator import Operator
 
 from .gauntlet import fits, gramians, grids, literature, shifted
-from .gauntlet.race import band, eye
+from .gauntlet.race import band, eye, noise
 from .problems import (
     eight_modes,
     own_conditioning,
@@ -84,25 +84,53 @@ def tall_sparse(n):
 
 
 def matrix_free(n, d):
-    rng, smooth = np.random.default_rng(0), aslinearoperator(band(n, 0.1, 1, 0.2))
+    rng, smooth = np.random.default_rng(0), aslinearoperator(band(n, 0.01, 1, 0.02))
     terms = [[smooth] * d]
-    return terms, ttgpu.KroneckerSum(terms) @ random_train([n] * d, 2, rng)
+    return terms, ttgpu.KroneckerSum(terms) @ random_train([n] * d, 1, rng)
 
 
-def rounding(tolerance, spectrum):
+def rounding(tail):
     def problem():
-        trains = sum_with_tail(10, 50, 1e-6, spectrum)
-        return lambda **_: ttgpu.round_sum(trains, tolerance) and []
+        trains = sum_with_tail(6, 50, tail, "flat")
+
+        def rounded(callback):
+            ttgpu.round_sum(trains, 1e-4)
+            return []
+
+        return rounded
 
     return problem
 
 
+def neumann(n):
+    """A singular Lyapunov equation."""
+    difference = np.diff(np.eye(n), axis=0)
+    A = difference.T @ difference
+    return [[A, None], [None, A]], noise(n, n)
+
+
+def denoising(n):
+    return [[None, None]], noise(n, n)
+
+
+def curvatures(n):
+    second = 30 * np.diff(np.eye(n), 2, axis=0)
+    return [[[second, None]], [[None, second]]]
+
+
+def kronecker_sum(n, d):
+    """With a little of one term that couples all the modes."""
+    factors = np.eye(n) + noise(d, n, n) / n
+    terms = [[a if j == k else None for j in range(d)] for k, a in enumerate(factors)]
+    return [*terms, list(factors.mT / 2)], noise(*[n] * d)
+
+
 METHODS = {
-    "pseudo-inverse of each factor": posed(gaussian, 1, 300, 900),
-    "Schur form of each mode": race(grids.sylvester, 400),
+    "pseudo-inverse of each factor": race(grids.one_term, 120, 40),
+    "Schur form of each mode": posed(neumann, 300),
     "SVD of each mode, damped": race(grids.damping_path, 200, 30),
-    "diagonalisation of LᴴL": race(fits.smoothing, 2, 400, 40),
-    "sparse LU": race(grids.plate, 150),
+    "diagonalisation of LᴴL": posed(denoising, 400, penalties=curvatures(400)),
+    "sparse LU": race(literature.colourisation, 250),
     "dense LU": race(grids.three_terms, 30),
     "dense Cholesky": posed(gaussian, 6, 31, 30),
     "eigenvectors of LᴴL, damped": dampings(6, 26, 25, 100),
@@ -116,10 +144,10 @@ METHODS = {
     "projection": posed(poisson, 2000, 3, rtol=1e-6),
     "AMEn": posed(gallery.convection_diffusion, 50, 8),
     "LSQR on dense iterates": race(fits.microscope, 96, 48),
-    "projection of the normal equations": posed(tall_sparse, 5000),
+    "projection of the normal equations": posed(tall_sparse, 1000, rtol=1e-6),
     "AMEn on the normal equations": posed(eight_modes),
-    "Gauss-Newton on the cores": posed(own_conditioning, 8, 100),
-    "LSQR on trains": posed(matrix_free, 50_000, 3),
+    "Gauss-Newton on the cores": posed(own_conditioning, 6, 100),
+    "LSQR on trains": posed(matrix_free, 20_000, 6),
 }
 
 
@@ -151,11 +179,11 @@ ACCELERATORS = {
     ),
     "rounding by sketches": (
         off("_tensors.rounding._by_sketches", nothing),
-        rounding(1e-4, "flat"),
+        rounding(1e-6),
     ),
     "rounding by inner products": (
         off("_tensors.rounding._by_grams", nothing),
-        rounding(1e-7, "flat"),
+        rounding(1e-4),
     ),
     "recursive back substitution": (
         off("_inverses.triangular._LARGEST_LEAF", 10**6),
@@ -163,7 +191,7 @@ ACCELERATORS = {
     ),
     "products that skip identities": (
         off("_operators.operator.Operator._apply_by_factors", Operator.apply_by_modes),
-        race(grids.layered_cube, 60),
+        posed(kronecker_sum, 20, 4),
     ),
     "compression of the operator": (
         off("_operators.operator.compressed", nothing),
@@ -173,7 +201,7 @@ ACCELERATORS = {
         unrotated,
         posed(gallery.convection_diffusion, 50, 8),
     ),
-    "threads": (off("_backend.threads._cores", lambda: 1), race(shifted.many_columns, 100, 20)),
+    "threads": (off("_backend.threads._cores", lambda: 1), race(grids.sylvester, 700)),
 }
 
 

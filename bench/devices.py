@@ -12,8 +12,9 @@ import numpy as np
 
 import ttgpu
 from ttgpu import gallery
-from ttgpu._backend import costs, cuda
+from ttgpu._backend import costs
 from ttgpu._backend.forecast import Work
+from ttgpu._backend.gpu import cuda
 from ttgpu._backend.place import HOST, Place
 from ttgpu._driver.inputs import Inputs
 from ttgpu._driver.placement import iteration_work, reduction_work

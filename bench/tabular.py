@@ -25,7 +25,7 @@ from .tables import markdown
 _READERS = {
     "pandas.read_csv": ("import pandas", "pandas.read_csv(path, **options)"),
     "ttgpu": (
-        "from ttgpu._files.samples import Hints, read_samples",
+        "from ttgpu._files.tables.samples import Hints, read_samples",
         "read_samples(Path(path), Hints())",
     ),
 }

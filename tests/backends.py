@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from ttgpu import TensorTrain
-from ttgpu._backend import cuda
+from ttgpu._backend.gpu import cuda
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
 DEVICE1 = array_api_strict.Device("device1")

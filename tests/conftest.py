@@ -14,7 +14,7 @@ import pytest
 
 from bench.corpora import MissingData
 from tests.backends import BACKENDS, DTYPES
-from ttgpu._backend import cholmod
+from ttgpu._backend.sparse import cholmod
 from ttgpu._driver import plan
 
 hypothesis.settings.register_profile(

@@ -68,7 +68,7 @@ class _Within:
         cost = best_forecast(self._method.cost(problem, goal), self._seconds, problem.place)
         if isinstance(cost, str):
             return cost
-        is_quick = cost.setup < self._seconds and not cost.closer
+        is_quick = cost.setup < self._seconds and not cost.refined
         return cost if is_quick else "too slow"
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ttgpu._backend import cuda_kernels
+from ttgpu._backend.gpu import cuda_kernels
 
 # Threads run in sequence, which is faithful without barriers, or with one thread in a block.
 PRELUDE = """

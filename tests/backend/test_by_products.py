@@ -6,7 +6,7 @@ import scipy.linalg
 
 from tests.backends import BACKENDS
 from tests.oracles import eps, error, normal, wide
-from ttgpu._backend import linalg
+from ttgpu._backend.dense import linalg
 from ttgpu._backend.place import Place
 
 

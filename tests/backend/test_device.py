@@ -13,8 +13,10 @@ from bench.problems import sum_with_tail
 from tests.backends import BACKENDS
 from tests.oracles import eps, error, least_squares, normal, random_cores, random_terms
 from ttgpu import LSQR, KroneckerSum, TensorTrain
-from ttgpu._backend import cuda, cuda_kernels, cuda_products, linalg, place
+from ttgpu._backend import place
 from ttgpu._backend.arrays import inner, matmul, quotient
+from ttgpu._backend.dense import linalg
+from ttgpu._backend.gpu import cuda, cuda_kernels, cuda_products
 from ttgpu._backend.scaling import norm
 from ttgpu._cli.main import main
 

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import spsolve
 
 import ttgpu
 from tests.oracles import error, normal
-from ttgpu._backend import dissection
 from ttgpu._backend.forecast import Cost
+from ttgpu._backend.sparse import dissection
 from ttgpu._inverses import sparse
 
 

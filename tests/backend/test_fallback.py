@@ -9,7 +9,7 @@ import pytest
 
 import ttgpu
 from tests.backends import needs
-from ttgpu._backend import cuda
+from ttgpu._backend.gpu import cuda
 
 PROBLEM = [[np.eye(2)]], np.ones(2)
 

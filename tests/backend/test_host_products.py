@@ -7,7 +7,8 @@ import threadpoolctl
 
 from tests.oracles import eps, error, matrix, normal
 from ttgpu import KroneckerSum, LowRankUpdate
-from ttgpu._backend import lapack, threads
+from ttgpu._backend import threads
+from ttgpu._backend.dense import lapack
 from ttgpu._backend.place import HOST, Place
 from ttgpu._operators import assembly, factors
 from ttgpu._operators.linear import operator_in

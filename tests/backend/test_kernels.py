@@ -4,8 +4,8 @@ import pytest
 from tests.backend import host_kernels
 from tests.backends import DTYPES, needs
 from tests.oracles import eps, error, normal, sampled_dct
-from ttgpu._backend import cuda_kernels, updates
-from ttgpu._backend.cosine import SampledCosine
+from ttgpu._backend.dense.cosine import SampledCosine
+from ttgpu._backend.gpu import cuda_kernels, updates
 from ttgpu._backend.place import Place
 
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import ttgpu
 from bench.gauntlet.race import band
 from tests.oracles import error, least_squares, matrix, normal, random_terms
-from ttgpu._backend.combinations import Combinations
+from ttgpu._backend.sparse.combinations import Combinations
 from ttgpu._driver.schedule import ByCost
 from ttgpu._inverses import shifted
 from ttgpu._inverses.inverse import Inverse

@@ -10,8 +10,10 @@ from bench.problems import eight_modes, planted, tall_factors
 from tests.backends import BACKENDS, needs
 from tests.oracles import error, least_squares, normal, random_terms
 from ttgpu import gallery
-from ttgpu._backend import costs, cuda, pytorch
+from ttgpu._backend import costs
 from ttgpu._backend.forecast import Rates
+from ttgpu._backend.foreign import pytorch
+from ttgpu._backend.gpu import cuda
 from ttgpu._backend.place import Place
 from ttgpu._driver.placement import Placement
 from ttgpu._methods.amen.sweep import sweep_work

@@ -11,12 +11,12 @@ import scipy.sparse
 from bench.corpora import data_file
 from tests.oracles import wide
 from ttgpu._files.contents import read_contents
-from ttgpu._files.hints import Hints
-from ttgpu._files.labels import as_labels, predictions_csv
-from ttgpu._files.layout import Dialect
 from ttgpu._files.matlab import read_mat
-from ttgpu._files.pairing import read_pair
-from ttgpu._files.samples import read_samples
+from ttgpu._files.tables.hints import Hints
+from ttgpu._files.tables.labels import as_labels, predictions_csv
+from ttgpu._files.tables.layout import Dialect
+from ttgpu._files.tables.pairing import read_pair
+from ttgpu._files.tables.samples import read_samples
 
 MATRIX = np.array([[1.5, 0, 3], [0, 2.25, -1], [4, 0.5, 0], [1200.5, 1, 1]])
 LABELS = ["café", "thé", "café", "thé"]

@@ -9,10 +9,10 @@ import ttgpu
 from bench.gauntlet.race import band, eye, laplacian
 from tests.backends import needs
 from tests.oracles import error, normal
-from ttgpu._backend import cholmod
+from ttgpu._backend.sparse import cholmod
 from ttgpu._driver import plan
 from ttgpu._inverses.sparse import SPARSE_LU
-from ttgpu._methods.direct.refinement import Direct
+from ttgpu._methods.direct import Direct
 
 GRID = laplacian(8, 3) / 81
 

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 import ttgpu
 from bench.gauntlet.race import band, laplacian
 from tests.oracles import eps, error, least_squares, matrix, normal, random_terms
-from ttgpu._backend.fill import forecast_fill
-from ttgpu._backend.sparse import factorised
+from ttgpu._backend.sparse.fill import forecast_fill
+from ttgpu._backend.sparse.superlu import factorised
 
 SHAPES = {"square": (6, 5), "tall": (7, 6), "wide": (5, 4)}
 

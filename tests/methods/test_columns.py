@@ -12,7 +12,7 @@ from bench.gauntlet import shifted
 from bench.gauntlet.race import apply, band, eye, laplacian, matrix
 from tests.oracles import eps, error, normal
 from ttgpu import KroneckerSum, TensorTrain
-from ttgpu._backend.combinations import Combinations
+from ttgpu._backend.sparse.combinations import Combinations
 from ttgpu._inverses import shifted as store
 from ttgpu._methods import compact
 

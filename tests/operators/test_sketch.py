@@ -15,7 +15,7 @@ from tests.oracles import (
     sampled_dct,
 )
 from ttgpu import SRHT, KroneckerSum, TensorTrain
-from ttgpu._backend.cosine import SampledCosine
+from ttgpu._backend.dense.cosine import SampledCosine
 from ttgpu._backend.place import HOST, Place
 from ttgpu._transforms.sketch import draw
 

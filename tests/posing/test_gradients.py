@@ -5,7 +5,7 @@ import ttgpu
 from tests.backends import needs
 from tests.oracles import normal, random_cores, random_terms
 from ttgpu import LSQR, KroneckerSum, TensorTrain, TensorTrainMatrix
-from ttgpu._backend import linalg
+from ttgpu._backend.dense import linalg
 from ttgpu._backend.place import Place
 
 

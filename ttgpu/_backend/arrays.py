@@ -10,7 +10,8 @@ from typing import Any, TypeAlias
 import array_api_compat
 import numpy as np
 
-from . import cuda, cuda_kernels, cuda_products, jax, pytorch
+from .foreign import jax, pytorch
+from .gpu import cuda, cuda_kernels, cuda_products
 
 Array: TypeAlias = Any  # A dense array of any array API library.
 Matrix: TypeAlias = Any  # A two-dimensional Array, or a SciPy or CuPy sparse matrix.

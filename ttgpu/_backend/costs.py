@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from . import cuda
 from .arrays import Array, contiguous, to_host
+from .dense.linalg import svd
 from .forecast import Rates, Work
-from .linalg import svd
+from .gpu import cuda
 from .place import Place
 
 _MARGIN = 1.5  # by which a GPU must be expected to win: the model is rough

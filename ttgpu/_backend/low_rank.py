@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from . import pytorch
+from .api import public
 from .arrays import Array, as_array, densified, is_sparse, to_host
+from .foreign import pytorch
 from .place import Place
-from .public import public
 from .scaling import log_norm
 
 

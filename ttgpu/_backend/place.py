@@ -12,11 +12,12 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from . import cuda, jax, memory, pytorch
+from . import memory
+from .api import public, warn
 from .arrays import Array, Matrix, is_out_of_core, is_sparse, namespace, to_host
 from .caching import cached_property
-from .public import public
-from .warning import warn
+from .foreign import jax, pytorch
+from .gpu import cuda
 
 _ALWAYS_FITS, _NEVER_FITS = 2**26, 2**50  # bytes; asking the system costs more than it tells
 _DENSE_ON_HOST = 2**15  # entries up to which a sparse factor multiplies faster as a dense one

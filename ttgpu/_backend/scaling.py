@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from . import cuda
 from .arrays import (
     Array,
     Matrix,
@@ -18,6 +17,7 @@ from .arrays import (
     squared_norm,
     to_host,
 )
+from .gpu import cuda
 
 _TAME = 2.0**96  # A sum of squares within this factor of one has lost nothing to its range.
 _FLUSHED = 90  # A single-precision array that must grow by more bits may hold subnormal entries.

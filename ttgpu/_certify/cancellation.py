@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 
 from .._backend.arrays import Array, inner, read, real, squared_norm
-from .._backend.cg import conjugate_gradients
+from .._backend.dense.cg import conjugate_gradients
 from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm

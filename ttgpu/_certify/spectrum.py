@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend.arrays import Matrix, is_sparse, to_host
-from .._backend.contract import summed_outer
-from .._backend.foreign import is_matrix_free
-from .._backend.linalg import triangle
-from .._backend.sparse import least_eigenvector, least_eigenvector_by_products
+from .._backend.dense.contract import summed_outer
+from .._backend.dense.linalg import triangle
+from .._backend.foreign.matrices import is_matrix_free
+from .._backend.sparse.superlu import least_eigenvector, least_eigenvector_by_products
 from .._inverses.pencil import pencils_of
 from .._operators.modes import DenseMode, Mode
 from .._operators.operator import Operator

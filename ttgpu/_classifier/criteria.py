@@ -13,8 +13,8 @@ The last three need no tensor.
 from collections.abc import Callable
 
 from .._backend.arrays import Array, epsilon, namespace, permute, quotient, reshape
-from .._backend.contract import outer
-from .._backend.linalg import eigh
+from .._backend.dense.contract import outer
+from .._backend.dense.linalg import eigh
 from .group import Solved
 
 SVD_VECTORS = 10

@@ -1,5 +1,6 @@
 """The scikit-learn estimator."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,17 +11,15 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from tqdm.auto import tqdm
 
-from .._backend import cuda
+from .._backend.api import check_choice, check_count, check_number, warn
 from .._backend.arrays import Matrix, entries_of
-from .._backend.checks import check_choice, check_count, check_number
 from .._backend.costs import cheaper
+from .._backend.gpu import cuda
 from .._backend.place import Place
 from .._backend.random import Seed, generator
 from .._backend.threads import parallel_map
-from .._backend.warning import warn
 from .._transforms.sketch import SRHT, checked_sketch
 from .blocks import first_samples, leading_directions, padded, side_by_side, unit_rows
-from .blockwise import map_rows
 from .criteria import CRITERIA
 from .features import FEW_FEATURES, NystroemMap, UsedFeatures, validated
 from .model import Model, Recipe
@@ -251,3 +250,24 @@ class TensorLSClassifier(ClassifierMixin, BaseEstimator):
 def _off_gpu(array: Any) -> Any:
     """scikit-learn checks its input on the host."""
     return cuda.to_host(array) if cuda.owns(array) or cuda.owns_sparse(array) else array
+
+
+def map_rows(estimator: Any, method: str, samples: Any, dtype: Any, width: int | None) -> Any:
+    """`estimator.method` on each block of rows. The result has `width` columns, or is a vector."""
+    import dask
+
+    if samples.ndim != 2 or samples.shape[1] != estimator.n_features_in_:
+        raise ValueError(
+            f"X has shape {samples.shape}, but the classifier expects samples as rows of "
+            f"{estimator.n_features_in_} features."
+        )
+    samples = samples.rechunk({1: -1})
+    shared = dask.delayed(estimator, pure=False, traverse=False)  # Sent once, not with each task.
+    shape = {"drop_axis": 1} if width is None else {"chunks": (samples.chunks[0], (width,))}
+    empty = np.empty((0,) if width is None else (0, width), dtype)
+    call = functools.partial(_call, method=method, empty=empty)
+    return samples.map_blocks(call, shared, meta=empty, **shape)
+
+
+def _call(block: Any, estimator: Any, method: str, empty: np.ndarray) -> np.ndarray:
+    return getattr(estimator, method)(block) if block.shape[0] else empty

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from .._backend.arrays import Array, concat, namespace, permute, quotient, reshape
-from .._backend.contract import kronecker, outer
+from .._backend.dense.contract import kronecker, outer
 from .._backend.place import Place
 from .._methods.lsqr.algorithm import lsqr
 from .._methods.lsqr.dense import gram_space, implicit_rhs

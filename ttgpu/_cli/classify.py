@@ -10,11 +10,11 @@ import numpy as np
 from sklearn.metrics import confusion_matrix
 
 from .._classifier.estimator import TensorLSClassifier
-from .._files.hints import Hints
-from .._files.labels import predictions_csv, write_csv
-from .._files.layout import Dialect
-from .._files.pairing import read_pair
-from .._files.samples import SampleFile
+from .._files.tables.hints import Hints
+from .._files.tables.labels import predictions_csv, write_csv
+from .._files.tables.layout import Dialect
+from .._files.tables.pairing import read_pair
+from .._files.tables.samples import SampleFile
 from .options import check_output, given, sketch_of
 
 _OPTIONS = (

@@ -9,7 +9,7 @@ import numpy as np
 import threadpoolctl
 
 from .. import __version__
-from .._backend import cuda
+from .._backend.gpu import cuda
 from .._driver.solve import solve
 from .._methods.lsqr.options import LSQR
 from .._tensors.train import TensorTrain

@@ -11,16 +11,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._backend.warning import warn
+from .._backend.api import warn
 from .._driver.explain import explain
 from .._driver.plot import pyplot
 from .._driver.result import Interrupted, Progress, Result
 from .._driver.solve import solve
 from .._files.access import suffix, writing
 from .._files.archive import save
-from .._files.equations import read_equation
 from .._files.matlab import write_mat
-from .._files.problems import read_problem, read_start
+from .._files.problems.equations import read_equation
+from .._files.problems.reading import read_problem, read_start
 from .._methods.lsqr.options import LSQR
 from .._operators.linear import Linear
 from .._tensors.train import TensorTrain

@@ -6,8 +6,8 @@ import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._backend import pytorch
 from .._backend.forecast import Cost, Forecast, best_forecast
+from .._backend.foreign import pytorch
 from .._backend.place import in_bytes
 from .._backend.random import generator
 from .._methods.protocol import Method

@@ -9,13 +9,13 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from .._backend import pytorch
+from .._backend.api import warn
 from .._backend.arrays import Array, real, reshape
-from .._backend.cg import conjugate_gradients
+from .._backend.dense.cg import conjugate_gradients
+from .._backend.foreign import pytorch
 from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._backend.scaling import norm, shifted
-from .._backend.warning import warn
 from .._inverses.diagonal import jacobi
 from .._methods.protocol import Goal, Status
 from .._operators.linear import arrays_in, image_of, operator_in

@@ -1,25 +1,28 @@
 """The user's operators and tensors, checked and moved to one place."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._backend import pytorch
 from .._backend.arrays import Matrix, is_complex, is_sparse
 from .._backend.caching import cached_property
-from .._backend.foreign import is_matrix_free
+from .._backend.foreign import pytorch
+from .._backend.foreign.matrices import is_matrix_free
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import log_norm
 from .._fitting.samples import Samples
+from .._methods.amen.options import AMEn
+from .._methods.lsqr.options import LSQR
 from .._operators.kronecker import KroneckerSum, as_linear, sum_of
 from .._operators.linear import Linear, arrays_in, cached_with, operator_in, sized, sized_by
 from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .._operators.terms import Terms, checked_terms
 from .._tensors.checked import checked_tensor
-from .._tensors.cores import Cores, is_capped
+from .._tensors.cores import Cores, full_ranks, is_capped
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker, in_double
@@ -226,3 +229,33 @@ def _placement(home: Place, arrays: list[Matrix]) -> Placement:
     is_large = any(is_sparse(array) and array.shape[1] > LARGE_SPARSE for array in arrays)
     worker = home.host() if is_large and pytorch.is_cpu(home.device) else home.worker
     return Placement(home, worker, worker)
+
+
+def check_combination(inputs: Inputs, settings: Settings, *, is_sketched: bool = False) -> None:
+    method = settings.method
+    form = method.format if isinstance(method, LSQR) else "auto"
+    are_sums = (isinstance(each, KroneckerSum) for each in (inputs.linear, *inputs.penalties))
+    if form in ("tucker", "matrix") and not all(are_sums):
+        raise ValueError(
+            f"format={form!r} applies an operator term by term, and a TensorTrainMatrix has no "
+            "terms. Use format='tt' or 'dense'."
+        )
+    if not inputs.has_general_weights:
+        return
+    reason = "These weights, or this mask, have a rank above one, so the residual is dense and"
+    if is_sketched:
+        raise ValueError(f"{reason} cannot be sketched mode by mode. Leave the sketch off.")
+    if method == "amen" or isinstance(method, AMEn) or form not in ("auto", "dense"):
+        raise ValueError(f"{reason} needs dense iterates. Use method='auto' or LSQR('dense').")
+    if (settings.max_rank or math.inf) < max(full_ranks(inputs.linear.input_shape)):
+        raise ValueError(
+            f"{reason} needs dense iterates, which max_rank cannot cap. Leave it off, regularise "
+            "with penalties, and round the result."
+        )
+
+
+def check_fit(settings: Settings, *, is_sketched: bool) -> None:
+    if settings.method not in ("auto", "direct"):
+        raise ValueError("A fit to samples takes method='auto', or 'direct' for an exact one.")
+    if is_sketched:
+        raise ValueError("Samples cannot be sketched mode by mode. Leave the sketch off.")

@@ -8,9 +8,8 @@ from .._methods.protocol import Status
 from .._problem.equation import QUICK
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import tucker_of
-from .deferred import Deferred
 from .messages import doubt, ending, refusal
-from .result import ConvergenceWarning, Result
+from .result import ConvergenceWarning, Deferred, Result
 from .run import Run
 from .schedule import ByCost
 from .settings import Settings

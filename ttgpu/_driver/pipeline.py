@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import pytorch
+from .._backend.foreign import pytorch
 from .._backend.random import Gaussians
 from .._methods.protocol import Batching, Goal, Method, Status
 from .._problem.problem import Problem

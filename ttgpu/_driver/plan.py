@@ -12,13 +12,12 @@ from .._methods.amen.method import Sweeps
 from .._methods.amen.options import AMEn
 from .._methods.columns.method import Columns
 from .._methods.columns.reduced_basis import ReducedBasis
-from .._methods.direct.one_term import OneTerm
-from .._methods.direct.refinement import Direct
+from .._methods.direct import Direct, OneTerm
 from .._methods.krylov.method import Krylov
 from .._methods.krylov.products import JACOBI, SEPARABLE
 from .._methods.lsqr.method import DenseLSQR, PapersLSQR, TrainLSQR
 from .._methods.lsqr.options import LSQR
-from .._methods.newton.method import GaussNewton
+from .._methods.newton import GaussNewton
 from .._methods.projection.method import Projection
 from .._methods.protocol import Goal, Method
 from .._problem.problem import Problem

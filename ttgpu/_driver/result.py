@@ -3,17 +3,49 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
-from .._backend.public import public
+from .._backend.api import public
 from .._methods.protocol import Status
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
-from .deferred import lazy_fields
 
 # A Tucker tensor comes only from LSQR("tucker"). Naming it here would make type checkers reject
 # every use of a train.
 Solution: TypeAlias = TensorTrain | Any
+_Class = TypeVar("_Class", bound=type)
+
+
+@dataclass(frozen=True)
+class Deferred:
+    compute: Callable[[], float]
+    is_slow: bool  # enough that nobody should wait for it unasked
+
+
+def lazy_fields(*names: str) -> Callable[[_Class], _Class]:
+    """Lets these fields of a dataclass be given a `Deferred` in place of their value."""
+
+    def decorate(owner: _Class) -> _Class:
+        for name in names:
+            setattr(owner, name, _LazyField(name))
+        return owner
+
+    return decorate
+
+
+class _LazyField:
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: object, value: float | Deferred) -> None:
+        vars(instance)[self._name] = value
+
+    def __get__(self, instance: object, owner: Any = None) -> Any:
+        if instance is None:
+            return self
+        if isinstance(value := vars(instance)[self._name], Deferred):
+            value = vars(instance)[self._name] = value.compute()
+        return value
 
 
 @public

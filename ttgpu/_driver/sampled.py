@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import pytorch
 from .._backend.arrays import is_complex, to_host
 from .._backend.costs import cheaper
 from .._backend.forecast import Work
+from .._backend.foreign import pytorch
 from .._backend.place import Place
 from .._backend.scaling import norm, relative
 from .._fitting.samples import Samples, checked_weights
@@ -19,9 +19,8 @@ from .._operators.linear import Linear, arrays_in, modes_of, sized
 from .._tensors.checked import checked_tensor
 from .._tensors.cores import is_capped
 from .._tensors.forms import Tensor, arrays_of
-from .inputs import Inputs, Posed, checked_penalties
+from .inputs import Inputs, Posed, check_combination, check_fit, checked_penalties
 from .placement import Placement
-from .refusals import check_combination, check_fit
 from .settings import Settings
 
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 20_000

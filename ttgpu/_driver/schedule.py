@@ -161,8 +161,9 @@ class ByCost(InTurn):
         method, place = min(direct, key=lambda each: direct[each].bytes), self._problem.place
         bound = "at least " if direct[method].refined else ""
         return (
-            f"The leanest exact method, {method.title}, needs {bound}{in_bytes(direct[method].bytes)}"
-            f", but {place.name} has {in_bytes(place.free_bytes())} free."
+            f"The leanest exact method, {method.title}, needs {bound}"
+            f"{in_bytes(direct[method].bytes)}, but {place.name} has "
+            f"{in_bytes(place.free_bytes())} free."
         )
 
     # 2 and 3. The turn and the budget.

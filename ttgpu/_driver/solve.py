@@ -11,9 +11,8 @@ from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .._transforms.sketch import SRHT, checked_sketch
 from .fit import fit
-from .inputs import Inputs, Posed
+from .inputs import Inputs, Posed, check_combination
 from .pipeline import Pipeline
-from .refusals import check_combination
 from .result import Progress, Result
 from .sampled import Sampled, checked_problem
 from .settings import Settings

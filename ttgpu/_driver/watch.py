@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from .._backend.warning import warn
+from .._backend.api import warn
 from .._methods.protocol import Status, Step
 from .._problem.problem import Problem
 from .._tensors.train import TensorTrain

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from .._backend.api import public
 from .._backend.arrays import Array, blocks, concat, reshape
 from .._backend.place import Place
-from .._backend.public import public
 from .._operators.kronecker import as_linear
 from .._operators.linear import Linear, arrays_in, operator_in
 from .._operators.terms import Terms

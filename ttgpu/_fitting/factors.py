@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from .._backend.arrays import Array, concat, conj, contiguous, or_one, permute, reshape, squares
-from .._backend.contract import contract, mode_product
-from .._backend.linalg import triangle
+from .._backend.dense.contract import contract, mode_product
+from .._backend.dense.linalg import triangle
 from .._backend.place import Place
 from .._backend.scaling import norm, shifted
 from .._operators.linear import Linear, cores_of, operator_in

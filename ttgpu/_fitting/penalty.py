@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .._backend.arrays import Array, epsilon, permute, real, reshape
-from .._backend.contract import contract
+from .._backend.dense.contract import contract
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2
 from .._operators.interfaces import LocalOperator, advanced

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.api import public
 from .._backend.arrays import Array, as_array, copied, to_host
-from .._backend.public import public
 
 
 @public

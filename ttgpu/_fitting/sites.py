@@ -23,8 +23,8 @@ from .._backend.arrays import (
     reshape,
     total,
 )
-from .._backend.cg import Map, conjugate_gradients
-from .._backend.contract import contract
+from .._backend.dense.cg import Map, conjugate_gradients
+from .._backend.dense.contract import contract
 from .._backend.place import Place
 from .._methods.amen.local import assembled, diagonal_of
 from .._operators.interfaces import LocalOperator

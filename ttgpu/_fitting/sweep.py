@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend.arrays import Array, concat, matmul, reshape, squared_norm, squares, to_host
-from .._backend.linalg import qr, svd
+from .._backend.dense.linalg import qr, svd
 from .._backend.random import Gaussians
 from .._tensors.cores import (
     Cores,

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._backend.arrays import Array, adjoint, concat, conj, read, reshape, squared_norm, squares
 from .._backend.caching import cached
-from .._backend.contract import multilinear_product, summed_outer
+from .._backend.dense.contract import multilinear_product, summed_outer
+from .._backend.dense.linalg import eigh, svd
 from .._backend.forecast import Cost, Forecast, bounded, seconds
-from .._backend.linalg import eigh, svd
 from .._backend.scaling import exp2, norm
 from .._operators.factors import Factor
 from .._operators.modes import DenseMode

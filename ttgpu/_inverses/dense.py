@@ -16,8 +16,7 @@ from .._backend.arrays import (
     squares,
 )
 from .._backend.caching import cached
-from .._backend.forecast import UNNOTICED, Cost, Forecast, bounded, seconds
-from .._backend.linalg import (
+from .._backend.dense.linalg import (
     cholesky,
     equilibration,
     inverse_or_none,
@@ -26,6 +25,7 @@ from .._backend.linalg import (
     sorted_qr,
     svd,
 )
+from .._backend.forecast import UNNOTICED, Cost, Forecast, bounded, seconds
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.normal import Normal

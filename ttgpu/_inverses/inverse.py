@@ -25,7 +25,7 @@ _PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction 
 
 
 class Inverse(ABC):
-    """The pseudo-inverse of the operator in `preconditioner`, in two steps. Each row is a flat tensor.
+    """The pseudo-inverse of the preconditioned operator, in two steps. Each row is a flat tensor.
 
     `coordinates` gives the part of a residual that X can fit, and their `length` is the distance to
     the best fit. `preimage` gives the Y that fits those coordinates.

@@ -7,11 +7,11 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.caching import cached, cached_property
-from .._backend.combinations import Combinations
 from .._backend.forecast import Cost
 from .._backend.place import HOST, Place
 from .._backend.random import fixed_noise
-from .._backend.sparse import Solve
+from .._backend.sparse.combinations import Combinations
+from .._backend.sparse.superlu import Solve
 from .._backend.threads import blas_threads
 from .._operators.distinct import Distinct
 from .._transforms.prepared import Prepared

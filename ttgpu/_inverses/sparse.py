@@ -10,14 +10,14 @@ import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, inner, real, to_host
 from .._backend.caching import cached
-from .._backend.cholmod import cholesky_solver
-from .._backend.dissection import dissection_cost, dissection_solver, widths_of
-from .._backend.fill import forecast_fill
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.place import Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
-from .._backend.sparse import BY_COLUMNS, Solve, factorised, has_pivots_on_diagonal, lu_cost
+from .._backend.sparse.cholmod import cholesky_solver
+from .._backend.sparse.dissection import dissection_cost, dissection_solver, widths_of
+from .._backend.sparse.fill import forecast_fill
+from .._backend.sparse.superlu import BY_COLUMNS, Solve, factorised, has_pivots_on_diagonal, lu_cost
 from .._backend.threads import blas_threads
 from .._operators import assembly
 from .._operators.normal import sparse_normal

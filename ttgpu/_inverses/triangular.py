@@ -16,8 +16,8 @@ import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, concat, is_complex, real, reshape, total
 from .._backend.caching import cached_property
-from .._backend.contract import multilinear_product, summed_outer
-from .._backend.linalg import inverse_or_none
+from .._backend.dense.contract import multilinear_product, summed_outer
+from .._backend.dense.linalg import inverse_or_none
 from .._backend.place import Place
 from .._backend.scaling import norm
 from .._operators.factors import along_each

@@ -6,9 +6,9 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias, runtime_checkable
 
+from .._backend.api import public
 from .._backend.forecast import Forecast
 from .._backend.place import Place
-from .._backend.public import public
 from .._backend.random import Gaussians
 from .._certify.certificate import Certificate
 from .._certify.estimators import Estimator

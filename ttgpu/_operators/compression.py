@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backend.arrays import adjoint, epsilon, permute, reshape, to_host
-from .._backend.contract import mode_product
-from .._backend.linalg import qr
+from .._backend.dense.contract import mode_product
+from .._backend.dense.linalg import qr
 from .._tensors.cores import Cores, ranks_of
 from .._tensors.rounding import round_by_qr
 from .._tensors.truncation import Accuracy

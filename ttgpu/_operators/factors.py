@@ -8,7 +8,7 @@ import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, Matrix, blocks, densified, is_sparse, reshape, to_host
 from .._backend.caching import cached_property
-from .._backend.contract import fold, mode_product, unfold
+from .._backend.dense.contract import fold, mode_product, unfold
 from .._backend.forecast import seconds
 from .._backend.place import Place
 from .strips import HEIGHT, Strips, strip_seconds

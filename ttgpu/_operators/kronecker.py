@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._backend import pytorch
+from .._backend.api import public
 from .._backend.arrays import Matrix, adjoint, copied, is_sparse, sparse_module
-from .._backend.foreign import for_vectors, formed, is_formed_later, is_matrix_free
+from .._backend.foreign import pytorch
+from .._backend.foreign.matrices import for_vectors, formed, is_formed_later, is_matrix_free
 from .._backend.low_rank import LowRankUpdate, as_update
 from .._backend.place import Place
-from .._backend.public import public
 from .._backend.scaling import log_norms
 from .._tensors.arguments import as_number
 from . import algebra

@@ -7,8 +7,8 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from .._backend import pytorch
 from .._backend.arrays import Array, Matrix, as_array, reshape, to_host
+from .._backend.foreign import pytorch
 from .._backend.place import Place
 from .._tensors.arguments import as_number
 from .._tensors.checked import as_tensor, checked_tensor, is_flat

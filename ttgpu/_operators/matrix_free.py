@@ -8,7 +8,7 @@ import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, Matrix, reshape, stack, to_host
 from .._backend.caching import cached_property
-from .._backend.foreign import entries_by_products, is_matrix_free
+from .._backend.foreign.matrices import entries_by_products, is_matrix_free
 from .._backend.low_rank import LowRankUpdate
 from .._backend.place import Place
 from .._backend.scaling import log_norms

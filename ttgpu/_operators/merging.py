@@ -4,7 +4,7 @@ import math
 
 from .._backend.arrays import Array, permute, reshape
 from .._backend.caching import cached_property
-from .._backend.contract import unfold
+from .._backend.dense.contract import unfold
 from .._tensors.cores import Cores, absorb_right, contracted
 from .._tensors.truncation import Accuracy, decomposed
 from .modes import Mode

@@ -28,8 +28,8 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.caching import cached_property
-from .._backend.contract import contract, mode_product, unfold
-from .._backend.linalg import trace
+from .._backend.dense.contract import contract, mode_product, unfold
+from .._backend.dense.linalg import trace
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import headroom, log_norms, shifted

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend.arrays import Array, conj, reshape
 from .._backend.caching import cached
-from .._backend.contract import contract, summed_outer
+from .._backend.dense.contract import contract, summed_outer
 from .._backend.forecast import seconds
 from .._tensors.cores import flattened
 from .matrix_free import FreeMode

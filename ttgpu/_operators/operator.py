@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend.arrays import Array, conj, contiguous, matmul, permute, read, real, reshape
 from .._backend.caching import cached_property
-from .._backend.contract import contract, kronecker
+from .._backend.dense.contract import contract, kronecker
 from .._backend.forecast import bounded, seconds
 from .._backend.place import Place
 from .._backend.scaling import exp2, whole_steps

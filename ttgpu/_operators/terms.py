@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Matrix, is_sparse
-from .._backend.foreign import as_matrix, is_matrix_free
+from .._backend.foreign.matrices import as_matrix, is_matrix_free
 from .._backend.place import Place
 
 Terms: TypeAlias = Iterable[Iterable[Any]]

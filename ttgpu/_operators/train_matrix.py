@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+from .._backend.api import public
 from .._backend.arrays import Array, as_array, conj, permute, reshape
-from .._backend.contract import contract
+from .._backend.dense.contract import contract
 from .._backend.place import Place
-from .._backend.public import public
 from .._backend.scaling import log_norms
 from .._tensors.arguments import adopted, as_number, check_chain
 from .._tensors.cores import ranks_of

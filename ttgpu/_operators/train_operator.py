@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from .._backend.arrays import Array, contiguous, copied, permute, reshape
 from .._backend.caching import cached_property
-from .._backend.contract import contract, mode_product
+from .._backend.dense.contract import contract, mode_product
 from .._backend.forecast import bounded, seconds
 from .._backend.scaling import exp2, log2, norm, whole_steps
 from .._tensors.cores import Cores, contracted, interfaces, ranks_of, tamed

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.arrays import Array, namespace, permute, quotient, reshape, squared_norm
-from .._backend.contract import summed_outer
+from .._backend.dense.contract import summed_outer
 from .._backend.scaling import exp2, log2
 from .._tensors.cores import flattened
 from .._tensors.sums import Stack, assembled

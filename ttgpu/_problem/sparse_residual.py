@@ -9,8 +9,8 @@ import numpy as np
 
 from .._backend.arrays import Array, Matrix, adjoint, matmul, squared_norm, to_host
 from .._backend.caching import cached_property
-from .._backend.contract import fold, mode_product, unfold
-from .._backend.linalg import qr, triangle
+from .._backend.dense.contract import fold, mode_product, unfold
+from .._backend.dense.linalg import qr, triangle
 from .._backend.place import Place
 from .._backend.scaling import norm
 from .._backend.threads import parallel_map

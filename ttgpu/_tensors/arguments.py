@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import pytorch
+from .._backend.api import check_count, check_number, warn
 from .._backend.arrays import Array, as_scalar, copied, densified, is_out_of_core, to_host
-from .._backend.checks import check_count, check_number
+from .._backend.foreign import pytorch
 from .._backend.place import Place
-from .._backend.warning import warn
 from .cores import Cores
 from .truncation import Accuracy
 

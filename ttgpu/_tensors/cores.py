@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
-from .._backend import pytorch
 from .._backend.arrays import Array, adjoint, concat, matmul, permute, reshape
-from .._backend.linalg import qr
+from .._backend.dense.linalg import qr
+from .._backend.foreign import pytorch
 from .._backend.place import Place
 from .._backend.scaling import headroom, log2, log_norm, log_norms, shifted, whole_steps
 

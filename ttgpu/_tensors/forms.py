@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from .._backend.arrays import Array, Matrix, reshape
-from .._backend.contract import mode_product, multilinear_product
+from .._backend.dense.contract import mode_product, multilinear_product
 from .._backend.place import Place
 from .._backend.scaling import norm
 from .cores import Cores, flattened

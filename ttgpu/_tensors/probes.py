@@ -11,7 +11,7 @@ import operator
 import numpy as np
 
 from .._backend.arrays import Array, adjoint, concat, reshape, to_host
-from .._backend.linalg import qr, svd
+from .._backend.dense.linalg import qr, svd
 from .._backend.place import Place
 from .._backend.random import fixed_noise
 from .cores import Cores, absorb_left, absorb_right, mirrored, tall

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._backend.arrays import Array, adjoint, concat, conj, epsilon, namespace, to_host
-from .._backend.linalg import eigh, hermitian_part, qr
+from .._backend.dense.linalg import eigh, hermitian_part, qr
 from .._backend.scaling import norm
 from .cores import Cores, unit_sized
 

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from .._backend import cuda
 from .._backend.arrays import (
     Array,
     adjoint,
@@ -17,7 +16,8 @@ from .._backend.arrays import (
     squares,
     stack,
 )
-from .._backend.linalg import qr, trace
+from .._backend.dense.linalg import qr, trace
+from .._backend.gpu import cuda
 from .._backend.place import Place
 from .._backend.random import Gaussians
 from .cores import Cores

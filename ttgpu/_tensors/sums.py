@@ -28,7 +28,7 @@ from .._backend.arrays import (
     squared_norm,
     stack,
 )
-from .._backend.linalg import qr, trace, triangle
+from .._backend.dense.linalg import qr, trace, triangle
 from .._backend.place import Place
 from .._backend.scaling import norm
 from .cores import Cores, full_ranks, ranks_of, shape_of, tall

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import pytorch
+from .._backend.api import check_choice, public, warn
 from .._backend.arrays import (
     Array,
     as_array,
@@ -18,12 +18,10 @@ from .._backend.arrays import (
     real,
     reshape,
 )
-from .._backend.checks import check_choice
+from .._backend.foreign import pytorch
 from .._backend.place import Place, precision_named
-from .._backend.public import public
 from .._backend.random import Gaussians, Seed
 from .._backend.scaling import exp2, headroom, log2, log_norm, shifted
-from .._backend.warning import warn
 from .arguments import adopted, as_number, as_numpy, check_chain, checked_accuracy, truncating
 from .cores import (
     Cores,

@@ -16,7 +16,7 @@ from .._backend.arrays import (
     squared_norm,
     to_host,
 )
-from .._backend.linalg import eigh, inverse_or_none, svd, triangle
+from .._backend.dense.linalg import eigh, inverse_or_none, svd, triangle
 from .._backend.place import Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm

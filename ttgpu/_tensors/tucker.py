@@ -7,12 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import pytorch
+from .._backend.api import public
 from .._backend.arrays import Array, adjoint, as_array, concat, is_out_of_core, total
-from .._backend.contract import fibres_of, mode_product, multilinear_product, unfold, with_mode
-from .._backend.linalg import qr, triangle
+from .._backend.dense.contract import (
+    fibres_of,
+    mode_product,
+    multilinear_product,
+    unfold,
+    with_mode,
+)
+from .._backend.dense.linalg import qr, triangle
+from .._backend.foreign import pytorch
 from .._backend.place import Place
-from .._backend.public import public
 from .._backend.scaling import exp2, log_norm, shifted
 from .arguments import adopted, as_numpy
 from .cores import Cores, contracted, rescaled, tamed, tamed_cores

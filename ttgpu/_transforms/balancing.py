@@ -17,7 +17,7 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.caching import cached
-from .._backend.linalg import eigenvalue_range, eigh, equilibration, hermitian_part, trace
+from .._backend.dense.linalg import eigenvalue_range, eigh, equilibration, hermitian_part, trace
 from .._backend.place import Place
 from .._operators.factors import Identity
 from .._operators.modes import Mode

@@ -23,8 +23,8 @@ from .._backend.arrays import (
     total,
 )
 from .._backend.caching import cached_property
-from .._backend.contract import mode_product
-from .._backend.linalg import eigh, qr
+from .._backend.dense.contract import mode_product
+from .._backend.dense.linalg import eigh, qr
 from .._backend.scaling import exp2, headroom
 from .._operators.modes import Mode
 

@@ -7,8 +7,8 @@ the same inner products between all columns, so its blocks take their place.
 import itertools
 
 from .._backend.arrays import Matrix, is_out_of_core
-from .._backend.contract import fibres_of, fold, unfold, with_mode
-from .._backend.streaming import streamed_triangle
+from .._backend.dense.contract import fibres_of, fold, unfold, with_mode
+from .._backend.foreign.streaming import streamed_triangle
 from .._operators.kronecker import KroneckerSum
 from .._operators.linear import Linear, arrays_in
 from .._tensors.forms import Tensor, arrays_of

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from .._backend.arrays import Array, adjoint, conj, quotient, read, real, reshape
 from .._backend.caching import cached_property
-from .._backend.contract import multilinear_product
+from .._backend.dense.contract import multilinear_product
+from .._backend.dense.linalg import trace
 from .._backend.forecast import bounded
-from .._backend.linalg import trace
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, log_norms
 from .._operators.factors import dense_product_seconds

@@ -8,8 +8,8 @@ from .._backend.arrays import Array
 from .._backend.caching import cached, cached_property
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, whole_steps
+from .._operators.objective import Weighted
 from .._operators.operator import Operator
-from .._operators.weighted import Weighted
 from .reduction import Reduction
 from .rewrites import damping, normalised, padded_roots, stacked
 from .unused import pins_like, unused_entries

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backend.arrays import Array, epsilon, quotient, reshape, squares, to_host, total
 from .._backend.caching import cached_property
-from .._backend.contract import multilinear_product
+from .._backend.dense.contract import multilinear_product
 from .._backend.scaling import norm
 from .._operators.modes import DenseMode, Mode
 from .._operators.operator import Operator

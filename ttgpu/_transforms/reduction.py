@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .._backend.arrays import Array, inner, real, squared_norm
-from .._backend.contract import fibres_of, with_mode
+from .._backend.dense.contract import fibres_of, with_mode
 from .._backend.forecast import seconds
 from .._backend.scaling import log2
 from .._backend.threads import parallel_map

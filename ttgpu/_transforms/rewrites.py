@@ -11,8 +11,8 @@ from .._backend.arrays import Array, concat, reshape, to_host
 from .._backend.place import Place
 from .._operators.matrix_free import FreeMode
 from .._operators.modes import DenseMode, Mode, packed
+from .._operators.objective import Stacked
 from .._operators.operator import Operator
-from .._operators.stacked import Stacked
 from .._operators.train_operator import flat_cores, operator_of
 from .._tensors.cores import added
 from .._tensors.forms import Tensor

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backend.api import check_count, public
 from .._backend.arrays import Array, stack
-from .._backend.checks import check_count
-from .._backend.contract import fibres_of, fold, unfold, with_mode
-from .._backend.cosine import SampledCosine, fast_length
+from .._backend.dense.contract import fibres_of, fold, unfold, with_mode
+from .._backend.dense.cosine import SampledCosine, fast_length
 from .._backend.place import Place
-from .._backend.public import public
 from .._operators.modes import DenseMode
 from .._operators.operator import Operator
 from .._tensors.forms import Tensor

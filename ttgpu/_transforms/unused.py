@@ -7,7 +7,7 @@ nothing else. Most such problems so become regular, and any method and precondit
 import numpy as np
 
 from .._backend.arrays import Array, or_one, reshape, to_host, total
-from .._backend.linalg import count
+from .._backend.dense.linalg import count
 from .._backend.scaling import exp2, whole_steps
 from .._operators.operator import Operator
 from .rewrites import diagonal_like, normalised

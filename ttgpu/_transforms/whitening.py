@@ -20,8 +20,8 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.caching import cached
+from .._backend.dense.linalg import eigh, right_inverse, svd, trace, triangle
 from .._backend.forecast import seconds
-from .._backend.linalg import eigh, right_inverse, svd, trace, triangle
 from .._backend.place import Place
 from .._backend.scaling import exp2, log_norms
 from .._operators.modes import DenseMode, Mode
@@ -32,6 +32,7 @@ from .rank import numerical_rank
 
 _ROUNDS = 2
 _MILD = 3  # After changes that distort less, the weights of the terms have hardly moved.
+_LARGEST_DENSE = 2**22  # entries of a sparse factor whose R is still taken
 
 
 def whitening_seconds(operator: Operator) -> float:
@@ -145,3 +146,20 @@ def _unit_columns(mode: Mode, weights: Array) -> Change:
     squares = real(reshape(weights, -1) @ mode.column_products())
     units = xp.sqrt(or_one(quotient(squares, xp.mean(squares))))
     return Change(mode.place.put(1 / units), mode.place.put(units))
+
+
+def best_triangles(operator: Operator) -> Preconditioner:
+    return Preconditioner(operator, [_best_triangle(mode) for mode in operator.modes])
+
+
+def _best_triangle(mode: Mode) -> Change:
+    is_large = mode.rows * mode.columns > _LARGEST_DENSE
+    if mode.rows < mode.columns or mode.is_free or (mode.is_sparse and is_large):
+        return Change()
+    uppers = [triangle(factor) for factor in mode.dense().factors]
+    spectra = [svd(upper)[1] for upper in uppers]
+    conditioning = [float(quotient(values[-1], values[0])) for values in spectra]
+    best = max(range(mode.terms), key=conditioning.__getitem__)
+    if conditioning[best] <= mode.place.eps**0.5:
+        return Change()  # Every R is singular, or so nearly that its inverse would do harm.
+    return Change(mode.place.xp.linalg.inv(uppers[best]), uppers[best])

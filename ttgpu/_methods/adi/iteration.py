@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from ..._backend.caching import cached_property
-from ..._backend.linalg import eigh, svd, triangle
+from ..._backend.dense.linalg import eigh, svd, triangle
 from ..._tensors.truncation import rank_for
 from .shifts import Pair
 from .sides import Side, SylvesterEquation

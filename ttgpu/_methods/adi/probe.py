@@ -12,11 +12,11 @@ import numpy as np
 
 from ..._backend.arrays import epsilon
 from ..._backend.caching import cached
-from ..._backend.linalg import triangle
+from ..._backend.dense.linalg import triangle
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
-from ..._backend.sparse import is_definite
+from ..._backend.sparse.superlu import is_definite
 from ..._inverses.shifted import shifted_mode
 from ..._problem.problem import Problem
 from ..._transforms.prepared import Prepared

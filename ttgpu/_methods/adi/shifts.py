@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from ..._backend.linalg import eigh
+from ..._backend.dense.linalg import eigh
 from ..._backend.threads import threads_for
 from .sides import Side, SylvesterEquation
 

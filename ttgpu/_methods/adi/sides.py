@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend.arrays import to_host, total
-from ..._backend.linalg import svd
+from ..._backend.dense.linalg import svd
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
-from ..._backend.sparse import Solve
+from ..._backend.sparse.superlu import Solve
 from ..._inverses.shifted import Shifted, shifted_mode
 from ..._operators.distinct import Distinct
 from ..._problem.problem import Problem

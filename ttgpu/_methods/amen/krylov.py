@@ -1,5 +1,6 @@
 """Krylov solvers for one core. They take a fixed number of steps, and so read nothing."""
 
+import math
 from collections.abc import Callable
 
 from ..._backend.arrays import (
@@ -13,8 +14,12 @@ from ..._backend.arrays import (
     reshape,
     squared_norm,
 )
+from ..._backend.gpu.updates import Ratio, descend, redirected
 from ..._backend.place import Place
-from ..._backend.updates import Ratio, descend, redirected
+
+_DROP = 0.03  # asked of the local solves; more is wasted while the other cores are wrong
+_ROUGH_DROP = 0.1  # on a square system, whose sweeps gain no more than that
+_FIRST_STEPS, _STRUGGLING, MOST_STEPS = 4, 12, 60
 
 
 def fixed_cg(
@@ -63,3 +68,22 @@ def gmres(
     weights = place.xp.linalg.solve(gram + place.eye(steps) * shift, conj(hessenberg[:, :1]))[:, 0]
     left_over = size * (place.eye(1, steps + 1)[0, :] - weights @ hessenberg)
     return inverse * ((size * weights) @ basis[:steps, :]), left_over
+
+
+class Pace:
+    """`steps` follows the progress of the last sweep's local solves. All norms are squared."""
+
+    def __init__(self, *, is_hermitian: bool) -> None:
+        self.steps, self._is_hermitian = _FIRST_STEPS, is_hermitian
+
+    @property
+    def is_struggling(self) -> bool:
+        return self.steps >= _STRUGGLING
+
+    def adapt(self, asked: float, left_over: float) -> None:
+        """After a sweep, to the total residuals before and after its full local solves."""
+        drop = math.sqrt(left_over / asked) if asked else _DROP
+        drop = min(max(drop, 1e-8), 0.9) if math.isfinite(drop) else _DROP
+        is_rough = not self._is_hermitian and self.steps < MOST_STEPS / 3
+        wanted = math.log(_ROUGH_DROP if is_rough else _DROP) / math.log(drop) * self.steps
+        self.steps = min(max(math.ceil(wanted - 1e-3), 1), 3 * self.steps, MOST_STEPS)

@@ -17,7 +17,7 @@ from ..._backend.arrays import (
     squared_norm,
     squares,
 )
-from ..._backend.linalg import eigh, hermitian_part, trace
+from ..._backend.dense.linalg import eigh, hermitian_part, trace
 from ..._backend.place import Place
 from ..._operators.interfaces import LocalOperator, closed
 from .krylov import fixed_cg, gmres

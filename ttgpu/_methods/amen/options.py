@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..._backend.checks import check_count
-from ..._backend.public import public
+from ..._backend.api import check_count, public
 
 
 @public

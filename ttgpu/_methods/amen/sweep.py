@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import cuda
 from ..._backend.arrays import (
     Array,
     concat,
@@ -27,16 +26,17 @@ from ..._backend.arrays import (
     to_host,
 )
 from ..._backend.costs import cheaper
+from ..._backend.dense.linalg import qr, svd
 from ..._backend.forecast import Work, seconds
-from ..._backend.linalg import qr, svd
+from ..._backend.gpu import cuda
 from ..._backend.place import Place
 from ..._backend.random import Gaussians
 from ..._operators.interfaces import LocalOperator, closed
 from ..._tensors.cores import Cores, absorb_left, mirrored, tall
 from ..._tensors.truncation import rank_for
 from .equations import Site
+from .krylov import MOST_STEPS, Pace
 from .local import Jacobi, Rotated, Rotation, bases_help, solved_directly
-from .pace import MOST_STEPS, Pace
 
 # A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local
 # solves struggle, most of what lies below the larger fraction is their error, and no rank of X.

@@ -10,7 +10,7 @@ import scipy  # Its parts load at first use.
 
 from ..._backend.arrays import Array, to_host
 from ..._backend.caching import cached
-from ..._backend.contract import multilinear_product
+from ..._backend.dense.contract import multilinear_product
 from ..._backend.place import Place
 from ..._inverses.pencil import pencil_of
 from ..._inverses.shifted import shifted_mode

@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._backend.arrays import total
-from ..._backend.contract import fold, mode_product, unfold
+from ..._backend.dense.contract import fold, mode_product, unfold
+from ..._backend.dense.linalg import orthonormal_rest, qr
 from ..._backend.forecast import Cost, Forecast, seconds
-from ..._backend.linalg import orthonormal_rest, qr
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm

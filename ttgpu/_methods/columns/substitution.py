@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
-from ..._backend.sparse import Solve
+from ..._backend.sparse.superlu import Solve
 from ..._backend.threads import parallel_map
 from ..._inverses.shifted import Shift, Shifted
 from .form import ColumnForm

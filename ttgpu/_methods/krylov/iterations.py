@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.arrays import Array, epsilon, inner, quotient, read, real, squared_norm
-from ..._backend.cg import Map, conjugate_gradients
+from ..._backend.dense.cg import Map, conjugate_gradients
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ..._backend.arrays import Array, reshape
 from ..._backend.caching import cached
-from ..._backend.cg import Map
+from ..._backend.dense.cg import Map
 from ..._backend.forecast import Cost, Forecast, best_forecast, bounded, seconds
 from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._backend.arrays import Array, Matrix, matmul, reshape
 from ..._backend.caching import cached
-from ..._backend.cg import Map
+from ..._backend.dense.cg import Map
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._inverses.schur import separable_cost, separable_inverse
 from ..._inverses.sparse import sparse_matrix

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..._backend.arrays import Array, inner, namespace, real, reshape
-from ..._backend.updates import combined
+from ..._backend.gpu.updates import combined
 from ..._operators.operator import Operator
 from ..._transforms.preconditioner import Preconditioner
 from .algorithm import Space

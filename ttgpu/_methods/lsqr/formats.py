@@ -58,7 +58,7 @@ def dense_encoding(
     *,
     by_gram: bool,
 ) -> Encoding:
-    """A batch of right-hand sides, with the columns of L in `preconditioner` times `scales`. A solution
+    """A batch of right-hand sides, with the preconditioned columns times `scales`. A solution
     is made from one row of the iterate."""
     operator, place = preconditioner.operator, preconditioner.operator.place
     workspace = Normal(operator).workspace if by_gram else operator.dense_workspace

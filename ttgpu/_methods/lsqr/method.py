@@ -12,9 +12,8 @@ from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.problem import Problem
 from ..._problem.residual import LARGEST_DENSE
-from ..._transforms.paper import best_triangles
 from ..._transforms.preconditioner import Preconditioner
-from ..._transforms.whitening import whitened
+from ..._transforms.whitening import best_triangles, whitened
 from ..compact import claim_compactly
 from ..protocol import (
     IF_SINGULAR,

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..._backend.checks import check_choice, check_number
-from ..._backend.public import public
+from ..._backend.api import check_choice, check_number, public
 
 FORMATS = ("auto", "tt", "tucker", "dense", "matrix")
 ROUNDINGS = ("auto", "qr", "randomized")

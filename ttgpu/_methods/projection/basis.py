@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._backend.arrays import Array, adjoint, concat, is_hermitian, matmul, to_host
+from ..._backend.dense.linalg import count, eigh, hermitian_part, orthonormal_rest, svd, triangle
 from ..._backend.forecast import seconds
-from ..._backend.linalg import count, eigh, hermitian_part, orthonormal_rest, svd, triangle
 from ..._backend.place import Place
 from ..._backend.random import fixed_noise
 from ..._backend.threads import parallel_sum

@@ -14,8 +14,8 @@ import scipy  # Its parts load at first use.
 
 from ..._backend.arrays import Array, adjoint, concat, conj, reshape, to_host
 from ..._backend.caching import cached_property
-from ..._backend.contract import contract, unfold
-from ..._backend.linalg import qr
+from ..._backend.dense.contract import contract, unfold
+from ..._backend.dense.linalg import qr
 from ..._backend.place import Place
 from ..._backend.threads import threads_for
 from ..._operators.interfaces import advanced, term_blocks

@@ -3,15 +3,14 @@
 from dataclasses import dataclass
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
-from ..._backend.sparse import lu_cost
+from ..._backend.sparse.superlu import lu_cost
 from ..._certify.certificate import Certificate
 from ..._operators.operator import Operator
 from ..._problem.problem import Problem
 from ..._tensors.cores import full_ranks, ranks_of
 from ..protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Steps
 from .forms import least_norm_equations, normal_equations, the_system
-from .small import SmallSolver
-from .steps import dense_seconds, projection_steps
+from .steps import SmallSolver, dense_seconds, projection_steps
 
 # Optimistic guesses.
 _STEPS_A_DIGIT, _FACTORISATIONS, _FILL = 1.5, 4, 2

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend.place import HOST
-from ..._backend.sparse import Solve
+from ..._backend.sparse.superlu import Solve
 from ..._inverses.shifted import Shift, Shifted
 
 _FIRST_RADIUS, _LEAST_RADIUS = math.log(4), math.log(1.3)

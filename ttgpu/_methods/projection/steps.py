@@ -4,14 +4,17 @@ Each step solves the equation on the bases, samples its residual, and adds to th
 solve with the residual's leading directions.
 """
 
+import bisect
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ..._backend.arrays import Array, quotient
 from ..._backend.forecast import seconds
 from ..._certify.cancellation import search_steps, with_cancellation
+from ..._certify.certificate import Certificate
 from ..._certify.condition import ConditionEstimate
 from ..._certify.estimators import BoundingEstimator
 from ..._certify.spectrum import Spectrum, spectrum_of
@@ -20,15 +23,16 @@ from ..._operators.operator import Operator
 from ..._problem.equation import Equation
 from ..._problem.problem import Problem
 from ..._problem.residual import RightHandSide
-from ..._tensors.cores import Cores, ranks_of
+from ..._tensors.cores import Cores, left_orthogonalised, ranks_of
 from ..._tensors.forms import transformed
+from ..._tensors.truncation import Accuracy, trimmed
 from ..._transforms.preconditioner import Preconditioner
+from ..._transforms.prepared import Reduced, prepare
 from ..._transforms.rank import is_clear
 from ..adi.probe import has_cancelling_eigenvalues
 from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .basis import CALLS_A_MODE
 from .forms import GalerkinForm
-from .small import SmallSolver, least_rank, solved
 from .subspace import Subspace
 
 _LARGEST_BASIS, _TRIED_BASIS = 2048, 256  # Below the second, slow progress says little.
@@ -38,6 +42,44 @@ _IDLE_STEPS = 3  # So many steps that are slow together call for closer shifts; 
 _FIRST_STEPS = 8  # in which a Galerkin residual may well rise
 _UNUSED = 0.01  # of the residual: what dropping a direction from a basis may add to it
 _CLAIMED, _FILLED = 0.8, 0.9  # of the aim: where to check, and how much truncation may use up
+# Solves a square system with dense modes from a start. Also gives the seconds that it counted.
+SmallSolver: TypeAlias = Callable[[Problem, Goal, Cores | None], tuple[Certificate, float]]
+
+_BISECTIONS = 6
+
+
+def solved(
+    solver: SmallSolver, small: Equation, start: Cores | None, allowed: float, outer: Goal
+) -> tuple[Cores, float, float]:
+    """A solution with a residual of `allowed` if that can be had, its residual, and its work."""
+    problem = Problem(prepare(Reduced(small.operator)), small.rhs.tensor)
+    goal = Goal(allowed / small.rhs.norm, outer.max_rank, outer.gaussians, is_inner=True)
+    best, work = solver(problem, goal, problem.from_user(start))
+    cores = problem.train_for_user(best.tensor).cores
+    return cores, problem.residual_in_user_units(best.residual), work
+
+
+def least_rank(small: Equation, cores: Cores, allowed: float) -> Cores:
+    """The coarsest truncation whose residual is within `allowed`, found by bisection."""
+    eps, cores = small.operator.place.eps, left_orthogonalised(cores)
+    best = trimmed(cores, (2 * eps) ** 2, None, by_gram=False)
+    if not allowed or len(cores) == 1:
+        return best
+    if len(cores) == 2:  # One SVD has ordered the bond, so a truncation is a slice.
+        first, second = best
+        candidates = [[first[..., :r], second[:r, ...]] for r in range(second.shape[0], 0, -1)]
+        fitting = bisect.bisect(candidates, allowed, key=lambda c: small.residual(c).norm)
+        return candidates[max(fitting - 1, 0)]
+    low, high = math.log(eps), math.log(10 * max(allowed / small.rhs.norm, eps))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        share = Accuracy(math.exp(middle)).share(len(cores) - 1, cores[0])
+        candidate = trimmed(cores, share, None, by_gram=False)
+        if small.residual(candidate).norm <= allowed:
+            best, low = candidate, middle
+        else:
+            high = middle
+    return best
 
 
 class _Record(NamedTuple):

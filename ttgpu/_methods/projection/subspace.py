@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..._backend.arrays import Array, adjoint, concat, is_complex, real, to_host
-from ..._backend.contract import mode_product, unfold
-from ..._backend.linalg import eigh
+from ..._backend.dense.contract import mode_product, unfold
+from ..._backend.dense.linalg import eigh
 from ..._backend.scaling import norm
 from ..._inverses.shifted import Shifted, shifted_mode
 from ..._operators.distinct import Distinct

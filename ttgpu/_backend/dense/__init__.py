@@ -1,0 +1,1 @@
+"""Decompositions, contractions and transforms of dense arrays, on any backend."""

@@ -1,0 +1,193 @@
+"""Decompositions on any backend."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array, adjoint, epsilon, finfo, namespace, or_one, squared_norm, to_host
+from ..foreign import pytorch
+from ..gpu import cuda
+from ..gpu.by_products import cholesky_qr, lower_inverse, suits_cholesky_qr
+from ..place import Place
+from ..scaling import norm
+from . import lapack
+
+_FAILURES = (np.linalg.LinAlgError, RuntimeError)  # of any cause, after which the host has a try
+_DEFECT = 1000  # times eps: by how much a decomposition may miss its matrix
+_EQUILIBRATION_STEPS = 10  # Each halves the logarithm of the spread.
+
+
+def _is_large_and_tall_on_host(matrix: Array) -> bool:
+    rows, columns = matrix.shape
+    return isinstance(matrix, np.ndarray) and rows >= 2 * columns and rows * columns**2 > 2**18
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    if _is_large_and_tall_on_host(matrix):
+        return lapack.tall_qr(matrix)
+    if (found := _by_cholesky(matrix, passes=2)) is not None:
+        rough, lower, upper = found
+        with cuda.unchecked(matrix):
+            return rough @ adjoint(lower_inverse(lower)), upper
+    with cuda.unchecked(matrix):
+        basis, upper = namespace(matrix).linalg.qr(matrix)
+    return basis, upper
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    if _is_large_and_tall_on_host(matrix):
+        return lapack.tall_triangle(matrix)
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.qr(matrix, mode="r")
+    if (found := _by_cholesky(matrix, passes=1)) is not None:
+        return found[2]
+    return cuda.triangle(matrix) if cuda.owns(matrix) else namespace(matrix).linalg.qr(matrix)[1]
+
+
+def _by_cholesky(matrix: Array, passes: int) -> tuple[Array, Array, Array] | None:
+    if isinstance(matrix, np.ndarray) or not suits_cholesky_qr(matrix, passes):
+        return None
+    try:
+        with cuda.unchecked(matrix):
+            return cholesky_qr(matrix)
+    except _singular():
+        return None
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD. Only a small square ever reaches the SVD routine, which is slow on a GPU."""
+    rows, columns = matrix.shape
+    if rows >= 4 * columns and rows * columns > 2**12:
+        basis, upper = qr(matrix)
+        left, values, right = svd(upper)
+        return basis @ left, values, right
+    if columns >= 4 * rows and rows * columns > 2**12:
+        left, values, right = svd(matrix.mT)
+        return right.mT, values, left.mT
+    try:
+        left, values, right = namespace(matrix).linalg.svd(matrix, full_matrices=False)
+    except _FAILURES:
+        left, values, right = map(Place.of(matrix).upload, lapack.careful_svd(to_host(matrix)))
+    (values,) = _vouched([values], matrix, lambda: (left * values) @ right)
+    return left, values, right
+
+
+def _vouched(parts: list[Array], matrix: Array, product: Callable[[], Array]) -> list[Array]:
+    """Where cuSOLVER's status is not read, these parts of a failed decomposition become NaN."""
+    if not cuda.is_unchecked(matrix):
+        return parts
+    allowed = (_DEFECT * epsilon(matrix)) ** 2 * squared_norm(matrix)
+    is_sound = squared_norm(matrix - product()) <= allowed
+    return [namespace(matrix).where(is_sound, part, math.nan) for part in parts]
+
+
+def hermitian_part(matrix: Array) -> Array:
+    return (matrix + adjoint(matrix)) * 0.5
+
+
+def eigh(hermitian: Array) -> tuple[Array, Array]:
+    """Eigenvalues, largest first, and eigenvectors of a Hermitian matrix."""
+    xp = namespace(hermitian)
+    try:
+        values, vectors = xp.linalg.eigh(hermitian)
+    except _FAILURES:
+        values, vectors = map(Place.of(hermitian).upload, lapack.careful_eigh(to_host(hermitian)))
+    values, vectors = _vouched(
+        [values, vectors], hermitian, lambda: (vectors * values[..., None, :]) @ adjoint(vectors)
+    )
+    return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
+
+
+def count(mask: Array) -> int:
+    """How many entries are true: one read from the device."""
+    return int(namespace(mask).count_nonzero(mask))
+
+
+def trace(matrices: Array) -> Array:
+    xp = namespace(matrices)
+    return xp.sum(xp.linalg.diagonal(matrices), axis=-1)
+
+
+def eigenvalue_range(matrix: Array) -> tuple[float, float]:
+    """The least and the largest eigenvalue of a Hermitian matrix."""
+    values = to_host(namespace(matrix).linalg.eigvalsh(matrix))
+    return float(values[0]), float(values[-1])
+
+
+def sorted_qr(matrix: Array) -> tuple[Array, Array]:
+    """QR with the large rows first, which keeps the small rows accurate."""
+    xp = namespace(matrix)
+    order = xp.argsort(-xp.max(xp.abs(matrix), axis=1))
+    basis, upper = qr(xp.take(matrix, order, axis=0))
+    return xp.take(basis, xp.argsort(order), axis=0), upper
+
+
+def right_inverse(matrix: Array) -> Array:
+    """The pseudo-inverse of a matrix with independent rows."""
+    basis, upper = sorted_qr(adjoint(matrix))
+    return basis @ adjoint(namespace(matrix).linalg.inv(upper))
+
+
+def _singular() -> tuple[type[Exception], ...]:
+    return np.linalg.LinAlgError, *pytorch.linalg_errors()
+
+
+def inverse_or_none(matrix: Array, *, is_lower: bool = False) -> Array | None:
+    if_lower = lapack.triangular_inverse if isinstance(matrix, np.ndarray) else lower_inverse
+    try:
+        inverse = (if_lower if is_lower else namespace(matrix).linalg.inv)(matrix)
+    except _singular():
+        return None
+    return inverse if inverse is not None and norm(inverse, strict=False) < math.inf else None
+
+
+def row_solver(matrix: Array) -> Callable[[Array], Array] | None:
+    """From rows to rows @ matrix⁻¹, or None if it is singular. The matrix may be overwritten.
+
+    The array API has no LU that can be kept, so other libraries than NumPy keep the inverse.
+    """
+    if isinstance(matrix, np.ndarray):
+        return lapack.row_solver(matrix)
+    inverse = inverse_or_none(matrix)
+    return None if inverse is None else lambda rows: rows @ inverse
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The lower triangle, or None if the matrix is not definite."""
+    try:
+        return namespace(matrix).linalg.cholesky(matrix)
+    except _singular():
+        return None
+
+
+def equilibration(squared_norms: Array) -> tuple[Array, Array]:
+    """Scales for the rows and columns of a matrix, given its squared entries, that bring them
+    near unit norm (Ruiz, 2001). They are powers of two, and equal if the matrix is symmetric."""
+    xp, most = (
+        namespace(squared_norms),
+        float(finfo(squared_norms).max) ** 0.6,
+    )  # Subnormals would overflow.
+    rows, columns = xp.ones_like(squared_norms[:, 0]), xp.ones_like(squared_norms[0, :])
+    for _ in range(_EQUILIBRATION_STEPS):
+        sums = rows * (squared_norms @ columns), columns * (rows @ squared_norms)
+        if isinstance(squared_norms, np.ndarray) and all(s.max() < 4 * s.min() for s in sums):
+            break  # Elsewhere this read would cost more than the steps that it saves.
+        rows, columns = (
+            xp.clip(scale / xp.sqrt(or_one(total)), max=most)
+            for scale, total in zip((rows, columns), sums)
+        )
+    return 2.0 ** xp.round(xp.log2(rows) / 2), 2.0 ** xp.round(xp.log2(columns) / 2)
+
+
+def orthonormal_rest(basis: Array, block: Array) -> Array:
+    """Orthonormal columns for the part of `block` that is outside the basis and above roundoff.
+    The first pass may leave some of the basis in its weak directions, so there are two."""
+    block = block / or_one(namespace(block).linalg.vector_norm(block, axis=0))
+    for floor in (100 * epsilon(block), 0.5):
+        if block.shape[1]:
+            rest, upper = qr(block - basis @ adjoint(adjoint(block) @ basis))
+            left, values, _ = svd(upper)
+            block = rest @ left[:, : count(values > floor)]
+    return block

@@ -1,0 +1,85 @@
+"""The vector updates of Krylov iterations. On a GPU each is one kernel, and reads no scalar."""
+
+from typing import NamedTuple
+
+from ..arrays import Array, concat, namespace, real, reshape
+from . import cuda_kernels
+
+
+class Ratio(NamedTuple):
+    """above / below, or zero once `above` is within `floor` or `below` is not positive."""
+
+    above: Array
+    below: Array
+    floor: Array
+
+    def value(self) -> Array:
+        xp = namespace(self.above)
+        is_live = (self.above > self.floor) & (self.below > 0)
+        return self.above / xp.where(is_live, self.below, xp.inf)
+
+
+def descend(state: Array, direction: Array, image: Array, inverse: Array, length: Ratio) -> None:
+    """One step in place. The rows of `state` are x, the residual, and `inverse` times that."""
+    if _is_fused(state) and direction.size == image.size == inverse.size == state.shape[1]:
+        return _fused_descend(state, direction, image, inverse, length)
+    step = length.value()
+    state[0, :] += step * direction
+    state[1, :] -= step * image
+    state[2, :] = inverse * state[1, :]
+    return None
+
+
+def redirected(search: Array, direction: Array, weight: Ratio) -> Array:
+    """search + weight · direction."""
+    if _is_fused(search) and search.shape == direction.shape:
+        return _fused_redirected(search, direction, weight)
+    return search + weight.value() * direction
+
+
+def combined(x: Array, c: Array | float, y: Array) -> Array:
+    """x + c · y, where c is a number or a real column."""
+    if _is_fused(x) and y.shape == x.shape and getattr(c, "shape", None) == (x.shape[0], 1):
+        return _fused_combined(x, c, y)
+    total = c * y
+    total += x  # In place: on a large batch, fresh memory costs as much as the sum.
+    return total
+
+
+def _is_fused(like: Array) -> bool:
+    return cuda_kernels.is_trusted("vector kernels", like, _compare)
+
+
+def _fused_descend(
+    state: Array, direction: Array, image: Array, inverse: Array, length: Ratio
+) -> None:
+    cuda_kernels.launch("descend", state, direction, image, inverse, *length, state.shape[1])
+
+
+def _fused_redirected(search: Array, direction: Array, weight: Ratio) -> Array:
+    out = namespace(search).empty(search.shape, dtype=search.dtype)
+    cuda_kernels.launch("redirect", out, search, direction, *weight, out.shape[0])
+    return out
+
+
+def _fused_combined(x: Array, c: Array, y: Array) -> Array:
+    out = namespace(x).empty(x.shape, dtype=x.dtype)
+    cuda_kernels.launch("combine", out, x, c, y, x.shape[0] * x.shape[1], x.shape[1])
+    return out
+
+
+def _compare(like: Array) -> tuple[Array, Array]:
+    rows = cuda_kernels.test_input(like, 3, 300)
+    column = abs(real(rows[:, :1]))
+    ratio = Ratio(column[0, 0], column[1, 0], column[0, 0] / 2)
+
+    def results(*updates: Array) -> Array:
+        state = 2 * rows
+        updates[0](state, *rows, ratio)
+        parts = state, updates[1](*rows[:2], ratio), updates[2](rows, column, state)
+        return concat([reshape(part, -1) for part in parts])
+
+    return (
+        results(_fused_descend, _fused_redirected, _fused_combined),
+        results(descend, redirected, combined),
+    )

@@ -1,0 +1,1 @@
+"""Operators and right-hand sides, from .mat and .npz files."""

@@ -1,0 +1,1 @@
+"""Samples and labels for the classifier, from tables as people save them."""

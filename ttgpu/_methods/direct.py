@@ -1,0 +1,159 @@
+"""The direct methods: a factorisation of L with iterative refinement, or of a single term."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from .._backend.arrays import Array, adjoint, own_rows, reshape
+from .._backend.caching import cached
+from .._backend.dense.linalg import svd
+from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._backend.scaling import norm
+from .._certify.certificate import Certificate
+from .._certify.condition import quick_estimate
+from .._certify.estimators import ExactEstimator
+from .._inverses.inverse import Factorisation, Inverse
+from .._problem.problem import Problem
+from .._tensors.forms import stored_entries, transformed
+from .._tensors.rounding import round_by_qr
+from .._tensors.sums import as_stack
+from .._tensors.truncation import Accuracy
+from .._transforms.preconditioner import Preconditioner, product
+from .._transforms.prepared import Prepared
+from .._transforms.rank import numerical_rank
+from .._transforms.whitening import whitening_seconds
+from .compact import claim_compactly, dense_solution, may_compact
+from .protocol import Claim, Goal, Status, Step, Steps, alone
+
+_SOLVES = 4  # a test, the solution, a correction, and the error estimate
+_UNNOTICED_LOSS = 1e-4  # of rtol
+
+
+@dataclass(frozen=True)
+class Direct:
+    factorisation: Factorisation
+    limit = None
+
+    @property
+    def title(self) -> str:
+        return self.factorisation.title
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        if goal.has_kernel and not self.factorisation.takes_kernel:
+            return "L is singular"
+        return _with_solves(self.factorisation.cost(problem.prepared), problem, goal)
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        return alone(self, problem, goal)
+
+    def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
+        if (inverse := self.factorisation.inverse(problems[0].prepared)) is None:
+            return []
+        rows = inverse.solutions([each.preconditioned(inverse.preconditioner) for each in problems])
+        refined = functools.partial(_refined, self.factorisation, inverse, goal)
+        return list(map(refined, problems, own_rows(rows)))
+
+
+def _refined(
+    factorisation: Factorisation, inverse: Inverse, goal: Goal, problem: Problem, row: Array
+) -> Steps:
+    """Until the correction is negligible or no longer halves."""
+    preconditioner, equation = (
+        inverse.preconditioner,
+        problem.preconditioned(inverse.preconditioner),
+    )
+    estimator = functools.cache(functools.partial(ExactEstimator, problem, factorisation, inverse))
+    y = correction = reshape(row, *preconditioner.operator.columns)
+    before = math.inf
+    scale = problem.rhs.norm / equation.rhs.norm
+    while True:
+        residual, size = equation.residual(y), norm(correction)
+        loss = inverse.error_from_roundoff(residual.norm, y) if inverse.is_exact else math.inf
+        is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * goal.rtol or size >= before / 2
+        is_last = is_last or _is_negligible(correction, y, preconditioner, goal.rtol)
+        solution = functools.partial(dense_solution, problem, goal, preconditioner, y)
+        estimate = None if is_last else scale * residual.norm
+        yield Step(
+            "direct",
+            solution,
+            residual=estimate,
+            estimator=estimator if inverse.is_exact else None,
+            is_exact=inverse.is_exact,
+        )
+        if is_last:
+            break
+        correction = reshape(inverse.preimage(inverse.coordinates_of(residual)), *y.shape)
+        y, before = y + correction, size
+    yield from claim_compactly(problem, goal, preconditioner, y, is_entrywise=inverse.is_entrywise)
+    return Status.CONVERGED if inverse.is_exact else Status.STALLED
+
+
+def _with_solves(cost: Forecast, problem: Problem, goal: Goal) -> Forecast:
+    if not isinstance(cost, Cost):
+        return cost
+    refined = cost.refined
+    return replace(
+        cost,
+        setup=cost.setup / goal.solves,
+        steps=_SOLVES,
+        refined=refined and (lambda: _with_solves(refined(), problem, goal)),
+    )
+
+
+def _is_negligible(
+    correction: Array, y: Array, preconditioner: Preconditioner, rtol: float
+) -> bool:
+    if norm(correction) > rtol * norm(y):
+        return False
+    to_x = preconditioner.to_x
+    return preconditioner.is_trivial or norm(to_x(correction)) <= rtol * norm(to_x(y))
+
+
+class OneTerm:
+    title = "pseudo-inverse of each factor"
+    limit = None
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        operator, place = problem.operator, problem.place
+        if operator.terms > 1 or operator.is_weighted:
+            return "it is for one term alone"
+        is_kept = _pseudo_inverses in problem.prepared.cache
+        setup = 0.0 if is_kept else 3 * whitening_seconds(operator) / goal.solves
+        size = bounded(stored_entries(problem.rhs.tensor))
+        step = seconds(place, 10 * len(operator.modes), size * sum(operator.columns))
+        return Cost(setup, step, 2, (12 * operator.dense_entries + 4 * size) * place.itemsize)
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        preconditioner = quick_estimate(problem.prepared).preconditioner
+        inverses = _pseudo_inverses(problem.prepared)
+        if problem.rhs.is_dense and not goal.cap_binds(problem):
+            rights = (change.right for change in preconditioner.changes)
+            dense = transformed(problem.rhs.tensor, list(map(product, rights, inverses)))
+            if not may_compact(dense, goal.rtol):  # Then Y is not needed, which saves a pass.
+                yield Step("direct", lambda: dense)
+                yield Claim(dense)
+                return Status.CONVERGED
+        y = transformed(problem.rhs.tensor, inverses)
+        if not isinstance(y, list):
+            yield Step(
+                "direct", functools.partial(dense_solution, problem, goal, preconditioner, y)
+            )
+            yield from claim_compactly(problem, goal, preconditioner, y)
+            return Status.CONVERGED
+        roundoff = 10 * problem.place.eps * math.sqrt(len(y))
+        x = preconditioner.to_x(round_by_qr([as_stack(y)], Accuracy(roundoff, goal.max_rank)))
+        yield Step("direct", lambda: x, rank=max(core.shape[0] for core in x))
+        yield Claim(x)
+        return Status.CONVERGED
+
+
+@cached
+def _pseudo_inverses(prepared: Prepared) -> list[Array]:
+    preconditioner, inverses = quick_estimate(prepared).preconditioner, []
+    for mode, change in zip(preconditioner.operator.modes, preconditioner.changes):
+        left, values, right = svd(mode.dense().array[0, ...])
+        rank = max(numerical_rank(values, mode.columns)[0], 1)
+        inverse = adjoint(right[:rank, :]) @ adjoint(left[:, :rank] / values[:rank])
+        inverses.append(product(inverse, change.left))
+    return inverses

@@ -1,1 +1,0 @@
-"""The direct methods, whose cost is known beforehand."""

@@ -1,1 +1,0 @@
-"""Gauss-Newton steps on all the cores of a train at once."""
