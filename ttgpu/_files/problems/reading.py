@@ -32,7 +32,7 @@ from ..matlab import read_mat
 from .variables import Variables, check_finite, in_terms_of, is_array, is_cell, is_empty
 
 _FORMS = "a dense array, or a list of vectors, of CP factors or of cores"
-NAMES = ("values", "indices", "shape", "weights")
+_SAMPLE_NAMES = ("values", "indices", "shape", "weights")
 
 
 def read_problem(path: Path, terms_name: str, rhs_name: str) -> tuple[Linear, Any, Any]:
@@ -40,16 +40,16 @@ def read_problem(path: Path, terms_name: str, rhs_name: str) -> tuple[Linear, An
 
     Everything is checked here, so that an error can speak of the file in its own terms.
     """
-    variables = Variables(path, [terms_name, rhs_name, *NAMES])
+    variables = Variables(path, [terms_name, rhs_name, *_SAMPLE_NAMES])
     has_samples = rhs_name == "rhs" and rhs_name not in variables and "values" in variables
     with in_terms_of(path):
         if has_samples and terms_name == "terms" and terms_name not in variables:
-            samples, weights = read_samples(variables, None)
+            samples, weights = _samples(variables, None)
             shape = samples.shape or ()
             return sum_of([[None] * len(shape)], shape, "terms"), samples, weights
         operator = _operator(*variables.named(terms_name, "--terms"))
         if has_samples:
-            samples, weights = read_samples(variables, operator)
+            samples, weights = _samples(variables, operator)
             return sized(operator, samples.shape or ()), samples, weights
         value, name = variables.named(rhs_name, "--rhs")
         if known_rows(operator) is None:
@@ -80,8 +80,8 @@ def read_start(path: Path, shape: tuple[int, ...]) -> TensorTrain | Tucker:
 
 def _operator(value: Any, name: str) -> Linear:
     """A tt_matrix, terms{i}{j}, terms{i,j}, or one array shaped (terms, modes, rows, columns)."""
-    if is_tt_matrix(value):
-        matrix = tt_matrix(value)
+    if _is_tt_matrix(value):
+        matrix = _tt_matrix(value)
         for core in arrays_in(matrix):
             check_finite(core, name)
         return matrix
@@ -103,8 +103,8 @@ def _operator(value: Any, name: str) -> Linear:
 
 def _shape_of(value: Any) -> tuple[int, ...]:
     """Of a right-hand side whose form leaves no doubt, for a mode that holds only identities."""
-    if is_tt_tensor(value):
-        return tt_tensor(value).shape
+    if _is_tt_tensor(value):
+        return _tt_tensor(value).shape
     if is_cell(value) and all(
         is_array(a) and a.size == max(a.shape, default=0) for a in value.flat
     ):
@@ -114,8 +114,8 @@ def _shape_of(value: Any) -> tuple[int, ...]:
 
 def _tensor(value: Any, name: str, shape: tuple[int, ...], order: Any) -> Any:
     """MATLAB drops trailing axes of length one, and has no one-dimensional arrays."""
-    if is_tt_tensor(value):
-        return tt_tensor(value)
+    if _is_tt_tensor(value):
+        return _tt_tensor(value)
     if is_cell(value) and all(map(is_array, value.flat)) and value.size:
         return _train([np.asarray(densified(part)) for part in value.flat], name, shape)
     if not is_array(value):
@@ -146,19 +146,19 @@ def _train(parts: list[np.ndarray], name: str, shape: tuple[int, ...]) -> Tensor
     )
 
 
-def is_tt_tensor(value: Any) -> bool:
+def _is_tt_tensor(value: Any) -> bool:
     return isinstance(value, dict) and {"r", "n", "core", "ps"} <= value.keys()
 
 
-def is_tt_matrix(value: Any) -> bool:
-    return isinstance(value, dict) and {"n", "m"} <= value.keys() and is_tt_tensor(value.get("tt"))
+def _is_tt_matrix(value: Any) -> bool:
+    return isinstance(value, dict) and {"n", "m"} <= value.keys() and _is_tt_tensor(value.get("tt"))
 
 
-def tt_tensor(fields: dict[str, Any]) -> TensorTrain:
+def _tt_tensor(fields: dict[str, Any]) -> TensorTrain:
     return TensorTrain(_cores(fields), copy=False)
 
 
-def tt_matrix(fields: dict[str, Any]) -> TensorTrainMatrix:
+def _tt_matrix(fields: dict[str, Any]) -> TensorTrainMatrix:
     cores, rows, columns = _cores(fields["tt"]), _whole(fields["n"]), _whole(fields["m"])
     if [core.shape[1] for core in cores] != [n * m for n, m in zip(rows, columns)]:
         raise ValueError("The sizes n and m of the tt_matrix do not match its cores.")
@@ -181,7 +181,7 @@ def _whole(numbers: Any) -> list[int]:
     return np.ravel(numbers).astype(int).tolist()
 
 
-def read_samples(variables: Variables, operator: Linear | None) -> tuple[Samples, Any]:
+def _samples(variables: Variables, operator: Linear | None) -> tuple[Samples, Any]:
     """With their weights, or None. MATLAB counts from 1, and so do the errors."""
     first = int(variables.is_matlab)
     values = checked_values(_vector(variables, "values"), first)
