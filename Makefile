@@ -3,7 +3,7 @@ VENV ?= .venv
 RUN = $(VENV)/bin/python -m
 PARALLEL = --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-gpu test-emulated lint bench gauntlet differential bench-devices paper plots pictures
+.PHONY: demo test test-gpu test-emulated lint bench gauntlet ablation differential bench-devices paper plots pictures
 
 demo: $(VENV)/.core
 	$(RUN) ttgpu demo
@@ -36,6 +36,9 @@ bench: $(VENV)/.torchtt
 
 gauntlet: $(VENV)/.gauntlet
 	$(RUN) bench.gauntlet $(ARGS)
+
+ablation: $(VENV)/.gauntlet
+	$(RUN) bench.ablation $(ARGS)
 
 differential: $(VENV)/.core
 	$(RUN) bench.differential $(ARGS)

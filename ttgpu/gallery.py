@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ._backend.api import check_count
+from ._backend.checks import check_count
 from ._operators.train_matrix import TensorTrainMatrix
 from ._tensors.train import TensorTrain
 

@@ -1,36 +1,11 @@
-"""How the package meets its caller: public names, errors that name an argument, and warnings."""
+"""How the package meets its caller: names that are its own, and warnings at the user's line."""
 
-import math
-import numbers
 import os
 import sys
 import warnings
-from collections.abc import Sequence
 from typing import TypeVar
 
-from .arrays import as_scalar
-
 _Named = TypeVar("_Named")
-
-
-def check_number(name: str, value: object, *, optional: bool = False) -> None:
-    if value is None and optional:
-        return
-    if not isinstance(value := as_scalar(value), numbers.Real) or not 0 <= float(value) < math.inf:
-        raise ValueError(f"{name} must be a finite number, zero or more, not {value!r}.")
-
-
-def check_count(name: str, value: object, least: int, *, optional: bool = False) -> None:
-    if value is None and optional:
-        return
-    value = as_scalar(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-
-
-def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
-    if not isinstance(value, str | None) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def public(named: _Named) -> _Named:

@@ -11,8 +11,9 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from tqdm.auto import tqdm
 
-from .._backend.api import check_choice, check_count, check_number, warn
+from .._backend.api import warn
 from .._backend.arrays import Matrix, entries_of
+from .._backend.checks import check_choice, check_count, check_number
 from .._backend.costs import cheaper
 from .._backend.gpu import cuda
 from .._backend.place import Place

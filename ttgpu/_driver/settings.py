@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._backend.api import check_count, check_number
 from .._backend.arrays import as_scalar
+from .._backend.checks import check_count, check_number
 from .._backend.foreign import pytorch
 from .._backend.place import Place
 from .._methods.amen.options import AMEn

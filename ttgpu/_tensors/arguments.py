@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.api import check_count, check_number, warn
+from .._backend.api import warn
 from .._backend.arrays import Array, as_scalar, copied, densified, is_out_of_core, to_host
+from .._backend.checks import check_count, check_number
 from .._backend.foreign import pytorch
 from .._backend.place import Place
 from .cores import Cores

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.api import check_choice, public, warn
+from .._backend.api import public, warn
 from .._backend.arrays import (
     Array,
     as_array,
@@ -18,6 +18,7 @@ from .._backend.arrays import (
     real,
     reshape,
 )
+from .._backend.checks import check_choice
 from .._backend.foreign import pytorch
 from .._backend.place import Place, precision_named
 from .._backend.random import Gaussians, Seed

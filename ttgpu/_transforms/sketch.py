@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend.api import check_count, public
+from .._backend.api import public
 from .._backend.arrays import Array, stack
+from .._backend.checks import check_count
 from .._backend.dense.contract import fibres_of, fold, unfold, with_mode
 from .._backend.dense.cosine import SampledCosine, fast_length
 from .._backend.place import Place

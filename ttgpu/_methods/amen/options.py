@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..._backend.api import check_count, public
+from ..._backend.api import public
+from ..._backend.checks import check_count
 
 
 @public

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..._backend.api import check_choice, check_number, public
+from ..._backend.api import public
+from ..._backend.checks import check_choice, check_number
 
 FORMATS = ("auto", "tt", "tucker", "dense", "matrix")
 ROUNDINGS = ("auto", "qr", "randomized")
