@@ -43,7 +43,7 @@ def imports():
 
 def test_each_layer_imports_only_from_those_below():
     graph = imports()
-    assert "ttgpu._driver.plan" in graph["ttgpu._driver.solve"]
+    assert "ttgpu._driver.plan" in graph["ttgpu._driver.pipeline"]
     for module, imported in graph.items():
         layer = LAYERS.index(module.split(".")[1])
         assert all(LAYERS.index(name.split(".")[1]) <= layer for name in imported), module

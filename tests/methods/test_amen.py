@@ -13,7 +13,7 @@ from ttgpu import KroneckerSum, gallery
 from ttgpu._backend.place import HOST
 from ttgpu._methods.amen import sweep
 from ttgpu._operators.linear import operator_in
-from ttgpu._problem import equation
+from ttgpu._problem import residual
 from ttgpu._transforms.rewrites import normalised
 
 
@@ -199,9 +199,9 @@ def test_a_warm_start_needs_few_sweeps_and_one_true_residual(monkeypatch):
     step = KroneckerSum([[None] * 30]) + 0.002 * KroneckerSum(terms)
     x = ttgpu.solve(step, ttgpu.solve(terms, F, rtol=0.1, seed=0).x, rtol=1e-4, seed=0).x
     cold, norms = ttgpu.solve(step, x, rtol=1e-4, seed=0), []
-    distance = equation.distance_from_orthogonal
+    distance = residual.distance_from_orthogonal
     monkeypatch.setattr(
-        equation, "distance_from_orthogonal", lambda *a: norms.append(1) or distance(*a)
+        residual, "distance_from_orthogonal", lambda *a: norms.append(1) or distance(*a)
     )
     warm = ttgpu.solve(step, x, rtol=1e-4, x0=x, seed=0)
     assert relative_error(step @ warm.x, x) < 1e-4
