@@ -82,7 +82,7 @@ def test_each_shift_is_factorised_once_even_if_none_can_be_kept(
     only, device, rng, monkeypatch, coupling
 ):
     only("each column")
-    monkeypatch.setattr(shifted, "_KEPT_SHARE", 0)
+    monkeypatch.setattr(shifted, "_CACHE_SHARE", 0)
     calls, solver = [], Combinations.solver
     monkeypatch.setattr(Combinations, "solver", lambda s, w: calls.append(w) or solver(s, w))
     times = np.diag([1.0, 2, 3]) + coupling * np.eye(3, k=1)

@@ -115,7 +115,7 @@ def test_factorisations_are_kept_only_within_the_budget(only, factorisations, mo
     only("each column")
     terms, F = [[WIND, eye(6)], [ONE, diagonal(*np.arange(6.0))]], normal(rng, (N * N, 6))
     for share, count in ((0.25, 6), (0.0, 12)):
-        monkeypatch.setattr(store, "_KEPT_SHARE", share)
+        monkeypatch.setattr(store, "_CACHE_SHARE", share)
         operator = ttgpu.KroneckerSum(terms)
         factorisations.clear()
         for rhs in (F, 2 * F):

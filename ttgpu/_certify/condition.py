@@ -1,4 +1,4 @@
-"""What can be learnt of L's singular values without factorising it, and at what cost."""
+"""Condition estimates: what L's singular values are without factorising it, and at what cost."""
 
 import math
 from dataclasses import replace

@@ -125,11 +125,9 @@ class ExactEstimator(Estimator):
 
     def __init__(self, problem: Problem, factorisation: Factorisation, inverse: Inverse) -> None:
         super().__init__(problem)
-        self._factorisation, self._inverse, self.preconditioner = (
-            factorisation,
-            inverse,
-            inverse.preconditioner,
-        )
+        self._factorisation = factorisation
+        self._inverse = inverse
+        self.preconditioner = inverse.preconditioner
         self.has_full_row_rank = inverse.has_full_row_rank or (
             problem.prepared.is_square and self.is_blurred
         )
@@ -202,11 +200,9 @@ class BoundingEstimator(Estimator):
 
     def __init__(self, problem: Problem, estimate: ConditionEstimate) -> None:
         super().__init__(problem)
-        self._estimate, self.preconditioner, self._spectrum = (
-            estimate,
-            estimate.preconditioner,
-            estimate.spectrum,
-        )
+        self._estimate = estimate
+        self.preconditioner = estimate.preconditioner
+        self._spectrum = estimate.spectrum
         self.sees_kernel = not (
             self.preconditioner.operator.is_wide or estimate.is_off_kernel or estimate.is_falling
         )
@@ -267,10 +263,8 @@ class BoundingEstimator(Estimator):
         preconditioner, spectrum = self.preconditioner, self._spectrum
         # Y may show a lesser singular value than was found, unless there is only one term.
         may_overrate = self.has_full_row_rank and preconditioner.operator.terms > 1
-        y, least = (
-            preconditioner.to_y(x) if may_overrate or isinstance(x, list) else None,
-            spectrum.least,
-        )
+        y = preconditioner.to_y(x) if may_overrate or isinstance(x, list) else None
+        least = spectrum.least
         if may_overrate and (size := norm_of(y)):
             least = min(
                 least, (self.problem.preconditioned(preconditioner).rhs.norm + seen.r.norm) / size

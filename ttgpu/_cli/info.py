@@ -62,10 +62,8 @@ def run(arguments: Namespace) -> int:
 
 def _agrees_with_cpu(device: str) -> bool:
     rng = np.random.default_rng(0)
-    terms, F = (
-        rng.standard_normal((2, 3, 50, 3)),
-        TensorTrain.rank_one(rng.standard_normal((3, 50))),
-    )
+    terms = rng.standard_normal((2, 3, 50, 3))
+    F = TensorTrain.rank_one(rng.standard_normal((3, 50)))
     verdicts = []
     for name, options in _CHECKS.items():
         here, there = (

@@ -77,10 +77,8 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
 
 
 def _fit_plan(sampled: Sampled, settings: Settings) -> str:
-    place, sweeps = (
-        sampled.placement.iteration,
-        "Sweeps find the ranks from samples that they hold out.",
-    )
+    place = sampled.placement.iteration
+    sweeps = "Sweeps find the ranks from samples that they hold out."
     exact = "→ Exact least squares, if the samples determine X. Otherwise:\n " * may_determine(
         sampled, settings
     )

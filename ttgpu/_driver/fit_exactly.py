@@ -86,11 +86,9 @@ def fitted_exactly(
     the model, and X has the least norm."""
     if not may_determine(sampled, settings):
         return None
-    host, shape, callback = (
-        sampled.placement.home.host(),
-        sampled.linear.input_shape,
-        settings.callback,
-    )
+    host = sampled.placement.home.host()
+    shape = sampled.linear.input_shape
+    callback = settings.callback
     design = design_matrix(operator_in(sampled.linear, host), sampled.rows, host.put(sampled.roots))
     values = host.put(sampled.roots) * sampled.values
     penalties = [[[operator_in(penalty, host).sparse_matrix()]] for penalty in sampled.penalties]

@@ -162,10 +162,8 @@ def _solved(operator: Operator, rhs: Tensor, like: Run) -> Tensor:
 def _by_conjugate_gradients(prepared: Prepared, gradient: Array, run: Run) -> Array:
     """On the normal equations of general weights, which have no terms."""
     preconditioner, scales = jacobi(prepared).preconditioner, jacobi(prepared).scales
-    normal, rhs = (
-        Normal(preconditioner.operator).apply,
-        reshape(preconditioner.adjoint_to_y(gradient), 1, -1),
-    )
+    normal = Normal(preconditioner.operator).apply
+    rhs = reshape(preconditioner.adjoint_to_y(gradient), 1, -1)
     goal = max(run.criterion.rtol / 100, 100 * run.problem.place.eps) * norm(rhs)
     steps = conjugate_gradients(normal, lambda r: scales**2 * r, 0 * rhs, rhs)
     y = next(s.x for k, s in enumerate(steps) if norm(s.residual) <= goal or k == _MOST_STEPS)

@@ -80,10 +80,8 @@ class Sampled:
 
     def split(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The samples to fit, and those to hold out. A single one must serve as both."""
-        order, held = (
-            rng.permutation(len(self)),
-            min(math.ceil(_HELD_OUT * len(self)), _MOST_HELD_OUT),
-        )
+        order = rng.permutation(len(self))
+        held = min(math.ceil(_HELD_OUT * len(self)), _MOST_HELD_OUT)
         return np.sort(order[held:] if len(self) > 1 else order), np.sort(order[:held])
 
     def error_of_mean(self, fitted: np.ndarray, held: np.ndarray) -> float:

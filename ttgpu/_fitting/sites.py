@@ -111,10 +111,8 @@ class Indexed:
         table = permute(
             reshape(image, image.shape[0], bond, -1, rank, core.shape[2]), 1, 3, 2, 4, 0
         )
-        table, flat = (
-            reshape(table, bond * rank, -1, image.shape[0]),
-            reshape(left, bond * rank, -1),
-        )
+        table = reshape(table, bond * rank, -1, image.shape[0])
+        flat = reshape(left, bond * rank, -1)
         parts = [
             place.xp.sum(place.xp.take(table, self.index[own], axis=2) * flat[:, None, own], axis=0)
             for own in _blocks(left, table.shape[0] * table.shape[1])

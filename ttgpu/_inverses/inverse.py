@@ -136,7 +136,7 @@ class Factorisation:
 
     title: str
     forecast: Callable[[Prepared], Forecast]
-    inverse: Callable[[Prepared], Inverse | None]  # which is kept; None if it breaks down
+    inverse: Callable[[Prepared], Inverse | None]  # which is cached; None if it breaks down
     takes_kernel: bool = False
 
     def cost(self, prepared: Prepared) -> Forecast:

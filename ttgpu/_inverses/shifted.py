@@ -17,7 +17,7 @@ from .._operators.distinct import Distinct
 from .._transforms.prepared import Prepared
 
 _DIGITS = 12  # to which weights must agree, to share a factorisation
-_KEPT_SHARE = 0.25  # of the free memory
+_CACHE_SHARE = 0.25  # of the free memory
 _REFINEMENTS = 3
 
 
@@ -42,8 +42,8 @@ class Shifted:
         if self.is_real:
             self._updates = [(u.real, v.real) for u, v in self._updates]
         self.sizes = np.array(distinct.sizes)
-        self._kept: dict[bytes, tuple[np.ndarray, Solve | None]] = {}
-        self._room = _KEPT_SHARE * HOST.free_bytes()
+        self._cached: dict[bytes, tuple[np.ndarray, Solve | None]] = {}
+        self._room = _CACHE_SHARE * HOST.free_bytes()
         self.seconds = 0.0  # counted for all factorisations and solves so far
 
     @cached_property
@@ -57,10 +57,10 @@ class Shifted:
 
     @property
     def kept_weights(self) -> list[np.ndarray]:
-        return [unit for unit, solve in self._kept.copy().values() if solve is not None]
+        return [unit for unit, solve in self._cached.copy().values() if solve is not None]
 
-    def is_kept(self, shift: Shift) -> bool:
-        return shift.key in self._kept
+    def has_cached(self, shift: Shift) -> bool:
+        return shift.key in self._cached
 
     def shifts(self, weights: np.ndarray) -> list[Shift]:
         """For each row of weights."""
@@ -83,15 +83,15 @@ class Shifted:
 
     def factorised(self, shift: Shift, *, keep: bool) -> Solve | None:
         """For the unit weights. None if that combination is singular."""
-        if shift.key in self._kept:
-            return self._kept[shift.key][1]
+        if shift.key in self._cached:
+            return self._cached[shift.key][1]
         cost = self.cost(is_complex=np.iscomplexobj(shift.unit))
         precision = self.place.as_complex() if np.iscomplexobj(shift.unit) else self.place.as_real()
         with blas_threads(1):
             solve = self._with_updates(shift.unit.astype(precision.precision))
         self.seconds += cost.setup
         if keep and cost.bytes <= self._room:
-            self._kept[shift.key], self._room = (shift.unit, solve), self._room - cost.bytes
+            self._cached[shift.key], self._room = (shift.unit, solve), self._room - cost.bytes
         return solve
 
     def solved(self, solve: Solve, shift: Shift, columns: np.ndarray) -> np.ndarray:

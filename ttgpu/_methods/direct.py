@@ -59,10 +59,8 @@ def _refined(
     factorisation: Factorisation, inverse: Inverse, goal: Goal, problem: Problem, row: Array
 ) -> Steps:
     """Until the correction is negligible or no longer halves."""
-    preconditioner, equation = (
-        inverse.preconditioner,
-        problem.preconditioned(inverse.preconditioner),
-    )
+    preconditioner = inverse.preconditioner
+    equation = problem.preconditioned(inverse.preconditioner)
     estimator = functools.cache(functools.partial(ExactEstimator, problem, factorisation, inverse))
     y = correction = reshape(row, *preconditioner.operator.columns)
     before = math.inf
@@ -118,8 +116,8 @@ class OneTerm:
         operator, place = problem.operator, problem.place
         if operator.terms > 1 or operator.is_weighted:
             return "it is for one term alone"
-        is_kept = _pseudo_inverses in problem.prepared.cache
-        setup = 0.0 if is_kept else 3 * whitening_seconds(operator) / goal.solves
+        is_known = _pseudo_inverses in problem.prepared.cache
+        setup = 0.0 if is_known else 3 * whitening_seconds(operator) / goal.solves
         size = bounded(stored_entries(problem.rhs.tensor))
         step = seconds(place, 10 * len(operator.modes), size * sum(operator.columns))
         return Cost(setup, step, 2, (12 * operator.dense_entries + 4 * size) * place.itemsize)

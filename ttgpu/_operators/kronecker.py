@@ -165,10 +165,8 @@ def sum_of(terms: list[list[Any]], sizes: Sequence[int | None] | None, name: str
     """Of checked terms, uncopied. A mode that holds only None takes its size from `sizes`."""
     kronecker = KroneckerSum.__new__(KroneckerSum)
     Linear.__init__(kronecker)
-    kronecker._name, kronecker._terms = (
-        name,
-        with_identities(terms, sizes or [None] * len(terms[0])),
-    )
+    kronecker._name = name
+    kronecker._terms = with_identities(terms, sizes or [None] * len(terms[0]))
     return kronecker
 
 

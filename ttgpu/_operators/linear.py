@@ -21,7 +21,7 @@ from .modes import Mode
 from .operator import Operator
 from .train_operator import flat_cores, operator_of
 
-_Kept = TypeVar("_Kept")
+_Value = TypeVar("_Kept")
 _SMALL_CORE = 2**20  # entries
 
 
@@ -184,7 +184,7 @@ def arrays_in(linear: Linear) -> list[Matrix]:
     return linear._arrays()
 
 
-def cached_with(linear: Linear, key: Hashable, build: Callable[[], _Kept]) -> _Kept:
+def cached_with(linear: Linear, key: Hashable, build: Callable[[], _Value]) -> _Value:
     """Kept for the next solve, unless the factors are being learnt, and so will change."""
     if any(map(pytorch.is_learnt, linear._arrays())):
         return build()

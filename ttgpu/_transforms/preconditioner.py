@@ -1,4 +1,4 @@
-"""A change of variables in each mode. It leaves the ranks of a train as they are."""
+"""Preconditioning by a change of variables in each mode, which keeps the ranks of a train."""
 
 import itertools
 import math

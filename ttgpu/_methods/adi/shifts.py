@@ -51,10 +51,8 @@ class Shifts:
             aims = (aims[0], aims[0].conjugate()) if self.equation.right is None else aims
             pair = self._pair_for(*aims)
             yield pair
-            on_left, on_right = (
-                on_left * self.factor(left, *pair),
-                on_right * self.factor(right, *pair[::-1]),
-            )
+            on_left = on_left * self.factor(left, *pair)
+            on_right = on_right * self.factor(right, *pair[::-1])
             if not on_left.max() * on_right.max() > goal:
                 return
 

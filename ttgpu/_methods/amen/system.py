@@ -39,10 +39,8 @@ class System:
         *,
         on_system: bool,
     ) -> None:
-        self.equation, self.max_rank = (
-            problem.preconditioned(preconditioner),
-            rank_cap(problem, goal),
-        )
+        self.equation = problem.preconditioned(preconditioner)
+        self.max_rank = rank_cap(problem, goal)
         self.preconditioner, self.spectrum, self.on_system = preconditioner, spectrum, on_system
         self._goal, self._options, operator = goal, options, self.equation.operator
         build = system_sites if on_system else normal_sites

@@ -83,10 +83,8 @@ def column_form(prepared: Prepared) -> ColumnForm | None:
     found = [_Triangles([]) if j == own else _triangles(*pair) for j, pair in enumerate(pairs)]
     if len(triangles := list(filter(None, found))) < len(found):
         return None
-    one, kron = (
-        scipy.sparse.csr_array(np.ones((1, 1))),
-        functools.partial(scipy.sparse.kron, format="csr"),
-    )
+    one = scipy.sparse.csr_array(np.ones((1, 1)))
+    kron = functools.partial(scipy.sparse.kron, format="csr")
     others = [each.factors for each in triangles if each.factors] or [[one] * operator.terms]
     terms = [functools.reduce(kron, factors) for factors in zip(*others)]
     coefficients = shifted_mode(prepared, own)[0].coefficients

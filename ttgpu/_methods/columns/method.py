@@ -95,7 +95,7 @@ class Columns:
         shifted = shifted_mode(problem.prepared, form.mode)[1]
         shifts = {shift.key: shift for shift in shifted.shifts(np.unique(form.weights, axis=0))}
         lu = shifted.cost(is_complex=any(np.iscomplexobj(shift.unit) for shift in shifts.values()))
-        new = sum(not shifted.is_kept(shift) for shift in shifts.values())
+        new = sum(not shifted.has_cached(shift) for shift in shifts.values())
         return _cost(problem, goal, lu, new, len(form.weights), probed=bool(form.couplings))
 
 

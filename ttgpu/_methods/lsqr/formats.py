@@ -64,10 +64,8 @@ def dense_encoding(
     workspace = Normal(operator).workspace if by_gram else operator.dense_workspace
     needed = len(problems) * (workspace + 8 * operator.unknowns)
     place.require(needed, "format='dense'", "Use method='amen'")
-    equations, work = (
-        [each.preconditioned(preconditioner) for each in problems],
-        dense_seconds(operator),
-    )
+    equations = [each.preconditioned(preconditioner) for each in problems]
+    work = dense_seconds(operator)
 
     def vector(x: Tensor) -> Array:
         y = as_row(preconditioner.to_y(x))

@@ -104,10 +104,8 @@ class DenseLSQR:
         if goal.cap_binds(problem):
             return "its iterates exceed max_rank"
         least = seconds(problem.place, 50, entries=problem.operator.unknowns)
-        steps, refined = (
-            _STEPS_A_DIGIT * goal.digits(problem),
-            functools.partial(self._cost, problem, goal),
-        )
+        steps = _STEPS_A_DIGIT * goal.digits(problem)
+        refined = functools.partial(self._cost, problem, goal)
         return Cost(
             quick_seconds(problem.prepared) / goal.solves,
             least,

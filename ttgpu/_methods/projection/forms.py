@@ -19,7 +19,7 @@ from ..protocol import Goal
 @dataclass(frozen=True)
 class GalerkinForm:
     preconditioner: Preconditioner
-    prepared: Prepared  # of the square operator, so that its factorisations are kept
+    prepared: Prepared  # of the square operator, so that its factorisations are cached
     rhs: Cores
     start: Cores | None
     to_x: Callable[[Cores], Cores]
@@ -53,10 +53,8 @@ def normal_equations(problem: Problem, goal: Goal, start: Tensor | None) -> Gale
 
 def least_norm_equations(problem: Problem, goal: Goal, start: Tensor | None) -> GalerkinForm:
     """L Lᴴ Z = F with X = LᴴZ, for a wide L."""
-    preconditioner, accuracy = (
-        Preconditioner(problem.operator),
-        Accuracy(goal.rtol / 1000, goal.max_rank),
-    )
+    preconditioner = Preconditioner(problem.operator)
+    accuracy = Accuracy(goal.rtol / 1000, goal.max_rank)
     adjoint = preconditioner.operator.H
 
     def to_x(z: Cores) -> Cores:

@@ -25,7 +25,7 @@ from .shifts import ShiftPool
 _LEAST_PROJECTED, _DENSEST_PROJECTED = 64, 0.1  # rows, and the share of entries that are not zero
 _ESTIMATE_SAMPLES = 8
 _SPARE_SAMPLES = 8  # of the residual for each shift, beyond what it gave last time
-_KEPT = 0.03  # A direction is added if it is at least this part of the largest.
+_LEAST_ADDED = 0.03  # A direction is added if it is at least this part of the largest.
 
 
 class Subspace:
@@ -106,7 +106,10 @@ class Subspace:
             own = [residual for residual in ranked if residual.basis is basis]
             found[basis] = self._directions(basis, own[: (len(own) + 1) // 2])
         top = max(sizes[0] for directions in found.values() for sizes, _ in directions.values())
-        floor, blocks = min(max(_KEPT * top, negligible), top / 2), dict[TrialBasis, list[Array]]()
+        floor, blocks = (
+            min(max(_LEAST_ADDED * top, negligible), top / 2),
+            dict[TrialBasis, list[Array]](),
+        )
         for basis, directions in found.items():
             least = 0 if basis.demand else 1  # Each basis must meet a sparse solve, for its probe.
             for shift, (sizes, vectors) in directions.items():
@@ -139,7 +142,10 @@ class Subspace:
             block = basis.outside(concat(samples, axis=1))
             squared_norms, vectors = eigh(adjoint(block) @ block)
             sizes = np.sqrt(abs(to_host(squared_norms)))
-            directions[shift] = sizes, block @ vectors[:, : int(np.sum(sizes >= _KEPT * sizes[0]))]
+            directions[shift] = (
+                sizes,
+                block @ vectors[:, : int(np.sum(sizes >= _LEAST_ADDED * sizes[0]))],
+            )
         return directions
 
     def _sampled(self, residual: LocalResidual, small: Array, count: int) -> Array:
