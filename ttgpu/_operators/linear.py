@@ -21,7 +21,7 @@ from .modes import Mode
 from .operator import Operator
 from .train_operator import flat_cores, operator_of
 
-_Value = TypeVar("_Kept")
+_Value = TypeVar("_Value")
 _SMALL_CORE = 2**20  # entries
 
 
