@@ -17,6 +17,7 @@ from .._transforms.rank import Roundoff, is_clear, is_negligible
 from .._transforms.rewrites import zero_padded
 
 _NOISE_SAMPLES = 2**14  # entries; small problems get several samples of their roundoff
+_LOST = 0.1  # of a direction
 
 
 class Perturbation:
@@ -52,9 +53,11 @@ class Perturbation:
 
     @property
     def _is_beyond_first_order(self) -> bool:
-        """Whether the least singular value is a damping that is itself lost in L's roundoff."""
+        """Whether the least singular value is a damping so near L's roundoff that the inverse has
+        lost it."""
         damp, roundoff = self._problem.prepared.damp, self._place.eps * self._operator.typical_value
-        return 2 * damp * self._inverse.growth[1] > 1 and not is_clear(damp, roundoff)
+        is_least = 2 * damp * self._inverse.growth[1] > 1
+        return is_least and not is_clear(damp, roundoff) and self._inverse.defect > _LOST
 
     def _sampled(self, y: Array, *, has_misfit: bool) -> tuple[float, float]:
         """By solving for noise that has the roundoff of each entry."""

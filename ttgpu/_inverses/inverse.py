@@ -105,6 +105,13 @@ class Inverse(ABC):
             y = self.preimage(left_over)
         return size <= _PROBE_MARGIN
 
+    @property
+    def defect(self) -> float:
+        """What one solve leaves of random coordinates, which have about one in each direction."""
+        noise, y = self._probe
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.length(noise - self.coordinates_of_image(y))
+
     @cached_property
     def growth(self) -> tuple[float, float]:
         """The norms of the Y and of the X that fit a standard normal F."""
