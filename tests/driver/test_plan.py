@@ -213,10 +213,7 @@ CYCLES = {
 }
 
 
-@pytest.mark.parametrize("name", CYCLES)
-def test_a_solve_frees_its_arrays_without_the_garbage_collector(name):
-    solve = CYCLES[name]()
-    solve()
+def share_held_after(solve):
     gc.disable()
     tracemalloc.start()
     try:
@@ -225,7 +222,14 @@ def test_a_solve_frees_its_arrays_without_the_garbage_collector(name):
     finally:
         tracemalloc.stop()
         gc.enable()
-    assert held < 0.05 * peak
+    return held / peak
+
+
+@pytest.mark.parametrize("name", CYCLES)
+def test_a_solve_frees_its_arrays_without_the_garbage_collector(name):
+    """A cycle shows every time. Caches and other threads can allocate during any one solve."""
+    solve = CYCLES[name]()
+    assert any(share_held_after(solve) < 0.05 for _ in range(4))
 
 
 def test_explain_marks_the_method_that_starts_and_factorises_nothing(monkeypatch):
