@@ -85,7 +85,7 @@ def tall_sparse(n):
 
 def matrix_free(n, d):
     rng, smooth = np.random.default_rng(0), aslinearoperator(band(n, 0.01, 1, 0.02))
-    terms = [[smooth] * d]
+    terms = [[smooth] * d, [aslinearoperator(band(n, 0.2, 0.1, 0.1))] * d]
     return terms, ttgpu.KroneckerSum(terms) @ random_train([n] * d, 1, rng)
 
 
@@ -147,7 +147,7 @@ METHODS = {
     "projection of the normal equations": posed(tall_sparse, 1000, rtol=1e-6),
     "AMEn on the normal equations": posed(eight_modes),
     "Gauss-Newton on the cores": posed(own_conditioning, 6, 100),
-    "LSQR on trains": posed(matrix_free, 20_000, 6),
+    "LSQR on trains": posed(matrix_free, 20_000, 3),
 }
 
 

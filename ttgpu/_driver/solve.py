@@ -131,7 +131,7 @@ def solve_many(
 ) -> list[Result]:
     """`solve` for each right-hand side in `Fs`, with the operator prepared once.
 
-    Factorisations and iterations on dense tensors take the right-hand sides together.
+    Factorisations, and LSQR on dense tensors, take the right-hand sides together.
 
     Parameters
     ----------
