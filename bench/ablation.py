@@ -1,4 +1,4 @@
-"""Times a problem with and without each method and each accelerator, which must gain 1.5x.
+"""Times a problem with and without each method and each accelerator.
 
 Run it as `python -m bench.ablation`, with words to pick some of them.
 """
