@@ -276,3 +276,18 @@ def test_an_update_in_single_precision_takes_part_in_the_algebra(rng):
     M = matrix([[whole, A], [np.eye(5), A]])
     assert isinstance(operator.terms[0][0], np.ndarray) and operator.dtype == np.float32
     assert error((2 * operator.T @ operator - operator.H).full(), 2 * M.T @ M - M.T) < 1e-5
+
+
+@pytest.mark.parametrize("mode", [0, 1])
+@pytest.mark.parametrize("zero_term", [0, 1])
+def test_a_zero_factor_leaves_the_identities_of_other_terms_alone(only, rng, mode, zero_term):
+    A, F = band(6, -1, 3, -1), normal(rng, (6, 6))
+    terms = [[eye(6), A], [eye(6), 2 * A]]
+    terms[zero_term][0] = 0 * eye(6)
+    terms = [term[::-1] if mode else term for term in terms]
+    expected = np.linalg.solve(sum(scipy.sparse.kron(*t) for t in terms).toarray(), F.ravel())
+    every = np.argwhere(np.ones((6, 6)))
+    fitted = ttgpu.solve(terms, ttgpu.Samples(F.ravel(), every, (6, 6)), method="direct")
+    assert error(fitted.x.full().ravel(), expected) < 1e-10
+    only("sparse LU")
+    assert error(ttgpu.solve(terms, F).x.full().ravel(), expected) < 1e-10

@@ -56,7 +56,8 @@ class Terms:
             for j, factor in enumerate(term):
                 scale = math.prod(other.scale for other in term) if j == first else 1.0
                 key = i if first <= j <= last else states[j]
-                links[j][key] = Link(states[j], states[j + 1], scale, factor)
+                if factor.scale or key not in links[j]:  # A zero must not stand for an identity.
+                    links[j][key] = Link(states[j], states[j + 1], scale, factor)
         return [list(mode.values()) for mode in links]
 
     def chained(self, vectors: list[Array]) -> Stack:
