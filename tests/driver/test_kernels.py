@@ -37,7 +37,8 @@ def with_warnings(*arguments, **options):
     [("small", range(k, k + 60)) for k in (0, 60, 120)]
     + [("tall", range(k, k + 50)) for k in (0, 50)]
     # A damping of a few eps; a kernel that only a long search finds.
-    + [("tall", range(1060, 1090)), ("medium", [13])],
+    + [("tall", range(1060, 1090)), ("medium", [13])]
+    + [("tall", range(200_310, 200_340))],  # an inverse that overflows in single precision
 )
 def test_random_combinations_of_features_agree_with_a_dense_solve(family, seeds):
     outcomes = [outcome for seed in seeds for outcome in judge.outcomes(family, seed)]

@@ -137,7 +137,8 @@ def _singular() -> tuple[type[Exception], ...]:
 def inverse_or_none(matrix: Array, *, is_lower: bool = False) -> Array | None:
     if_lower = lapack.triangular_inverse if isinstance(matrix, np.ndarray) else lower_inverse
     try:
-        inverse = (if_lower if is_lower else namespace(matrix).linalg.inv)(matrix)
+        with np.errstate(over="ignore"):  # NumPy inverts in double precision, and casts back.
+            inverse = (if_lower if is_lower else namespace(matrix).linalg.inv)(matrix)
     except _singular():
         return None
     return inverse if inverse is not None and norm(inverse, strict=False) < math.inf else None
