@@ -14,14 +14,14 @@ from unittest import mock
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 import ttgpu
 from ttgpu import gallery
 from ttgpu._driver import plan
 from ttgpu._methods.amen.local import Jacobi
 from ttgpu._operators.normal import Normal
-from ttgpu._operators.operator import Operator
+from ttgpu._operators.products import by_modes
 
 from .gauntlet import fits, gramians, grids, literature, shifted
 from .gauntlet.race import band, eye, noise
@@ -84,8 +84,16 @@ def tall_sparse(n):
 
 
 def matrix_free(n, d):
-    rng, smooth = np.random.default_rng(0), aslinearoperator(band(n, 0.01, 1, 0.02))
-    terms = [[smooth] * d, [aslinearoperator(band(n, 0.2, 0.1, 0.1))] * d]
+    """Periodic convolutions, which have no band for ttgpu to find."""
+    rng, waves = np.random.default_rng(0), np.cos(2 * np.pi * np.fft.rfftfreq(n))
+
+    def convolution(spectrum):
+        def apply(x):
+            return np.fft.irfft(np.fft.rfft(x.T) * spectrum, n).T
+
+        return LinearOperator((n, n), apply, apply, apply, float, apply)
+
+    terms = [[convolution(1 / (1 + 0.05 * waves))] * d, [convolution(0.2 + 0.1 * waves)] * d]
     return terms, ttgpu.KroneckerSum(terms) @ random_train([n] * d, 1, rng)
 
 
@@ -190,7 +198,7 @@ ACCELERATORS = {
         race(grids.sylvester, 400),
     ),
     "products that skip identities": (
-        off("_operators.operator.Operator._apply_by_factors", Operator.apply_by_modes),
+        off("_operators.products._by_factors", lambda modes, _, batch: by_modes(modes, batch)),
         posed(kronecker_sum, 20, 4),
     ),
     "compression of the operator": (

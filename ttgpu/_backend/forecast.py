@@ -5,10 +5,14 @@ decide anything. The CPU's were measured on one core of the benchmarks' machine;
 assumed.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from .place import Place
 
@@ -16,19 +20,19 @@ _ENDLESS = 1e100  # Counts of many modes pass the range of a float.
 UNNOTICED = 0.004  # seconds, by which the more accurate of two ways may be the slower
 
 
-@dataclass(frozen=True)
-class Work:
+class Work(NamedTuple):
     calls: float = 0  # of the array library, each of which is a launch on a GPU
     decompositions: float = 0  # each at the price of a small one
     multiplications: float = 0  # in dense matrix products
     bytes_moved: float = 0  # to or from the device
     decomposed_entries: float = 0  # of the square matrices whose SVD or eigenvectors are found
+    entries: float = 0  # that are read and written once
 
-    def __add__(self, other: "Work") -> "Work":
-        return Work(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
+    def __add__(self, other: "Work") -> "Work":  # type: ignore[override]
+        return Work(*map(operator.add, self, other))
 
-    def __mul__(self, times: float) -> "Work":
-        return Work(*(times * amount for amount in vars(self).values()))
+    def __mul__(self, times: float) -> "Work":  # type: ignore[override]
+        return Work(*(times * amount for amount in self))
 
 
 class Rates(NamedTuple):
@@ -39,10 +43,10 @@ class Rates(NamedTuple):
     multiplication: float
     byte: float
     decomposed_entry: float
-    entry: float = 0.0  # that is read and written once
+    entry: float = 0.0
 
     def seconds(self, work: Work) -> float:
-        return sum(a * b for a, b in zip(self, vars(work).values()))
+        return sum(map(operator.mul, self, work))
 
 
 _CPU = Rates(3e-6, 6e-5, 4.5e-11, 0, 0, entry=8e-10)
@@ -60,10 +64,16 @@ def seconds(
     entries: float = 0,
     decompositions: float = 0,
 ) -> float:
-    rates, width = _GPU if place.is_gpu else _CPU, place.itemsize / 8
-    arithmetic = rates.multiplication * bounded(multiplications) * (1 + place.is_complex)
-    fixed = rates.call * calls + rates.decomposition * decompositions
-    return fixed + width * (arithmetic + rates.entry * bounded(entries))
+    work = Work(calls, decompositions, bounded(multiplications), 0, 0, bounded(entries))
+    return _rates(place.is_gpu, place.precision).seconds(work)
+
+
+@functools.cache
+def _rates(is_gpu: bool, precision: str) -> Rates:
+    rates, dtype = _GPU if is_gpu else _CPU, np.dtype(precision)
+    width = dtype.itemsize / 8
+    multiplication = rates.multiplication * width * (1 + (dtype.kind == "c"))
+    return rates._replace(multiplication=multiplication, entry=rates.entry * width)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from .._backend.dense.cg import conjugate_gradients
 from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
+from .._operators.costs import product_entries
 from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._transforms.preconditioner import Preconditioner
@@ -87,6 +88,6 @@ def _least_met(
     else:
         is_settled = False
     # The quotient has only half the digits.
-    if operator.place.has_room(operator.dense_workspace * operator.place.itemsize):
+    if operator.place.has_room(product_entries(operator) * operator.place.itemsize):
         return norm(operator.apply_dense(weakest)) / (norm(weakest) or 1), is_settled
     return math.sqrt(least), is_settled

@@ -11,6 +11,7 @@ from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm, relative
 from .._inverses.inverse import Inverse
+from .._operators.costs import product_entries
 from .._problem.problem import Problem
 from .._tensors.forms import as_row
 from .._transforms.rank import Roundoff, is_clear, is_negligible
@@ -43,7 +44,7 @@ class Perturbation:
         )
         if is_harmless and inverse.has_full_row_rank and not inverse.preconditioner.weights_rows:
             return 0.0, 0.0  # The correction is itself a sample of it.
-        if is_harmless or not place.has_room(4 * operator.dense_workspace * place.itemsize):
+        if is_harmless or not place.has_room(4 * product_entries(operator) * place.itemsize):
             level += tilt * self._roundoff.amplification / root
         elif misfit and self._is_beyond_first_order:
             level *= root  # All of the noise may lie in the weakest direction.

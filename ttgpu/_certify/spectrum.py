@@ -16,7 +16,7 @@ from .._backend.dense.linalg import triangle
 from .._backend.foreign.matrices import is_matrix_free
 from .._backend.sparse.superlu import least_eigenvector, least_eigenvector_by_products
 from .._inverses.pencil import pencils_of
-from .._operators.modes import DenseMode, Mode
+from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .._operators.train_operator import operator_of
 from .._tensors.sums import norm_of_sum
@@ -50,7 +50,7 @@ def spectrum_of(operator: Operator) -> Spectrum:
     wiring = operator.wiring
     modes = [_on_host(mode) for mode in operator.modes]
     tables = [
-        to_host((mode if mode.stays_as_it_is else DenseMode(factors)).traces()) / mode.columns
+        to_host((mode if mode.stays_as_it_is else Mode(factors)).traces()) / mode.columns
         for mode, factors in zip(operator.modes, modes)
     ]
     typical = least = wiring.root_of_total(tables) or operator.place.eps
@@ -99,7 +99,7 @@ def _on_host(mode: Mode) -> list[Matrix] | np.ndarray:
         return mode.factors
     if mode.is_large:
         return [to_host(factor).astype(wide, copy=False) for factor in mode.factors]
-    return to_host(mode.dense().array).astype(wide, copy=False)
+    return to_host(mode.array).astype(wide, copy=False)
 
 
 def _least_pair(

@@ -15,7 +15,7 @@ from .._backend.dense.contract import kronecker, outer
 from .._backend.place import Place
 from .._methods.lsqr.algorithm import lsqr
 from .._methods.lsqr.dense import gram_space, implicit_rhs
-from .._operators.modes import DenseMode
+from .._operators.modes import Mode
 from .._operators.operator import Operator
 
 _LARGEST_FORM = 1024  # Up to this side, one product with the assembled form is fastest.
@@ -64,7 +64,7 @@ class Iterated:
         modes = []
         for j, blocks in enumerate(self._blocks):
             damping = [place.eye(m)[None, ...] * (damp**2 if j == 0 else 1.0)] if damp else []
-            modes.append(DenseMode(concat([reshape(blocks, -1, m, m), *damping])))
+            modes.append(Mode(concat([reshape(blocks, -1, m, m), *damping])))
         self._space, self._steps = gram_space(Operator(modes), batch), steps
         self._forms: dict[int, Array] = {}
 

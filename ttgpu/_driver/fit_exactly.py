@@ -8,13 +8,13 @@ import numpy as np
 
 from .._backend.arrays import is_sparse, reshape, to_host
 from .._backend.forecast import bounded, seconds
+from .._backend.foreign.matrices import as_operator
 from .._backend.place import Place
 from .._backend.scaling import norm, relative
 from .._methods.protocol import Status
 from .._operators.design import design_entries, design_matrix
 from .._operators.kronecker import KroneckerSum, sum_of
 from .._operators.linear import operator_in
-from .._operators.matrix_free import as_operator
 from .._operators.operator import Operator
 from .._tensors.forms import as_cores, as_row
 from .._tensors.train import TensorTrain

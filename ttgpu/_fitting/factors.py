@@ -58,7 +58,7 @@ def bases_of(linear: Linear, place: Place, *, is_scattered: bool) -> list[ModeBa
     return [
         ModeBasis(mode.columns, None, math.sqrt(mode.columns), 1 / math.sqrt(mode.columns))
         if not is_scattered and mode.identity_scales == [1]
-        else ModeBasis.whitened(mode.dense().array[..., None])
+        else ModeBasis.whitened(mode.array[..., None])
         for mode in operator.modes
     ]
 

@@ -14,7 +14,7 @@ from .._backend.dense.linalg import eigh, svd
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.scaling import exp2, norm
 from .._operators.factors import Factor
-from .._operators.modes import DenseMode
+from .._operators.modes import Mode
 from .._operators.normal import Normal
 from .._operators.structure import shares_singular_vectors
 from .._problem.equation import Equation
@@ -79,7 +79,7 @@ def _by_modes(reduced: Reduced) -> _Decomposition:
         if (key, mode.rows) not in bases:
             bases[key, mode.rows] = _singular_vectors(mode.dense())
         left, right = bases[key, mode.rows]
-        images = mode.dense().array @ adjoint(right)
+        images = mode.array @ adjoint(right)
         table = mode.place.xp.sum(conj(left) * images, axis=1)
         missed, whole = read(list(map(squared_norm, (images - left * table[:, None, :], images))))
         defect = max(defect, math.sqrt(missed / whole) if whole else 0.0)
@@ -89,7 +89,7 @@ def _by_modes(reduced: Reduced) -> _Decomposition:
     return _Decomposition(lefts, summed_outer(tables), rights, plain.exponent, defect)
 
 
-def _singular_vectors(mode: DenseMode) -> tuple[Array, Array]:
+def _singular_vectors(mode: Mode) -> tuple[Array, Array]:
     """U, and a square Vᴴ."""
     shares = np.sqrt(np.arange(mode.terms) + 1.5) / np.exp2(np.maximum(mode.log_norms, -50))
     mixture = mode.place.put(shares) @ reshape(mode.array, mode.terms, -1)

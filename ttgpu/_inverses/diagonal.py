@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from .._backend.arrays import Array, quotient, real, reshape
 from .._backend.caching import cached
 from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._operators.costs import dense_entries, product_entries
 from .._operators.factors import Factor, along_each
 from .._operators.normal import Normal
 from .._operators.operator import Operator
@@ -68,7 +69,7 @@ def _if_exact(prepared: Prepared) -> Inverse | None:
 def cost_by_modes(operator: Operator, setup: float) -> Cost:
     size, place = bounded(operator.unknowns), operator.place
     solve = seconds(place, 20, 2 * size * sum(operator.columns), 4 * size)
-    held = 8 * size + operator.dense_workspace + 4 * operator.terms * operator.dense_entries
+    held = 8 * size + product_entries(operator) + 4 * operator.terms * dense_entries(operator)
     return Cost(setup, solve, bytes=bounded(held) * place.itemsize)
 
 

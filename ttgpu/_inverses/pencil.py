@@ -101,7 +101,7 @@ def pencils_of(operator: Operator) -> list[Pencil] | None:
 
 
 def pencil_of(mode: Mode, weights: np.ndarray) -> Pencil | None:
-    factors = to_host(mode.dense().array)
+    factors = to_host(mode.array)
     wide = factors.astype(np.result_type(factors, np.float64), copy=False)
     with threads_for(mode.rows**3):
         return _nearest_pencil(wide, weights, mode.place.eps)

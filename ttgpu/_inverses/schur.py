@@ -9,6 +9,7 @@ from .._backend.caching import cached
 from .._backend.dense.contract import summed_outer
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.scaling import norm
+from .._operators.costs import dense_entries
 from .._operators.factors import along_each, dense_product_seconds
 from .._operators.operator import Operator
 from .._transforms.balancing import balanced
@@ -133,7 +134,7 @@ def _cost_from_structure(prepared: Prepared, if_exact: bool) -> Forecast:
 
 def _cost(operator: Operator, *, is_examined: bool) -> Cost:
     """Until they are examined, the modes count as Hermitian, and as equal if their sizes are."""
-    place, size, held = operator.place, bounded(operator.unknowns), operator.dense_entries
+    place, size, held = operator.place, bounded(operator.unknowns), dense_entries(operator)
     setup, solve, seen = 0.0, seconds(place, 10, entries=3 * size), set()
     for mode in operator.modes:
         n, is_diagonalised = mode.columns, not is_examined or mode.is_hermitian

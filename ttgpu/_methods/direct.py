@@ -14,6 +14,7 @@ from .._certify.certificate import Certificate
 from .._certify.condition import quick_estimate
 from .._certify.estimators import ExactEstimator
 from .._inverses.inverse import Factorisation, Inverse
+from .._operators.costs import dense_entries
 from .._problem.problem import Problem
 from .._tensors.forms import stored_entries, transformed
 from .._tensors.rounding import round_by_qr
@@ -120,7 +121,7 @@ class OneTerm:
         setup = 0.0 if is_known else 3 * whitening_seconds(operator) / goal.solves
         size = bounded(stored_entries(problem.rhs.tensor))
         step = seconds(place, 10 * len(operator.modes), size * sum(operator.columns))
-        return Cost(setup, step, 2, (12 * operator.dense_entries + 4 * size) * place.itemsize)
+        return Cost(setup, step, 2, (12 * dense_entries(operator) + 4 * size) * place.itemsize)
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         preconditioner = quick_estimate(problem.prepared).preconditioner
@@ -150,7 +151,7 @@ class OneTerm:
 def _pseudo_inverses(prepared: Prepared) -> list[Array]:
     preconditioner, inverses = quick_estimate(prepared).preconditioner, []
     for mode, change in zip(preconditioner.operator.modes, preconditioner.changes):
-        left, values, right = svd(mode.dense().array[0, ...])
+        left, values, right = svd(mode.array[0, ...])
         rank = max(numerical_rank(values, mode.columns)[0], 1)
         inverse = adjoint(right[:rank, :]) @ adjoint(left[:, :rank] / values[:rank])
         inverses.append(product(inverse, change.left))

@@ -15,6 +15,7 @@ from .._backend.dense.contract import contract
 from .._backend.forecast import Cost, Forecast, seconds
 from .._backend.place import Place
 from .._certify.certificate import Certificate
+from .._operators.costs import dense_entries
 from .._operators.interfaces import advanced, term_blocks
 from .._operators.normal import Normal
 from .._problem.equation import Equation
@@ -57,7 +58,7 @@ class GaussNewton:
         preconditioner, rank = whitened(problem.prepared), _first_rank(problem)
         equation, aim = problem.preconditioned(preconditioner), goal.rtol * problem.rhs.norm
         image = equation.operator.H.apply_train(equation.rhs.cores)
-        grams = [mode.dense().array for mode in Normal(equation.operator).operator.modes]
+        grams = [mode.array for mode in Normal(equation.operator).operator.modes]
         model_at = functools.partial(QuadraticModel, grams, image)
         y, before = round_by_qr([image], Accuracy(0.0, rank)), math.inf
         while True:
@@ -129,7 +130,7 @@ def _step_cost(problem: Problem, rank: int) -> Cost:
     size = sum(a * n * b for a, n, b in zip(ranks, operator.columns, ranks[1:]))
     terms, d = Normal(operator).terms, len(operator.modes)
     products = size**3 / 2 + terms * size * (rank * size + d * rank**4)
-    held = 6 * size**2 + terms * (3 * size * rank**2 + operator.dense_entries)
+    held = 6 * size**2 + terms * (3 * size * rank**2 + dense_entries(operator))
     return Cost(seconds(place, 300 * d, products, 12 * size**2), bytes=held * place.itemsize)
 
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from .._backend.arrays import Matrix, is_out_of_core, is_sparse, matmul
 from .._backend.foreign import pytorch
-from .._backend.foreign.matrices import formed, is_matrix_free
+from .._backend.foreign.matrices import as_operator, formed, is_matrix_free
 from .._backend.low_rank import LowRankUpdate, as_update, update_of
 from .._backend.place import Place
-from .matrix_free import as_operator
 from .terms import Factor, is_matrix, place_of
 
 

@@ -13,13 +13,13 @@ from .._tensors.cores import Cores, ranks_of
 from .._tensors.rounding import round_by_qr
 from .._tensors.truncation import Accuracy
 from .factors import Identity
-from .modes import DenseMode, Mode
+from .modes import Mode
 from .wiring import Terms
 
 
 def compressed(modes: Sequence[Mode]) -> Cores | None:
     """Cores shaped (rank, rows, columns, rank), or None where the plain terms are as cheap."""
-    dense = [mode for mode in modes if isinstance(mode, DenseMode)]
+    dense = [mode for mode in modes if mode.is_stacked]
     terms = modes[0].terms
     if len(dense) < max(len(modes), 2) or terms < 3:
         return None
@@ -47,13 +47,13 @@ def by_identities(modes: Sequence[Mode], most_rank: int) -> Cores | None:
             number = terms if isinstance(factor, Identity) else mode.kinds.index(factor)
             mixture[before.index(left), after.index(right), number] += scale
         weights = place.put(mixture.reshape(-1, terms + 1))
-        blocks = weights[:, :terms] @ reshape(mode.dense().array, terms, -1)
+        blocks = weights[:, :terms] @ reshape(mode.array, terms, -1)
         blocks += weights[:, terms:] * reshape(place.eye(mode.rows), -1)
         cores.append(permute(reshape(blocks, *mixture.shape[:2], mode.rows, -1), 0, 2, 3, 1))
     return cores
 
 
-def _by_rounding(modes: list[DenseMode]) -> Cores:
+def _by_rounding(modes: list[Mode]) -> Cores:
     """Each term is a rank-one train of the coordinates of its factors."""
     terms = modes[0].terms
     bases, coordinates = zip(*(qr(reshape(mode.array, terms, -1).mT) for mode in modes))
@@ -65,7 +65,7 @@ def _by_rounding(modes: list[DenseMode]) -> Cores:
     ]
 
 
-def _span(mode: DenseMode) -> int:
+def _span(mode: Mode) -> int:
     """How many of the factors are independent, at least."""
     vectors = reshape(mode.array, mode.terms, -1)
     vectors = vectors if mode.terms <= vectors.shape[1] else vectors.mT

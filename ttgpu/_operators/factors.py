@@ -6,10 +6,23 @@ from collections.abc import Sequence
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Array, Matrix, blocks, densified, is_sparse, reshape, to_host
+from .._backend.arrays import (
+    Array,
+    Matrix,
+    blocks,
+    concat,
+    densified,
+    is_sparse,
+    namespace,
+    reshape,
+    stack,
+    to_host,
+)
 from .._backend.caching import cached_property
 from .._backend.dense.contract import fold, mode_product, unfold
 from .._backend.forecast import seconds
+from .._backend.foreign.matrices import is_matrix_free
+from .._backend.low_rank import LowRankUpdate
 from .._backend.place import Place
 from .strips import HEIGHT, Strips, strip_seconds
 
@@ -198,3 +211,46 @@ def factor_of(matrix: Matrix, place: Place, nonzeros: int, diagonal: np.ndarray)
         factor = Diagonal(matrix, place, nonzeros)
     factor.diagonal = diagonal
     return factor
+
+
+def kinds_of(factors: list[Matrix] | Array, place: Place) -> list[Factor]:
+    """Of the factors of one mode, in a list or in one dense array."""
+    if not isinstance(factors, list):
+        return _dense_kinds(factors, _summary(factors), place)
+    if isinstance(factors[0], LowRankUpdate):
+        return [Updated(a, place, a.A.nnz + a.U.size + a.V.size) for a in factors]
+    if is_matrix_free(factors[0]):
+        return [MatrixFree(a, place, math.prod(a.shape)) for a in factors]
+    if not is_sparse(factors[0]):
+        return _dense_kinds(factors, stack(list(map(_summary, factors))), place)
+    return [
+        factor_of(factor, place, int(np.count_nonzero(a.data)), a.diagonal())
+        for factor, a in zip(factors, map(to_host, factors))
+    ]
+
+
+def _summary(factors: Array) -> Array:
+    """The count of entries that are not zero in each row, then the diagonal: one read."""
+    xp = namespace(factors)
+    counts = xp.sum(xp.astype(factors != 0, factors.dtype), axis=-1)
+    return concat([counts, xp.linalg.diagonal(factors)], axis=-1)
+
+
+def _dense_kinds(factors: list[Array] | Array, summaries: Array, place: Place) -> list[Factor]:
+    def factor(i: int) -> Array:
+        return factors[i] if isinstance(factors, list) else factors[i, ...]
+
+    on_host, (rows, columns) = to_host(summaries), factor(0).shape
+    counts, diagonals = on_host[:, :rows].real.sum(1, float), on_host[:, rows:]
+    are_plain = (counts == rows) & (diagonals == diagonals[:, :1]).all(axis=1)
+    are_plain &= (diagonals[:, 0] != 0) & (rows == columns)
+    # A long chain has thousands of identities, and equal ones share an object.
+    keys = [
+        (scale,) if is_plain else i
+        for i, (is_plain, scale) in enumerate(zip(are_plain.tolist(), diagonals[:, 0].tolist()))
+    ]
+    found = {
+        key: factor_of(factor(i), place, counts[i].item(), diagonals[i])
+        for key, i in dict(zip(keys, range(len(keys)))).items()
+    }
+    return [found[key] for key in keys]

@@ -13,7 +13,6 @@ from .._backend.scaling import log_norms
 from .._tensors.arguments import as_number
 from . import algebra
 from .linear import Linear, cached_with, joint_sizes, sized
-from .matrix_free import FreeMode, UpdatedMode
 from .modes import Mode
 from .operator import Operator
 from .terms import Factor, Terms, checked_terms, is_matrix, with_identities, without_identities
@@ -147,10 +146,10 @@ class KroneckerSum(Linear):
                 else factors
             )
             if implicit and all(isinstance(factor, LowRankUpdate) for factor in implicit):
-                modes.append(UpdatedMode([as_update(a, place.precision) for a in factors], place))
+                modes.append(Mode([as_update(a, place.precision) for a in factors], place))
             elif implicit:
                 on_host = [for_vectors(a) if is_matrix_free(a) else a for a in factors]
-                modes.append(FreeMode(on_host, place))
+                modes.append(Mode(on_host, place))
             else:
                 modes.append(Mode(_of_one_kind([moved[id(factor)] for factor in factors])))
                 modes[-1].log_norms = [sizes[id(factor)] for factor in factors]

@@ -17,6 +17,7 @@ from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.sums import assembled
 from .._tensors.train import TensorTrain
 from .compression import by_identities
+from .costs import product_entries
 from .modes import Mode
 from .operator import Operator
 from .train_operator import flat_cores, operator_of
@@ -236,6 +237,6 @@ def image_of(linear: Linear, tensor: Tensor, place: Place) -> Tensor:
             return assembled(
                 (operator if has_graph else _merged(linear, place)).apply_train(tensor)
             )
-        place.require(operator.dense_workspace, "The dense product", "Pass x as a TensorTrain")
+        place.require(product_entries(operator), "The dense product", "Pass x as a TensorTrain")
         apply = operator.apply_by_modes if has_graph else operator.apply_dense
         return reshape(apply(reshape(tensor, 1, -1)), *operator.rows)

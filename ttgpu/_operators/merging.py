@@ -2,43 +2,38 @@
 
 import math
 
-from .._backend.arrays import Array, permute, reshape
+from .._backend.arrays import permute, reshape
 from .._backend.caching import cached_property
 from .._backend.dense.contract import unfold
 from .._tensors.cores import Cores, absorb_right, contracted
+from .._tensors.sums import Stack
 from .._tensors.truncation import Accuracy, decomposed
-from .modes import Mode
 from .operator import Operator
 
 
-class _MergedMode(Mode):
-    """The Kronecker products of several modes' factors, applied without being formed."""
+class Merged:
+    """The Kronecker products of the later modes' factors are applied without being formed."""
 
-    def __init__(self, parts: list[Mode]) -> None:
-        self._parts, self.is_large = parts, False
-        self.terms = parts[0].terms
-        self.rows = math.prod(part.rows for part in parts)
-        self.columns = math.prod(part.columns for part in parts)
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self.place, self.rank = operator, operator.place, operator.terms
+        self._rows = math.prod(operator.rows[1:])
 
     @cached_property
-    def H(self) -> "_MergedMode":
-        return _MergedMode([part.H for part in self._parts])
+    def H(self) -> "Merged":
+        return Merged(self._operator.H)
 
-    def times(self, fibres: Array) -> Array:
-        before, _, after = fibres.shape
-        self._parts[0].place.require(
-            2 * self.terms * before * max(self.rows, self.columns) * after,
+    def apply_train(self, cores: Cores) -> Stack:
+        (first, *others), (before, columns, after) = self._operator.modes, cores[1].shape
+        self.place.require(
+            2 * self.rank * before * max(self._rows, columns) * after,
             "A factor of a matrix iterate",
             "Use format='tt'",
         )
-        operand = unfold(fibres)[None, ...]
-        for part in self._parts:
-            operand = part.rotate(reshape(operand, operand.shape[0], part.columns, -1))
-        return permute(reshape(operand, self.terms, before, after, self.rows), 0, 1, 3, 2)
-
-
-def merged_operator(operator: Operator) -> Operator:
-    return Operator([operator.modes[0], _MergedMode(operator.modes[1:])])
+        operand = unfold(cores[1])[None, ...]
+        for mode in others:
+            operand = mode.rotate(reshape(operand, operand.shape[0], mode.columns, -1))
+        rest = permute(reshape(operand, self.rank, before, after, self._rows), 0, 1, 3, 2)
+        return [first.times(cores[0]), rest]
 
 
 def merged_cores(cores: Cores) -> Cores:

@@ -1,6 +1,6 @@
 """The factors of one mode, for all terms."""
 
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,6 @@ from .._backend.arrays import (
     Matrix,
     acts_as_hermitian,
     adjoint,
-    blocks,
-    concat,
     conj,
     contiguous,
     copied,
@@ -21,7 +19,6 @@ from .._backend.arrays import (
     matmul,
     permute,
     reshape,
-    sparse_module,
     sparse_product,
     squares,
     stack,
@@ -30,40 +27,60 @@ from .._backend.arrays import (
 from .._backend.caching import cached_property
 from .._backend.dense.contract import contract, mode_product, unfold
 from .._backend.dense.linalg import trace
+from .._backend.foreign.matrices import as_operator, entries_by_products
+from .._backend.low_rank import LowRankUpdate
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import headroom, log_norms, shifted
 from .distinct import Distinct
-from .factors import Diagonal, Factor, Identity, factor_of
+from .factors import Diagonal, Factor, Identity, kinds_of
 
-_BLOCK_ENTRIES = 2**19  # for a CPU's cache
-_BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
+_PROBES = 8
 PROBE_ROUNDOFF = 1e3  # times eps, in products with random vectors
 
 
 class Mode:
-    """Factors kept as they came: all sparse, or all dense and perhaps too tall to copy."""
+    """The factors are one dense (terms, rows, columns) array, so that each product is one batched
+    call. Or they are a list: all sparse, all dense and perhaps too tall to copy, or all known by
+    their products alone. Those run on the host, and their norms and traces are estimated from
+    random probes, which steer a solve and enter no residual.
+    """
 
-    is_free = False  # of any array that holds the entries
-    is_opaque = False  # known by nothing but its products
+    def __init__(self, factors: list[Matrix] | Array, place: Place | None = None) -> None:
+        """Only factors that are known by their products need the `place` of their operands."""
+        self.is_stacked = not isinstance(factors, list)
+        self.is_free = not self.is_stacked and any(map(_has_no_array, factors))
+        # A sparse matrix with an update of low rank has no array either, but can be solved with.
+        self.is_opaque = self.is_free and not all(isinstance(a, LowRankUpdate) for a in factors)
+        self._held: Any = list(map(as_operator, factors)) if self.is_opaque else factors
+        shape = (len(factors), *factors[0].shape) if isinstance(factors, list) else factors.shape
+        self.terms, self.rows, self.columns = map(int, shape)
+        self.cache: dict[object, Any] = {}
+        if place is not None:
+            self.place = place
 
-    def __init__(self, factors: list[Matrix]) -> None:
-        self.factors = factors
-        self.terms = len(factors)
-        self.rows, self.columns = map(int, factors[0].shape)
+    @cached_property
+    def factors(self) -> list[Matrix]:
+        return [self._held[i, ...] for i in range(self.terms)] if self.is_stacked else self._held
+
+    @property
+    def array(self) -> Array:
+        """Dense, and shaped (terms, rows, columns)."""
+        return self.dense()._held
 
     @cached_property
     def place(self) -> Place:
-        return Place.of(self.factors[0])
+        return Place.of(self._held if self.is_stacked else self._held[0])
 
     @property
     def is_sparse(self) -> bool:
-        return is_sparse(self.factors[0])
+        return not self.is_stacked and is_sparse(self._held[0])
 
     @cached_property
     def is_large(self) -> bool:
         """Whether the factors are sparse, and their size makes it pay to keep them so."""
-        return self.is_sparse and self.columns > LARGE_SPARSE
+        is_updated = self.is_free and not self.is_opaque
+        return is_updated or (self.is_sparse and self.columns > LARGE_SPARSE)
 
     @property
     def stays_as_it_is(self) -> bool:
@@ -73,34 +90,7 @@ class Mode:
     @cached_property
     def kinds(self) -> list[Factor]:
         """Each factor as the simplest kind that holds it."""
-        if not self.is_sparse:
-            return self._dense_kinds(stack([self._summary(a) for a in self.factors]))
-        return [
-            factor_of(factor, self.place, int(np.count_nonzero(a.data)), a.diagonal())
-            for factor, a in zip(self.factors, map(to_host, self.factors))
-        ]
-
-    def _summary(self, factors: Array) -> Array:
-        """The count of entries that are not zero in each row, then the diagonal: one read."""
-        xp = self.place.xp
-        counts = xp.sum(xp.astype(factors != 0, factors.dtype), axis=-1)
-        return concat([counts, xp.linalg.diagonal(factors)], axis=-1)
-
-    def _dense_kinds(self, summaries: Array) -> list[Factor]:
-        on_host = to_host(summaries)
-        counts, diagonals = on_host[:, : self.rows].real.sum(1, float), on_host[:, self.rows :]
-        are_plain = (counts == self.rows) & (diagonals == diagonals[:, :1]).all(axis=1)
-        are_plain &= (diagonals[:, 0] != 0) & (self.rows == self.columns)
-        # A long chain has thousands of identities, and equal ones share an object.
-        keys = [
-            (scale,) if is_plain else i
-            for i, (is_plain, scale) in enumerate(zip(are_plain.tolist(), diagonals[:, 0].tolist()))
-        ]
-        found = {
-            key: factor_of(self.factors[i], self.place, counts[i].item(), diagonals[i])
-            for key, i in dict(zip(keys, range(self.terms))).items()
-        }
-        return [found[key] for key in keys]
+        return kinds_of(self._held, self.place)
 
     @property
     def identity_scales(self) -> list[complex]:
@@ -154,7 +144,11 @@ class Mode:
 
     @property
     def entries(self) -> int:
-        """The numbers stored."""
+        """The numbers stored, or as many as a fast transform would touch."""
+        if self.is_opaque:
+            return self.terms * (size := max(self.rows, self.columns)) * size.bit_length()
+        if self.is_free:
+            return sum(int(kind.nonzeros) for kind in self.kinds)
         if self.is_sparse:
             return sum(a.nnz if is_sparse(a) else self.rows * self.columns for a in self.factors)
         return self.terms * self.rows * self.columns
@@ -169,36 +163,46 @@ class Mode:
 
     @cached_property
     def H(self) -> "Mode":
-        return Mode([adjoint(factor) for factor in self.factors])
+        held = adjoint(self._held) if self.is_stacked else list(map(adjoint, self._held))
+        return Mode(held, self.place)
 
     @cached_property
     def log_norms(self) -> list[float]:
+        if self.is_free:
+            return log_norms(list(self._probed), ["A LinearOperator's product"] * self.terms)
         return log_norms(self.factors)
 
-    def dense(self) -> "DenseMode":
-        return self._dense
+    @cached_property
+    def _probed(self) -> np.ndarray:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.columns, _PROBES))
+        return np.stack([factor @ signs for factor in self.factors]) / math.sqrt(_PROBES)
+
+    def dense(self) -> "Mode":
+        return self if self.is_stacked else self._dense
 
     @cached_property
-    def _dense(self) -> "DenseMode":
-        self.place.require(
-            2 * self.terms * self.rows * self.columns,
-            f"A dense copy of the {self.rows} x {self.columns} factors of one mode",
-            "Use method='lsqr' without a preconditioner, which keeps them sparse",
-        )
-        dense = DenseMode(stack([densified(factor) for factor in self.factors]))
+    def _dense(self) -> "Mode":
+        entries, shape = self.terms * self.rows * self.columns, f"{self.rows} x {self.columns}"
+        if self.is_free:
+            remedy = "Use method='auto' or 'lsqr', which need only its products"
+            self.place.require(3 * entries, f"A dense copy of a {shape} LinearOperator", remedy)
+            return Mode(stack([self.place.put(entries_by_products(a)) for a in self.factors]))
+        remedy = "Use method='lsqr' without a preconditioner, which keeps them sparse"
+        self.place.require(2 * entries, f"A dense copy of the {shape} factors of one mode", remedy)
+        dense = Mode(stack([densified(factor) for factor in self.factors]))
         dense.log_norms = self.log_norms
         return dense
 
     def moved(self, place: Place) -> "Mode":
         if place == self.place:
             return self
-        mode = packed([place.put(factor) for factor in self.factors])
+        mode = packed([a if self.is_free else place.put(a) for a in self.factors], place)
         mode.log_norms = self.log_norms
         return mode
 
-    def in_basis(self, upper: Array) -> "DenseMode":
+    def in_basis(self, upper: Array) -> "Mode":
         """The factors that stand side by side in the R of this mode. Their norms are the same."""
-        reduced = DenseMode(permute(reshape(upper, upper.shape[0], self.terms, -1), 1, 0, 2))
+        reduced = Mode(permute(reshape(upper, upper.shape[0], self.terms, -1), 1, 0, 2))
         reduced.log_norms = self.log_norms
         return reduced
 
@@ -209,16 +213,17 @@ class Mode:
         return mode
 
     def _shifted(self, exponents: list[int]) -> "Mode":
+        pairs = zip(self.factors, exponents)
+        if self.is_free:
+            return Mode([a * 2.0**k for a, k in pairs], self.place)
         if self.is_sparse or max(map(abs, exponents)) > headroom(self.factors[0]):
-            return packed(
-                [shifted(a, k) if k else copied(a) for a, k in zip(self.factors, exponents)]
-            )
-        return DenseMode(self._scaled_stack(self.place.put(np.exp2(np.array(exponents, float)))))
-
-    def _scaled_stack(self, scales: Array) -> Array:
+            return packed([shifted(a, k) if k else copied(a) for a, k in pairs])
+        scales = self.place.put(np.exp2(np.array(exponents, float)))[:, None, None]
+        if self.is_stacked:
+            return Mode(self._contiguous * scales)
         array = self.place.xp.stack(self.factors)
-        array *= scales[:, None, None]  # In place: fresh memory costs more than the product.
-        return array
+        array *= scales  # In place: fresh memory costs more than the product.
+        return Mode(array)
 
     def between(self, left: Matrix | None, right: Matrix | None) -> "Mode":
         """left @ A @ right for each factor A. None is the identity, and a vector is diagonal."""
@@ -228,39 +233,52 @@ class Mode:
             rows, columns = (1 if side is None else to_host(side) for side in (left, right))
             scaled = (to_host(a).multiply(np.reshape(rows, (-1, 1))) for a in self.factors)
             return packed([self.place.put(a.multiply(columns)) for a in scaled])
-        factors = self.dense().array
+        factors = self.array
         if right is not None and right.ndim == 1:
             factors = factors * right
         elif right is not None:
             factors = reshape(reshape(factors, -1, self.columns) @ right, self.terms, self.rows, -1)
         if left is not None:
             factors = factors * left[:, None] if left.ndim == 1 else matmul(left, factors)
-        return DenseMode(factors)
+        return Mode(factors)
 
     def after(self, rows: Any) -> "Mode":
-        """Sparse factors, each times a SciPy sparse matrix from the left."""
+        """Factors that are not dense, each times a SciPy sparse matrix from the left."""
+        if self.is_free:
+            left = scipy.sparse.linalg.aslinearoperator(rows)
+            return Mode([left @ as_operator(factor) for factor in self.factors], self.place)
         return packed([self.place.put(rows @ to_host(factor)) for factor in self.factors])
 
     def part(self, terms: slice, rows: slice) -> "Mode":
+        if self.is_stacked:
+            return Mode(self._held[terms, rows, :])
+        if self.is_free:
+            selection = scipy.sparse.eye_array(self.rows, dtype=np.int8, format="csr")[rows]
+            return Mode(self.factors[terms], self.place).after(selection)
         return Mode([factor[rows, :] for factor in self.factors[terms]])
 
     def traces(self) -> Array:
         """tr(A⁽ⁱ⁾ᴴA⁽ᵏ⁾) for all pairs of terms."""
+        if self.is_free:
+            vectors = self._probed.reshape(self.terms, -1)
+            return self.place.put(vectors.conj() @ vectors.T)
         if self.is_large:
             return reshape(self.place.xp.sum(self.column_products(), axis=1), self.terms, -1)
-        vectors = reshape(self.dense().array, self.terms, -1)
+        vectors = reshape(self.array, self.terms, -1)
         return conj(vectors) @ vectors.mT
 
     def means(self) -> Array:
         """The mean of the diagonal of each factor."""
         if self.is_large:
             return self.place.xp.mean(stack([a.diagonal() for a in self.factors]), axis=1)
-        return trace(self.dense().array) / self.rows
+        return trace(self.array) / self.rows
 
     def column_products(self) -> Array:
         """The diagonals of the blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾: (terms², columns)."""
+        if self.is_free:
+            return reshape(self.traces(), -1, 1) * self.place.ones(self.columns) / self.columns
         if not self.is_large:
-            columns = contiguous(permute(self.dense().array, 2, 0, 1))  # for BLAS
+            columns = contiguous(permute(self.array, 2, 0, 1))  # for BLAS
             return reshape(matmul(conj(columns), columns.mT), self.columns, -1).mT
         ones = self.place.ones(self.rows)
         return stack([conj(a).multiply(b).T @ ones for a in self.factors for b in self.factors])
@@ -269,137 +287,79 @@ class Mode:
         """The squared norm of each column of each factor: (terms, columns)."""
         if self.is_sparse:
             return self.place.put(np.stack([_squared(a).sum(axis=0) for a in self.factors]))
-        return self.place.xp.vecdot(self.dense().array, self.dense().array, axis=-2)
+        return self.place.xp.vecdot(self.array, self.array, axis=-2)
 
     def filled_columns(self) -> np.ndarray:
         """Whether each column of each factor has an entry that is not zero, on the host."""
         if self.is_sparse:
             return np.stack([np.ravel((to_host(a) != 0).sum(axis=0)) > 0 for a in self.factors])
-        return to_host(self.place.xp.any(self.dense().array != 0, axis=1))
+        return to_host(self.place.xp.any(self.array != 0, axis=1))
 
     def squared(self) -> "Mode":
         """With the squared modulus of each entry."""
         if self.is_sparse:
             return packed([self.place.put(_squared(factor)) for factor in self.factors])
-        return DenseMode(self.place.put(squares(self.dense().array)))
+        return Mode(self.place.put(squares(self.array)))
 
     def pattern(self) -> "Mode":
         """With a one for each entry that is not zero."""
         if self.is_sparse:
             return packed([self.place.put(to_host(factor) != 0) for factor in self.factors])
-        return DenseMode(self.place.put(self.dense().array != 0))
+        return Mode(self.place.put(self.array != 0))
 
     def times(self, fibres: Array) -> Array:
         """Each factor applied to the middle index of (a, columns, b): (terms, a, rows, b)."""
-        return stack([mode_product(factor, fibres) for factor in self.factors])
-
-    def rotate(self, operand: Array) -> Array:
-        """(1 or terms, columns, rest) to (terms, rest, rows): the mode's index moves last."""
-        parts = [operand[i % operand.shape[0], ...] for i in range(self.terms)]
-        return stack([matmul(factor, part).mT for factor, part in zip(self.factors, parts)])
-
-    def rotate_and_sum(self, operand: Array) -> Array:
-        return self.place.xp.sum(self.rotate(operand), axis=0)
-
-    def gram(self) -> "Mode":
-        """The blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾, with i the slower index."""
-        return packed([sparse_product(a, b) for a in self.H.factors for b in self.factors])
-
-    @property
-    def block_rows(self) -> int:
-        width = self.terms * self.columns
-        entries = _BLOCK_ENTRIES_ON_GPU if self.place.is_gpu else _BLOCK_ENTRIES
-        return max(entries // width, 4 * width)
-
-    def row_slices(self, step: int) -> list[slice]:
-        return blocks(self.rows, step)
-
-    def row_blocks(self, step: int) -> Iterator[tuple[slice, Matrix]]:
-        """[A⁽¹⁾ … A⁽ℓ⁾], `step` rows at a time. Sparse factors give sparse blocks."""
-        for rows in self.row_slices(step):
-            if step >= self.rows and (self.is_sparse or step <= self.block_rows):
-                yield rows, self._side_by_side
-            elif self.is_sparse:
-                yield rows, self._by_rows[rows]
-            else:
-                yield rows, concat([factor[rows, :] for factor in self.factors], axis=1)
-
-    @cached_property
-    def _side_by_side(self) -> Matrix:
-        if self.is_sparse:
-            return sparse_module(self.factors[0]).hstack(
-                self.factors, format=self.factors[0].format
-            )
-        return concat(self.factors, axis=1)
-
-    @cached_property
-    def _by_rows(self) -> Matrix:
-        return self._side_by_side.tocsr()
-
-
-class DenseMode(Mode):
-    """Factors in one (terms, rows, columns) array, so that each product is one batched call."""
-
-    def __init__(self, array: Array) -> None:
-        self.array = array
-        self.terms, self.rows, self.columns = map(int, array.shape)
-
-    @cached_property
-    def factors(self) -> list[Matrix]:
-        return [self.array[i, ...] for i in range(self.terms)]
-
-    @cached_property
-    def H(self) -> "DenseMode":
-        return DenseMode(adjoint(self.array))
-
-    @cached_property
-    def kinds(self) -> list[Factor]:
-        return self._dense_kinds(self._summary(self.array))
-
-    def dense(self) -> "DenseMode":
-        return self
-
-    def _scaled_stack(self, scales: Array) -> Array:
-        return self._contiguous * scales[:, None, None]
-
-    def part(self, terms: slice, rows: slice) -> "DenseMode":
-        return DenseMode(self.array[terms, rows, :])
-
-    def times(self, fibres: Array) -> Array:
+        if self.is_free:
+            return stack([kind.along(fibres) for kind in self.kinds])
+        if not self.is_stacked:
+            return stack([mode_product(factor, fibres) for factor in self.factors])
         if self.place.is_cuda:  # One strided product, and a view of it.
             product = matmul(reshape(self._contiguous, -1, self.columns), fibres)
             return permute(reshape(product, fibres.shape[0], self.terms, self.rows, -1), 1, 0, 2, 3)
         if fibres.shape[2] >= 8:
             return self._contiguous[:, None, :, :] @ fibres
-        return contract("tnm,amb->tanb", self.array, fibres)
+        return contract("tnm,amb->tanb", self._held, fibres)
 
     def rotate(self, operand: Array) -> Array:
-        return matmul(operand.mT, reshape(self._above_each_other, self.terms, self.columns, -1))
+        """(1 or terms, columns, rest) to (terms, rest, rows): the mode's index moves last."""
+        if self.is_stacked:
+            return matmul(operand.mT, reshape(self._above_each_other, self.terms, self.columns, -1))
+        parts = [operand[i % operand.shape[0], ...] for i in range(self.terms)]
+        if self.is_free:
+            return stack([k.along(p[None, ...])[0, ...].mT for k, p in zip(self.kinds, parts)])
+        return stack([matmul(factor, part).mT for factor, part in zip(self.factors, parts)])
 
     def rotate_and_sum(self, operand: Array) -> Array:
-        if operand.shape[0] != self.terms:
-            return super().rotate_and_sum(operand)
+        if not self.is_stacked or operand.shape[0] != self.terms:
+            return self.place.xp.sum(self.rotate(operand), axis=0)
         return reshape(operand, self.terms * self.columns, -1).mT @ self._above_each_other
 
-    def gram(self) -> "DenseMode":
-        beside, m = unfold(self.array), self.columns
-        blocks = permute(
-            reshape(adjoint(beside) @ beside, self.terms, m, self.terms, m), 0, 2, 1, 3
-        )
-        return DenseMode(reshape(blocks, -1, m, m))
+    def gram(self) -> "Mode":
+        """The blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾, with i the slower index."""
+        if not self.is_stacked:
+            own = list(map(as_operator, self.factors)) if self.is_free else self.factors
+            return packed([sparse_product(adjoint(a), b) for a in own for b in own], self.place)
+        beside, m = unfold(self._held), self.columns
+        blocks = reshape(adjoint(beside) @ beside, self.terms, m, self.terms, m)
+        return Mode(reshape(permute(blocks, 0, 2, 1, 3), -1, m, m))
 
     @cached_property
     def _contiguous(self) -> Array:
-        return contiguous(self.array)
+        return contiguous(self._held)
 
     @cached_property
     def _above_each_other(self) -> Array:
-        return reshape(self.array.mT, -1, self.rows)
+        return reshape(self._held.mT, -1, self.rows)
 
 
-def packed(factors: list[Matrix]) -> Mode:
+def packed(factors: list[Matrix], place: Place | None = None) -> Mode:
     """Factors that are the solver's own, in the fastest form for their kind."""
-    return Mode(factors) if is_sparse(factors[0]) else DenseMode(stack(factors))
+    is_dense = not (is_sparse(factors[0]) or any(map(_has_no_array, factors)))
+    return Mode(stack(factors) if is_dense else factors, place)
+
+
+def _has_no_array(factor: Matrix) -> bool:
+    return hasattr(factor, "matvec")
 
 
 def _squared(sparse: Matrix) -> Any:

@@ -11,9 +11,9 @@ from .._backend.caching import cached
 from .._backend.dense.contract import contract, summed_outer
 from .._backend.forecast import seconds
 from .._tensors.cores import flattened
-from .matrix_free import FreeMode
-from .modes import DenseMode, Mode, packed
-from .operator import Operator, mode_by_mode_work
+from .costs import product_work
+from .modes import Mode, packed
+from .operator import Operator
 from .train_operator import TrainOperator
 from .wiring import Bonds
 
@@ -62,7 +62,7 @@ class Normal:
     def work_by_factors(self) -> int:
         """The multiplications of L and then Lᴴ, for one row."""
         return sum(
-            part.dense_work + mode_by_mode_work(part.modes, part.columns, part.rows)
+            product_work(part) + product_work(part, of_adjoint=True)
             for part in self._of.unweighted.parts
         )
 
@@ -85,7 +85,7 @@ class Normal:
         """Of `apply`, for one row."""
         operator, d = self._of, len(self._of.modes)
         if not self.is_by_blocks:
-            return 2 * operator.product_seconds
+            return 2 * operator.product.seconds
         passes = self.terms * d * operator.unknowns
         return seconds(operator.place, 3 * d, self.work_by_blocks, passes)
 
@@ -108,8 +108,8 @@ def _of_blocks(operator: Operator) -> Operator:
     if operator.is_sum:
         grams = ([mode.gram() for mode in part.modes] for part in operator.parts)
         return Operator([_together(modes) for modes in zip(*grams)])
-    blocks = (_by_bonds(operator, m.gram().dense().array, j) for j, m in enumerate(operator.modes))
-    modes = [DenseMode(reshape(own, -1, *own.shape[2:])) for own in blocks]
+    blocks = (_by_bonds(operator, m.gram().array, j) for j, m in enumerate(operator.modes))
+    modes = [Mode(reshape(own, -1, *own.shape[2:])) for own in blocks]
     return TrainOperator(modes, [rank**2 for rank in _bonds(operator).ranks])
 
 
@@ -128,4 +128,4 @@ def _together(modes: Sequence[Mode]) -> Mode:
     if len(modes) == 1:
         return modes[0]
     factors = [factor for mode in modes for factor in mode.factors]
-    return FreeMode(factors, modes[0].place) if modes[0].is_free else packed(factors)
+    return packed(factors, modes[0].place)

@@ -12,6 +12,7 @@ from .._backend.caching import cached_property
 from .._backend.forecast import seconds
 from .modes import Mode
 from .operator import Adjoint, Operator
+from .products import Product
 
 
 class Stacked(Operator):
@@ -40,12 +41,13 @@ class Stacked(Operator):
     def H(self) -> Operator:
         return _SideBySide(self)
 
-    def apply_dense(self, batch: Array) -> Array:
-        return concat([part.apply_dense(batch) for part in self.parts], axis=1)
-
-    @property
-    def product_seconds(self) -> float:
-        return sum(part.product_seconds for part in self.parts)
+    @cached_property
+    def product(self) -> Product:
+        parts = [part.product for part in self.parts]
+        return Product(
+            lambda batch: concat([part.apply(batch) for part in parts], axis=1),
+            sum(part.seconds for part in parts),
+        )
 
 
 class _SideBySide(Adjoint):
@@ -53,10 +55,14 @@ class _SideBySide(Adjoint):
         super().__init__(original)
         self._parts = [part.H for part in original.parts]
 
-    def apply_dense(self, batch: Array) -> Array:
+    @cached_property
+    def product(self) -> Product:
         edges = [0, *itertools.accumulate(math.prod(part.columns) for part in self._parts)]
-        images = (p.apply_dense(batch[:, a:b]) for p, a, b in zip(self._parts, edges, edges[1:]))
-        return total(images)
+        parts = [(p.product, slice(a, b)) for p, a, b in zip(self._parts, edges, edges[1:])]
+        return Product(
+            lambda batch: total(part.apply(batch[:, own]) for part, own in parts),
+            sum(part.seconds for part, _ in parts),
+        )
 
 
 class Weighted(Operator):
@@ -81,8 +87,11 @@ class Weighted(Operator):
     def H(self) -> Operator:
         return _Adjoint(self._plain.H, self._roots)
 
-    def apply_dense(self, batch: Array) -> Array:
-        return self._plain.apply_dense(batch) * self._roots
+    @cached_property
+    def product(self) -> Product:
+        plain, roots = self._plain.product, self._roots
+        weighing = seconds(self.place, 1, entries=roots.shape[1])
+        return Product(lambda batch: plain.apply(batch) * roots, plain.seconds + weighing)
 
     @property
     def heaviest(self) -> list[int]:
@@ -96,10 +105,6 @@ class Weighted(Operator):
     def unweighted(self) -> Operator:
         return self._plain
 
-    @property
-    def product_seconds(self) -> float:
-        return self._plain.product_seconds + seconds(self.place, 1, entries=self.equations)
-
     def transposed_matrix(self) -> Array:
         return self._plain.transposed_matrix() * self._roots
 
@@ -110,5 +115,8 @@ class Weighted(Operator):
 
 
 class _Adjoint(Weighted):
-    def apply_dense(self, batch: Array) -> Array:
-        return self._plain.apply_dense(batch * self._roots)
+    @cached_property
+    def product(self) -> Product:
+        plain, roots = self._plain.product, self._roots
+        weighing = seconds(self.place, 1, entries=roots.shape[1])
+        return Product(lambda batch: plain.apply(batch * roots), plain.seconds + weighing)

@@ -3,32 +3,25 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._backend.arrays import Array, conj, contiguous, matmul, permute, read, real, reshape
 from .._backend.caching import cached_property
 from .._backend.dense.contract import contract, kronecker
-from .._backend.forecast import bounded, seconds
 from .._backend.place import Place
 from .._backend.scaling import exp2, whole_steps
-from .._backend.threads import parallel_sum
 from .._tensors.cores import Cores, left_orthogonalised, ranks_of
 from .._tensors.sums import Stack, norm_of_stack
 from .._tensors.tucker import Tucker
 from . import assembly
 from .compression import compressed
-from .factors import Factor, Identity, along_each, dense_product_seconds
-from .modes import DenseMode, Mode
+from .modes import Mode
+from .products import Product, by_modes, cheapest_product
 from .wiring import Link, Terms
 
 _LARGEST_IMAGE = 64  # rank, up to which the cores of an image are formed to take its norm
-
-
-class _Way(NamedTuple):
-    seconds: float
-    by_factors: bool
 
 
 class Operator:
@@ -61,11 +54,6 @@ class Operator:
     @property
     def unweighted(self) -> "Operator":
         return self
-
-    @property
-    def dense_entries(self) -> int:
-        """Of one term, with dense factors."""
-        return sum(mode.rows * mode.columns for mode in self.modes)
 
     @property
     def has_large_mode(self) -> bool:
@@ -164,65 +152,15 @@ class Operator:
 
     def apply_dense(self, batch: Array) -> Array:
         """L on each row of a (batch, Π columns) array."""
-        return self._apply_by_factors(batch) if self._way.by_factors else self.apply_by_modes(batch)
-
-    @property
-    def product_seconds(self) -> float:
-        """Of `apply_dense`, for one row."""
-        return self._way.seconds
+        return self.product.apply(batch)
 
     @cached_property
-    def _way(self) -> "_Way":
-        """Factor by factor skips the identities and holds one term at a time. Mode by mode takes
-        far fewer calls, so a small operator is not even examined."""
-        place, d = self.place, len(self.modes)
-        fibres = [bounded(math.prod(self.rows[:k] + self.columns[k + 1 :])) for k in range(d)]
-        by_modes = sum(
-            dense_product_seconds(place, mode.rows, mode.columns, self.terms * count)
-            for mode, count in zip(self.modes, fibres)
-        ) + seconds(place, entries=self.terms * self.dense_entries / 2)
-        if not all(isinstance(mode, DenseMode) for mode in self.modes):
-            by_modes = math.inf
-        elif by_modes < seconds(place, (20 + 4 * self.terms) * d):
-            return _Way(by_modes, by_factors=False)
-        by_factors = self.terms * seconds(place, 2, entries=2 * self.equations) + sum(
-            kind.seconds(count) for mode, count in zip(self.modes, fibres) for kind in mode.kinds
-        )
-        is_faster = by_modes < by_factors
-        if is_faster and place.has_room(self.terms * self.dense_workspace * place.itemsize):
-            return _Way(by_modes, by_factors=False)
-        return _Way(by_factors, by_factors=True)
-
-    def _apply_by_factors(self, batch: Array) -> Array:
-        def image_of(term: Sequence[Factor]) -> Array:
-            image, scale = along_each(term, batch), math.prod(factor.scale for factor in term)
-            is_new = is_held and not all(isinstance(factor, Identity) for factor in term)
-            return image if is_new and scale == 1 else scale * image
-
-        is_held = not self.is_matrix_free  # A user's product may return its input, or keep state.
-        may_share = self.place.is_host and is_held
-        terms = list(zip(*(mode.kinds for mode in self.modes)))
-        return parallel_sum(image_of, terms, may_share * batch.shape[0] * self.product_seconds)
+    def product(self) -> Product:
+        return cheapest_product(self.modes)
 
     def apply_by_modes(self, batch: Array) -> Array:
         """The same, blind to the values of the factors, so that PyTorch can differentiate it."""
-        operand = batch.mT[None, ...]
-        for mode in self.modes[:-1]:
-            operand = mode.rotate(reshape(operand, operand.shape[0], mode.columns, -1))
-        last = self.modes[-1]
-        image = last.rotate_and_sum(reshape(operand, operand.shape[0], last.columns, -1))
-        return reshape(image, batch.shape[0], -1)
-
-    @cached_property
-    def dense_workspace(self) -> int:
-        """The entries that `apply_dense` needs at once for one vector."""
-        sizes = [math.prod(self.rows[:k] + self.columns[k:]) for k in range(len(self.modes) + 1)]
-        return 2 * max(sizes) + sizes[0] + sizes[-1]
-
-    @cached_property
-    def dense_work(self) -> int:
-        """The multiplications that `apply_dense` needs for one vector."""
-        return mode_by_mode_work(self.modes, self.rows, self.columns)
+        return by_modes(self.modes, batch)
 
     @property
     def rank(self) -> int:
@@ -231,20 +169,13 @@ class Operator:
 
     def transposed_matrix(self) -> Array:
         """The assembled matrix, transposed, in memory of its own."""
-        *leading, last = (mode.dense().array.mT for mode in self.modes)
+        *leading, last = (mode.array.mT for mode in self.modes)
         product = functools.reduce(kronecker, leading, self.place.ones(self.terms, 1, 1))
         # As a stack of products, the entries arrive in their order and need no copy.
         blocks = matmul(
             contiguous(permute(product, 1, 2, 0))[:, None, :, :], contiguous(permute(last, 1, 0, 2))
         )
         return reshape(blocks, self.unknowns, -1)
-
-
-def mode_by_mode_work(
-    modes: Sequence[Mode], after: tuple[int, ...], before: tuple[int, ...]
-) -> int:
-    """The multiplications that take a dense tensor from one shape to the other."""
-    return sum(m.entries * math.prod(after[:k] + before[k + 1 :]) for k, m in enumerate(modes))
 
 
 def _square_of_image(operator: Cores, cores: Cores) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """An operator that is a train, with cores shaped (rank, rows, columns, next rank)."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -10,8 +11,9 @@ from .._backend.forecast import bounded, seconds
 from .._backend.scaling import exp2, log2, norm, whole_steps
 from .._tensors.cores import Cores, contracted, interfaces, ranks_of, tamed
 from .._tensors.sums import assembled
-from .modes import DenseMode, Mode
+from .modes import Mode
 from .operator import Operator
+from .products import Product
 from .wiring import Bonds
 
 _MERGED_SIZE = 16
@@ -38,7 +40,7 @@ class TrainOperator(Operator):
     @cached_property
     def cores(self) -> Cores:
         return [
-            contiguous(permute(reshape(mode.dense().array, p, q, mode.rows, -1), 0, 2, 3, 1))
+            contiguous(permute(reshape(mode.array, p, q, mode.rows, -1), 0, 2, 3, 1))
             for mode, p, q in zip(self.modes, self.wiring.ranks, self.wiring.ranks[1:])
         ]
 
@@ -63,39 +65,16 @@ class TrainOperator(Operator):
         )
         return [[step] * mode.terms for step, mode in zip(steps, self.modes)], sum(steps)
 
-    def apply_dense(self, batch: Array) -> Array:
-        return self.apply_by_modes(batch)
-
-    @property
-    def product_seconds(self) -> float:
+    @cached_property
+    def product(self) -> Product:
         size, bonds = bounded(max(self.equations, self.unknowns)), self.wiring.ranks
         products = sum(p * m * q for p, m, q in zip(bonds, self.columns, bonds[1:]))
-        return seconds(self.place, 3 * len(self.modes), 3 * size * products, size * sum(bonds))
-
-    @cached_property
-    def dense_workspace(self) -> int:
-        return self.terms * super().dense_workspace
+        each = seconds(self.place, 3 * len(self.modes), 3 * size * products, size * sum(bonds))
+        cores = functools.cache(functools.partial(_wide_cores, self.cores))
+        return Product(lambda batch: _by_cores(cores(), batch), each)
 
     def apply_by_modes(self, batch: Array) -> Array:
-        operand, before = batch, batch.shape[0]
-        for core in self._wide_cores:  # Each bond stands between the modes done and those to come.
-            rows, next_rank, rank, columns = core.shape
-            matrix = reshape(core, rows * next_rank, rank * columns)
-            operand = mode_product(matrix, reshape(operand, before, rank * columns, -1))
-            before *= rows
-        return reshape(operand, batch.shape[0], -1)
-
-    @cached_property
-    def _wide_cores(self) -> Cores:
-        """As (rows, next rank, rank, columns). Tiny modes are merged, for BLAS to be efficient."""
-        merged = self.cores[-1:]
-        for core in reversed(self.cores[:-1]):
-            rows, columns = (core.shape[k] * merged[-1].shape[k] for k in (1, 2))
-            if max(rows, columns) <= _MERGED_SIZE:
-                pair = contract("pnmq,qabr->pnambr", core, merged.pop())
-                core = reshape(pair, core.shape[0], rows, columns, -1)
-            merged.append(core)
-        return [contiguous(permute(core, 1, 3, 0, 2)) for core in reversed(merged)]
+        return self.apply_dense(batch)
 
     def transposed_matrix(self) -> Array:
         d = len(self.modes)
@@ -105,15 +84,37 @@ class TrainOperator(Operator):
         return copied(reshape(dense, self.unknowns, -1))
 
 
+def _by_cores(wide_cores: Cores, batch: Array) -> Array:
+    operand, before = batch, batch.shape[0]
+    for core in wide_cores:  # Each bond stands between the modes done and those to come.
+        rows, next_rank, rank, columns = core.shape
+        matrix = reshape(core, rows * next_rank, rank * columns)
+        operand = mode_product(matrix, reshape(operand, before, rank * columns, -1))
+        before *= rows
+    return reshape(operand, batch.shape[0], -1)
+
+
+def _wide_cores(cores: Cores) -> Cores:
+    """As (rows, next rank, rank, columns). Tiny modes are merged, for BLAS to be efficient."""
+    merged = cores[-1:]
+    for core in reversed(cores[:-1]):
+        rows, columns = (core.shape[k] * merged[-1].shape[k] for k in (1, 2))
+        if max(rows, columns) <= _MERGED_SIZE:
+            pair = contract("pnmq,qabr->pnambr", core, merged.pop())
+            core = reshape(pair, core.shape[0], rows, columns, -1)
+        merged.append(core)
+    return [contiguous(permute(core, 1, 3, 0, 2)) for core in reversed(merged)]
+
+
 def operator_of(cores: Cores) -> Operator:
-    modes = [DenseMode(reshape(permute(c, 0, 3, 1, 2), -1, *c.shape[1:3])) for c in cores]
+    modes = [Mode(reshape(permute(c, 0, 3, 1, 2), -1, *c.shape[1:3])) for c in cores]
     ranks = ranks_of(cores)
     return TrainOperator(modes, ranks) if max(ranks) > 1 else Operator(modes)
 
 
 def flat_cores(operator: Operator) -> Cores:
     """Any operator as a train of its entries, with each mode's rows and columns as one index."""
-    vectors = [reshape(mode.dense().array, mode.terms, -1) for mode in operator.modes]
+    vectors = [reshape(mode.array, mode.terms, -1) for mode in operator.modes]
     return assembled(operator.wiring.chained(vectors))
 
 

@@ -11,6 +11,7 @@ from .._backend.arrays import Array, inner, real, squared_norm, to_host
 from .._backend.caching import cached_property, is_cached
 from .._backend.forecast import bounded
 from .._backend.scaling import exp2, norm
+from .._operators.costs import product_entries, product_work
 from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, flattened, full_ranks, interfaces, left_orthogonalised, ranks_of
@@ -133,7 +134,7 @@ class Residual:
         if isinstance(self.x, list) and not self.rhs.is_dense:
             return 0  # To put it off would hold a dense r, and neither X nor F is.
         return max(
-            bounded(self.operator.dense_work) - _HOLDING * bounded(self.operator.equations), 0
+            bounded(product_work(self.operator)) - _HOLDING * bounded(self.operator.equations), 0
         )
 
 
@@ -240,9 +241,9 @@ class _ByNormalOperator(Residual):
 
 
 def _dense_work(operator: Operator, rhs: RightHandSide, x: Tensor) -> float:
-    fits = rhs.is_dense or operator.dense_workspace <= LARGEST_DENSE
+    fits = rhs.is_dense or product_entries(operator) <= LARGEST_DENSE
     if not fits and not isinstance(x, list):
-        fits = operator.place.has_room(operator.dense_workspace * operator.place.itemsize)
+        fits = operator.place.has_room(product_entries(operator) * operator.place.itemsize)
     return Normal(operator).work_by_factors if fits else math.inf
 
 

@@ -7,7 +7,7 @@ from operator import iadd
 
 import numpy as np
 
-from .._backend.arrays import Array, Matrix, adjoint, matmul, squared_norm, to_host
+from .._backend.arrays import Array, Matrix, adjoint, blocks, matmul, squared_norm, to_host
 from .._backend.caching import cached_property
 from .._backend.dense.contract import fold, mode_product, unfold
 from .._backend.dense.linalg import qr, triangle
@@ -15,7 +15,7 @@ from .._backend.place import Place
 from .._backend.scaling import norm
 from .._backend.threads import parallel_map
 from .._operators.distinct import Distinct
-from .._operators.modes import DenseMode, Mode
+from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, left_orthogonalised
 from .._tensors.sums import minus_orthogonal, norm_of_stack
@@ -52,14 +52,14 @@ class MatrixResidual:
         place = long.place
 
         def square(rows: slice) -> float:
-            blocks = [matrix[rows] for matrix in adjoints]
-            support = np.unique(np.concatenate([block.indices for block in blocks]))
+            strips = [matrix[rows] for matrix in adjoints]
+            support = np.unique(np.concatenate([strip.indices for strip in strips]))
             residual = place.xp.take(p, place.upload(support), axis=0) @ q.mT
-            halves = (matmul(place.put(block[:, support]), residual) for block in blocks)
+            halves = (matmul(place.put(strip[:, support]), residual) for strip in strips)
             parts = (matmul(factor, half.mT) for factor, half in zip(short.H.factors, halves))
             return float(squared_norm(functools.reduce(iadd, parts)))
 
-        slices = long.H.row_slices(max(_BLOCK_ENTRIES // short.rows, 1))
+        slices = blocks(long.columns, max(_BLOCK_ENTRIES // short.rows, 1))
         return math.sqrt(
             sum(parallel_map(square, slices) if place.is_host else map(square, slices))
         )
@@ -116,12 +116,11 @@ def _images(matrices: list[Matrix], columns: Array, before: Array | None = None)
 def _in_blocks(distinct: Distinct, upper: Array) -> Mode:
     edges = range(0, upper.shape[1] + 1, upper.shape[1] // len(distinct.matrices))
     images = [upper[:, start:stop] for start, stop in itertools.pairwise(edges)]
-    return DenseMode(distinct.factors_from(images))
+    return Mode(distinct.factors_from(images))
 
 
 def _norm_of_product(p: Array, q: Array) -> float:
     """‖P Qᵀ‖, accurate also where the columns cancel."""
     right = (triangle(q) if q.shape[0] > q.shape[1] else q).mT
     step = max(_BLOCK_ENTRIES // right.shape[1], 1)
-    blocks = (p[start : start + step, :] for start in range(0, p.shape[0], step))
-    return math.hypot(*(norm(block @ right) for block in blocks))
+    return math.hypot(*(norm(p[rows, :] @ right) for rows in blocks(p.shape[0], step)))

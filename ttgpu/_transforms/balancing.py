@@ -51,7 +51,7 @@ def balanced(prepared: Prepared) -> Preconditioner | None:
     for j, (weights, mean) in enumerate(zip(in_turn(traces), means)):
         if not is_open[j]:
             continue
-        factors, weights = modes[j].dense().array, floored(weights, traces[j])
+        factors, weights = modes[j].array, floored(weights, traces[j])
         if max(_conditions(factors, weights)) > harmless:
             change = _balancing(modes[j], weights, mean)
             if change is None:
@@ -84,7 +84,7 @@ def _conditions(factors: Array, weights: Array) -> list[float]:
 
 
 def _balancing(mode: Mode, weights: Array, means: Array) -> Change | None:
-    place, factors = mode.place, mode.dense().array
+    place, factors = mode.place, mode.array
     xp, eye = place.xp, place.eye(mode.rows)
     squared_norms = real(xp.linalg.diagonal(weights)) @ reshape(squares(factors), mode.terms, -1)
     rows, columns = equilibration(reshape(squared_norms, mode.rows, -1))

@@ -10,19 +10,21 @@ from .._backend.arrays import (
     Array,
     Matrix,
     adjoint,
+    blocks,
     concat,
     densified,
     matmul,
     or_one,
     real,
     reshape,
+    sparse_module,
     sparse_product,
     squared_norm,
     squares,
     to_host,
     total,
 )
-from .._backend.caching import cached_property
+from .._backend.caching import cached, cached_property
 from .._backend.dense.contract import mode_product
 from .._backend.dense.linalg import eigh, qr
 from .._backend.scaling import exp2, headroom
@@ -30,6 +32,8 @@ from .._operators.modes import Mode
 
 Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to their squared norm.
 
+_BLOCK_ENTRIES = 2**19  # for a CPU's cache
+_BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
 _CACHED_ENTRIES = 2**18
 _PROBES = 4
 _QUICK_QR = 2**22  # multiplications
@@ -70,7 +74,7 @@ def _preserves_norms(mode: Mode, upper: Array) -> bool:
     scales = [exp2(-size) if size > -math.inf else 0.0 for size in mode.log_norms]
     draws = np.random.default_rng(0).standard_normal((mode.terms, mode.columns))
     v = mode.place.put(draws * np.array(scales)[:, None])
-    if mode.is_sparse or mode.rows <= mode.block_rows:
+    if mode.is_sparse or mode.rows <= _block_rows(mode):
         direct = total(squared_norm(block @ reshape(v, -1)) for _, block in _blocks(mode))
     else:  # Blocks would be copies.
         direct = squared_norm(total(factor @ v[i, :] for i, factor in enumerate(mode.factors)))
@@ -134,7 +138,7 @@ class _GramBasis:
             if is_all:
                 return inside, 0.0
         if not self._is_rough:
-            slabs = (fibres[:, rows, :] for rows in self._mode.row_slices(_slab_rows(fibres)))
+            slabs = (fibres[:, rows, :] for rows in blocks(self._mode.rows, _slab_rows(fibres)))
             whole = float(total(map(weigh, slabs)))
             outside = whole - float(weigh(inside))
             if outside > self._mode.place.eps**0.25 * whole:  # Then few digits have cancelled.
@@ -160,8 +164,8 @@ class _GramBasis:
             columns = block @ self._inverse if is_early else block
             return adjoint(concat([columns, self._probes[rows, :]], axis=1))
 
-        blocks = _blocks(self._mode, fibres)
-        products = total(mode_product(tests(rows, b), fibres[:, rows, :]) for rows, b in blocks)
+        parts = _blocks(self._mode, fibres)
+        products = total(mode_product(tests(rows, b), fibres[:, rows, :]) for rows, b in parts)
         inside = products[:, :-_PROBES, :]
         inside = inside if is_early else mode_product(adjoint(self._inverse), inside)
         seen, floor = xp.mean(squares(products[:, -_PROBES:, :]), axis=1), (100 * eps) ** 2
@@ -202,7 +206,7 @@ class _HouseholderBasis:
     def _steps(self) -> Iterator[tuple[slice, Array, Array, Array]]:
         mode, xp = self._mode, self._mode.place.xp
         upper = mode.place.zeros(1, mode.terms * mode.columns)
-        for rows, block in mode.row_blocks(mode.block_rows):
+        for rows, block in _row_blocks(mode, _block_rows(mode)):
             block = densified(block)
             is_occupied = xp.any(block != 0, axis=1)
             basis, upper = qr(concat([upper, block[is_occupied]]))
@@ -224,9 +228,38 @@ class _HouseholderBasis:
 
 def _blocks(mode: Mode, fibres: Array | None = None) -> Iterator[tuple[slice, Matrix]]:
     """Row blocks small enough that neither they nor their products with `fibres` take much room."""
-    step = mode.rows if mode.is_sparse else mode.block_rows
-    return mode.row_blocks(min(step, _SLAB_ENTRIES if fibres is None else _slab_rows(fibres)))
+    step = mode.rows if mode.is_sparse else _block_rows(mode)
+    return _row_blocks(mode, min(step, _SLAB_ENTRIES if fibres is None else _slab_rows(fibres)))
 
 
 def _slab_rows(fibres: Array) -> int:
     return max(_SLAB_ENTRIES // (fibres.shape[0] * fibres.shape[2]), 512)
+
+
+def _block_rows(mode: Mode) -> int:
+    width = mode.terms * mode.columns
+    entries = _BLOCK_ENTRIES_ON_GPU if mode.place.is_gpu else _BLOCK_ENTRIES
+    return max(entries // width, 4 * width)
+
+
+def _row_blocks(mode: Mode, step: int) -> Iterator[tuple[slice, Matrix]]:
+    """[A⁽¹⁾ … A⁽ℓ⁾], `step` rows at a time. Sparse factors give sparse blocks."""
+    for rows in blocks(mode.rows, step):
+        if step >= mode.rows and (mode.is_sparse or step <= _block_rows(mode)):
+            yield rows, _side_by_side(mode)
+        elif mode.is_sparse:
+            yield rows, _by_rows(mode)[rows]
+        else:
+            yield rows, concat([factor[rows, :] for factor in mode.factors], axis=1)
+
+
+@cached
+def _side_by_side(mode: Mode) -> Matrix:
+    if mode.is_sparse:
+        return sparse_module(mode.factors[0]).hstack(mode.factors, format=mode.factors[0].format)
+    return concat(mode.factors, axis=1)
+
+
+@cached
+def _by_rows(mode: Mode) -> Matrix:
+    return _side_by_side(mode).tocsr()

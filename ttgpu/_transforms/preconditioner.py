@@ -108,7 +108,7 @@ class Preconditioner:
             return False
         place, size = self.original.place, bounded(self.original.unknowns)
         changing = sum(dense_product_seconds(place, n, n, size / n) for n in self.original.columns)
-        return changing + self.original.product_seconds < self.operator.product_seconds
+        return changing + self.original.product.seconds < self.operator.product.seconds
 
     def rows_to_x(self, rows: Array) -> Array:
         rights = [None, *(change.right for change in self.changes)]

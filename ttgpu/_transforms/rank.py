@@ -15,7 +15,7 @@ from .._backend.arrays import Array, epsilon, quotient, reshape, squares, to_hos
 from .._backend.caching import cached_property
 from .._backend.dense.contract import multilinear_product
 from .._backend.scaling import norm
-from .._operators.modes import DenseMode, Mode
+from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .preconditioner import Preconditioner, product
 from .prepared import Prepared
@@ -125,7 +125,7 @@ class Roundoff:
                 quotient(mode.squared_column_norms(), filled.squared_column_norms())
                 * self._spreads[j] ** 2
             )
-            rough = DenseMode(rough.dense().array + filled.dense().array * each[:, None, :])
+            rough = Mode(rough.array + filled.array * each[:, None, :])
         return rough.between(*map(self._squares, (change.left, change.right)))
 
     def _rough_columns(self, j: int, exact: Array) -> Array:

@@ -9,8 +9,7 @@ import scipy  # Its parts load at first use.
 
 from .._backend.arrays import Array, concat, reshape, to_host
 from .._backend.place import Place
-from .._operators.matrix_free import FreeMode
-from .._operators.modes import DenseMode, Mode, packed
+from .._operators.modes import Mode, packed
 from .._operators.objective import Stacked
 from .._operators.operator import Operator
 from .._operators.train_operator import flat_cores, operator_of
@@ -64,7 +63,7 @@ def diagonal_like(like: Operator, diagonals: list[np.ndarray]) -> Operator:
         if mode.is_sparse or mode.is_free:
             modes.append(packed([place.put(scipy.sparse.diags_array(diagonal, format="csr"))]))
         else:
-            modes.append(DenseMode((place.eye(mode.columns) * place.put(diagonal))[None, ...]))
+            modes.append(Mode((place.eye(mode.columns) * place.put(diagonal))[None, ...]))
     return Operator(modes)
 
 
@@ -95,26 +94,26 @@ def _lowered(mode: Mode, offset: int, rows: int) -> Mode:
         return mode.after(
             scipy.sparse.eye_array(rows, mode.rows, k=-offset, dtype=np.int8, format="csr")
         )
-    return DenseMode(_padded(mode.dense().array, 1, rows, offset))
+    return Mode(_padded(mode.array, 1, rows, offset))
 
 
 def _joined(modes: tuple[Mode, ...]) -> Mode:
     first, factors = modes[0], [factor for mode in modes for factor in mode.factors]
     if any(mode.is_free for mode in modes):
-        return FreeMode(factors, first.place)
+        return Mode(factors, first.place)
     if all(mode.is_sparse for mode in modes):
         return Mode(factors)
     allowed = _SPARSE_FILL * len(factors) * first.rows * first.columns
     if any(m.is_large for m in modes) and sum(map(_entries_before_padding, modes)) <= allowed:
         return packed([first.place.put(scipy.sparse.csr_array(to_host(a))) for a in factors])
-    return DenseMode(concat([mode.dense().array for mode in modes]))
+    return Mode(concat([mode.array for mode in modes]))
 
 
 def _entries_before_padding(mode: Mode) -> int:
     if mode.is_sparse:
         return mode.entries
     xp = mode.place.xp
-    return int(xp.count_nonzero(xp.any(mode.dense().array != 0, axis=2))) * mode.columns
+    return int(xp.count_nonzero(xp.any(mode.array != 0, axis=2))) * mode.columns
 
 
 def zero_padded(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:

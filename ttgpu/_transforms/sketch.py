@@ -10,7 +10,7 @@ from .._backend.checks import check_count
 from .._backend.dense.contract import fibres_of, fold, unfold, with_mode
 from .._backend.dense.cosine import SampledCosine, fast_length
 from .._backend.place import Place
-from .._operators.modes import DenseMode
+from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .._tensors.forms import Tensor
 
@@ -77,7 +77,7 @@ def sketched(
         sketch = draw(mode.rows, rows, rng, operator.place)
         if sketch is None or mode.is_free:
             continue
-        modes[j] = DenseMode(stack([sketch @ factor for factor in mode.factors]))
+        modes[j] = Mode(stack([sketch @ factor for factor in mode.factors]))
         if isinstance(rhs, list):
             rhs[j] = _on_fibres(sketch, rhs[j])
         else:

@@ -9,6 +9,7 @@ import numpy as np
 from .._backend.arrays import Array, or_one, reshape, to_host, total
 from .._backend.dense.linalg import count
 from .._backend.scaling import exp2, whole_steps
+from .._operators.costs import product_entries
 from .._operators.operator import Operator
 from .rewrites import diagonal_like, normalised
 
@@ -19,7 +20,7 @@ def unused_entries(parts: list[Operator], roots: Array | None) -> Array | None:
     """As a row of ones and zeros, for the data's operator and the penalties. None if pins cannot
     make the minimiser unique, or if a change of variables does as well."""
     data, xp = parts[0], parts[0].place.xp
-    if any(part.dense_workspace > _MOST_ENTRIES for part in parts):
+    if any(product_entries(part) > _MOST_ENTRIES for part in parts):
         return None
     has_gaps = roots is not None and not data.is_matrix_free and not bool(xp.all(roots != 0))
     whole, uses = parts[has_gaps:], []  # All their rows count.

@@ -24,7 +24,7 @@ from .._backend.dense.linalg import eigh, right_inverse, svd, trace, triangle
 from .._backend.forecast import seconds
 from .._backend.place import Place
 from .._backend.scaling import exp2, log_norms
-from .._operators.modes import DenseMode, Mode
+from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .preconditioner import Change, Preconditioner
 from .prepared import Prepared
@@ -58,10 +58,10 @@ def whitened(prepared: Prepared) -> Preconditioner:
             if modes[j].is_free:
                 continue
             mode, weights = modes[j], floored(weights, traces[j])
-            is_dense = isinstance(mode, DenseMode)
+            is_dense = mode.is_stacked
             apply(
                 j,
-                whitening(mode.dense().array, weights, prepared.roundoffs[j])
+                whitening(mode.array, weights, prepared.roundoffs[j])
                 if is_dense
                 else _unit_columns(mode, weights),
             )
@@ -69,7 +69,7 @@ def whitened(prepared: Prepared) -> Preconditioner:
         if _spread(changes) < _MILD:
             break
     for j, (mode, term) in enumerate(zip(modes, operator.heaviest)):
-        if isinstance(mode, DenseMode) and operator.terms > 1:
+        if mode.is_stacked and operator.terms > 1:
             heaviest = mode.array[term, ...]
             _, vectors = eigh(adjoint(heaviest) @ heaviest)
             changes[j] = changes[j].then(Change(vectors, adjoint(vectors)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from ..arrays import Matrix, as_array, densified, is_sparse
+from ..arrays import Matrix, as_array, densified, is_sparse, to_host
 from ..low_rank import LowRankUpdate
 from ..place import LARGE_SPARSE, Place
 from . import pytorch
@@ -122,4 +122,19 @@ def for_vectors(operator: Any) -> Any:
         matmat=lambda x: _by_columns(operator, x),
         rmatmat=lambda y: _by_columns(adjoint, y),
         dtype=operator.dtype,
+    )
+
+
+def as_operator(factor: Matrix) -> Any:
+    if isinstance(factor, LowRankUpdate):
+        return scipy.sparse.linalg.LinearOperator(
+            factor.shape,
+            factor.matvec,
+            factor.H.matvec,
+            factor.matvec,
+            factor.dtype,
+            factor.H.matvec,
+        )
+    return (
+        factor if is_matrix_free(factor) else scipy.sparse.linalg.aslinearoperator(to_host(factor))
     )

@@ -48,7 +48,7 @@ def _dense(operator: Operator) -> Operator:
 
 def _diagonal_sites(operator: Operator, rhs: Stack) -> list[Site]:
     return [
-        Site(term_blocks(mode.dense().array), False, contiguous(core))
+        Site(term_blocks(mode.array), False, contiguous(core))
         for mode, core in zip(operator.modes, rhs)
     ]
 

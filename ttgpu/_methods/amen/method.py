@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._certify.certificate import Certificate
 from ..._certify.condition import full_estimate, full_seconds, quick_estimate, quick_seconds
+from ..._operators.costs import dense_entries
 from ..._problem.problem import Problem
 from ..._tensors.cores import full_ranks, ranks_of
 from ..._transforms.whitening import whitened, whitening_seconds
@@ -56,7 +57,7 @@ class Sweeps:
         estimates = (quick_seconds if goal.is_inner else full_seconds)(problem.prepared)
         estimates += quick_seconds(problem.prepared)
         setup = (estimates + whitening_seconds(operator)) / 2 / goal.solves
-        blocks = operator.terms ** (1 if self.on_system else 2) * bounded(operator.dense_entries)
+        blocks = operator.terms ** (1 if self.on_system else 2) * bounded(dense_entries(operator))
         needed = (6 * blocks + 16 * bond * max(shape) * rank**2) * place.itemsize
         steps = _SWEEPS_A_DIGIT * goal.digits(problem)
         return Cost(setup + _OTHER_SWEEPS * sweep, sweep, steps, needed)

@@ -13,6 +13,7 @@ from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate, cheapest_estimator
 from ..._certify.estimators import Estimator, bounded_by
+from ..._operators.costs import product_entries
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
 from ..._transforms.preconditioner import Preconditioner
@@ -45,7 +46,7 @@ class Krylov:
         if goal.cap_binds(problem):
             return "its iterates exceed max_rank"
         operator, place = problem.operator, problem.place
-        needed = bounded(_VECTORS * operator.unknowns + operator.dense_workspace) * place.itemsize
+        needed = bounded(_VECTORS * operator.unknowns + product_entries(operator)) * place.itemsize
         steps = self.preconditioner.products_a_digit * goal.digits(problem)
         own = functools.partial(self.preconditioner.cost, problem.prepared)
         least = _step_seconds(problem, goal, 0.0)

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,21 +13,17 @@ from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._inverses.schur import separable_cost, separable_inverse
 from ..._inverses.sparse import sparse_matrix
 from ..._operators import assembly
+from ..._operators.products import Product
 from ..._transforms.prepared import Prepared
 
 _HORIZON = 60  # products, within which an assembly must have paid for itself
 _DIAGONAL_ENTRY = 0.6  # of the time that a product spends on an entry with an index
 
 
-class Product(NamedTuple):
-    apply: Map
-    seconds: float
-
-
 def product_cost(prepared: Prepared) -> Cost:
     """Through the factors, or through the assembled matrix if that has a set-up."""
     operator, place = prepared.operator, prepared.operator.place
-    by_factors = Cost(0.0, operator.product_seconds, _HORIZON)
+    by_factors = Cost(0.0, operator.product.seconds, _HORIZON)
     if operator.is_matrix_free or not (place.is_host or place.is_cuda):
         return by_factors  # Other libraries have no sparse product.
     nonzeros = assembly.nonzeros(operator.links)
@@ -43,7 +38,7 @@ def product_cost(prepared: Prepared) -> Cost:
 def product(prepared: Prepared) -> Product:
     operator = prepared.operator
     if not product_cost(prepared).setup:
-        return Product(operator.apply_dense, operator.product_seconds)
+        return operator.product
     links, place = operator.links, operator.place
     diagonals = assembly.count_of_diagonals(links) if place.is_host else 0
     if 0 < (passes := _DIAGONAL_ENTRY * diagonals * operator.unknowns) < assembly.nonzeros(links):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ..._backend.arrays import Array, inner, namespace, real, reshape
 from ..._backend.gpu.updates import combined
+from ..._operators.costs import product_work
 from ..._operators.operator import Operator
 from ..._transforms.preconditioner import Preconditioner
 from .algorithm import Space
@@ -73,7 +74,7 @@ def gram_space(gram: Operator, batch: int, scales: Array | None = None) -> Space
     """LSQR from LᴴL alone: no vector is larger than X, and a batch is one matrix product."""
     unknowns = math.prod(gram.columns)
     is_assembled = (
-        batch >= 32 and unknowns <= _LARGEST_ASSEMBLED and unknowns**2 < 4 * gram.dense_work
+        batch >= 32 and unknowns <= _LARGEST_ASSEMBLED and unknowns**2 < 4 * product_work(gram)
     )
     matrix = gram.transposed_matrix() if is_assembled else None
 

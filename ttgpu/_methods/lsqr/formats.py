@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._backend.arrays import Array, concat, or_one, reshape
 from ..._backend.forecast import seconds
-from ..._operators.merging import merged_cores, merged_operator, split_cores
+from ..._operators.costs import product_entries
+from ..._operators.merging import Merged, merged_cores, split_cores
 from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.problem import Problem, Solution
@@ -61,7 +62,7 @@ def dense_encoding(
     """A batch of right-hand sides, with the preconditioned columns times `scales`. A solution
     is made from one row of the iterate."""
     operator, place = preconditioner.operator, preconditioner.operator.place
-    workspace = Normal(operator).workspace if by_gram else operator.dense_workspace
+    workspace = Normal(operator).workspace if by_gram else product_entries(operator)
     needed = len(problems) * (workspace + 8 * operator.unknowns)
     place.require(needed, "format='dense'", "Use method='amen'")
     equations = [each.preconditioned(preconditioner) for each in problems]
@@ -125,7 +126,7 @@ def truncated_encoding(
         )
     shape = operator.columns
     is_merged = options.format == "matrix" and len(shape) > 2
-    operator = merged_operator(operator) if is_merged else operator
+    acting = Merged(operator) if is_merged else operator
 
     def trains(tensor: Tensor) -> Trains:
         return Trains.of(merged_cores(as_cores(tensor)) if is_merged else as_cores(tensor))
@@ -134,7 +135,7 @@ def truncated_encoding(
         name,
         work,
         preconditioner,
-        train_space(operator, max(ranks_of(cores)), accuracy, options.rounding, goal.gaussians),
+        train_space(acting, max(ranks_of(cores)), accuracy, options.rounding, goal.gaussians),
         trains(cores),
         vector=lambda x: trains(preconditioner.to_y(x)),
         solution=lambda y: preconditioner.to_x(

@@ -8,6 +8,7 @@ from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._certify.certificate import Certificate
 from ..._certify.condition import full_estimate, full_seconds, quick_estimate, quick_seconds
 from ..._inverses.diagonal import jacobi
+from ..._operators.costs import product_entries
 from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.problem import Problem
@@ -181,11 +182,11 @@ def _ways(operator: Operator) -> list[bool]:
     """By LᴴL or not. That is faster but gives out sooner. Then L finishes, if there is room."""
     if not Normal(operator).is_by_blocks:
         return [False]
-    return [True, False] if operator.dense_workspace <= _DENSE_ENTRIES else [True]
+    return [True, False] if product_entries(operator) <= _DENSE_ENTRIES else [True]
 
 
 def _workspace(operator: Operator) -> int:
-    by_terms = operator.terms * operator.dense_workspace // 2
+    by_terms = operator.terms * product_entries(operator) // 2
     return Normal(operator).workspace if Normal(operator).is_by_blocks else by_terms
 
 
@@ -193,9 +194,9 @@ def _dense_bytes(problem: Problem) -> float:
     operator = problem.operator
     # LᴴL spares the rows of the residual only where the certificate can use it too.
     by_gram = Normal(operator).is_by_blocks and Normal(operator).workspace <= LARGEST_DENSE
-    held = Normal(operator).workspace * Normal(
+    held = Normal(operator).workspace * Normal(operator).is_by_blocks + 2 * product_entries(
         operator
-    ).is_by_blocks + 2 * operator.dense_workspace * (not by_gram)
+    ) * (not by_gram)
     return bounded(held + 8 * operator.unknowns) * problem.place.itemsize
 
 

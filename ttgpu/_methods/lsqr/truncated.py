@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from ..._backend.arrays import Array, squared_norm
 from ..._backend.random import Gaussians
+from ..._operators.merging import Merged
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores, ranks_of
 from ..._tensors.rounding import rounded
@@ -63,7 +64,11 @@ class _TuckerVectors:
 
 
 def train_space(
-    operator: Operator, rhs_rank: int, accuracy: Accuracy, rounding: str, gaussians: Gaussians
+    operator: Operator | Merged,
+    rhs_rank: int,
+    accuracy: Accuracy,
+    rounding: str,
+    gaussians: Gaussians,
 ) -> Space:
     return Space(
         lambda v: Trains([operator.apply_train(v.cores)]),

@@ -49,7 +49,7 @@ class ProjectedSite:
 
 
 def sites_of(operator: Operator, rhs: Cores, cores: Cores) -> Iterator[ProjectedSite]:
-    place, factors = operator.place, [mode.dense().array for mode in operator.modes]
+    place, factors = operator.place, [mode.array for mode in operator.modes]
     left = ProjectedInterface(place.ones(operator.terms, 1, 1), place.ones(1, 1))
     backwards, rights = left_orthogonalised(mirrored(cores)), [left]
     for arguments in zip(factors[:0:-1], mirrored(rhs), backwards):

@@ -10,7 +10,7 @@ from ..._backend.dense.linalg import eigh
 from ..._backend.scaling import norm
 from ..._inverses.shifted import Shifted, shifted_mode
 from ..._operators.distinct import Distinct
-from ..._operators.modes import DenseMode, Mode
+from ..._operators.modes import Mode
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores
 from ..._tensors.forms import transformed
@@ -54,7 +54,7 @@ class Subspace:
     def operator(self) -> Operator:
         modes = list(self._operator.modes)
         for j, (basis, distinct) in self._modes.items():
-            modes[j] = DenseMode(distinct.factors_from(basis.projected))
+            modes[j] = Mode(distinct.factors_from(basis.projected))
         return Operator([mode.dense() for mode in modes])
 
     @property
@@ -169,5 +169,5 @@ class Subspace:
 def _is_worth_projecting(mode: Mode) -> bool:
     if mode.is_large or mode.rows < _LEAST_PROJECTED:
         return mode.is_large
-    filled = mode.place.xp.count_nonzero(mode.dense().array)
+    filled = mode.place.xp.count_nonzero(mode.array)
     return int(filled) <= _DENSEST_PROJECTED * mode.terms * mode.rows**2
