@@ -38,8 +38,8 @@ from .tables import markdown
 PATIENCE, LEAST_PATIENCE = 5, 1.0  # times the default's time, and seconds
 
 
-def race(build, *sizes):
-    return lambda: build(*sizes).ours
+def race(build, *sizes, **options):
+    return lambda: functools.partial(build(*sizes).ours, **options)
 
 
 def posed(build, *sizes, **options):
@@ -97,9 +97,9 @@ def matrix_free(n, d):
     return terms, ttgpu.KroneckerSum(terms) @ random_train([n] * d, 1, rng)
 
 
-def rounding(tail):
+def rounding(tail, size=50):
     def problem():
-        trains = sum_with_tail(6, 50, tail, "flat")
+        trains = sum_with_tail(6, size, tail, "flat")
 
         def rounded(callback):
             ttgpu.round_sum(trains, 1e-4)
@@ -191,15 +191,15 @@ ACCELERATORS = {
     ),
     "rounding by inner products": (
         off("_tensors.rounding._by_grams", nothing),
-        rounding(1e-4),
+        rounding(1e-4, 200),
     ),
     "recursive back substitution": (
         off("_inverses.triangular._LARGEST_LEAF", 10**6),
-        race(grids.sylvester, 400),
+        race(grids.sylvester, 1000),
     ),
     "products that skip identities": (
         off("_operators.products._by_factors", lambda modes, _, batch: by_modes(modes, batch)),
-        posed(kronecker_sum, 20, 4),
+        posed(kronecker_sum, 8, 6),
     ),
     "compression of the operator": (
         off("_operators.operator.compressed", nothing),
@@ -209,7 +209,10 @@ ACCELERATORS = {
         unrotated,
         posed(gallery.convection_diffusion, 50, 8),
     ),
-    "threads": (off("_backend.threads._cores", lambda: 1), race(grids.sylvester, 700)),
+    "threads": (
+        off("_backend.threads._cores", lambda: 1),
+        race(shifted.membrane_sweep, 70, 63, method="direct"),
+    ),
 }
 
 
