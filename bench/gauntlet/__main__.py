@@ -19,7 +19,7 @@ import numpy as np
 from ..tables import processor
 from .trial import PATIENCE, races
 
-PARTS = ("grids", "chains", "literature", "shifted", "gramians", "fits")
+PARTS = ("grids", "chains", "literature", "shifted", "gramians", "fits", "regressions")
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Row:
     how: str = ""
     best: float | None = None  # of the single methods
     by: str = ""
+    memory: tuple[float, float] | None = None  # the peaks of the obvious way and of ttgpu, in MB
 
     @property
     def ratio(self) -> float:
@@ -50,13 +51,15 @@ class Row:
         line += f"  ttgpu {self.ours:8.4f} s {self.ours / self.obvious:7.2f}x  {self.how}"
         if self.miss > 1:
             line += f", {self.miss:.2g} times the tolerance"
+        if self.memory:
+            line += "; {:.3g} MB and {:.3g} MB".format(*self.memory)
         return line + (f"; {self.ours / self.best:.2f}x {self.by}" if self.best else "")
 
 
-def run(name: str, hindsight: bool) -> Row:
-    command = [sys.executable, "-m", f"{__package__}.trial", name, *["--hindsight"] * hindsight]
+def run(name: str, flags: list[str]) -> Row:
+    command = [sys.executable, "-m", f"{__package__}.trial", name, *flags]
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    limit = (3 + 5 * hindsight) * PATIENCE + 10
+    limit = (3 + 5 * len(flags)) * PATIENCE + 10
     try:
         done = subprocess.run(command, env=os.environ | threads, capture_output=True, timeout=limit)
         output, failure = done.stdout, done.stderr.decode().strip().rpartition("\n")[2]
@@ -103,6 +106,7 @@ def main() -> None:
     parser.add_argument("words", nargs="*", help="only the races whose names hold one of these")
     parser.add_argument("--ladders", action="store_true", help="a few families at many sizes")
     parser.add_argument("--hindsight", action="store_true", help="also time each method alone")
+    parser.add_argument("--memory", action="store_true", help="also trace the peak of memory")
     parser.add_argument("--plot", type=Path, default=Path("out/gauntlet.png"))
     arguments = parser.parse_args()
     names = [name for part in (["ladders"] if arguments.ladders else PARTS) for name in races(part)]
@@ -110,9 +114,9 @@ def main() -> None:
     if not names:
         parser.error("no race has such a name")
     print(processor())
-    rows = []
+    rows, flags = [], [f"--{flag}" for flag in ("hindsight", "memory") if vars(arguments)[flag]]
     for name in names:
-        rows.append(run(name, arguments.hindsight))
+        rows.append(run(name, flags))
         print(rows[-1], flush=True)
     print(summary(rows))
     draw(rows, arguments.plot)

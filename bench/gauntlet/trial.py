@@ -5,6 +5,7 @@ import json
 import resource
 import sys
 import time
+import tracemalloc
 import warnings
 
 import ttgpu
@@ -37,6 +38,16 @@ def timed(race, patience: float):
         return race.ours(seed=0, callback=lambda _: time.perf_counter() > end)
 
     return best_of(solves)
+
+
+def peak(work) -> float:
+    """In MB, of the arrays that it allocates."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
 
 
 def report(**figures) -> None:
@@ -83,6 +94,8 @@ def main(name: str, *flags: str) -> None:
     seconds, results = timed(race, PATIENCE)
     how = f"{results[-1].status.name} {results[-1].method}"
     report(ours=seconds, solves=len(results), miss=float(race.miss(results, want)), how=how)
+    if "--memory" in flags:
+        report(memory=[peak(race.obvious), peak(lambda: race.ours(seed=0))])
     if "--hindsight" in flags:
         report(best=seconds, by="the default")
         alone(race, want, seconds)
