@@ -1,6 +1,7 @@
 """What kind of array is this, and the elementary operations that differ by kind."""
 
 import functools
+import itertools
 import math
 import operator
 import sys
@@ -198,6 +199,13 @@ def total(parts: Iterable[Any]) -> Any:
 
 def blocks(count: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Of pieces of these sizes, laid end to end."""
+    return list(
+        itertools.starmap(slice, itertools.pairwise(itertools.accumulate(sizes, initial=0)))
+    )
 
 
 def own_rows(batch: Array) -> list[Array]:

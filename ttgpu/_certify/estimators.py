@@ -16,7 +16,8 @@ from .._backend.scaling import norm, relative
 from .._inverses.inverse import Factorisation, Inverse
 from .._problem.equation import Equation
 from .._problem.problem import Problem
-from .._problem.residual import LARGEST_DENSE, Residual, RightHandSide
+from .._problem.residual import LARGEST_DENSE, Residual
+from .._problem.rhs import RightHandSide
 from .._tensors.cores import shape_of
 from .._tensors.forms import Tensor, as_row, distance, norm_of, stored_entries
 from .._transforms.preconditioner import Preconditioner

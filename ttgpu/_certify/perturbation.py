@@ -13,9 +13,8 @@ from .._backend.scaling import norm, relative
 from .._inverses.inverse import Inverse
 from .._operators.costs import product_entries
 from .._problem.problem import Problem
-from .._tensors.forms import as_row
+from .._tensors.forms import padded_along
 from .._transforms.rank import Roundoff, is_clear, is_negligible
-from .._transforms.rewrites import zero_padded
 
 _NOISE_SAMPLES = 2**14  # entries; small problems get several samples of their roundoff
 _LOST = 0.1  # of a direction
@@ -85,7 +84,5 @@ class Perturbation:
             return tilt
         data = problem.prepared.reduced
         each = problem.outside / math.sqrt(bounded(data.given.equations))
-        rows = zero_padded(
-            self._place.ones(*data.reduction.operator.rows) * each, problem.operator.rows
-        )
-        return tilt + self._roundoff.of_gradient(as_row(rows))
+        rows = self._place.ones(1, problem.operator.parts[0].equations) * each
+        return tilt + self._roundoff.of_gradient(padded_along(rows, 1, problem.operator.equations))

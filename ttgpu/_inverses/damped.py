@@ -62,9 +62,8 @@ class _Damped(Diagonalised):
         """From F itself where U is known. LᴴF costs twice the digits."""
         if self._lefts is None:
             return super().solutions(equations)
-        rows = concat([each.rhs.row for each in equations])
-        padded = reshape(rows, -1, *self.preconditioner.operator.rows)
-        rhs = padded[(slice(None), *(slice(left.shape[1]) for left in self._lefts))]
+        rows = concat([each.rhs.parts[0].row for each in equations])
+        rhs = reshape(rows, -1, *self.preconditioner.operator.parts[0].rows)
         rotated = multilinear_product(rhs, [None, *self._lefts]) * conj(self._values)
         return self.preimage(reshape(rotated, len(equations), -1) * self.scales)
 

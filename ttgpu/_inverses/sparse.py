@@ -174,7 +174,7 @@ def _cost_from_factors(prepared: Prepared) -> Forecast:
 
 def _grid_seconds(operator: Operator) -> float:
     """Of a dissection, if only neighbours were coupled, in the modes that have entries enough."""
-    shape = operator.rows if operator.is_wide else operator.columns
+    shape = _grid_shape(operator)
     most = (max(k.nonzeros - np.count_nonzero(k.diagonal) for k in m.kinds) for m in operator.modes)
     widths = [1 if count >= size - 1 > 1 else 0 for count, size in zip(most, shape)]
     return dissection_cost(operator.place, shape, widths).setup
@@ -197,7 +197,7 @@ def _cheapest_lu(prepared: Prepared) -> _Choice:
     matrix, (size, long) = _square_matrix(prepared), _sizes(prepared)
     choices = []
     if has_pivots := size < long or has_pivots_on_diagonal(matrix):
-        shape = operator.rows if operator.is_wide else operator.columns
+        shape = _grid_shape(operator)
         grid = shape, widths_of(matrix, shape)
         choices.append(_Choice(dissection_cost(place, *grid), grid))
     least = _least_by_superlu(place, size, matrix.nnz / size, matrix.nnz)
@@ -206,6 +206,12 @@ def _cheapest_lu(prepared: Prepared) -> _Choice:
         entries = more * max(fill.entries, matrix.nnz / 2)
         choices.append(_Choice(lu_cost(place, size, entries, more**2 * fill.multiplications)))
     return min(choices, key=lambda choice: choice.cost.setup)
+
+
+def _grid_shape(operator: Operator) -> tuple[int, ...]:
+    """The rows of several parts form no grid."""
+    rows = (operator.equations,) if operator.parts[1:] else operator.rows
+    return rows if operator.is_wide else operator.columns
 
 
 def _sizes(prepared: Prepared) -> list[float]:

@@ -1,7 +1,6 @@
 """The normal operator LᴴWL + ΣPᴴP + λ², of an L that holds its weights, penalties and damping."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from .._backend.dense.contract import contract, summed_outer
 from .._backend.forecast import seconds
 from .._tensors.cores import flattened
 from .costs import product_work
-from .modes import Mode, packed
+from .modes import Mode
+from .objective import sum_of_operators
 from .operator import Operator
 from .train_operator import TrainOperator
 from .wiring import Bonds
@@ -61,10 +61,7 @@ class Normal:
     @property
     def work_by_factors(self) -> int:
         """The multiplications of L and then Lᴴ, for one row."""
-        return sum(
-            product_work(part) + product_work(part, of_adjoint=True)
-            for part in self._of.unweighted.parts
-        )
+        return product_work(self._of) + product_work(self._of, of_adjoint=True)
 
     @property
     def work_by_blocks(self) -> float:
@@ -105,9 +102,10 @@ def sparse_normal(matrix: Any) -> Any:
 
 @cached
 def _of_blocks(operator: Operator) -> Operator:
+    if operator.parts[1:]:
+        return sum_of_operators(list(map(_of_blocks, operator.parts)))
     if operator.is_sum:
-        grams = ([mode.gram() for mode in part.modes] for part in operator.parts)
-        return Operator([_together(modes) for modes in zip(*grams)])
+        return Operator([mode.gram() for mode in operator.modes])
     blocks = (_by_bonds(operator, m.gram().array, j) for j, m in enumerate(operator.modes))
     modes = [Mode(reshape(own, -1, *own.shape[2:])) for own in blocks]
     return TrainOperator(modes, [rank**2 for rank in _bonds(operator).ranks])
@@ -122,10 +120,3 @@ def _by_bonds(train: Operator, pairs: Array, mode: int) -> Array:
     """From a table over the pairs of blocks to one from pairs of bonds to pairs of bonds."""
     count = train.modes[mode].terms
     return _bonds(train).by_bonds(reshape(pairs, count, count, *pairs.shape[1:]), mode)
-
-
-def _together(modes: Sequence[Mode]) -> Mode:
-    if len(modes) == 1:
-        return modes[0]
-    factors = [factor for mode in modes for factor in mode.factors]
-    return packed(factors, modes[0].place)

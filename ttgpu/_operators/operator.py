@@ -40,7 +40,12 @@ class Operator:
 
     @property
     def place(self) -> Place:
-        return self.modes[0].place
+        return self.all_modes[0].place
+
+    @property
+    def all_modes(self) -> list[Mode]:
+        """Those of each part."""
+        return self.modes
 
     @property
     def is_wide(self) -> bool:
@@ -57,15 +62,20 @@ class Operator:
 
     @property
     def has_large_mode(self) -> bool:
-        return any(mode.is_large for mode in self.modes)
+        return any(mode.is_large for mode in self.all_modes)
 
     @property
     def is_matrix_free(self) -> bool:
-        return any(mode.is_free for mode in self.modes)
+        return any(mode.is_free for mode in self.all_modes)
+
+    @property
+    def has_small_factors(self) -> bool:
+        """Whether all are, or may be made, dense."""
+        return not any(mode.stays_as_it_is for mode in self.all_modes)
 
     @property
     def is_opaque(self) -> bool:
-        return any(mode.is_opaque for mode in self.modes)
+        return any(mode.is_opaque for mode in self.all_modes)
 
     @property
     def is_near_underflow(self) -> bool:
@@ -85,18 +95,18 @@ class Operator:
         sizes = [sum(logs) for logs in zip(*(mode.log_norms for mode in self.modes))]
         return [sizes.index(max(sizes))] * len(self.modes)
 
-    def unit_steps(self) -> tuple[list[list[int]], int]:
+    def unit_steps(self) -> tuple[list[list[int]], int | None]:
         """For each mode and factor, the power of two to take out so that all have about unit size,
-        and the power that the operator so loses."""
+        and the power that the operator so loses, unless it is zero."""
         sizes = [
             [mode.log_norms[i] - math.log2(mode.columns) / 2 for mode in self.modes]
             for i in range(self.terms)
         ]
         alive = [all(map(math.isfinite, term)) for term in sizes]
         steps = [whole_steps(g if math.isfinite(g) else 0 for g in term) for term in sizes]
-        exponent = max((sum(term) for term, lives in zip(steps, alive) if lives), default=0)
+        exponent = max((sum(term) for term, lives in zip(steps, alive) if lives), default=None)
         for term, lives in zip(steps, alive):
-            if lives:
+            if lives and exponent is not None:
                 term[0] += exponent - sum(term)  # The first mode carries the weights of the terms.
         return list(map(list, zip(*steps))), exponent
 

@@ -56,7 +56,7 @@ class TrainOperator(Operator):
         log_square = log2(norm(last.matrix)) + last.exponent - sum(map(math.log2, self.columns))
         return exp2(log_square / 2 + sum(shifts))
 
-    def unit_steps(self) -> tuple[list[list[int]], int]:
+    def unit_steps(self) -> tuple[list[list[int]], int | None]:
         cores, shifts = zip(*map(tamed, map(_flat, self.cores)))
         totals = [interface.exponent / 2 for interface in interfaces(list(cores), list(cores))]
         steps = whole_steps(

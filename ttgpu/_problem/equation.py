@@ -13,7 +13,8 @@ from .._operators.operator import Operator
 from .._tensors.cores import Cores, interfaces, ranks_of, tall
 from .._tensors.forms import Tensor
 from .._tensors.sums import assembled
-from .residual import Residual, RightHandSide, TwinResidual, residual_of, residual_of_zero
+from .residual import Residual, TwinResidual, residual_of, residual_of_zero
+from .rhs import RightHandSide
 
 QUICK = 1e7  # multiplications, for which ‖Lᴴr‖ is not worth putting off
 _ABOVE_ROUNDOFF = 100
@@ -21,9 +22,11 @@ _CHEAP, _CHEAP_ON_DEVICE = 16, 48  # ranks of LᴴF, up to which a probe saves n
 
 
 class Equation:
-    def __init__(self, operator: Operator, rhs: RightHandSide) -> None:
+    def __init__(
+        self, operator: Operator, rhs: RightHandSide, zero: Residual | None = None
+    ) -> None:
         self.operator, self.rhs = operator, rhs
-        self.zero = residual_of_zero(operator, rhs)
+        self.zero = zero or residual_of_zero(operator, rhs)
         self._residuals: WeakValueDictionary[int, Residual] = WeakValueDictionary()
 
     @property
@@ -35,6 +38,10 @@ class Equation:
     def is_trivial(self) -> bool:
         """Whether LᴴF is zero. One random entry of it usually shows that it is not."""
         place = self.operator.place
+        if self.operator.parts[1:] and not any(part.norm for part in self.rhs.parts[1:]):
+            return Equation(
+                self.operator.parts[0], self.rhs.parts[0], self.zero.parts[0]
+            ).is_trivial
         cheap = _CHEAP if place.is_host else _CHEAP_ON_DEVICE
         if not self.rhs.is_dense and self.operator.rank * max(ranks_of(self.rhs.tensor)) > cheap:
             image = assembled(self.operator.apply_train(self._probe))

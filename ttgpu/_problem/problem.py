@@ -25,9 +25,9 @@ from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared, Reduced, prepare
-from .._transforms.rewrites import zero_padded
 from .equation import Equation
-from .residual import Residual, RightHandSide
+from .residual import Residual
+from .rhs import InParts, RightHandSide, Zero
 
 Solution: TypeAlias = Tensor | Tucker
 
@@ -47,14 +47,16 @@ class Problem:
             tensor = of_low_rank(tensor, _LOW_RANK) or tensor
         if self.operator.is_weighted and isinstance(tensor, list):
             tensor = contracted(tensor)
-        self.rhs, shift = _of_unit_size(zero_padded(tensor, self.operator.rows))
+        self.rhs, shift = _of_unit_size(tensor)
+        if penalties := self.operator.parts[1:]:
+            self.rhs = InParts([self.rhs, *map(Zero, penalties)], self.operator)
         self.equation = Equation(self.operator, self.rhs)
         self._equations: dict[Preconditioner, Equation] = {}
         self._rhs_exponent = exponent + shift
         self._normal_exponent = self._rhs_exponent + prepared.exponent
         self._x_exponent = 0 if self.is_trivial else self._rhs_exponent - prepared.exponent
         self._log_rhs_norm = self._log_residual(self.rhs.norm)
-        if abs(self._x_exponent) > 3.6 * headroom(self.place.ones(1)) * len(self.operator.modes):
+        if abs(self._x_exponent) > 3.6 * headroom(self.place.ones(1)) * len(self.operator.columns):
             raise ValueError(
                 f"The solution is of size 2**{self._x_exponent}, beyond what "
                 f"{self.place.precision} cores can hold. Rescale F or the factors."

@@ -7,46 +7,23 @@ quantity is computed when it is first asked for.
 import math
 from collections.abc import Callable
 
-from .._backend.arrays import Array, inner, real, squared_norm, to_host
+from .._backend.arrays import Array, concat, inner, real, squared_norm, to_host, total
 from .._backend.caching import cached_property, is_cached
 from .._backend.forecast import bounded
 from .._backend.scaling import exp2, norm
 from .._operators.costs import product_entries, product_work
 from .._operators.normal import Normal
 from .._operators.operator import Operator
-from .._tensors.cores import Cores, flattened, full_ranks, interfaces, left_orthogonalised, ranks_of
+from .._tensors.cores import Cores, flattened, full_ranks, interfaces, ranks_of
 from .._tensors.forms import Tensor, as_cores, as_row
-from .._tensors.sums import assembled, distance_from_orthogonal, minus_orthogonal
-from .._tensors.truncation import Accuracy, decomposed
+from .._tensors.sums import assembled, distance_from_orthogonal, minus_orthogonal, norm_of_sum
+from .rhs import RightHandSide
 from .sparse_residual import MatrixResidual, TrainResidual
 
 LARGEST_DENSE = 2**25  # entries
 _HOLDING = 100  # multiplications, which are as dear as an entry of a dense r that is held meanwhile
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
 _CANCELLED = 1e-3  # of ‖F‖²: a square that is left with less has lost too many digits
-
-
-class RightHandSide:
-    """F in the form that it came in. The other form is built only for a solver that asks."""
-
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor = tensor
-        self.is_dense = not isinstance(tensor, list)
-
-    @cached_property
-    def cores(self) -> Cores:
-        """Left-orthogonal."""
-        if self.is_dense:
-            return decomposed(self.tensor, Accuracy(0.0))
-        return left_orthogonalised(self.tensor)
-
-    @cached_property
-    def row(self) -> Array:
-        return as_row(self.tensor)
-
-    @cached_property
-    def norm(self) -> float:
-        return norm(self.tensor if self.is_dense else self.cores[-1])
 
 
 def residual_of(
@@ -60,6 +37,8 @@ def residual_of(
     is_sparse = operator.has_large_mode and not operator.is_opaque
     if is_sparse and isinstance(x, list) and not rhs.is_dense:
         return _WithSparseModes(operator, rhs, x)
+    if operator.parts[1:]:
+        return _ByParts(operator, rhs, x, zero, twin)
     dense, in_cores = _dense_work(operator, rhs, x), _work_in_cores(operator, rhs, x)
     residual = (Residual if dense < in_cores else _InCores)(operator, rhs, x, twin)
     normal = Normal(operator)
@@ -69,6 +48,8 @@ def residual_of(
 
 
 def residual_of_zero(operator: Operator, rhs: RightHandSide) -> "Residual":
+    if operator.parts[1:]:
+        return _ByParts(operator, rhs, None)
     return (Residual if rhs.is_dense else _InCores)(operator, rhs, None)
 
 
@@ -91,7 +72,16 @@ class Residual:
             return self._twin.row
         if self.x is None:
             return self.rhs.row
-        return self.rhs.row - self.operator.apply_dense(as_row(self.x))
+        r = self.operator.apply_dense(as_row(self.x))  # In place: fresh memory costs as much.
+        r *= -1
+        if self.rhs.norm:
+            r += self.rhs.row
+        return r
+
+    @property
+    def parts(self) -> list["Residual"]:
+        """Of the data, and of each penalty."""
+        return [self]
 
     @cached_property
     def cores(self) -> Cores:
@@ -173,6 +163,62 @@ class _InCores(Residual):
         )
 
 
+class _ByParts(Residual):
+    """Each part finds its own way, and none is padded. In cores, the ranks of Lᴴr so grow with the
+    number of penalties, and not with its square."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        rhs: RightHandSide,
+        x: Tensor | None,
+        zero: Residual | None = None,
+        twin: Residual | None = None,
+    ) -> None:
+        super().__init__(operator, rhs, x, twin)
+        if x is None or zero is None:
+            self._parts = list(map(residual_of_zero, operator.parts, rhs.parts))
+            return
+        twins = twin.parts if isinstance(twin, _ByParts) else [None] * len(rhs.parts)
+        each = zip(operator.parts, rhs.parts, zero.parts, twins)
+        self._parts = [residual_of(part, own, x, first, same) for part, own, first, same in each]
+
+    @property
+    def parts(self) -> list[Residual]:
+        return self._parts
+
+    @property
+    def _live(self) -> list[Residual]:
+        first, *others = self._parts
+        return [first, *(part for part in others if self.x is not None or part.rhs.norm)]
+
+    @cached_property
+    def row(self) -> Array:
+        return concat([part.row for part in self._parts], axis=1)
+
+    @cached_property
+    def norm(self) -> float:
+        return math.hypot(*(part.norm for part in self._parts))
+
+    @cached_property
+    def gradient(self) -> Array:
+        return total(part.gradient for part in self._live)
+
+    @cached_property
+    def normal(self) -> float:
+        first, *others = live = self._live
+        if not others:
+            return first.normal
+        is_dense = not all(isinstance(part, _InCores) for part in live)
+        if is_dense and _fits_densely(self.operator, self.rhs, self.x):
+            return norm(self.gradient)
+        return float(norm_of_sum([part.operator.H.apply_train(part.cores) for part in live]))
+
+    @property
+    def _normal_work(self) -> float:
+        return sum(part.normal_work for part in self._live)
+
+
 class _WithSparseModes(_InCores):
     """Its norms never form the long cores of r."""
 
@@ -240,11 +286,14 @@ class _ByNormalOperator(Residual):
         return self._plain.normal_work if self._expanded is None else 0
 
 
+def _fits_densely(operator: Operator, rhs: RightHandSide, x: Tensor | None) -> bool:
+    if rhs.is_dense or (entries := product_entries(operator)) <= LARGEST_DENSE:
+        return True
+    return not isinstance(x, list) and operator.place.has_room(entries * operator.place.itemsize)
+
+
 def _dense_work(operator: Operator, rhs: RightHandSide, x: Tensor) -> float:
-    fits = rhs.is_dense or product_entries(operator) <= LARGEST_DENSE
-    if not fits and not isinstance(x, list):
-        fits = operator.place.has_room(product_entries(operator) * operator.place.itemsize)
-    return Normal(operator).work_by_factors if fits else math.inf
+    return Normal(operator).work_by_factors if _fits_densely(operator, rhs, x) else math.inf
 
 
 def _work_in_cores(operator: Operator, rhs: RightHandSide, x: Tensor) -> float:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
-from .._backend.arrays import Array, Matrix, reshape
+from .._backend.arrays import Array, Matrix, concat, reshape
 from .._backend.dense.contract import mode_product, multilinear_product
 from .._backend.place import Place
 from .._backend.scaling import norm
@@ -65,3 +65,21 @@ def stored_entries(tensor: Tensor) -> int:
 
 def put_tensor(tensor: Tensor, place: Place) -> Tensor:
     return [place.put(core) for core in tensor] if isinstance(tensor, list) else place.put(tensor)
+
+
+def zero_padded(tensor: Tensor, shape: tuple[int, ...], offset: int = 0) -> Tensor:
+    """With zeros after its entries in each mode, and `offset` of them before those of the first."""
+    offsets = [offset] + [0] * (len(shape) - 1)
+    if isinstance(tensor, list):
+        return [padded_along(core, 1, *own) for core, *own in zip(tensor, shape, offsets)]
+    for axis, own in enumerate(zip(shape, offsets)):
+        tensor = padded_along(tensor, axis, *own)
+    return tensor
+
+
+def padded_along(array: Array, axis: int, size: int, offset: int = 0) -> Array:
+    def zeros(count: int) -> list[Array]:
+        shape = (*array.shape[:axis], count, *array.shape[axis + 1 :])
+        return [Place.of(array).zeros(*shape)] if count else []
+
+    return concat([*zeros(offset), array, *zeros(size - offset - array.shape[axis])], axis=axis)

@@ -13,6 +13,7 @@ from .._backend.forecast import bounded
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, log_norms
 from .._operators.factors import dense_product_seconds
+from .._operators.objective import with_each_mode
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, absorb_left, left_orthogonalised, mirrored, tall
 from .._tensors.forms import Tensor, transformed
@@ -61,7 +62,7 @@ class Preconditioner:
 
     def __init__(self, original: Operator, changes: Sequence[Change] = ()) -> None:
         self.original = original
-        self.changes = list(changes) or [Change()] * len(original.modes)
+        self.changes = list(changes) or [Change()] * len(original.columns)
         self.weights_rows = any(change.left is not None for change in self.changes)
         self.is_trivial = not self.weights_rows and all(c.right is None for c in self.changes)
 
@@ -69,8 +70,8 @@ class Preconditioner:
     def operator(self) -> Operator:
         if self.is_trivial:
             return self.original
-        pairs = zip(self.original.modes, self.changes)
-        return self.original.with_modes([mode.between(c.left, c.right) for mode, c in pairs])
+        sides = [(change.left, change.right) for change in self.changes]
+        return with_each_mode(self.original, lambda j, mode: mode.between(*sides[j]))
 
     @property
     def drops_kernel(self) -> bool:

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .._backend.arrays import Array
+from .._backend.arrays import Array, reshape
 from .._backend.caching import cached, cached_property
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, whole_steps
-from .._operators.objective import Weighted
+from .._operators.objective import Weighted, above_each_other
 from .._operators.operator import Operator
 from .reduction import Reduction
-from .rewrites import damping, normalised, padded_roots, stacked
+from .rewrites import damping, normalised
 from .unused import pins_like, unused_entries
 
 
@@ -63,9 +63,8 @@ class Prepared:
     def lacks_equations(self) -> bool:
         """Whether only its shape is square, since a mask, say, has left rows of zeros."""
         operator = self.operator
-        return operator.rows == operator.columns and any(
-            mode.has_zero_row for mode in operator.modes
-        )
+        is_square = operator.rows == operator.columns and not operator.parts[1:]
+        return is_square and any(mode.has_zero_row for mode in operator.modes)
 
     @property
     def damp(self) -> float:
@@ -85,13 +84,12 @@ def prepare(
     damp, roots, unused = exp2(log2(objective.damp) - reduced.exponent), objective.roots, None
     if objective.pins_unused and _needs_pins(reduced.given, objective):
         unused = unused_entries(parts, roots)
-    if damp:
-        parts.append(damping(parts[0], damp))
+    others = [damping(parts[0], damp)] if damp else []
     if unused is not None:
-        parts.append(pins_like(parts))
-    operator, exponent = normalised(stacked(parts) if parts[1:] else parts[0])
-    if roots is not None or unused is not None:
-        operator = Weighted(operator, padded_roots(roots, unused, operator))
+        others.append(Weighted(pins_like(parts), unused))
+    if roots is not None:
+        parts[0] = Weighted(parts[0], reshape(roots, 1, -1))
+    operator, exponent = normalised(above_each_other(parts + others))
     roundoffs = list(map(max, zip(*(reduction.roundoffs for reduction in reductions))))
     return Prepared(operator, exponent + reduced.exponent, reduced, objective, roundoffs, unused)
 

@@ -5,8 +5,9 @@ Its norm cannot tell which, so nothing is scaled or judged by that. The measure 
 the sum of the terms, the reduction and the change of variables leave in it.
 """
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._backend.caching import cached_property
 from .._backend.dense.contract import multilinear_product
 from .._backend.scaling import norm
 from .._operators.modes import Mode
+from .._operators.objective import above_each_other
 from .._operators.operator import Operator
 from .preconditioner import Preconditioner, product
 from .prepared import Prepared
@@ -67,12 +69,21 @@ class Roundoff:
     @cached_property
     def of_columns(self) -> Array:
         """In the norm of each, as a row, for variables that leave the rows alone."""
-        operator = self._preconditioner.operator
+        return self._deviations(itertools.chain(*map(self._column_variances, self._parts)))
+
+    def _column_variances(self, parts: tuple[Operator, Operator]) -> Iterable[Array]:
+        original, operator = parts
         if operator.is_weighted:
-            return self.of_gradient(self._place.ones(1, operator.equations))
+            ones = self._place.ones(1, operator.equations)
+            return (each.H.apply_dense(ones) for each in self._variances_of(parts))
         exact = [mode.squared_column_norms() for mode in operator.modes]
-        rough = [self._rough_columns(j, own) for j, own in enumerate(exact)]
-        return self._deviations(map(operator.wiring.total, _each_rough(exact, rough)))
+        rough = map(self._rough_columns, itertools.count(), original.modes, exact)
+        return map(operator.wiring.total, _each_rough(exact, list(rough)))
+
+    @property
+    def _parts(self) -> Iterator[tuple[Operator, Operator]]:
+        """Each as it was, and in these variables."""
+        return zip(self._preconditioner.original.parts, self._preconditioner.operator.parts)
 
     def of_entries(self) -> Array:
         """As the transposed matrix has them."""
@@ -91,8 +102,11 @@ class Roundoff:
             squared_norms,
             squared_norms + max(self._spreads) ** 2 * xp.mean(squared_norms),
         )
-        squared_norms = reshape(self._place.put(squared_norms), *self._preconditioner.original.rows)
-        return self._deviations([reshape(multilinear_product(squared_norms, lefts), 1, -1)])
+        squared_norms = self._place.put(squared_norms)
+        if self._preconditioner.weights_rows:
+            squared_norms = reshape(squared_norms, *self._preconditioner.original.rows)
+            squared_norms = reshape(multilinear_product(squared_norms, lefts), 1, -1)
+        return self._deviations([squared_norms])
 
     def of_gradient(self, r: Array) -> Array:
         """In each entry of Lᴴr, for a row r."""
@@ -108,14 +122,17 @@ class Roundoff:
 
     @cached_property
     def _variances(self) -> list[Operator]:
-        operator = self._preconditioner.operator
-        exact = [mode.squared() for mode in operator.modes]
-        rough = [self._rough_entries(j, own) for j, own in enumerate(exact)]
-        return list(map(operator.with_squared_modes, _each_rough(exact, rough)))
+        return list(map(above_each_other, zip(*map(self._variances_of, self._parts))))
 
-    def _rough_entries(self, j: int, exact: Mode) -> Mode:
+    def _variances_of(self, parts: tuple[Operator, Operator]) -> list[Operator]:
+        original, operator = parts
+        exact = [mode.squared() for mode in operator.modes]
+        rough = map(self._rough_entries, itertools.count(), original.modes, exact)
+        return list(map(operator.with_squared_modes, _each_rough(exact, list(rough))))
+
+    def _rough_entries(self, j: int, mode: Mode, exact: Mode) -> Mode:
         """The squares of what each entry is summed from."""
-        mode, change = self._preconditioner.original.modes[j], self._preconditioner.changes[j]
+        change = self._preconditioner.changes[j]
         if self._is_exact(j):
             return exact
         rough = mode.squared()
@@ -128,8 +145,8 @@ class Roundoff:
             rough = Mode(rough.array + filled.array * each[:, None, :])
         return rough.between(*map(self._squares, (change.left, change.right)))
 
-    def _rough_columns(self, j: int, exact: Array) -> Array:
-        mode, change = self._preconditioner.original.modes[j], self._preconditioner.changes[j]
+    def _rough_columns(self, j: int, mode: Mode, exact: Array) -> Array:
+        change = self._preconditioner.changes[j]
         if self._is_exact(j):
             return exact
         squared_norms = mode.squared_column_norms() * (1 + self._spreads[j] ** 2)

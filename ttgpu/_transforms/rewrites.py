@@ -1,29 +1,27 @@
 """Rewrites that leave the solvers one kind of problem: plain least squares, of unit size."""
 
-import functools
-import itertools
 import math
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Array, concat, reshape, to_host
-from .._backend.place import Place
+from .._backend.arrays import Array, to_host
 from .._operators.modes import Mode, packed
-from .._operators.objective import Stacked
+from .._operators.objective import above_each_other
 from .._operators.operator import Operator
-from .._operators.train_operator import flat_cores, operator_of
-from .._tensors.cores import added
-from .._tensors.forms import Tensor
-
-_SPARSE_FILL = 0.1  # of the entries, up to which sparse and dense factors join as sparse ones
 
 
 def normalised(operator: Operator) -> tuple[Operator, int]:
     """The operator over 2**exponent, with factors of about unit size, and that exponent."""
-    steps, exponent = operator.unit_steps()
-    modes = [mode.shifted([-step for step in own]) for mode, own in zip(operator.modes, steps)]
-    return operator.with_modes(modes), exponent
+    found = [part.unit_steps() for part in operator.parts]
+    exponent = max((own for _, own in found if own is not None), default=0)
+    parts = []
+    for part, (steps, own) in zip(operator.parts, found):
+        # The first mode carries the weights of the parts.
+        steps[0] = [step + (0 if own is None else exponent - own) for step in steps[0]]
+        modes = [mode.shifted([-step for step in each]) for mode, each in zip(part.modes, steps)]
+        parts.append(part.with_modes(modes))
+    return above_each_other(parts), exponent
 
 
 def row_scaled(operator: Operator, scales: list[Array]) -> Operator:
@@ -65,81 +63,3 @@ def diagonal_like(like: Operator, diagonals: list[np.ndarray]) -> Operator:
         else:
             modes.append(Mode((place.eye(mode.columns) * place.put(diagonal))[None, ...]))
     return Operator(modes)
-
-
-def stacked(parts: list[Operator]) -> Operator:
-    """One operator whose squared norm is the sum of those of `parts`.
-
-    Each part writes to rows of its own in the first mode. The other modes are padded to one height.
-    """
-    heights = [part.rows[0] for part in parts]
-    edges = [0, *itertools.accumulate(heights)]
-    rows = [edges[-1], *list(map(max, zip(*(part.rows for part in parts))))[1:]]
-    padded = [
-        [_lowered(mode, 0 if j else edge, rows[j]) for j, mode in enumerate(part.modes)]
-        for part, edge in zip(parts, edges)
-    ]
-    if not all(part.is_sum for part in parts):
-        trains = (flat_cores(part.with_modes(modes)) for part, modes in zip(parts, padded))
-        cores = functools.reduce(added, trains)
-        return operator_of([reshape(c, c.shape[0], n, -1, c.shape[2]) for c, n in zip(cores, rows)])
-    terms = [0, *itertools.accumulate(part.terms for part in parts)]
-    bands = zip(map(slice, terms, terms[1:]), map(slice, edges, edges[1:]))
-    return Stacked(list(map(_joined, zip(*padded))), list(bands))
-
-
-def _lowered(mode: Mode, offset: int, rows: int) -> Mode:
-    """With `offset` zero rows above each factor, and as many below as make `rows`."""
-    if mode.is_sparse or mode.is_free:
-        return mode.after(
-            scipy.sparse.eye_array(rows, mode.rows, k=-offset, dtype=np.int8, format="csr")
-        )
-    return Mode(_padded(mode.array, 1, rows, offset))
-
-
-def _joined(modes: tuple[Mode, ...]) -> Mode:
-    first, factors = modes[0], [factor for mode in modes for factor in mode.factors]
-    if any(mode.is_free for mode in modes):
-        return Mode(factors, first.place)
-    if all(mode.is_sparse for mode in modes):
-        return Mode(factors)
-    allowed = _SPARSE_FILL * len(factors) * first.rows * first.columns
-    if any(m.is_large for m in modes) and sum(map(_entries_before_padding, modes)) <= allowed:
-        return packed([first.place.put(scipy.sparse.csr_array(to_host(a))) for a in factors])
-    return Mode(concat([mode.array for mode in modes]))
-
-
-def _entries_before_padding(mode: Mode) -> int:
-    if mode.is_sparse:
-        return mode.entries
-    xp = mode.place.xp
-    return int(xp.count_nonzero(xp.any(mode.array != 0, axis=2))) * mode.columns
-
-
-def zero_padded(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """A right-hand side with zeros in the rows that penalties add."""
-    if isinstance(tensor, list):
-        return [_padded(core, 1, size) for core, size in zip(tensor, shape)]
-    for axis, size in enumerate(shape):
-        tensor = _padded(tensor, axis, size)
-    return tensor
-
-
-def padded_roots(roots: Array | None, unused: Array | None, whole: Operator) -> Array:
-    """Of the weights of all rows, as a row: the data's come first, and those of any pins last."""
-    whole.place.require(4 * whole.equations, "The weighted problem", "Use weights of rank one")
-    padded, (first, *others) = whole.place.ones(*whole.rows), whole.columns
-    if roots is not None:
-        padded[tuple(map(slice, roots.shape))] = roots
-    if unused is not None:
-        own = slice(whole.rows[0] - first, whole.rows[0]), *map(slice, others)
-        padded[own] = reshape(unused, *whole.columns)
-    return reshape(padded, 1, -1)
-
-
-def _padded(array: Array, axis: int, size: int, offset: int = 0) -> Array:
-    def zeros(count: int) -> list[Array]:
-        shape = (*array.shape[:axis], count, *array.shape[axis + 1 :])
-        return [Place.of(array).zeros(*shape)] if count else []
-
-    return concat([*zeros(offset), array, *zeros(size - offset - array.shape[axis])], axis=axis)

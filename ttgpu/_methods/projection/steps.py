@@ -22,7 +22,7 @@ from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.equation import Equation
 from ..._problem.problem import Problem
-from ..._problem.residual import RightHandSide
+from ..._problem.rhs import RightHandSide
 from ..._tensors.cores import Cores, left_orthogonalised, ranks_of
 from ..._tensors.forms import transformed
 from ..._tensors.truncation import Accuracy, trimmed

@@ -13,9 +13,8 @@ from ..._operators.distinct import Distinct
 from ..._operators.modes import Mode
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores
-from ..._tensors.forms import transformed
+from ..._tensors.forms import transformed, zero_padded
 from ..._tensors.truncation import leading_basis
-from ..._transforms.rewrites import zero_padded
 from ..protocol import Goal
 from .basis import TrialBasis
 from .directions import LocalResidual, sites_of
