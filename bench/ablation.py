@@ -20,10 +20,9 @@ import ttgpu
 from ttgpu import gallery
 from ttgpu._driver import plan
 from ttgpu._methods.amen.local import Jacobi
-from ttgpu._operators.normal import Normal
 from ttgpu._operators.products import by_modes
 
-from .gauntlet import fits, gramians, grids, literature, shifted
+from .gauntlet import fits, gramians, grids, literature, regressions, shifted
 from .gauntlet.race import band, eye, noise
 from .problems import (
     eight_modes,
@@ -50,10 +49,13 @@ def posed(build, *sizes, **options):
     return problem
 
 
-def gaussian(count, rows, columns, *, twice=False, nearly=0.0):
+def gaussian(count, rows, columns, *, twice=False, nearly=0.0, decay=1.0):
     """Dense terms and a dense F. All terms may repeat a combination of entries, or nearly so."""
     rng = np.random.default_rng(0)
     terms = [[rng.standard_normal((rows, columns)) for _ in range(2)] for _ in range(count)]
+    if decay != 1:  # The factors of each mode share their ill-conditioning.
+        mixing = np.geomspace(1, decay, columns)[:, None] * np.linalg.qr(noise(columns, columns))[0]
+        terms = [[factor @ mixing for factor in term] for term in terms]
     if twice:
         first = terms[0][0] + nearly * rng.standard_normal((rows, columns))
         terms += [[-first, terms[0][1]]]
@@ -126,6 +128,10 @@ def curvatures(n):
     return [[[second, None]], [[None, second]]]
 
 
+def smoothing_kernel(n):
+    return scipy.sparse.csr_array(fits.blur(n, 2) - np.eye(n))
+
+
 def kronecker_sum(n, d):
     """With a little of one term that couples all the modes."""
     factors = np.eye(n) + noise(d, n, n) / n
@@ -140,7 +146,9 @@ METHODS = {
     "diagonalisation of LᴴL": posed(denoising, 400, penalties=curvatures(400)),
     "sparse LU": race(literature.colourisation, 250),
     "dense LU": race(grids.three_terms, 30),
-    "dense Cholesky": posed(gaussian, 6, 31, 30),
+    "Cholesky of LᴴL": race(fits.smoothing, 3, 80, 14),
+    "Cholesky of LᴴL, whitened": posed(functools.partial(gaussian, decay=1e-4), 6, 31, 30),
+    "Cholesky of L Lᴴ": posed(gaussian, 6, 29, 30),
     "eigenvectors of LᴴL, damped": dampings(6, 26, 25, 100),
     "dense QR": posed(functools.partial(gaussian, twice=True, nearly=1e-6), 4, 26, 24),
     "dense SVD": posed(functools.partial(gaussian, twice=True), 4, 16, 16),
@@ -152,6 +160,7 @@ METHODS = {
     "projection": posed(poisson, 2000, 3, rtol=1e-6),
     "AMEn": posed(gallery.convection_diffusion, 50, 8),
     "LSQR on dense iterates": race(fits.microscope, 96, 48),
+    "CG on the short side": race(fits.compressed_cube, 96, 30),
     "projection of the normal equations": posed(tall_sparse, 1000, rtol=1e-6),
     "AMEn on the normal equations": posed(eight_modes),
     "Gauss-Newton on the cores": posed(own_conditioning, 6, 100),
@@ -182,8 +191,32 @@ ACCELERATORS = {
         posed(tall_factors, 200_000),
     ),
     "products with LᴴL": (
-        lambda: mock.patch.object(Normal, "work_by_blocks", math.inf),
+        off("_operators.normal._is_by_blocks", nothing),
         race(fits.query, 3, 6, 2000, 40),
+    ),
+    "one factorisation for all slices": (
+        off("_inverses.slices._slices_of", nothing),
+        race(fits.dictionary, 20000),
+    ),
+    "assembled products with many slices": (
+        off("_operators.products.ASSEMBLING", math.inf),
+        race(fits.dictionary, 20000),
+    ),
+    "terms in groups that fit the cache": (
+        off("_operators.products._CACHED", 2**40),
+        race(fits.query, 4, 4, 500, 20),
+    ),
+    "band solves in strips": (
+        off("_backend.sparse.band.BandCholesky._has_use_for_strips", nothing),
+        posed(denoising, 1500, penalties=[[[None, smoothing_kernel(1500)]]]),
+    ),
+    "sparse Gram matrices in blocks": (
+        off("_backend.sparse.gram._SPARSE_PRODUCT", 0),
+        race(regressions.terrain, 100_000, 60),
+    ),
+    "samples held out through the inverse": (
+        off("_driver.fit_exactly._left_out", nothing),
+        race(regressions.terrain, 100_000, 60),
     ),
     "rounding by sketches": (
         off("_tensors.rounding._by_sketches", nothing),

@@ -84,13 +84,13 @@ def test_the_cranfield_query_gives_the_authors_solution(format, tolerance):
 
 
 def test_a_reduction_that_has_gone_wrong_is_noticed(backend, rng, monkeypatch):
-    def with_a_block_of_zeros(a, b):
-        gram = backend.get(a @ b).copy()
+    def with_a_block_of_zeros(a):
+        gram = backend.get(a.mT @ a).copy()
         gram[:3, 3:] = gram[3:, :3] = 0
         return backend.put(gram)
 
     terms, F = random_terms(rng, (30, 20), (3, 3)), normal(rng, (30, 20))
-    monkeypatch.setattr(bases, "sparse_product", with_a_block_of_zeros)
+    monkeypatch.setattr(bases, "dense_gram", with_a_block_of_zeros)
     x = backend.full(ttgpu.solve(backend.terms(terms), F).x)
     assert error(x, least_squares(terms, F)) < 1e-10
 

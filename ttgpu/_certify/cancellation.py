@@ -43,7 +43,9 @@ def with_cancellation(
     """`spectrum`, lowered to what so many steps find. `scales` are those of Jacobi's method."""
     operator = preconditioner.operator
     noise = fixed_noise(operator.place, 1, operator.unknowns)
-    least, is_settled = _least_met(operator, noise, scales**2, steps, _VANISHED, spectrum.typical)
+    least, is_settled = _least_met(
+        preconditioner, noise, scales**2, steps, _VANISHED, spectrum.typical
+    )
     if not is_clear(least, _BY_GRAM * operator.place.eps * spectrum.typical):
         return replace(spectrum, has_kernel=True)
     return replace(spectrum, least=min(spectrum.least, least), is_settled=is_settled)
@@ -55,12 +57,12 @@ def off_kernel(operator: Operator, steps: int) -> Spectrum:
     place, typical = operator.place, operator.typical_value
     start = operator.H.apply_dense(fixed_noise(place, 1, operator.equations))
     vanished = _BY_GRAM**2 * place.eps * norm(start)
-    least, is_settled = _least_met(operator, start, 1.0, steps, vanished, typical)
+    least, is_settled = _least_met(Preconditioner(operator), start, 1.0, steps, vanished, typical)
     return Spectrum(typical, min(least, typical) or place.eps * typical, False, is_settled)
 
 
 def _least_met(
-    operator: Operator,
+    preconditioner: Preconditioner,
     error: Array,
     jacobi: Array | float,
     steps: int,
@@ -68,7 +70,8 @@ def _least_met(
     typical: float,
 ) -> tuple[float, bool]:
     """The least ‖Le‖ / ‖e‖ on the way, and whether more steps would find nothing new."""
-    normal, eps = Normal(operator).apply, operator.place.eps
+    operator = preconditioner.operator
+    normal, eps = preconditioner.normal.apply, operator.place.eps
     weakest, least = error, math.inf  # with its Rayleigh quotient
     first, is_settled = None, True
     search = conjugate_gradients(normal, lambda r: jacobi * r, error, -normal(error))

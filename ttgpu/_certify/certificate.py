@@ -10,11 +10,12 @@ from .._backend.forecast import UNNOTICED, Cost, best_forecast
 from .._backend.scaling import relative
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
+from .._problem.residual import Residual
 from .._tensors.forms import Tensor, norm_of
 from .._tensors.tucker import Tucker, train_of
 from .._transforms.rank import is_clear, is_negligible
 from .condition import full_estimate, full_seconds
-from .estimators import Estimator, ExactEstimator, SearchingEstimator, Seen
+from .estimators import Estimator, ExactEstimator, SearchingEstimator
 
 _SOLVES = 3  # that an estimate takes
 
@@ -141,5 +142,5 @@ class Certificate:
         return is_fair and not is_clear(self.residual, self.roundoff)
 
     @cached_property
-    def _seen(self) -> Seen:
+    def _seen(self) -> Residual:
         return self.estimator.seen(self.tensor, self.r)

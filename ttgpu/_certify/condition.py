@@ -143,11 +143,11 @@ def full_seconds(prepared: Prepared) -> float:
 
 def _by_modes_seconds(operator: Operator) -> float:
     host, total = operator.place.host(), 0.0
-    for mode in operator.modes:
-        if mode.stays_as_it_is:
-            total += seconds(host, 20_000, entries=3000 * mode.entries)
+    for j, modes in enumerate(zip(*(part.modes for part in operator.parts))):
+        if any(mode.stays_as_it_is for mode in modes):
+            total += seconds(host, 20_000, entries=3000 * sum(mode.entries for mode in modes))
         else:
-            total += whitening_seconds(Operator([mode])) * min(operator.terms, 2)
+            total += whitening_seconds(operator, [j]) * min(operator.terms, 2)
     return total
 
 

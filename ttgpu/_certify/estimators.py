@@ -4,19 +4,19 @@ With r the residual and Π the projection on the range of L, the first is ‖Πr
 ‖L⁺r‖. An exact inverse gives both. Without one they are bounded by L's least singular value.
 """
 
-import functools
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from .._backend.arrays import Array, reshape
 from .._backend.caching import cached_property
-from .._backend.forecast import bounded
-from .._backend.scaling import norm, relative
+from .._backend.dense.cg import Map
+from .._backend.forecast import bounded, seconds
+from .._backend.scaling import norm, relative, shifted
 from .._inverses.inverse import Factorisation, Inverse
 from .._problem.equation import Equation
 from .._problem.problem import Problem
-from .._problem.residual import LARGEST_DENSE, Residual
+from .._problem.residual import LARGEST_DENSE, Residual, TwinResidual
 from .._problem.rhs import RightHandSide
 from .._tensors.cores import shape_of
 from .._tensors.forms import Tensor, as_row, distance, norm_of, stored_entries
@@ -32,14 +32,8 @@ _FIT_SLACK = 10  # The bound on ‖Πr‖ is reached only if all of it lies in t
 _BLIND = (
     10  # A condition estimate that overrates the least singular value by this factor is worthless.
 )
+_CALLS = 10  # of a solve
 _GUESS_SLACK = 30  # by which a residual may grow more than noise does
-
-
-class Seen(NamedTuple):
-    """A residual in an estimator's variables."""
-
-    r: Residual
-    coordinates: Array | None = None  # by an exact inverse
 
 
 class Estimator(ABC):
@@ -52,21 +46,15 @@ class Estimator(ABC):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
-    @abstractmethod
-    def seen(self, x: Tensor | None, residual: Residual) -> Seen: ...
-
-    def _carried(self, x: Tensor | None, residual: Residual) -> Residual:
+    def seen(self, x: Tensor | None, residual: Residual) -> Residual:
         if self.preconditioner.is_trivial:
             return residual
         equation = self.problem.preconditioned(self.preconditioner)
         if x is None:
             return equation.zero
-        y = functools.partial(self.preconditioner.to_y, x)
-        return (
-            equation.residual(y())
-            if self.preconditioner.weights_rows
-            else equation.twin(y, residual)
-        )
+        if self.preconditioner.weights_rows:
+            return equation.residual(self.preconditioner.to_y(x))
+        return TwinResidual(equation.zero, residual, self.preconditioner)
 
     @property
     @abstractmethod
@@ -89,11 +77,16 @@ class Estimator(ABC):
         """By what factor random noise in F grows on its way to X."""
 
     @abstractmethod
-    def fit_error(self, seen: Seen) -> float: ...
+    def fit_error(self, seen: Residual) -> float: ...
 
     @abstractmethod
-    def error(self, x: Tensor, seen: Seen) -> float:
+    def error(self, x: Tensor, seen: Residual) -> float:
         """An estimate of ‖X − X*‖ / ‖X*‖."""
+
+    @property
+    def solve_normal(self) -> Map | None:
+        """With LᴴL in the user's units, if there is an inverse that does that."""
+        return None
 
     def knowing(self, least: float) -> "Estimator":
         """With a singular value of L that has turned up since."""
@@ -124,8 +117,15 @@ class Estimator(ABC):
 class ExactEstimator(Estimator):
     """Applies L⁺ to the residual."""
 
-    def __init__(self, problem: Problem, factorisation: Factorisation, inverse: Inverse) -> None:
+    def __init__(
+        self, problem: Problem, factorisation: Factorisation, inverse: Inverse, rtol: float = 0.0
+    ) -> None:
+        """A bound that is well within `rtol` spares it a solve, if that takes any time."""
         super().__init__(problem)
+        place = problem.place
+        is_dear = seconds(place, entries=problem.operator.unknowns) > seconds(place, _CALLS)
+        self._enough = min(rtol / _FIT_SLACK**2, place.eps**0.6) * is_dear
+        self._known: WeakKeyDictionary[Residual, Array] = WeakKeyDictionary()
         self._factorisation = factorisation
         self._inverse = inverse
         self.preconditioner = inverse.preconditioner
@@ -157,26 +157,41 @@ class ExactEstimator(Estimator):
     def sensitivity(self) -> float:
         return self._inverse.sensitivity
 
-    def seen(self, x: Tensor | None, residual: Residual) -> Seen:
-        carried = self._carried(x, residual)
-        return Seen(carried, self._inverse.coordinates_of(carried))
+    def fit_error(self, seen: Residual) -> float:
+        inverse = self._inverse
+        if (
+            bound := inverse.correction_bound(seen) / inverse.gain
+        ) <= self._enough * self.problem.rhs.norm:
+            return bound
+        return inverse.length(self._coordinates(seen))
 
-    def fit_error(self, seen: Seen) -> float:
-        return self._inverse.length(seen.coordinates)
+    @property
+    def solve_normal(self) -> Map | None:
+        inverse, exponent = self._inverse, -2 * self.problem.prepared.exponent
+        if not inverse.reads_gradient or self.has_kernel:
+            return None
+        return lambda rows: shifted(inverse.solve_normal(rows), exponent)
 
-    def error(self, x: Tensor, seen: Seen) -> float:
+    def _coordinates(self, seen: Residual) -> Array:
+        if seen not in self._known:
+            self._known[seen] = self._inverse.coordinates_of(seen)
+        return self._known[seen]
+
+    def error(self, x: Tensor, seen: Residual) -> float:
         """‖L⁺r‖, plus the part of X in the kernel and the perturbation by roundoff."""
         inverse, preconditioner, dense = self._inverse, self.preconditioner, as_row(x)
-        guess = inverse.error_from_roundoff(seen.r.norm, dense)
+        guess = inverse.error_from_roundoff(seen.norm, dense)
         if is_negligible(_GUESS_SLACK * guess, self.problem.place.eps):
             return guess  # It is not worth a solve.
+        if (bound := relative(self._bound(seen), norm(dense))) <= self._enough:
+            return bound
         y = dense if preconditioner.is_trivial else as_row(preconditioner.to_y(x))
-        correction = inverse.preimage(seen.coordinates)
+        correction = inverse.preimage(self._coordinates(seen))
         best = y + correction
         if inverse.nullity:
             best = inverse.preimage(inverse.coordinates_of_image(best))
         if self._noise is None:
-            self._noise = Perturbation(self.problem, inverse).of(best, norm(dense), seen.r.norm)
+            self._noise = Perturbation(self.problem, inverse).of(best, norm(dense), seen.norm)
         noise_in_y, noise_in_x = self._noise
         apart = norm(inverse.in_x(best) - dense if self.has_kernel else inverse.in_x(correction))
         if (
@@ -190,6 +205,15 @@ class ExactEstimator(Estimator):
             )
             return relative(min(in_cores, apart + noise_in_x), norm(dense))
         return relative(apart + noise_in_x, min(norm(dense), norm(inverse.in_x(best))))
+
+    def _bound(self, seen: Residual) -> float:
+        """On ‖X − X*‖, with no solve. Lᴴr knows nothing of what a reduction has set aside."""
+        problem, gain = self.problem, self._inverse.gain
+        roundoff = problem.place.eps * max(*problem.prepared.roundoffs, 1.0)
+        outside = problem.outside / math.sqrt(bounded(problem.prepared.reduced.given.equations))
+        return self._inverse.correction_bound(seen) + roundoff * gain * (
+            problem.rhs.norm + gain * outside
+        )
 
     def _has_its_rank_in(self, double: Prepared) -> bool:
         inverse = self._factorisation.inverse(double)
@@ -247,18 +271,18 @@ class BoundingEstimator(Estimator):
             self._spectrum.least * self._spectrum.typical
         )
 
-    def seen(self, x: Tensor | None, residual: Residual) -> Seen:
+    def seen(self, x: Tensor | None, residual: Residual) -> Residual:
         if not self.preconditioner.weights_rows or x is None or isinstance(x, list):
-            return Seen(self._carried(x, residual))
+            return super().seen(x, residual)
         weighted = self.preconditioner.weighted(
             reshape(residual.row, *self.preconditioner.original.rows)
         )
-        return Seen(Equation(self.preconditioner.operator, RightHandSide(weighted)).zero)
+        return Equation(self.preconditioner.operator, RightHandSide(weighted)).zero
 
-    def fit_error(self, seen: Seen) -> float:
-        return seen.r.normal / min(self._spectrum.typical, _FIT_SLACK * self._spectrum.least)
+    def fit_error(self, seen: Residual) -> float:
+        return seen.normal / min(self._spectrum.typical, _FIT_SLACK * self._spectrum.least)
 
-    def error(self, x: Tensor, seen: Seen) -> float:
+    def error(self, x: Tensor, seen: Residual) -> float:
         if self._spectrum.has_kernel:
             return math.inf  # Nothing tells how far X has gone along the kernel.
         preconditioner, spectrum = self.preconditioner, self._spectrum
@@ -268,13 +292,13 @@ class BoundingEstimator(Estimator):
         least = spectrum.least
         if may_overrate and (size := norm_of(y)):
             least = min(
-                least, (self.problem.preconditioned(preconditioner).rhs.norm + seen.r.norm) / size
+                least, (self.problem.preconditioned(preconditioner).rhs.norm + seen.norm) / size
             )
-        in_y = seen.r.norm / least
+        in_y = seen.norm / least
         # Lᴴr bounds it better where there is a misfit, but keeps only half the digits.
-        has_misfit = seen.r.norm > math.sqrt(self.problem.place.eps) * self.problem.rhs.norm
+        has_misfit = seen.norm > math.sqrt(self.problem.place.eps) * self.problem.rhs.norm
         if has_misfit and not self.has_full_row_rank:
-            in_y = min(in_y, seen.r.normal / least**2)
+            in_y = min(in_y, seen.normal / least**2)
         # The roundoff of a reduction lets in the rest of F, of which Lᴴr knows nothing. With many
         # modes that moves only the few directions that a train has.
         if preconditioner.operator.unknowns <= LARGEST_DENSE:

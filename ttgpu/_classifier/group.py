@@ -14,7 +14,7 @@ from .._backend.arrays import Array, concat, namespace, permute, quotient, resha
 from .._backend.dense.contract import kronecker, outer
 from .._backend.place import Place
 from .._methods.lsqr.algorithm import lsqr
-from .._methods.lsqr.dense import gram_space, implicit_rhs
+from .._methods.lsqr.dense import for_batch, gram_space, implicit_rhs
 from .._operators.modes import Mode
 from .._operators.operator import Operator
 
@@ -65,7 +65,7 @@ class Iterated:
         for j, blocks in enumerate(self._blocks):
             damping = [place.eye(m)[None, ...] * (damp**2 if j == 0 else 1.0)] if damp else []
             modes.append(Mode(concat([reshape(blocks, -1, m, m), *damping])))
-        self._space, self._steps = gram_space(Operator(modes), batch), steps
+        self._space, self._steps = gram_space(for_batch(Operator(modes), batch), place.eps), steps
         self._forms: dict[int, Array] = {}
 
     def blocks(self, j: int) -> Array:

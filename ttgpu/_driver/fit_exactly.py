@@ -1,12 +1,14 @@
 """Samples that determine X are one tall least squares problem, which the planner solves."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import is_sparse, reshape, to_host
+from .._backend.arrays import adjoint, is_sparse, reshape, to_host
+from .._backend.dense.cg import conjugate_gradients
 from .._backend.forecast import bounded, seconds
 from .._backend.foreign.matrices import as_operator
 from .._backend.place import Place
@@ -30,6 +32,7 @@ from .settings import Settings
 from .watch import Watch
 
 _COPIES = 5  # of the design matrix, as it is built, split and factorised
+_DIGITS, _STEPS_LEFT_OUT = 1e-4, 30  # of the error on the samples that are held out
 _VECTORS = 30  # of the size of X
 _STEPS = 1000  # of LSQR without a preconditioner, and of the search for a kernel
 
@@ -120,11 +123,13 @@ def fitted_exactly(
         return result
 
     fitted, held = split
-    check, _ = run_on(fitted, replace(own, callback=None, progress=False))
-    if check.status is Status.INTERRUPTED:
-        raise Interrupted(result)
-    x = to_host(check.problem.to_user(check.best.x).full())
-    error = relative(norm(values[held] - design[held] @ x), norm(values[held]))
+    x = to_host(result.x.full()).ravel()
+    if (missed := _left_out(run, design[held], values[held] - design[held] @ x)) is None:
+        check, _ = run_on(fitted, replace(own, callback=None, progress=False))
+        if check.status is Status.INTERRUPTED:
+            raise Interrupted(result)
+        missed = values[held] - design[held] @ to_host(check.problem.to_user(check.best.x).full())
+    error = relative(norm(missed), norm(values[held]))
     useless = uselessness(error, sampled.error_of_mean(fitted, held), settings.rtol_in(host))
     where = (
         f"On {len(held):,} samples that a second solve held out, the relative error is {error:.2g}."
@@ -132,6 +137,26 @@ def fitted_exactly(
     # X is the minimiser whatever that shows of the model, so there is nothing to warn of.
     message = " ".join([result.message, where, *useless])
     return replace(result, message=message, error_estimate=error)
+
+
+def _left_out(run: Run, rows: Any, residual: np.ndarray) -> np.ndarray | None:
+    """What a solve without these rows would miss of them: (I − H)⁻¹ r, for their block H of the hat
+    matrix. None if there is no inverse at hand, or if X hangs on them so much that this is slow."""
+    if run.problem.is_trivial or (solve := run.best.estimator.solve_normal) is None:
+        return None
+    place, transposed = run.problem.place, adjoint(rows)
+
+    def apply(z: np.ndarray) -> np.ndarray:
+        return z - rows @ to_host(solve(place.put(transposed @ z)[None, :]))[0]
+
+    steps = conjugate_gradients(apply, lambda r: r, 0 * residual, residual)
+    aim = _DIGITS * norm(residual)
+    met = (
+        step.x
+        for step in itertools.islice(steps, _STEPS_LEFT_OUT)
+        if norm(step.residual, strict=False) <= aim
+    )
+    return next(met, None)
 
 
 def _covers_all(sampled: Sampled) -> bool:

@@ -32,11 +32,22 @@ def finished(run: Run, watch: Watch, settings: Settings) -> Result:
     # A fixed number of the paper's steps asks for no verdict, and Ctrl-C for no more work.
     is_fixed = isinstance(run.criterion, PapersRule) and not run.criterion.rtol
     is_judged = status is not Status.INTERRUPTED and not is_fixed
-    message = ending(run, status, watch.methods) + (doubt(run, status) if is_judged else "")
-    error = run.best.error if is_judged else None
-    return watch.result(
-        x, status, message, _norms(run), error, _warning(run) if is_judged else None
-    )
+    message = ending(run, status, watch.methods)
+    if is_judged and status is Status.STOPPED:  # The estimate can take longer than the steps did.
+        return watch.result(x, status, message, _norms(run), _deferred_error(run), None)
+    message += doubt(run, status) if is_judged else ""
+    error, warning = (run.best.error, _warning(run)) if is_judged else (None, None)
+    return watch.result(x, status, message, _norms(run), error, warning)
+
+
+def _deferred_error(run: Run) -> Deferred:
+    best, place = run.best, run.problem.place
+
+    def compute() -> float:
+        with place.scope():
+            return best.error
+
+    return Deferred(compute, is_slow=False)
 
 
 def _warning(run: Run) -> type[Warning] | None:

@@ -20,6 +20,7 @@ from .._methods.lsqr.options import LSQR
 from .._methods.newton import GaussNewton
 from .._methods.projection.method import Projection
 from .._methods.protocol import Goal, Method
+from .._methods.short_side import ShortSide
 from .._problem.problem import Problem
 from .._tensors.cores import Cores
 from .run import Run
@@ -56,6 +57,7 @@ METHODS: tuple[Method, ...] = (
     Projection(on_system=True, solver=_solve_small),
     Sweeps(on_system=True),
     DenseLSQR(),
+    ShortSide(),
     Projection(on_system=False, solver=_solve_small),
     Sweeps(on_system=False),
     GaussNewton(),

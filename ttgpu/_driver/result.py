@@ -107,7 +107,11 @@ class Progress:
 
 @public
 @lazy_fields(
-    "residual_norm", "relative_residual", "normal_residual_norm", "relative_normal_residual"
+    "residual_norm",
+    "relative_residual",
+    "normal_residual_norm",
+    "relative_normal_residual",
+    "error_estimate",
 )
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -139,6 +143,7 @@ class Result:
         "sweeps" is where AMEn's last sweep ran. Empty in files before format version 3.
     error_estimate
         Of ‖x − x*‖ / ‖x*‖, for the minimiser x* of least norm. It is inf where roundoff hides x*.
+        After a callback has stopped the solve, it is computed when first read.
         It is None after Ctrl-C, after a named LSQR with rtol=0, and in files of format version 1.
         For `Samples` it is the relative error on those that were held out.
 

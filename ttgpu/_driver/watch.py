@@ -73,7 +73,7 @@ class Watch:
         status: Status,
         message: str,
         norms: Norms,
-        error: float | None,
+        error: Any,
         warning: type[Warning] | None,
     ) -> Result:
         """How every solve ends: it returns, warns first, or raises what Ctrl-C has left."""

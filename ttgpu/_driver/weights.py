@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, is_complex, is_out_of_core, reshape, to_host
+from .._backend.arrays import Array, is_complex, is_out_of_core, or_one, reshape, to_host
+from .._backend.dense.contract import fibres_of
 from .._backend.place import Place
 from .._tensors.checked import as_tensor, checked_tensor
 from .._tensors.cores import Cores, contracted, ranks_of
@@ -28,7 +29,10 @@ class Weights:
     @classmethod
     def checked(cls, weights: Any, mask: Any, shape: tuple[int, ...], eps: float) -> "Weights":
         """One of `weights` and `mask` may be None."""
-        given = np.ones(shape, np.int8) if weights is None else _as_tensor(weights, shape)
+        if weights is None:
+            seen = ~np.reshape(mask, shape)
+            return cls(seen, *_factorised(seen.astype(float), eps, is_masked=True))
+        given = _as_tensor(weights, shape)
         if any(map(is_complex, arrays_of(given))):
             raise TypeError("weights must be real.")
         if isinstance(given, list) and (mask is not None or max(ranks_of(given)) > 1):
@@ -44,20 +48,24 @@ class Weights:
         if mask is not None:
             place = Place.of(given)
             given = place.put(given) * place.put(~np.reshape(mask, shape))
-        return cls(given, *_factorised(to_host(given).astype(float), eps, mask is not None))
+        return cls(
+            given, *_factorised(np.ascontiguousarray(to_host(given), float), eps, mask is not None)
+        )
 
     def times(self, rhs: Tensor, place: Place) -> Tensor:
         """√W F. Where a weight is zero, F may hold anything, NaN too."""
         rhs, xp = put_tensor(rhs, place), place.xp
 
         def scaled(array: Array, roots: np.ndarray) -> Array:
-            roots = place.put(roots)
-            return xp.where(roots != 0, array, xp.zeros_like(roots)) * roots
+            if not roots.all():
+                array = xp.where(place.upload(roots != 0), array, 0)
+            return array * place.put(roots)
 
         if isinstance(rhs, list):
             rhs = [scaled(core, roots[:, None]) for core, roots in zip(rhs, self.roots)]
             return rhs if self.rest is None else scaled(TensorTrain(rhs).full(), self.rest)
-        return scaled(rhs, _outer(self.roots) * (1 if self.rest is None else self.rest))
+        roots = _outer(self.roots)
+        return scaled(rhs, roots if self.rest is None else np.multiply(roots, self.rest, out=roots))
 
 
 def _as_tensor(weights: Any, shape: tuple[int, ...]) -> Tensor:
@@ -89,27 +97,36 @@ def _factorised(
     weights: np.ndarray, eps: float, is_masked: bool
 ) -> tuple[list[np.ndarray], np.ndarray | None]:
     """The roots of the rank-one tensor with the same mean in every slice, and of the rest."""
-    _check(weights, is_masked)
-    d, largest = weights.ndim, weights.max()
-    weights = weights / largest
-    mean = weights.mean()
-    slices = [weights.mean(axis=tuple(set(range(d)) - {j})) / mean for j in range(d)]
-    rank_one = mean * _outer(slices)
-    rest = np.divide(weights, rank_one, out=np.ones_like(weights), where=rank_one > 0)
+    largest, d = _check(weights, is_masked), weights.ndim
+    rest = weights / largest  # All else is in place, since fresh memory costs more than a pass.
+    sums = [_sums_of_slices(rest, j) for j in range(d)]
+    mean, slices = sums[0].sum() / rest.size, [own / own.mean() for own in sums]
+    for j, own in enumerate([mean * slices[0], *slices[1:]]):
+        rest /= or_one(own).reshape(-1, *[1] * (d - j - 1))
+    for j, own in enumerate(slices):
+        rest[(slice(None),) * j + (own == 0,)] = 1
     scale = (math.sqrt(largest) * math.sqrt(mean)) ** (1 / d)
-    is_all = abs(rest - 1).max() <= _ROUNDOFF * d * eps
-    return [scale * np.sqrt(vector) for vector in slices], None if is_all else np.sqrt(rest)
+    is_all = max(rest.max() - 1, 1 - rest.min()) <= _ROUNDOFF * d * eps
+    return [scale * np.sqrt(own) for own in slices], None if is_all else np.sqrt(rest, out=rest)
 
 
-def _check(weights: np.ndarray, is_masked: bool) -> None:
-    if not np.isfinite(weights).all():
+def _sums_of_slices(tensor: np.ndarray, mode: int) -> np.ndarray:
+    """Equal slices get equal sums, which BLAS does not promise."""
+    return np.einsum("anb->n", fibres_of(tensor, mode))
+
+
+def _check(weights: np.ndarray, is_masked: bool) -> float:
+    """Returns the largest."""
+    least, largest = float(weights.min()), float(weights.max())
+    if not (math.isfinite(least) and math.isfinite(largest)):
         raise ValueError("weights holds NaN or infinity. Give a missing entry the weight 0.")
-    if np.any(weights < 0):
+    if least < 0:
         raise ValueError("weights has negative entries. Each weight must be zero or more.")
-    if not weights.any():
+    if not largest:
         which = "Every entry of F is masked or has weight 0" if is_masked else "Every weight is 0"
         raise ValueError(f"{which}, so there is nothing to fit.")
+    return largest
 
 
 def _outer(vectors: list[np.ndarray]) -> np.ndarray:
-    return functools.reduce(np.multiply.outer, vectors)
+    return functools.reduce(np.multiply.outer, vectors[1:], vectors[0].copy())

@@ -50,7 +50,7 @@ def evaluate(terms: Terms | Linear, x: Any) -> Array:
             count = points.stop - points.start
             left = place.ones(1, 1, count)  # (operator bond or term, rank, points)
             for mode, core in zip(operator.modes, cores):
-                images = mode.part(slice(None), points).times(core)  # (factor, a, points, b)
+                images = mode.some_rows(points).times(core)  # (factor, a, points, b)
                 inputs = 1 if operator.is_sum else left.shape[0]
                 images = reshape(images, inputs, -1, *images.shape[1:])
                 weights = reshape(left, inputs, -1, *left.shape[1:], 1)

@@ -12,7 +12,7 @@ from .._backend.caching import cached
 from .._backend.dense.contract import multilinear_product, summed_outer
 from .._backend.dense.linalg import eigh, svd
 from .._backend.forecast import Cost, Forecast, bounded, seconds
-from .._backend.scaling import exp2, norm
+from .._backend.scaling import exp2, norm, relative
 from .._operators.factors import Factor
 from .._operators.modes import Mode
 from .._operators.normal import Normal
@@ -56,7 +56,7 @@ class _Damped(Diagonalised):
         )
         scales = 1 / xp.sqrt(squared_norms if least else squared_norms + 1)
         super().__init__(Preconditioner(operator), scales, into, out_of)
-        self.growth = (norm(scales, strict=False),) * 2
+        self.growth, self.gain = (norm(scales, strict=False),) * 2, relative(1.0, math.sqrt(least))
 
     def solutions(self, equations: Sequence[Equation]) -> Array:
         """From F itself where U is known. LᴴF costs twice the digits."""
@@ -100,7 +100,7 @@ def _singular_vectors(mode: Mode) -> tuple[Array, Array]:
 @cached
 def _as_a_whole(reduced: Reduced) -> _Decomposition:
     plain = prepare(reduced)
-    squared_norms, vectors = eigh(Normal(plain.operator).matrix())
+    squared_norms, vectors = eigh(Normal(plain.operator).operator.transposed_matrix().mT)
     values = plain.operator.place.xp.sqrt(abs(squared_norms))
     return _Decomposition(None, values, [adjoint(vectors)], plain.exponent)
 

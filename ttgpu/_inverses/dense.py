@@ -1,4 +1,4 @@
-"""L as one dense matrix, and its four factorisations."""
+"""L as one dense matrix, and its three factorisations."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,12 +12,10 @@ from .._backend.arrays import (
     epsilon,
     namespace,
     or_one,
-    real,
     squares,
 )
 from .._backend.caching import cached
 from .._backend.dense.linalg import (
-    cholesky,
     equilibration,
     inverse_or_none,
     right_inverse,
@@ -28,8 +26,6 @@ from .._backend.dense.linalg import (
 from .._backend.forecast import UNNOTICED, Cost, Forecast, bounded, seconds
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
-from .._operators.normal import Normal
-from .._operators.operator import Operator
 from .._problem.equation import Equation
 from .._transforms.balancing import balanced
 from .._transforms.preconditioner import Preconditioner
@@ -49,7 +45,6 @@ class _Assembled(Inverse):
     condition: float
     loss: float
     nullity: int = 0
-    reads_gradient: bool = False
 
     def __post_init__(self) -> None:
         self.has_full_row_rank = self.into is None
@@ -123,33 +118,6 @@ def _lu_in(prepared: Prepared, preconditioner: Preconditioner) -> Inverse | None
 
 
 @cached
-def _by_cholesky(prepared: Prepared) -> Inverse | None:
-    preconditioner = whitened(prepared)
-    gram = Normal(preconditioner.operator).matrix()
-    units = or_one(namespace(gram).sqrt(abs(real(namespace(gram).linalg.diagonal(gram)))))
-    gram /= units
-    gram /= units[:, None]
-    lower = cholesky(gram)
-    root = None if lower is None else inverse_or_none(lower, is_lower=True)
-    if root is None:
-        return None
-    condition, root = norm(root), root / units
-    # The Gram matrix has the roundoff of the terms, however far they cancel.
-    eps, loss = epsilon(gram), _loss(prepared, preconditioner, root)
-    squared = (
-        norm(
-            root * namespace(gram).maximum(units, _terms_alone(preconditioner.operator)),
-            strict=False,
-        )
-        ** 2
-        * eps
-    )
-    if not (loss < SAFE and squared < SAFE**2):
-        return None
-    return _Assembled(preconditioner, root.mT, conj(root), condition, squared, reads_gradient=True)
-
-
-@cached
 def _by_qr(prepared: Prepared) -> Inverse | None:
     preconditioner = whitened(prepared)
     matrix = preconditioner.operator.transposed_matrix().mT
@@ -167,15 +135,6 @@ def _by_qr(prepared: Prepared) -> Inverse | None:
 def _loss(prepared: Prepared, preconditioner: Preconditioner, root: Array) -> float:
     """What an inverse triangle makes of the roundoff in L's columns, in which a kernel can hide."""
     return norm(root * Roundoff(prepared, preconditioner).of_columns, strict=False)
-
-
-def _terms_alone(operator: Operator) -> Array:
-    """The norms that the columns would have if no terms cancelled."""
-    if operator.is_weighted:
-        return operator.place.as_real().zeros(1)  # Its Gram matrix is formed after they have.
-    return (
-        abs(operator.wiring.total([mode.squared_column_norms() for mode in operator.modes])) ** 0.5
-    )
 
 
 @cached
@@ -229,15 +188,6 @@ def _lu_cost(prepared: Prepared) -> Forecast:
     return Cost(0.0, bytes=cost.bytes) if prepared.is_square and cost.setup < UNNOTICED else cost
 
 
-def _cholesky_cost(prepared: Prepared) -> Forecast:
-    (rows, n), operator = _sizes(prepared), prepared.operator
-    if rows <= n:
-        return "L is not tall"
-    if operator.is_weighted:
-        return _cost(prepared, n**2 + rows * n / 2, 4, (n / 2 + rows) * n**2)
-    return _cost(prepared, n**2, 4, (n / 2 + Normal(operator).terms) * n**2)
-
-
 def _qr_cost(prepared: Prepared) -> Forecast:
     rows, n = _sizes(prepared)
     return _cost(prepared, rows * n, 6, 5 * rows * n**2) if rows > n else "L is not tall"
@@ -249,6 +199,5 @@ def _svd_cost(prepared: Prepared) -> Forecast:
 
 
 DENSE_LU = Factorisation("dense LU", _lu_cost, _by_lu)
-DENSE_CHOLESKY = Factorisation("dense Cholesky", _cholesky_cost, _by_cholesky)
 DENSE_QR = Factorisation("dense QR", _qr_cost, _by_qr)
 DENSE_SVD = Factorisation("dense SVD", _svd_cost, _by_svd, takes_kernel=True)

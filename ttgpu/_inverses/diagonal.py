@@ -1,21 +1,28 @@
 """Inverses that change the basis of each mode, scale, and change back."""
 
 import functools
+import math
 from collections.abc import Sequence
 
-from .._backend.arrays import Array, quotient, real, reshape
+import numpy as np
+
+from .._backend.arrays import Array, quotient, read, real, reshape
 from .._backend.caching import cached
+from .._backend.dense.contract import summed_outer
 from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._backend.scaling import norm
 from .._operators.costs import dense_entries, product_entries
 from .._operators.factors import Factor, along_each
+from .._operators.modes import Mode
 from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._operators.structure import has_diagonal_grams
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, is_clear
-from .._transforms.whitening import whitened, whitening_seconds
-from .inverse import Factorisation, Inverse
+from .._transforms.whitening import whitened
+from .inverse import SAFE, Factorisation, Inverse
+from .pencil import ROUNDOFF_OF_FORMS, are_rotations, bases_of, form_seconds, forms_of, pencils_of
 
 
 class Diagonalised(Inverse):
@@ -63,7 +70,43 @@ def jacobi(prepared: Prepared) -> Diagonalised:
 
 @cached
 def _if_exact(prepared: Prepared) -> Inverse | None:
-    return jacobi(prepared) if jacobi(prepared).is_exact else None
+    """The eigenvectors of the blocks are the cheaper, but they square the condition number."""
+    if (inverse := _by_pencils(prepared.operator)) is not None:
+        return inverse
+    return (
+        jacobi(prepared)
+        if prepared.operator.has_small_factors and jacobi(prepared).is_exact
+        else None
+    )
+
+
+def _by_pencils(operator: Operator) -> Inverse | None:
+    place, gram = operator.place, Normal(operator).operator
+    with np.errstate(all="ignore"):  # The squares may be out of range.
+        if not all(size < math.inf for mode in gram.modes for size in _sizes(mode)):
+            return None
+        if (pencils := pencils_of(gram)) is None or not all(p.is_definite for p in pencils):
+            return None
+        forms = forms_of(pencils)
+        values = real(
+            summed_outer([place.put(pencil.in_form(f)) for pencil, f in zip(pencils, forms)])
+        )
+        least, largest = read([place.xp.min(values), place.xp.max(values)])
+        largest = max(largest, gram.typical_value)  # The terms may cancel.
+        if not least > place.eps / SAFE**2 * largest:
+            return None
+        inverse = Diagonalised(Preconditioner(operator), values**-0.5, *bases_of(forms, place))
+        inverse.condition = math.sqrt(largest / least)
+        if are_rotations(inverse.preconditioner, pencils, forms):
+            inverse.growth, inverse.gain = (norm(inverse.scales),) * 2, least**-0.5
+            inverse.loss = ROUNDOFF_OF_FORMS * place.eps * largest / least
+        is_accurate = inverse.loss < SAFE or inverse.defect < SAFE**2 * math.sqrt(inverse.rank)
+    inverse.has_full_row_rank = operator.equations == operator.unknowns
+    return inverse if is_accurate and inverse.is_exact else None
+
+
+def _sizes(mode: Mode) -> list[float]:
+    return [norm(block, strict=False) for block in mode.factors]
 
 
 def cost_by_modes(operator: Operator, setup: float) -> Cost:
@@ -75,11 +118,11 @@ def cost_by_modes(operator: Operator, setup: float) -> Cost:
 
 def _diagonal_cost(prepared: Prepared) -> Forecast:
     operator = prepared.operator
-    if operator.is_weighted or not operator.is_sum or any(m.stays_as_it_is for m in operator.modes):
-        return "it needs dense factors, and weights of rank one"
+    if operator.is_weighted or not operator.is_sum or operator.is_matrix_free:
+        return "it needs terms with matrices, and weights of rank one"
     if operator.terms > 1 and prepared.is_square:
         return "the system is square"
-    least = cost_by_modes(operator, whitening_seconds(operator))
+    least = cost_by_modes(operator, _forms_seconds(operator))
     refined = functools.partial(_cost_if_diagonal, prepared)
     return Cost(least.setup, least.step, bytes=least.bytes, refined=refined)
 
@@ -87,10 +130,19 @@ def _diagonal_cost(prepared: Prepared) -> Forecast:
 @cached
 def _cost_if_diagonal(prepared: Prepared) -> Forecast:
     operator = prepared.operator
-    modes = zip(*(part.modes for part in operator.parts))
-    if operator.terms > 1 and not all(map(has_diagonal_grams, modes)):
+    modes = range(len(operator.columns))
+    if operator.terms > 1 and not all(has_diagonal_grams(operator, j) for j in modes):
         return "the terms have no bases in common"
-    return cost_by_modes(operator, whitening_seconds(operator) + 2 * Normal(operator).seconds)
+    return cost_by_modes(operator, _forms_seconds(operator) + 2 * Normal(operator).seconds)
+
+
+def _forms_seconds(operator: Operator) -> float:
+    place, terms = operator.place, Normal(operator).terms
+    return sum(
+        form_seconds(place, m, by_eigenvectors=True)
+        + seconds(place.host(), 150, entries=10 * terms * m**2)
+        for m in operator.columns
+    )
 
 
 DIAGONALISATION = Factorisation("diagonalisation of LᴴL", _diagonal_cost, _if_exact)

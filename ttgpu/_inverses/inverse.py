@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backend.arrays import Array, concat, epsilon, reshape
+from .._backend.arrays import Array, concat, epsilon, namespace, reshape
 from .._backend.caching import cached_property
 from .._backend.forecast import Cost, Forecast, best_forecast
 from .._backend.random import fixed_noise
@@ -38,6 +38,7 @@ class Inverse(ABC):
     reads_gradient = False  # Then `coordinates` takes Lᴴr in place of r, which may not fit.
     condition = 1.0  # with columns of unit norm, where least squares needs it
     loss = math.inf  # the relative error of `solutions`, where that is known beforehand
+    gain = math.inf  # a bound on the norm of L⁺ in the variables of X, where one is known
 
     @abstractmethod
     def coordinates(self, rows: Array) -> Array: ...
@@ -65,12 +66,17 @@ class Inverse(ABC):
         if self.reads_gradient:
             return self.coordinates(rows)
         noise, y = self._probe
-        return noise * (norm(rows * y, strict=False) / math.sqrt(rows.shape[0]))
+        size = norm(rows * y, strict=False) / math.sqrt(count := rows.shape[0])
+        return namespace(noise).broadcast_to(noise * size, (count, noise.shape[1]))
 
     def coordinates_of_image(self, y: Array) -> Array:
         operator = self.preconditioner.operator
         apply = Normal(operator).apply if self.reads_gradient else operator.apply_dense
         return self.coordinates(apply(y))
+
+    def solve_normal(self, rows: Array) -> Array:
+        """(LᴴL)⁻¹ on rows of X, for an inverse that reads the gradient."""
+        return self.in_x(self.preimage(self.coordinates(self.preconditioner.gradients_to_y(rows))))
 
     def in_x(self, y: Array) -> Array:
         """Rows of Y as rows of X."""
@@ -84,6 +90,11 @@ class Inverse(ABC):
         if not is_regular or not (size := norm(y)) or is_clear(residual, epsilon(y) * size):
             return math.inf
         return max(residual / size, epsilon(y)) * self.growth[0] / math.sqrt(self.rank)
+
+    def correction_bound(self, residual: Residual) -> float:
+        """On ‖L⁺r‖, with no solve. It is infinite unless Lᴴr is what a solve would need."""
+        is_known = self.reads_gradient and self.gain < math.inf
+        return self.gain**2 * residual.normal if is_known else math.inf
 
     @property
     def rank(self) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy  # Its parts load at first use.
 
 from .._backend.arrays import is_hermitian, to_host
+from .._backend.caching import cached_property
 from .._backend.forecast import seconds
 from .._backend.place import HOST, Place
 from .._backend.threads import parallel_map, threads_for
@@ -19,8 +20,9 @@ from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .._transforms.preconditioner import Preconditioner
 
-_BY_EIGENVECTORS, _BY_SCHUR = 9, 18  # multiplications, times the cube of the size
+_BY_EIGENVECTORS, _BY_SCHUR = 4, 18  # multiplications, times the cube of the size
 _ROUNDOFF = 64  # times eps: what a factor may have outside its pencil, and still count as inside
+ROUNDOFF_OF_FORMS = 100  # times eps, that the eigenvectors may leave of a factor
 _SKEW = 1e3  # times eps: factors may be products, which are Hermitian only in exact arithmetic
 _NEARLY_PARALLEL = 0.999  # a cosine
 _EIGENVALUE_ERROR = 2.0**-54  # of a typical one, relative to the largest there may be
@@ -57,6 +59,19 @@ class Pencil:
         """Of the factors, where `other` has these and `base` has ones: (terms, size)."""
         return self.coefficients[:, :1] + self.coefficients[:, 1:] * values
 
+    def in_form(self, form: Form) -> np.ndarray:
+        """The same in the bases of a diagonal form. Outside a pencil they are still definite
+        wherever L is."""
+        if self.factors is None:
+            return self.diagonals(form.triangle)
+        return np.sum(form.left.T * (self.factors @ form.right), axis=1)
+
+    @cached_property
+    def is_definite(self) -> bool:
+        """Whether it is Hermitian with a definite base, so that its form is diagonal."""
+        are_hermitian = is_hermitian(self.base, _SKEW) and is_hermitian(self.other, _SKEW)
+        return are_hermitian and _is_definite(self.base)
+
     def shares_form_with(self, pencil: "Pencil") -> bool:
         return np.array_equal(self.base, pencil.base) and np.array_equal(self.other, pencil.other)
 
@@ -73,14 +88,17 @@ class Pencil:
 
     def _form(self) -> Form:
         base, other = self.base, self.other
-        are_hermitian = is_hermitian(base, _SKEW) and is_hermitian(other, _SKEW)
         if _is_identity(base):
-            if are_hermitian:
+            if self.is_definite:
                 triangle, right = np.linalg.eigh(other)
             else:
                 triangle, right = scipy.linalg.schur(other, check_finite=False)
             return Form(right.conj().T, right, triangle, is_unitary=True)
-        if are_hermitian and _is_definite(base):
+        if self.is_definite and _is_diagonal(base):
+            scales = base.diagonal().real[:, None] ** -0.5
+            values, right = np.linalg.eigh(other * scales * scales.T)
+            return Form((right := right * scales).conj().T, right, values)
+        if self.is_definite:
             values, right = scipy.linalg.eigh(other, base, check_finite=False)
             return Form(right.conj().T, right, values)
         inverse = np.linalg.inv(base)
@@ -197,6 +215,9 @@ def _best_conditioned(members: list[np.ndarray], eps: float) -> np.ndarray | Non
     for member in members:
         if _is_identity(member):
             return member
+    for member in filter(_is_diagonal, members):  # To divide by it is only to change units.
+        if _is_definite(member) and _inverse_condition(member) > eps**0.25:
+            return member
     candidates = list(members)
     if len(members) == 2:
         first, second = sorted(members, key=lambda member: abs(np.trace(member)))
@@ -208,17 +229,24 @@ def _best_conditioned(members: list[np.ndarray], eps: float) -> np.ndarray | Non
 
 
 def _inverse_condition(matrix: np.ndarray) -> float:
+    if _is_diagonal(matrix):
+        return (sizes := abs(matrix.diagonal())).min() / sizes.max()
     getrf, gecon = scipy.linalg.get_lapack_funcs(("getrf", "gecon"), (matrix,))
     factorised, _, failure = getrf(matrix)
     return 0.0 if failure else gecon(factorised, np.linalg.norm(matrix, 1))[0]
 
 
 def _is_identity(matrix: np.ndarray) -> bool:
-    diagonal = np.diagonal(matrix)
-    is_diagonal = np.count_nonzero(matrix) == len(matrix)
-    return bool(is_diagonal and diagonal[0] and np.all(diagonal == diagonal[0]))
+    return bool(np.all(matrix.diagonal() == matrix[0, 0])) and _is_diagonal(matrix)
+
+
+def _is_diagonal(matrix: np.ndarray) -> bool:
+    """And regular."""
+    return bool(matrix.diagonal().all()) and np.count_nonzero(matrix != 0) == len(matrix)
 
 
 def _is_definite(matrix: np.ndarray) -> bool:
+    if _is_diagonal(matrix):
+        return bool(matrix.diagonal().real.min() > 0)
     (potrf,) = scipy.linalg.get_lapack_funcs(("potrf",), (matrix,))
     return potrf(matrix)[1] == 0

@@ -1,6 +1,7 @@
 """A square system by a Schur form in each mode: exact for pencils, and otherwise near L."""
 
 import functools
+import math
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import is_clear
 from .diagonal import Diagonalised
-from .inverse import Factorisation, Inverse
+from .inverse import SAFE, Factorisation, Inverse
 from .pencil import (
+    ROUNDOFF_OF_FORMS,
     Form,
     Pencil,
     are_rotations,
@@ -31,7 +33,6 @@ from .pencil import (
 from .triangular import Triangular
 
 _MOST_PASSES = 50  # for each mode
-_ROUNDOFF = 100  # times eps, that the eigenvectors may leave of a factor
 _CANCELLED = 1e-8  # what is left of the entries that a zero eigenvalue is summed from
 
 
@@ -45,7 +46,7 @@ class Spectral(Diagonalised):
         self, preconditioner: Preconditioner, pencils: list[Pencil], forms: list[Form]
     ) -> None:
         place = preconditioner.operator.place
-        values = summed_outer(list(map(_diagonals, pencils, forms)))
+        values = summed_outer(list(map(Pencil.in_form, pencils, forms)))
         sizes = abs(values)
         is_regular = is_clear(sizes, roundoff_of_eigenvalues(pencils, forms))
         self.nullity = int(np.count_nonzero(~is_regular))
@@ -60,7 +61,7 @@ class Spectral(Diagonalised):
         super().__init__(preconditioner, place.put(reciprocals), *bases_of(forms, place))
         if self.has_full_row_rank and are_rotations(preconditioner, pencils, forms):
             self.growth = (norm(self.scales, strict=False),) * 2
-            self.loss = _ROUNDOFF * place.eps * float(sizes.max() / sizes.min())
+            self.loss = ROUNDOFF_OF_FORMS * place.eps * float(sizes.max() / sizes.min())
 
     def coordinates(self, rows: Array) -> Array:
         if not self.nullity:
@@ -75,15 +76,8 @@ class Spectral(Diagonalised):
         return self.coordinates(super()._noise())
 
 
-def _diagonals(pencil: Pencil, form: Form) -> np.ndarray:
-    """Of the factors in these bases. Outside a pencil they are still definite wherever L is."""
-    if pencil.factors is None:
-        return pencil.diagonals(form.triangle)
-    return np.sum(form.left.T * (pencil.factors @ form.right), axis=1)
-
-
 def _magnitudes(pencil: Pencil, form: Form) -> np.ndarray:
-    """The same, if nothing cancelled."""
+    """The diagonals of the factors in these bases, if nothing cancelled."""
     sums = np.sum(abs(form.left.T) * (abs(pencil.other) @ abs(form.right)), axis=0)
     return abs(pencil.coefficients[:, :1]) + abs(pencil.coefficients[:, 1:]) * sums
 
@@ -93,7 +87,7 @@ def separable_inverse(prepared: Prepared) -> Inverse | None:
     """In the problem's own variables. None if it is singular, or too defective to be quick."""
     inverse = _by_forms(Preconditioner(prepared.operator))
     passes = inverse.most_passes if isinstance(inverse, Triangular) else 0
-    is_slow = passes > _MOST_PASSES * len(prepared.operator.modes)
+    is_slow = passes > _MOST_PASSES * len(prepared.operator.columns)
     return None if inverse is None or inverse.nullity or is_slow else inverse
 
 
@@ -107,13 +101,21 @@ def separable_cost(prepared: Prepared, *, if_exact: bool = False) -> Forecast:
 
 @cached
 def _exact_inverse(prepared: Prepared) -> Inverse | None:
+    """A Hermitian pencil is blind to the scales of its rows, and seldom needs balancing."""
+    modes = prepared.operator.modes
+    if all(mode.is_hermitian for mode in modes) and not all(mode.has_identity for mode in modes):
+        inverse = _by_forms(Preconditioner(prepared.operator), if_diagonal=True)
+        if inverse and inverse.is_exact and inverse.defect < SAFE**2 * math.sqrt(inverse.rank):
+            return inverse
     preconditioner = balanced(prepared)
-    inverse = preconditioner and _by_forms(preconditioner)
+    inverse = None if preconditioner is None else _by_forms(preconditioner)
     return inverse if inverse and inverse.is_exact else None
 
 
-def _by_forms(preconditioner: Preconditioner) -> Inverse | None:
+def _by_forms(preconditioner: Preconditioner, *, if_diagonal: bool = False) -> Inverse | None:
     if (pencils := pencils_of(preconditioner.operator)) is None:
+        return None
+    if if_diagonal and not all(pencil.is_definite for pencil in pencils):
         return None
     forms = forms_of(pencils)
     if any(form.triangle.ndim == 2 for form in forms):

@@ -8,12 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Array, inner, real, to_host
+from .._backend.arrays import Array, to_host
 from .._backend.caching import cached
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.place import Place
-from .._backend.random import fixed_noise
-from .._backend.scaling import norm
 from .._backend.sparse.cholmod import cholesky_solver
 from .._backend.sparse.dissection import dissection_cost, dissection_solver, widths_of
 from .._backend.sparse.fill import forecast_fill
@@ -26,6 +24,7 @@ from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, is_clear
 from .inverse import Factorisation, Inverse
+from .solved import OfFullRowRank, OfNormalEquations
 
 _SAFE = 1e-2  # the largest error of a solve, which is the rate at which refinement converges
 _LEAST_FILL = 3  # times the entries of the matrix, which also covers the work of ordering it
@@ -36,54 +35,6 @@ _TRUST = 3  # the most that a grid may raise the least cost by, in case they mak
 @cached
 def sparse_matrix(prepared: Prepared) -> Any:
     return prepared.operator.sparse_matrix()
-
-
-class _Square(Inverse):
-    """Of a square L, or the X of least norm for a wide one."""
-
-    has_full_row_rank = True
-
-    def __init__(self, preconditioner: Preconditioner, solver: Solve) -> None:
-        self.preconditioner, self._solver = preconditioner, solver
-        self.nullity = preconditioner.operator.unknowns - preconditioner.operator.equations
-
-    @property
-    def rank(self) -> int:
-        return self.preconditioner.operator.equations
-
-    def coordinates(self, rows: Array) -> Array:
-        return rows
-
-    def preimage(self, coordinates: Array) -> Array:
-        operator = self.preconditioner.operator
-        solution = operator.place.put(self._solver(to_host(coordinates)))
-        return operator.H.apply_dense(solution) if self.nullity else solution
-
-
-class _Normal(Inverse):
-    """The coordinates of r are Lᴴr itself. Refinement makes these the corrected seminormal
-    equations (Björck, 1987), which lose no more digits than a QR would."""
-
-    reads_gradient = True
-
-    def __init__(self, preconditioner: Preconditioner, solver: Solve, lengths: np.ndarray) -> None:
-        self.preconditioner, self._solver = preconditioner, solver
-        # Lᴴr never has a part in a kernel, so only other noise can show one.
-        noise = fixed_noise(preconditioner.operator.place.host(), 1, len(lengths))
-        self.condition = norm(solver(noise * lengths) * lengths, strict=False) ** 0.5
-
-    def coordinates(self, rows: Array) -> Array:
-        return rows
-
-    def preimage(self, coordinates: Array) -> Array:
-        return self.preconditioner.operator.place.put(self._solver(to_host(coordinates)))
-
-    def length(self, coordinates: Array) -> float:
-        return math.sqrt(abs(float(real(inner(coordinates, self.preimage(coordinates))))))
-
-    def _noise(self) -> Array:
-        operator = self.preconditioner.operator
-        return operator.H.apply_dense(fixed_noise(operator.place, 1, operator.equations))
 
 
 @cached
@@ -119,13 +70,13 @@ def _has_cancelled(prepared: Prepared, lengths: np.ndarray) -> bool:
 
 
 def _checked(operator: Operator, solve: Solve, sizes: np.ndarray) -> Inverse | None:
-    preconditioner, solver = Preconditioner(operator), functools.partial(_of_rows, solve)
+    solver = functools.partial(_of_rows, solve, operator.place)
     is_product = operator.equations != operator.unknowns
     with np.errstate(all="ignore"):
-        is_tall = operator.equations > operator.unknowns
-        inverse = (
-            _Normal(preconditioner, solver, sizes) if is_tall else _Square(preconditioner, solver)
-        )
+        if operator.equations > operator.unknowns:
+            inverse: Inverse = OfNormalEquations(operator, solver, operator.place.put(sizes))
+        else:
+            inverse = OfFullRowRank(operator, solver)
         # Even a rough LU of a square system is the best answer that roundoff allows.
         is_usable = inverse.is_exact if is_product else math.isfinite(inverse.growth[0])
     is_usable &= inverse.condition**2 * operator.place.eps < _SAFE
@@ -141,9 +92,9 @@ def _scaled_lu(matrix: Any, rows: np.ndarray, is_product: bool) -> Solve | None:
     return lambda rhs: lu.solve(rhs * rows[:, None]) * columns[:, None]
 
 
-def _of_rows(solve: Solve, rows: np.ndarray) -> np.ndarray:
+def _of_rows(solve: Solve, place: Place, rows: Array) -> Array:
     with blas_threads(1):  # The blocks of a sparse factor are too small to share.
-        return solve(rows.T).T
+        return place.put(solve(to_host(rows).T).T)
 
 
 def _cost(prepared: Prepared) -> Forecast:
@@ -153,15 +104,16 @@ def _cost(prepared: Prepared) -> Forecast:
         return "a factor is known only by its products"
     size = bounded(min(operator.equations, operator.unknowns))
     least = lu_cost(operator.place, size, _LEAST_FILL * size, 0)
-    calls = seconds(operator.place.host(), 300 + 50 * len(operator.modes))
+    calls = seconds(operator.place.host(), 300 + 50 * len(operator.columns))
     refined = functools.partial(_cost_from_factors, prepared)
     return Cost(calls + least.setup, least.step, bytes=least.bytes, refined=refined)
 
 
 def _cost_from_factors(prepared: Prepared) -> Forecast:
     operator, place = prepared.operator, prepared.operator.place
-    nonzeros, (size, long) = assembly.nonzeros(operator.links), _sizes(prepared)
-    setup = assembly.assembly_seconds(operator.links, place)
+    nonzeros = sum(assembly.nonzeros(part.links) for part in operator.parts)
+    setup = sum(assembly.assembly_seconds(part.links, place) for part in operator.parts)
+    size, long = _sizes(prepared)
     width = min(nonzeros / long, size)  # of a row, and so at least of a front
     if size < long:
         setup += seconds(place.host(), entries=4 * nonzeros * width)
@@ -175,7 +127,9 @@ def _cost_from_factors(prepared: Prepared) -> Forecast:
 def _grid_seconds(operator: Operator) -> float:
     """Of a dissection, if only neighbours were coupled, in the modes that have entries enough."""
     shape = _grid_shape(operator)
-    most = (max(k.nonzeros - np.count_nonzero(k.diagonal) for k in m.kinds) for m in operator.modes)
+    modes = zip(*(part.modes for part in operator.parts))
+    kinds = ([kind for mode in own for kind in mode.kinds] for own in modes)
+    most = (max(k.nonzeros - np.count_nonzero(k.diagonal) for k in own) for own in kinds)
     widths = [1 if count >= size - 1 > 1 else 0 for count, size in zip(most, shape)]
     return dissection_cost(operator.place, shape, widths).setup
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Generator
 
 from .._backend.arrays import Array, namespace, or_one, reshape, squares, to_host
-from .._backend.forecast import seconds
+from .._backend.forecast import UNNOTICED, seconds
 from .._backend.place import Place
 from .._backend.scaling import headroom, log_norm, norm
 from .._problem.problem import Problem
@@ -41,7 +41,12 @@ def claim_compactly(
     has cost, if that may be less than its SVD would. If each entry is accurate by itself, and not
     only beside its neighbours, it stays so."""
     x, floor, is_cut = preconditioner.to_x(y), 10 * problem.place.eps, goal.cap_binds(problem)
-    if goal.is_inner or not (is_cut or may_compact(y, goal.rtol, spent)):
+    affordable = _MOMENT + _SHARE * spent
+    if problem.rhs.is_dense and not problem.prepared.is_square:
+        affordable = (
+            UNNOTICED  # A fit to dense data is small beside them, and seldom has a low rank.
+        )
+    if goal.is_inner or not (is_cut or may_compact(y, goal.rtol, affordable)):
         return (yield Claim(dense_solution(problem, goal, preconditioner, y) if is_cut else x))
     tolerances = [max(margin * goal.rtol, floor) for margin in _MARGINS]
     exact, scales = decomposed(y, Accuracy(tolerances[-1] / 2)), _scales_of(x)
@@ -94,14 +99,14 @@ def _trimmed(cores: Cores, tol: float, max_rank: int | None) -> Cores:
     return [cores[0][..., :rank], cores[1][:rank, ...]]
 
 
-def may_compact(y: Array, rtol: float, spent: float = math.inf) -> bool:
-    """False if the widest bond needs over half its full rank, or its SVD is too dear."""
+def may_compact(y: Array, rtol: float, allowed: float = math.inf) -> bool:
+    """False if the widest bond needs over half its full rank, or its SVD over so many seconds."""
     if abs(log_norm(y)) > 1.5 * headroom(y):
         return False  # Its squares would be out of range.
     ranks = full_ranks(y.shape)
     matrix = reshape(y, math.prod(y.shape[: ranks.index(max(ranks))]), -1)
     short, long = sorted(matrix.shape)
-    if seconds(Place.of(y), 0, (8 * long + 20 * short) * short**2) > _MOMENT + _SHARE * spent:
+    if seconds(Place.of(y), 0, (8 * long + 20 * short) * short**2) > allowed:
         return False
     rank = max(ranks) - 1 if max(ranks) < _TINY_RANK else max(ranks) // 2
     return rank > 0 and may_have_rank(matrix, rank, rtol / 2)

@@ -62,15 +62,20 @@ def _refined(
     """Until the correction is negligible or no longer halves."""
     preconditioner = inverse.preconditioner
     equation = problem.preconditioned(inverse.preconditioner)
-    estimator = functools.cache(functools.partial(ExactEstimator, problem, factorisation, inverse))
+    estimator = functools.cache(
+        functools.partial(ExactEstimator, problem, factorisation, inverse, goal.rtol)
+    )
     y = correction = reshape(row, *preconditioner.operator.columns)
     before = math.inf
     scale = problem.rhs.norm / equation.rhs.norm
+    # A bound holds for the weakest direction, and roundoff is spread over all of them.
+    unnoticed = _UNNOTICED_LOSS * goal.rtol * min(math.sqrt(inverse.rank), _UNNOTICED_LOSS**-0.5)
     while True:
         residual, size = equation.residual(y), norm(correction)
         loss = inverse.error_from_roundoff(residual.norm, y) if inverse.is_exact else math.inf
         is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * goal.rtol or size >= before / 2
         is_last = is_last or _is_negligible(correction, y, preconditioner, goal.rtol)
+        is_last = is_last or inverse.correction_bound(residual) <= unnoticed * norm(y)
         solution = functools.partial(dense_solution, problem, goal, preconditioner, y)
         estimate = None if is_last else scale * residual.norm
         yield Step(
@@ -120,7 +125,7 @@ class OneTerm:
         is_known = _pseudo_inverses in problem.prepared.cache
         setup = 0.0 if is_known else 3 * whitening_seconds(operator) / goal.solves
         size = bounded(stored_entries(problem.rhs.tensor))
-        step = seconds(place, 10 * len(operator.modes), size * sum(operator.columns))
+        step = seconds(place, 10 * len(operator.columns), size * sum(operator.columns))
         return Cost(setup, step, 2, (12 * dense_entries(operator) + 4 * size) * place.itemsize)
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:

@@ -41,17 +41,20 @@ class GaussNewton:
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         operator = problem.operator
-        is_small = not any(mode.stays_as_it_is for mode in operator.modes)
-        if not (operator.is_sum and is_small) or operator.is_weighted:
+        if not (operator.is_sum and operator.has_small_factors) or operator.is_weighted:
             return "it needs terms with dense factors"
         if goal.takes_as_regular(problem):
             return IF_SINGULAR
-        if problem.rhs.is_dense or len(operator.modes) < 3 or goal.cap_binds(problem):
+        if problem.rhs.is_dense or len(operator.columns) < 3 or goal.cap_binds(problem):
             return "it needs three modes or more, F of low rank, and no max_rank that binds"
         step = _step_cost(problem, _first_rank(problem))
         if step.seconds > _LONGEST_STEP:
             return "the cores would have too many entries"
-        steps = _STEPS_A_DIGIT * (goal.digits(problem) + goal.head_start)
+        steps = (
+            _STEPS_A_DIGIT
+            * (goal.digits(problem) + goal.head_start)
+            * (1 + goal.noisy_digits(problem))
+        )
         return Cost(whitening_seconds(operator), step.seconds, steps, step.bytes)
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
@@ -128,7 +131,7 @@ def _step_cost(problem: Problem, rank: int) -> Cost:
     operator, place = problem.operator, problem.place
     ranks = [min(rank, full) for full in full_ranks(operator.columns)]
     size = sum(a * n * b for a, n, b in zip(ranks, operator.columns, ranks[1:]))
-    terms, d = Normal(operator).terms, len(operator.modes)
+    terms, d = Normal(operator).terms, len(operator.columns)
     products = size**3 / 2 + terms * size * (rank * size + d * rank**4)
     held = 6 * size**2 + terms * (3 * size * rank**2 + dense_entries(operator))
     return Cost(seconds(place, 300 * d, products, 12 * size**2), bytes=held * place.itemsize)

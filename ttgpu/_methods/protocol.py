@@ -10,6 +10,7 @@ from .._backend.api import public
 from .._backend.forecast import Forecast
 from .._backend.place import Place
 from .._backend.random import Gaussians
+from .._backend.scaling import relative
 from .._certify.certificate import Certificate
 from .._certify.estimators import Estimator
 from .._problem.problem import Problem, Solution
@@ -69,6 +70,12 @@ class Goal:
     def digits(self, problem: Problem) -> float:
         """That a method must gain from the start."""
         return max(-math.log10(max(self.rtol, problem.place.eps)) - self.head_start, 1.0)
+
+    def noisy_digits(self, problem: Problem) -> float:
+        """Those for which X must fit noise, which has no low rank. The part of F that no X can
+        reach shows how much there is."""
+        noise = min(relative(problem.outside, problem.rhs.norm), 1.0)
+        return math.log10(max(noise / max(self.rtol, problem.place.eps), 1.0))
 
 
 @dataclass(frozen=True)

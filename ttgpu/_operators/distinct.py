@@ -1,12 +1,14 @@
 """The factors of a mode as multiples of a few matrices: a Laplacian's are all A or I."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Array, Matrix, reshape, stack, to_host
+from .._backend.arrays import Array, Matrix, is_sparse, reshape, stack, to_host
+from .._backend.caching import cached_property
+from .._backend.foreign.matrices import is_matrix_free
 from .._backend.low_rank import LowRankUpdate
 from .._backend.place import Place
 from .._backend.random import fixed_noise
@@ -17,23 +19,31 @@ class Distinct:
     """factors[i] = Σₚ coefficients[i, p] · matrices[p], with one non-zero for each i."""
 
     matrices: list[Matrix]
-    on_host: list[Any]  # as CSR, without any update of low rank
     coefficients: np.ndarray
 
     @classmethod
     def of(cls, factors: list[Matrix], place: Place) -> "Distinct":
-        found = cls([], [], np.zeros((len(factors), len(factors)), place.precision))
-        for i, factor in enumerate(factors):
-            own = scipy.sparse.csr_array(
-                factor.A if isinstance(factor, LowRankUpdate) else to_host(factor)
-            )
-            own = own if own.has_sorted_indices else own.sorted_indices()
-            if (known := found._place_of(factor, own)) is None:
-                known = len(found.matrices), 1.0
-                found.matrices.append(factor)
-                found.on_host.append(own)
-            found.coefficients[i, known[0]] = known[1]
-        return replace(found, coefficients=found.coefficients[:, : len(found.matrices)])
+        """One that is known only by its products is equal to no other."""
+        forms: list[_Form | None] = []
+        matrices, found, contrasts = [], {}, np.full(len(factors), np.nan)
+        for factor in factors:
+            if id(factor) in found:
+                continue
+            form = _Form.of(factor)
+            if form is None or (known := form.among(forms, contrasts)) is None:
+                known, contrasts[len(forms)] = (len(forms), 1.0), form.contrast if form else np.nan
+                matrices.append(factor)
+                forms.append(form)
+            found[id(factor)] = known
+        coefficients = np.zeros((len(factors), len(matrices)), place.precision)
+        for i, (number, ratio) in enumerate(found[id(factor)] for factor in factors):
+            coefficients[i, number] = ratio
+        return cls(matrices, coefficients)
+
+    @cached_property
+    def on_host(self) -> list[Any]:
+        """As CSR, without any update of low rank."""
+        return list(map(_compressed, self.matrices))
 
     @property
     def updates(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -58,40 +68,64 @@ class Distinct:
 
     def conj(self) -> "Distinct":
         """On the host."""
-        sides = ([matrix.conj() for matrix in side] for side in (self.host_matrices, self.on_host))
-        return Distinct(next(sides), next(sides), self.coefficients.conj())
+        return Distinct([matrix.conj() for matrix in self.host_matrices], self.coefficients.conj())
 
     def in_terms_of(self, other: "Distinct") -> "Distinct | None":
         """The same factors through the matrices of another mode, if it has just these."""
-        places = list(map(other._place_of, self.matrices, self.on_host))
-        if None in places or len(places) != len(other.matrices):
+        count = len(other.matrices)
+        both = Distinct.of([*other.matrices, *self.matrices], Place.of(self.coefficients))
+        if not len(self.matrices) == len(both.matrices) == count:
             return None
-        change = np.zeros((len(places),) * 2, self.coefficients.dtype)
-        for p, (q, ratio) in enumerate(filter(None, places)):
-            change[p, q] = ratio
-        return Distinct(other.matrices, other.on_host, self.coefficients @ change)
+        return Distinct(other.matrices, self.coefficients @ both.coefficients[count:])
 
     def factors_from(self, images: list[Array]) -> Array:
         """The stacked factors, once each matrix has become its small dense image."""
         mixed = Place.of(images[0]).put(self.coefficients) @ reshape(stack(images), len(images), -1)
         return reshape(mixed, -1, *images[0].shape)
 
-    def _place_of(self, whole: Matrix, matrix: Any) -> tuple[int, complex] | None:
-        """The number of the one of which a matrix is a multiple, and the ratio."""
-        u, v = _update_of(whole, matrix)
-        for number, (other, (left, right)) in enumerate(zip(self.on_host, self.updates)):
-            if matrix.shape != other.shape or matrix.nnz != other.nnz or not other.data.any():
-                continue
-            pivot = np.argmax(abs(other.data))
-            ratio = matrix.data[pivot] / other.data[pivot]
-            if (
-                np.array_equal(matrix.indptr, other.indptr)
-                and np.array_equal(matrix.indices, other.indices)
-                and _are_close(matrix.data, ratio * other.data)
-                and _have_same_product((u, v), (ratio * left, right))
-            ):
-                return number, ratio
+
+class _Form(NamedTuple):
+    """A matrix on the host, in the parts by which it is compared."""
+
+    layout: tuple[Any, ...]
+    entries: np.ndarray
+    update: tuple[np.ndarray, np.ndarray]
+    pivot: int  # the place of the largest entry
+    contrast: float  # which its multiples share
+
+    @classmethod
+    def of(cls, factor: Matrix) -> "_Form | None":
+        if isinstance(factor, LowRankUpdate) or is_sparse(factor):
+            own = _compressed(factor)
+            layout, entries = (own.shape, own.indptr, own.indices), own.data
+        elif is_matrix_free(factor):
+            return None
+        else:
+            own = to_host(factor)
+            layout, entries = (own.shape, (), ()), own.ravel()
+        if not (whole := (sizes := abs(entries)).sum()):
+            return None
+        pivot = int(sizes.argmax())
+        return cls(layout, entries, _update_of(factor, own), pivot, whole / sizes[pivot])
+
+    def among(
+        self, forms: list["_Form | None"], contrasts: np.ndarray
+    ) -> tuple[int, complex] | None:
+        """The number of the one of which it is a multiple, and the ratio."""
+        slack = np.finfo(self.entries.dtype).eps ** 0.5 * self.contrast
+        for number in np.flatnonzero(abs(contrasts - self.contrast) <= slack).tolist():
+            if (other := forms[number]) and all(map(np.array_equal, self.layout, other.layout)):
+                ratio = self.entries[other.pivot] / other.entries[other.pivot]
+                update = ratio * other.update[0], other.update[1]
+                is_close = _are_close(self.entries, ratio * other.entries)
+                if is_close and _have_same_product(self.update, update):
+                    return number, ratio
         return None
+
+
+def _compressed(factor: Matrix) -> Any:
+    own = scipy.sparse.csr_array(factor.A if isinstance(factor, LowRankUpdate) else to_host(factor))
+    return own if own.has_sorted_indices else own.sorted_indices()
 
 
 def _update_of(whole: Matrix, matrix: Any) -> tuple[np.ndarray, np.ndarray]:

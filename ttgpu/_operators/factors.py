@@ -30,7 +30,7 @@ _THIN = 10  # entries, that each fibre costs beyond its own
 _CACHED, _LEAST_FIBRES = 2**17, 32  # entries, and fibres, in a block of a sparse product
 
 
-def dense_product_seconds(place: Place, rows: int, columns: int, fibres: float) -> float:
+def dense_product_seconds(place: Place, rows: float, columns: float, fibres: float) -> float:
     """A product that is thin on any side runs at the speed of memory, or below it."""
     passes = fibres * (rows + _THIN * place.is_host) + rows * columns / 2
     return seconds(place, 3, fibres * rows * columns, passes)
@@ -79,7 +79,8 @@ class Sparse(Factor):
         count, _, after = fibres.shape
         is_wide = after == 1 or after >= _THIN
         by_entries = _seconds_by_entries(self, self.place, count * after)
-        if is_wide and self.seconds(count * after) < by_entries:
+        by_entries *= 2 if count > 1 else 1  # Its fibres must be transposed, there and back.
+        if is_wide and self._seconds_by_strips(count * after, by_entries) < by_entries:
             return self._strips.along(fibres)
         # On the host, the fibres are transposed a block at a time, within the cache.
         step = max(_CACHED // (self.columns * after), math.ceil(_LEAST_FIBRES / after))
@@ -92,11 +93,14 @@ class Sparse(Factor):
 
     def seconds(self, fibres: float) -> float:
         by_entries = _seconds_by_entries(self, self.place, fibres)
+        return min(by_entries, self._seconds_by_strips(fibres, by_entries))
+
+    def _seconds_by_strips(self, fibres: float, rival: float) -> float:
         narrowest = self.nonzeros + HEIGHT * min(self.rows, self.columns)
         least = strip_seconds(self.place, self.rows, narrowest, fibres)
-        if not self.place.is_host or least >= min(by_entries, super().seconds(fibres)):
-            return by_entries
-        return min(by_entries, strip_seconds(self.place, self.rows, self._strips.covered, fibres))
+        if not self.place.is_host or least >= min(rival, super().seconds(fibres)):
+            return math.inf
+        return strip_seconds(self.place, self.rows, self._strips.covered, fibres)
 
     @cached_property
     def _strips(self) -> Strips:
@@ -180,11 +184,11 @@ class Updated(MatrixFree):
 
 
 def along_each(term: Sequence[Factor], batch: Array) -> Array:
-    """A factor in each mode of each row, without their scales."""
-    image, before = batch, batch.shape[0]
-    for factor in term:
-        image = factor.along(reshape(image, before, factor.columns, -1))
-        before *= factor.rows
+    """A factor in each mode of each row, without their scales. Those that shrink it go first."""
+    image, shape = batch, [factor.columns for factor in term]
+    for j in sorted(range(len(term)), key=lambda j: term[j].rows / term[j].columns):
+        image = term[j].along(reshape(image, batch.shape[0] * math.prod(shape[:j]), shape[j], -1))
+        shape[j] = term[j].rows
     return reshape(image, batch.shape[0], -1)
 
 
@@ -198,7 +202,9 @@ def factor_of(matrix: Matrix, place: Place, nonzeros: int, diagonal: np.ndarray)
     """The kind that holds the matrix and has the cheapest product."""
     if matrix.shape[0] != matrix.shape[1] or nonzeros > np.count_nonzero(diagonal):
         factor, sparse = Factor(matrix, place, nonzeros), Sparse(matrix, place, nonzeros)
-        may_be_sparse = place.is_host or is_sparse(matrix)
+        may_be_sparse = is_sparse(matrix) or (
+            place.is_host and 2 * nonzeros < math.prod(matrix.shape)
+        )
         if may_be_sparse and sparse.seconds(factor.rows) <= factor.seconds(factor.rows):
             factor = sparse
         else:
@@ -232,7 +238,9 @@ def kinds_of(factors: list[Matrix] | Array, place: Place) -> list[Factor]:
 def _summary(factors: Array) -> Array:
     """The count of entries that are not zero in each row, then the diagonal: one read."""
     xp = namespace(factors)
-    counts = xp.sum(xp.astype(factors != 0, factors.dtype), axis=-1)
+    counts = xp.astype(factors != 0, factors.dtype) @ xp.ones_like(
+        factors[*(0,) * (factors.ndim - 1), :]
+    )
     return concat([counts, xp.linalg.diagonal(factors)], axis=-1)
 
 

@@ -11,6 +11,7 @@ from .._backend.arrays import (
     Matrix,
     acts_as_hermitian,
     adjoint,
+    blocks,
     conj,
     contiguous,
     copied,
@@ -23,6 +24,7 @@ from .._backend.arrays import (
     squares,
     stack,
     to_host,
+    total,
 )
 from .._backend.caching import cached_property
 from .._backend.dense.contract import contract, mode_product, unfold
@@ -32,6 +34,7 @@ from .._backend.low_rank import LowRankUpdate
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import headroom, log_norms, shifted
+from .._backend.sparse.gram import sparse_gram
 from .distinct import Distinct
 from .factors import Diagonal, Factor, Identity, kinds_of
 
@@ -113,6 +116,27 @@ class Mode:
         entries = (kind.entries() for kind in self.kinds)
         filled = np.concatenate([rows[values != 0] for values, rows, _ in entries])
         return len(np.unique(filled)) < self.rows
+
+    @cached_property
+    def half_width(self) -> int:
+        """Of the band in which all A⁽ⁱ⁾ᴴWA⁽ᵏ⁾ lie, for any diagonal W: how far a row reaches.
+        With zero, the slices of X along this mode are independent."""
+        if self.is_free:
+            return self.columns - 1
+        if not self.is_sparse:
+            filled = to_host(self.place.xp.any(self.array != 0, axis=0))
+            reach = self.columns - 1 - filled.argmax(axis=1) - filled[:, ::-1].argmax(axis=1)
+            return int(reach[filled.any(axis=1)].max(initial=0))
+        pattern = total(abs(to_host(factor)) for factor in self.factors).tocsr()
+        starts = pattern.indptr[:-1][np.diff(pattern.indptr) > 0]
+        first, last = (each.reduceat(pattern.indices, starts) for each in (np.minimum, np.maximum))
+        return int((last - first).max(initial=0))
+
+    @cached_property
+    def overlaps(self) -> np.ndarray:
+        """For each pair of factors, whether A⁽ⁱ⁾ᴴA⁽ᵏ⁾ is not zero."""
+        images = self._on_noise[1]
+        return images[..., 0].conj() @ images[..., 1].T != 0
 
     @cached_property
     def span(self) -> int:
@@ -200,12 +224,6 @@ class Mode:
         mode.log_norms = self.log_norms
         return mode
 
-    def in_basis(self, upper: Array) -> "Mode":
-        """The factors that stand side by side in the R of this mode. Their norms are the same."""
-        reduced = Mode(permute(reshape(upper, upper.shape[0], self.terms, -1), 1, 0, 2))
-        reduced.log_norms = self.log_norms
-        return reduced
-
     def shifted(self, exponents: list[int]) -> "Mode":
         """Each factor times its own power of two, in memory that the user does not hold."""
         mode = self._shifted(exponents)
@@ -249,13 +267,16 @@ class Mode:
             return Mode([left @ as_operator(factor) for factor in self.factors], self.place)
         return packed([self.place.put(rows @ to_host(factor)) for factor in self.factors])
 
-    def part(self, terms: slice, rows: slice) -> "Mode":
-        if self.is_stacked:
-            return Mode(self._held[terms, rows, :])
+    def some_rows(self, rows: slice) -> "Mode":
         if self.is_free:
-            selection = scipy.sparse.eye_array(self.rows, dtype=np.int8, format="csr")[rows]
-            return Mode(self.factors[terms], self.place).after(selection)
-        return Mode([factor[rows, :] for factor in self.factors[terms]])
+            return self.after(scipy.sparse.eye_array(self.rows, dtype=np.int8, format="csr")[rows])
+        return Mode([factor[rows, :] for factor in self.factors])
+
+    def groups(self, size: int) -> list["Mode"]:
+        """Of so many terms each."""
+        if (key := ("groups", size)) not in self.cache:
+            self.cache[key] = [Mode(self.array[own, ...]) for own in blocks(self.terms, size)]
+        return self.cache[key]
 
     def traces(self) -> Array:
         """tr(A⁽ⁱ⁾ᴴA⁽ᵏ⁾) for all pairs of terms."""
@@ -334,14 +355,17 @@ class Mode:
             return self.place.xp.sum(self.rotate(operand), axis=0)
         return reshape(operand, self.terms * self.columns, -1).mT @ self._above_each_other
 
-    def gram(self) -> "Mode":
-        """The blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾, with i the slower index."""
-        if not self.is_stacked:
-            own = list(map(as_operator, self.factors)) if self.is_free else self.factors
-            return packed([sparse_product(adjoint(a), b) for a in own for b in own], self.place)
+    def gram(self, other: "Mode | None" = None) -> "Mode":
+        """The blocks A⁽ⁱ⁾ᴴB⁽ᵏ⁾ with the factors B of another mode, or its own. i is the slower."""
+        other = other or self
+        if not (self.is_stacked and other.is_stacked):
+            lefts, rights = self.factors, other.factors
+            if self.is_free or other.is_free:
+                lefts, rights = (list(map(as_operator, own)) for own in (lefts, rights))
+            return packed([_block(a, b) for a in lefts for b in rights], self.place)
         beside, m = unfold(self._held), self.columns
-        blocks = reshape(adjoint(beside) @ beside, self.terms, m, self.terms, m)
-        return Mode(reshape(permute(blocks, 0, 2, 1, 3), -1, m, m))
+        blocks = adjoint(beside) @ (beside if other is self else unfold(other._held))
+        return Mode(reshape(permute(reshape(blocks, self.terms, m, -1, m), 0, 2, 1, 3), -1, m, m))
 
     @cached_property
     def _contiguous(self) -> Array:
@@ -356,6 +380,10 @@ def packed(factors: list[Matrix], place: Place | None = None) -> Mode:
     """Factors that are the solver's own, in the fastest form for their kind."""
     is_dense = not (is_sparse(factors[0]) or any(map(_has_no_array, factors)))
     return Mode(stack(factors) if is_dense else factors, place)
+
+
+def _block(a: Matrix, b: Matrix) -> Matrix:
+    return sparse_gram(a) if a is b and is_sparse(a) else sparse_product(adjoint(a), b)
 
 
 def _has_no_array(factor: Matrix) -> bool:

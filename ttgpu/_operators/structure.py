@@ -1,25 +1,30 @@
 """Whether the factors of a mode have bases in common, as products with random vectors show."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._backend.arrays import Array, concat, reshape, stack, to_host
 from .._backend.random import fixed_noise
+from .gram import live_pairs
 from .modes import PROBE_ROUNDOFF, Mode, span_of
+from .operator import Operator
 
 
-def has_diagonal_grams(parts: Sequence[Mode]) -> bool:
-    """Whether one change of variables may make all A⁽ⁱ⁾ᴴA⁽ᵏ⁾ of each part of a mode diagonal. It
-    can where they are combinations of two matrices, and where they commute."""
-    place, slack = parts[0].place, PROBE_ROUNDOFF * parts[0].place.eps
+def has_diagonal_grams(operator: Operator, j: int) -> bool:
+    """Whether one change of variables may make all the blocks of LᴴL in one mode diagonal. It can
+    where they are combinations of two matrices, and where they commute."""
+    place, slack = operator.place, PROBE_ROUNDOFF * operator.place.eps
 
     def by_grams(vectors: Array) -> Array:
         """(columns, b) to (products, columns, b)."""
-        images = (part.H.times(part.times(vectors[None, ...])[:, 0, ...]) for part in parts)
-        return concat([reshape(image, -1, *vectors.shape) for image in images])
+        images = []
+        for part in operator.parts:
+            mode, live = part.modes[j], np.array(live_pairs(part)) @ [part.terms, 1]
+            pairs = mode.H.times(mode.times(vectors[None, ...])[:, 0, ...])
+            pairs = reshape(pairs, -1, *vectors.shape)
+            images.append(place.xp.take(pairs, place.upload(live), axis=0))
+        return concat(images)
 
-    once = by_grams(fixed_noise(place, parts[0].columns, 2))
+    once = by_grams(fixed_noise(place, operator.columns[j], 2))
     if span_of(to_host(once), slack) <= 2:
         return True
     a, b = (fixed_noise(place, once.shape[0], stream=k) for k in (1, 2))

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from weakref import WeakValueDictionary
 
 from .._backend.arrays import Array, adjoint, reshape
@@ -13,7 +12,7 @@ from .._operators.operator import Operator
 from .._tensors.cores import Cores, interfaces, ranks_of, tall
 from .._tensors.forms import Tensor
 from .._tensors.sums import assembled
-from .residual import Residual, TwinResidual, residual_of, residual_of_zero
+from .residual import Residual, residual_of, residual_of_zero
 from .rhs import RightHandSide
 
 QUICK = 1e7  # multiplications, for which ‖Lᴴr‖ is not worth putting off
@@ -71,7 +70,3 @@ class Equation:
         return known or self._residuals.setdefault(
             id(x), residual_of(self.operator, self.rhs, x, self.zero)
         )
-
-    def twin(self, y: Callable[[], Tensor], residual: "Residual") -> "Residual":
-        """The residual of Y, given that it equals `residual`."""
-        return TwinResidual(self.zero, y, residual)

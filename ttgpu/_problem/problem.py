@@ -148,7 +148,8 @@ class Problem:
 
     def train_for_user(self, x: Tensor | None) -> TensorTrain:
         cores = zero_cores(self.operator.columns, self.place) if x is None else as_cores(x)
-        return TensorTrain(rescaled(cores, self._x_exponent))
+        pairs = zip(rescaled(cores, self._x_exponent), cores)
+        return TensorTrain([copied(new) if new is old else new for new, old in pairs], copy=False)
 
     def _log_residual(self, residual: float, is_whole: bool = False) -> float:
         """Unless it is whole, the part of F that the reduction has set aside is added."""

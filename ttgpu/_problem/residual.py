@@ -5,11 +5,10 @@ quantity is computed when it is first asked for.
 """
 
 import math
-from collections.abc import Callable
 
 from .._backend.arrays import Array, concat, inner, real, squared_norm, to_host, total
 from .._backend.caching import cached_property, is_cached
-from .._backend.forecast import bounded
+from .._backend.forecast import bounded, seconds
 from .._backend.scaling import exp2, norm
 from .._operators.costs import product_entries, product_work
 from .._operators.normal import Normal
@@ -17,6 +16,7 @@ from .._operators.operator import Operator
 from .._tensors.cores import Cores, flattened, full_ranks, interfaces, ranks_of
 from .._tensors.forms import Tensor, as_cores, as_row
 from .._tensors.sums import assembled, distance_from_orthogonal, minus_orthogonal, norm_of_sum
+from .._transforms.preconditioner import Preconditioner
 from .rhs import RightHandSide
 from .sparse_residual import MatrixResidual, TrainResidual
 
@@ -41,8 +41,13 @@ def residual_of(
         return _ByParts(operator, rhs, x, zero, twin)
     dense, in_cores = _dense_work(operator, rhs, x), _work_in_cores(operator, rhs, x)
     residual = (Residual if dense < in_cores else _InCores)(operator, rhs, x, twin)
-    normal = Normal(operator)
-    if 4 * normal.work_by_blocks < min(dense, in_cores) and normal.workspace <= LARGEST_DENSE:
+    # One product with LᴴL gives both ‖r‖ and Lᴴr. Only a tall L can be the dearer.
+    if operator.equations <= operator.unknowns or operator.is_weighted or not rhs.norm:
+        return residual
+    normal, place = Normal(operator), operator.place
+    plain = 2 * operator.product.seconds if dense < in_cores else seconds(place, 0, in_cores)
+    is_cheaper = seconds(place, entries=operator.unknowns) < plain and 2 * normal.seconds < plain
+    if is_cheaper and normal.is_by_blocks and operator.unknowns <= LARGEST_DENSE:
         return _ByNormalOperator(residual, zero)
     return residual
 
@@ -325,15 +330,27 @@ def _with_room(operator: Operator, rhs: RightHandSide, x: Tensor) -> Cores:
 
 
 class TwinResidual(Residual):
-    """The same r for another operator, whose Y is computed only if Lᴴr is asked for."""
+    """The same r in other variables, whose Y is computed only if Lᴴr needs it."""
 
-    def __init__(self, zero: Residual, y: Callable[[], Tensor], twin: Residual) -> None:
-        super().__init__(zero.operator, zero.rhs, None, twin)
-        self._same, self._y, self._zero = twin, y, zero
+    def __init__(self, zero: Residual, twin: Residual, preconditioner: Preconditioner) -> None:
+        super().__init__(zero.operator, zero.rhs, None)
+        self._same, self._preconditioner, self._zero = twin, preconditioner, zero
 
     @cached_property
     def _own(self) -> Residual:
-        return residual_of(self.operator, self.rhs, self._y(), self._zero, self._same)
+        y = self._preconditioner.to_y(self._same.x)
+        return residual_of(self.operator, self.rhs, y, self._zero, self._same)
+
+    @property
+    def _is_carried(self) -> bool:
+        """Whether the gradient in X serves. It may have kept bands, or be known already, but an
+        ill-conditioned change would magnify its roundoff."""
+        is_dense = self.rhs.is_dense or not isinstance(self._same.x, list)
+        return is_dense and self._preconditioner.is_mild
+
+    @cached_property
+    def row(self) -> Array:
+        return self._same.row
 
     @cached_property
     def norm(self) -> float:
@@ -341,8 +358,10 @@ class TwinResidual(Residual):
 
     @cached_property
     def gradient(self) -> Array:
-        return self._own.gradient
+        if not self._is_carried:
+            return self._own.gradient
+        return self._preconditioner.gradients_to_y(self._same.gradient)
 
     @cached_property
     def normal(self) -> float:
-        return self._own.normal
+        return norm(self.gradient) if self._is_carried else self._own.normal

@@ -97,7 +97,7 @@ class TrainResidual:
         modes: list[Mode] = [mode.H for mode in self._operator.modes]
         for j, (basis, distinct) in self._bases.items():
             upper = triangle(_images(list(map(adjoint, distinct.matrices)), basis))
-            conjugate = Distinct(distinct.matrices, [], distinct.coefficients.conj())
+            conjugate = Distinct(distinct.matrices, distinct.coefficients.conj())
             modes[j] = _in_blocks(conjugate, upper)
         return norm_of_stack(Operator(modes).apply_train(self._train))
 

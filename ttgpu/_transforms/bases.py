@@ -18,7 +18,6 @@ from .._backend.arrays import (
     real,
     reshape,
     sparse_module,
-    sparse_product,
     squared_norm,
     squares,
     to_host,
@@ -26,8 +25,11 @@ from .._backend.arrays import (
 )
 from .._backend.caching import cached, cached_property
 from .._backend.dense.contract import mode_product
-from .._backend.dense.linalg import eigh, qr
+from .._backend.dense.linalg import cholesky, eigh, inverse_or_none, qr
+from .._backend.place import Place
+from .._backend.random import fixed_noise
 from .._backend.scaling import exp2, headroom
+from .._backend.sparse.gram import dense_gram
 from .._operators.modes import Mode
 
 Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to their squared norm.
@@ -35,6 +37,7 @@ Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to their squ
 _BLOCK_ENTRIES = 2**19  # for a CPU's cache
 _BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
 _CACHED_ENTRIES = 2**18
+_POWER_STEPS = 3
 _PROBES = 4
 _QUICK_QR = 2**22  # multiplications
 _ROUGH = 1e3  # a squared condition number
@@ -87,8 +90,19 @@ def _roundoff_of_sums(mode: Mode) -> float:
     return max(mode.rows**0.25 / 2, 1.0)
 
 
+def _squared_condition(gram: Array, inverse_root: Array) -> float:
+    """By a few steps of the power method at each end of the spectrum, with room for their error."""
+    large = small = fixed_noise(Place.of(gram), gram.shape[0], 2)
+    with np.errstate(all="ignore"):
+        for _ in range(_POWER_STEPS):
+            large, small = (each / squared_norm(each) ** 0.5 for each in (large, small))
+            large, small = gram @ large, adjoint(inverse_root) @ (inverse_root @ small)
+        return 2 * float(squared_norm(large) * squared_norm(small)) ** 0.5
+
+
 class _GramBasis:
-    """Q = A W, implicitly, from the eigenvectors of AᴴA: all matrix products."""
+    """Q = A W, implicitly, from AᴴA: all matrix products. Its Cholesky factor keeps bands and
+    zeros. Its eigenvectors serve where columns repeat."""
 
     def __init__(
         self, mode: Mode, upper: Array, inverse: Array, roundoff: float, is_rough: bool
@@ -104,11 +118,17 @@ class _GramBasis:
         magnitudes = [abs(value) for value in mode.log_norms if value > -math.inf]
         if not magnitudes or max(magnitudes) > headroom(mode.factors[0]):
             return None
-        gram = total(densified(sparse_product(adjoint(block), block)) for _, block in _blocks(mode))
+        gram = total(dense_gram(block) for _, block in _blocks(mode))
         norms = xp.sqrt(real(xp.linalg.diagonal(gram)))
         lengths = or_one(norms)
-        squared_norms, vectors = eigh(gram / (lengths * lengths[:, None]))
-        spectrum, roundoff = to_host(squared_norms), _roundoff_of_sums(mode)
+        gram, roundoff = gram / (lengths * lengths[:, None]), _roundoff_of_sums(mode)
+        lower = cholesky(gram)
+        inverse = None if lower is None else inverse_or_none(lower, is_lower=True)
+        if inverse is not None and (spread := _squared_condition(gram, inverse)) < eps**-0.4:
+            upper, inverse = adjoint(lower) * lengths, adjoint(inverse) / lengths[:, None]
+            return cls._unless_quick(mode, upper, inverse, roundoff, spread)
+        squared_norms, vectors = eigh(gram)
+        spectrum = to_host(squared_norms)
         rank = int(np.count_nonzero(spectrum > eps**0.4 * spectrum[0]))
         if rank < squared_norms.shape[0]:
             # Duplicate columns are fine, but only A itself can tell them from near-duplicates.
@@ -120,10 +140,17 @@ class _GramBasis:
             roundoff += math.sqrt(image) / eps
         values, vectors = xp.sqrt(squared_norms[:rank]), vectors[:, :rank]
         upper = adjoint(vectors * values * norms[:, None])  # A column of zeros stays one.
-        is_rough = bool(spectrum[0] > _ROUGH * spectrum[rank - 1])
-        if is_rough and mode.rows * gram.shape[0] ** 2 <= _QUICK_QR:
+        inverse = vectors / (values * lengths[:, None])
+        return cls._unless_quick(mode, upper, inverse, roundoff, spectrum[0] / spectrum[rank - 1])
+
+    @classmethod
+    def _unless_quick(
+        cls, mode: Mode, upper: Array, inverse: Array, roundoff: float, spread: float
+    ) -> "_GramBasis | None":
+        """A rough basis is not worth having where a QR is quick."""
+        if (is_rough := bool(spread > _ROUGH)) and mode.rows * upper.shape[1] ** 2 <= _QUICK_QR:
             return None
-        return cls(mode, upper, vectors / (values * lengths[:, None]), roundoff, is_rough)
+        return cls(mode, upper, inverse, roundoff, is_rough)
 
     def project(self, fibres: Array, weigh: Weigh) -> tuple[Array, float]:
         # Probes take passes of their own over the factors, which few fibres do not repay.

@@ -1,5 +1,6 @@
 """Preconditioning by a change of variables in each mode, which keeps the ranks of a train."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -13,8 +14,10 @@ from .._backend.forecast import bounded
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, log_norms
 from .._operators.factors import dense_product_seconds
+from .._operators.normal import Normal
 from .._operators.objective import with_each_mode
 from .._operators.operator import Operator
+from .._operators.products import Product
 from .._tensors.cores import Cores, absorb_left, left_orthogonalised, mirrored, tall
 from .._tensors.forms import Tensor, transformed
 
@@ -86,6 +89,12 @@ class Preconditioner:
         return max(change.condition for change in self.changes)
 
     @property
+    def is_mild(self) -> bool:
+        """Whether what has been squared in X keeps half its digits in Y."""
+        condition = math.prod(change.condition for change in self.changes)
+        return condition < self.original.place.eps**-0.25
+
+    @property
     def roundoff(self) -> float:
         """The relative error with which the new factors are known."""
         return self.original.place.eps * self.condition
@@ -99,22 +108,46 @@ class Preconditioner:
     def apply_adjoint(self, rows: Array) -> Array:
         if not self._goes_through_x:
             return self.operator.H.apply_dense(rows)
-        gradients = reshape(self.original.H.apply_dense(rows), -1, *self.original.columns)
-        return reshape(multilinear_product(gradients, [None, *self._adjoints]), rows.shape[0], -1)
+        return self.gradients_to_y(self.original.H.apply_dense(rows))
+
+    @cached_property
+    def normal(self) -> Product:
+        """The normal operator on rows of Y. That of X keeps its bands and identities, but its
+        roundoff grows with the square of the change."""
+        own, original = Normal(self.operator), Normal(self.original)
+        apart = 2 * self._changing_seconds + original.seconds
+        if self.is_trivial or self.weights_rows or not self.is_mild or apart >= own.seconds:
+            return own.product
+        to_x = functools.partial(
+            _along_modes, [c.right for c in self.changes], self.operator.columns
+        )
+        to_y = functools.partial(_along_modes, self._adjoints, self.original.columns)
+        normal = original.product.apply
+        return Product(lambda rows: to_y(normal(to_x(rows))), apart)
 
     @cached_property
     def _goes_through_x(self) -> bool:
         """A dense change fills in sparse factors, so it can be cheaper to apply it apart."""
         if self.is_trivial or self.weights_rows:
             return False
+        return (
+            self._changing_seconds + self.original.product.seconds < self.operator.product.seconds
+        )
+
+    @property
+    def _changing_seconds(self) -> float:
         place, size = self.original.place, bounded(self.original.unknowns)
-        changing = sum(dense_product_seconds(place, n, n, size / n) for n in self.original.columns)
-        return changing + self.original.product.seconds < self.operator.product.seconds
+        rights = (change.right for change in self.changes if change.right is not None)
+        return sum(
+            dense_product_seconds(place, n := right.shape[0], n if right.ndim == 2 else 0, size / n)
+            for right in rights
+        )
 
     def rows_to_x(self, rows: Array) -> Array:
-        rights = [None, *(change.right for change in self.changes)]
-        x = multilinear_product(reshape(rows, -1, *self.operator.columns), rights)
-        return reshape(x, rows.shape[0], -1)
+        return _along_modes([change.right for change in self.changes], self.operator.columns, rows)
+
+    def gradients_to_y(self, rows: Array) -> Array:
+        return _along_modes(self._adjoints, self.original.columns, rows)
 
     def to_x(self, y: Tensor) -> Tensor:
         return transformed(y, [change.right for change in self.changes])
@@ -152,6 +185,12 @@ class Preconditioner:
         rights = [change.right for change in self.changes]
         sizes = iter(log_norms([p for p in rights if p is not None]))
         return [0 if p is None else next(sizes) - math.log2(p.shape[-1]) / 2 for p in rights]
+
+
+def _along_modes(sides: list[Array | None], shape: tuple[int, ...], rows: Array) -> Array:
+    return reshape(
+        multilinear_product(reshape(rows, -1, *shape), [None, *sides]), rows.shape[0], -1
+    )
 
 
 def _log_stretches_before(cores: Cores) -> list[float]:

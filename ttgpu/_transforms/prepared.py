@@ -95,6 +95,20 @@ def prepare(
 
 
 @cached
+def short_side(prepared: Prepared) -> Prepared | str:
+    """With Lᴴ above the damping, so that its normal operator is L Lᴴ + λ². The minimiser is LᴴZ for
+    the Z that this maps to F. Or the reason why that is no help."""
+    data, *others = prepared.operator.parts
+    if not data.is_wide:
+        return "L is not wide"
+    if prepared.operator.is_weighted or len(others) > bool(prepared.damp):
+        return "it takes no penalty but the damping, and weights of rank one"
+    adjoint = data.with_modes([mode.H for mode in data.modes])
+    parts = [adjoint, damping(adjoint, prepared.damp)] if others else [adjoint]
+    return replace(prepared, operator=above_each_other(parts), cache={})
+
+
+@cached
 def in_double_precision(prepared: Prepared) -> Prepared:
     """Anew from the user's factors, on the host."""
     place, objective = prepared.operator.place.host().as_double(), prepared.objective
@@ -118,10 +132,13 @@ def _needs_pins(operator: Operator, objective: Objective) -> bool:
 
 
 def _moved_to(place: Place, operator: Operator) -> Operator:
-    """Small sparse factors become dense. Tall ones that were not reduced stay sparse."""
+    """Small sparse factors become dense, unless they are diagonal, or tall and not reduced."""
     modes = [mode.moved(place) for mode in operator.modes]
     are_small = [m.is_sparse and not m.is_large and m.rows <= m.terms * m.columns for m in modes]
-    return operator.with_modes([m.dense() if small else m for m, small in zip(modes, are_small)])
+    pairs = zip(modes, are_small)
+    return operator.with_modes(
+        [m.dense() if small and not m.is_diagonal else m for m, small in pairs]
+    )
 
 
 def _over_power_of_two(operator: Operator, exponent: int) -> Operator:

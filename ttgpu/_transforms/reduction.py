@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._backend.arrays import Array, inner, real, squared_norm
+from .._backend.arrays import Array, inner, permute, real, reshape, squared_norm, stack
 from .._backend.dense.contract import fibres_of, with_mode
 from .._backend.forecast import seconds
 from .._backend.scaling import log2
@@ -34,14 +34,15 @@ from .bases import Basis, basis_of
 class Reduction:
     def __init__(self, operator: Operator, *, skip: bool = False) -> None:
         self.place = operator.place
-        tall = [mode for mode in operator.modes if not skip and pays_to_reduce(mode)]
+        modes = [mode if skip else _without_repeats(mode) for mode in operator.modes]
+        tall = [mode for mode in modes if not skip and pays_to_reduce(mode)]
         products = sum(mode.entries * mode.terms * mode.columns for mode in tall) / 2
         work = seconds(self.place, 0, products, sum(3 * mode.entries for mode in tall))
         found = dict(zip(tall, parallel_map(basis_of, tall, work * self.place.is_host)))
-        self._bases = list(map(found.get, operator.modes))
+        self._bases = list(map(found.get, modes))
         self.operator = operator.with_modes(
             [
-                mode if basis is None else mode.in_basis(basis.upper)
+                mode if basis is None else _in_basis(mode, basis.upper)
                 for mode, basis in zip(operator.modes, self._bases)
             ]
         )
@@ -54,7 +55,11 @@ class Reduction:
     @property
     def has_independent_terms(self) -> bool:
         """Whether the factors of some mode have ranges well apart, so that terms cannot cancel."""
-        return any(basis is not None and basis.has_full_rank for basis in self._bases)
+        pairs = zip(self._bases, self.operator.modes)
+        return any(
+            basis and basis.has_full_rank and mode.rows == mode.terms * mode.columns
+            for basis, mode in pairs
+        )
 
     def reduced(self, rhs: Tensor) -> tuple[Tensor, int, float]:
         """F in the bases, as a tensor of moderate size times 2**exponent; that exponent; and the
@@ -67,9 +72,26 @@ class Reduction:
 
 def pays_to_reduce(mode: Mode) -> bool:
     width = mode.terms * mode.columns
-    if mode.is_sparse and width > 1024 and width**2 > mode.entries:
+    if (mode.is_large or (mode.is_sparse and width > 1024)) and width**2 > mode.entries:
         return False  # R is dense, and would outweigh the factors.
     return width < mode.rows and not mode.is_free
+
+
+def _without_repeats(mode: Mode) -> Mode:
+    """A matrix that stands in several terms is reduced once, and so stays equal to itself."""
+    distinct = list({id(factor): factor for factor in mode.factors}.values())
+    return mode if len(distinct) == mode.terms else Mode(distinct, mode.place)
+
+
+def _in_basis(mode: Mode, upper: Array) -> Mode:
+    """The factors that stand side by side in the R of this mode. Their norms are the same."""
+    blocks = permute(reshape(upper, upper.shape[0], -1, mode.columns), 1, 0, 2)
+    numbers = {key: k for k, key in enumerate(dict.fromkeys(map(id, mode.factors)))}
+    if len(numbers) < mode.terms:
+        blocks = stack([blocks[numbers[id(factor)], ...] for factor in mode.factors])
+    reduced = Mode(blocks)
+    reduced.log_norms = mode.log_norms
+    return reduced
 
 
 def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Array, int, list[float]]:

@@ -72,10 +72,12 @@ def _uses(operator: Operator) -> np.ndarray | None:
 def _uses_in_rows(operator: Operator, seen: Array) -> np.ndarray:
     """The same for the rows in which `seen` is one. What gaps leave of a column can be lost in its
     own roundoff, as where a spline is met only at its last knot."""
-    patterns = operator.with_modes([mode.pattern() for mode in operator.modes])
     squared_norms = operator.with_modes([mode.squared() for mode in operator.modes])
     whole = operator.wiring.total([mode.squared_column_norms() for mode in operator.modes])
     is_lost = abs(squared_norms.H.apply_dense(seen)) < operator.place.eps**2 * abs(whole)
+    if not bool(operator.place.xp.any(is_lost | (whole == 0))):
+        return np.ones((1, operator.unknowns))
+    patterns = operator.with_modes([mode.pattern() for mode in operator.modes])
     return to_host(patterns.H.apply_dense(seen)) * ~to_host(is_lost)
 
 

@@ -6,7 +6,7 @@ two together for a damped term, and neither depends on the units of the columns.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from .._backend.arrays import (
     Array,
@@ -35,19 +35,27 @@ _MILD = 3  # After changes that distort less, the weights of the terms have hard
 _LARGEST_DENSE = 2**22  # entries of a sparse factor whose R is still taken
 
 
-def whitening_seconds(operator: Operator) -> float:
-    """Balancing takes about as long."""
-    work = sum(
-        (10 * (mode.columns + 200) + 4 * mode.terms * mode.rows) * mode.columns**2
-        for mode in operator.modes
-    )
-    return seconds(operator.place, 100 * len(operator.modes), work) * min(operator.terms, _ROUNDS)
+def whitening_seconds(operator: Operator, modes: Iterable[int] | None = None) -> float:
+    """Of these modes, or of all. Balancing takes about as long."""
+    work, calls = 0, 0
+    for j in range(len(operator.columns)) if modes is None else modes:
+        rows, columns = operator.rows[j], operator.columns[j]
+        work += (10 * (columns + 200) + 4 * operator.terms * rows) * columns**2
+        calls += 100
+    return seconds(operator.place, calls, work) * min(operator.terms, _ROUNDS)
 
 
 @cached
 def whitened(prepared: Prepared) -> Preconditioner:
     operator = prepared.operator
-    modes = [mode if mode.stays_as_it_is else mode.dense() for mode in operator.modes]
+    # To scale independent slices is all that they need, and keeps them independent.
+    are_mixed = [
+        not mode.stays_as_it_is and not all(part.modes[j].is_diagonal for part in operator.parts)
+        for j, mode in enumerate(operator.modes)
+    ]
+    modes = [
+        mode.dense() if is_mixed else mode for mode, is_mixed in zip(operator.modes, are_mixed)
+    ]
     changes, traces = [Change()] * len(modes), [mode.traces() for mode in modes]
 
     def apply(j: int, step: Change) -> None:
@@ -58,18 +66,17 @@ def whitened(prepared: Prepared) -> Preconditioner:
             if modes[j].is_free:
                 continue
             mode, weights = modes[j], floored(weights, traces[j])
-            is_dense = mode.is_stacked
             apply(
                 j,
                 whitening(mode.array, weights, prepared.roundoffs[j])
-                if is_dense
+                if are_mixed[j]
                 else _unit_columns(mode, weights),
             )
             traces[j] = modes[j].traces()
         if _spread(changes) < _MILD:
             break
     for j, (mode, term) in enumerate(zip(modes, operator.heaviest)):
-        if mode.is_stacked and operator.terms > 1:
+        if are_mixed[j] and operator.terms > 1:
             heaviest = mode.array[term, ...]
             _, vectors = eigh(adjoint(heaviest) @ heaviest)
             changes[j] = changes[j].then(Change(vectors, adjoint(vectors)))

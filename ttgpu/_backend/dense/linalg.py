@@ -163,6 +163,16 @@ def cholesky(matrix: Array) -> Array | None:
         return None
 
 
+def inverse_root(matrices: Array) -> Array | None:
+    """C⁻¹ for each C Cᴴ of a stack, or None unless all are definite."""
+    if matrices.shape[0] > 1:
+        lower = cholesky(matrices)
+        return None if lower is None else inverse_or_none(lower)
+    lower = cholesky(matrices[0, ...])
+    inverse = None if lower is None else inverse_or_none(lower, is_lower=True)
+    return None if inverse is None else inverse[None, ...]
+
+
 def equilibration(squared_norms: Array) -> tuple[Array, Array]:
     """Scales for the rows and columns of a matrix, given its squared entries, that bring them
     near unit norm (Ruiz, 2001). They are powers of two, and equal if the matrix is symmetric."""

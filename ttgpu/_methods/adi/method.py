@@ -29,7 +29,7 @@ class ADI:
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         operator = problem.operator
-        if not problem.prepared.is_square or not operator.is_sum or len(operator.modes) != 2:
+        if not problem.prepared.is_square or not operator.is_sum or len(operator.columns) != 2:
             return "it is for a square system with two modes"
         if not operator.has_large_mode or operator.is_opaque or problem.rhs.is_dense:
             return "it needs a large sparse mode, and F of low rank"

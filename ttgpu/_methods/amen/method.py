@@ -7,6 +7,7 @@ from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._certify.certificate import Certificate
 from ..._certify.condition import full_estimate, full_seconds, quick_estimate, quick_seconds
 from ..._operators.costs import dense_entries
+from ..._operators.normal import Normal
 from ..._problem.problem import Problem
 from ..._tensors.cores import full_ranks, ranks_of
 from ..._transforms.whitening import whitened, whitening_seconds
@@ -39,7 +40,7 @@ class Sweeps:
             return "it is for a regular square system"
         if not self.on_system and goal.takes_as_regular(problem) and not self.named:
             return IF_SINGULAR
-        least = seconds(problem.place, _CALLS * len(problem.operator.modes))
+        least = seconds(problem.place, _CALLS * len(problem.operator.columns))
         steps = _SWEEPS_A_DIGIT * goal.digits(problem)
         return Cost(0.0, least, steps, refined=functools.partial(self._cost, problem, goal))
 
@@ -47,12 +48,12 @@ class Sweeps:
         operator, place = problem.operator, problem.place
         shape, bond = operator.columns, min(operator.terms, _OPERATOR_RANK)
         given = max(full_ranks(shape) if problem.rhs.is_dense else ranks_of(problem.rhs.tensor))
-        rank = min(
-            max(given // (1 if problem.rhs.is_dense else operator.terms), _RANK),
-            rank_cap(problem, goal),
-        )
+        planted = given // (1 if problem.rhs.is_dense else operator.terms)
+        noisy = int(given * Normal(operator).terms * goal.noisy_digits(problem) / 2)
+        rank = min(max(planted, noisy, _RANK), rank_cap(problem, goal))
         ranks = [min(rank, full) for full in full_ranks(shape)]
-        bond = bond if self.on_system else bond**2
+        if not self.on_system:  # Only terms that share factors have a lower rank as a train.
+            bond = bond**2 if operator.has_large_mode or operator.parts[1:] else operator.rank**2
         sweep = sweep_seconds(place, list(zip(ranks, shape, ranks[1:])), bond, _LOCAL_STEPS)
         estimates = (quick_seconds if goal.is_inner else full_seconds)(problem.prepared)
         estimates += quick_seconds(problem.prepared)

@@ -100,7 +100,7 @@ class System:
 
 def is_within_reach(problem: Problem) -> bool:
     """Whether a sweep can afford the full rank."""
-    return len(problem.operator.modes) == 2 or problem.operator.unknowns <= _FULL_RANK_ENTRIES
+    return len(problem.operator.columns) == 2 or problem.operator.unknowns <= _FULL_RANK_ENTRIES
 
 
 def rank_cap(problem: Problem, goal: Goal) -> int:

@@ -12,10 +12,12 @@ from ..._backend.arrays import Array, own_rows, reshape, stack
 from ..._backend.caching import cached
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._backend.scaling import norm
+from ..._backend.sparse.superlu import lu_cost
 from ..._certify.certificate import Certificate
 from ..._certify.estimators import bounded_by
 from ..._inverses.pencil import form_seconds
 from ..._inverses.shifted import shifted_mode
+from ..._operators.modes import Mode
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
 from ..._transforms.preconditioner import Preconditioner
@@ -86,7 +88,7 @@ class Columns:
         def refined() -> Cost:
             return with_lu(shifted_mode(prepared, own)[1].cost(is_complex=not is_real))
 
-        return replace(with_lu(Cost(0.0)), refined=refined)
+        return replace(with_lu(_least_lu(prepared.operator.modes[own])), refined=refined)
 
     def _cost_from_form(self, problem: Problem, goal: Goal) -> Forecast:
         form: ColumnForm | None = column_form(problem.prepared)
@@ -161,6 +163,12 @@ def why_not(problem: Problem, goal: Goal) -> str:
     if not operator.is_sum or operator.is_opaque:
         return "it needs terms whose entries are known"
     return ""
+
+
+def _least_lu(mode: Mode) -> Cost:
+    """Its triangles hold at least the entries of the fullest factor."""
+    entries = max(kind.nonzeros for kind in mode.kinds)
+    return lu_cost(mode.place, mode.rows, entries / 2, 0)
 
 
 def least_cost(problem: Problem) -> Cost:

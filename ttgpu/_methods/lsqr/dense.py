@@ -1,9 +1,9 @@
 """LSQR's vectors as the rows of a dense array: one row for each right-hand side."""
 
-import math
 from dataclasses import dataclass
 
 from ..._backend.arrays import Array, inner, namespace, real, reshape
+from ..._backend.dense.cg import Map
 from ..._backend.gpu.updates import combined
 from ..._operators.costs import product_work
 from ..._operators.operator import Operator
@@ -70,20 +70,23 @@ class _Implicits:
         return Implicit(c * x.image, c * c * x.square)
 
 
-def gram_space(gram: Operator, batch: int, scales: Array | None = None) -> Space:
-    """LSQR from LᴴL alone: no vector is larger than X, and a batch is one matrix product."""
-    unknowns = math.prod(gram.columns)
-    is_assembled = (
-        batch >= 32 and unknowns <= _LARGEST_ASSEMBLED and unknowns**2 < 4 * product_work(gram)
-    )
-    matrix = gram.transposed_matrix() if is_assembled else None
+def gram_space(normal: Map, eps: float, scales: Array | None = None) -> Space:
+    """LSQR from LᴴL alone: no vector is larger than X."""
 
     def apply(v: Array) -> Implicit:
-        y = _scaled(v, scales)
-        image = _scaled(gram.apply_dense(y) if matrix is None else y @ matrix, scales)
+        image = _scaled(normal(_scaled(v, scales)), scales)
         return Implicit(image, _dots(v, image), v)
 
-    return Space(apply, lambda u: u.image, _Implicits(), _Rows(), gram.place.eps**0.8)
+    return Space(apply, lambda u: u.image, _Implicits(), _Rows(), eps**0.8)
+
+
+def for_batch(gram: Operator, batch: int) -> Map:
+    """Its product. A large batch is one product with its matrix."""
+    unknowns = gram.unknowns
+    if batch < 32 or unknowns > _LARGEST_ASSEMBLED or unknowns**2 >= 4 * product_work(gram):
+        return gram.apply_dense
+    matrix = gram.transposed_matrix()
+    return lambda rows: rows @ matrix
 
 
 def implicit_rhs(image: Array, square: Array) -> Implicit:

@@ -1,6 +1,7 @@
 """A task in each of LSQR's formats: the space, the way in, and the way back to a solution."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -20,7 +21,7 @@ from ..._tensors.tucker import Tucker, tucker_of
 from ..._transforms.preconditioner import Preconditioner, product
 from ..protocol import Goal
 from .algorithm import Space, Vector
-from .dense import dense_space, gram_space, implicit_rhs
+from .dense import dense_space, for_batch, gram_space, implicit_rhs
 from .options import LSQR
 from .truncated import Trains, train_space, tucker_space
 
@@ -40,14 +41,12 @@ class Encoding:
 
 
 def dense_seconds(operator: Operator) -> float:
-    passes = 10 * operator.unknowns + (
-        0 if Normal(operator).is_by_blocks else 4 * operator.equations
-    )
+    passes = 10 * operator.unknowns + (not Normal(operator).is_by_blocks) * 4 * operator.equations
     return Normal(operator).seconds + seconds(operator.place, 50, entries=passes)
 
 
 def train_seconds(operator: Operator, rank: int) -> float:
-    d, bond = len(operator.modes), operator.terms * rank
+    d, bond = len(operator.columns), operator.terms * rank
     roundings = 40 * sum(operator.rows) * bond**2 * (rank if d > 2 else 1)
     return seconds(operator.place, 400 * d, roundings)
 
@@ -89,9 +88,13 @@ def dense_encoding(
     images = concat([equation.image for equation in equations])
     squares = place.as_real().put(np.array([[equation.rhs.norm**2] for equation in equations]))
     rhs = implicit_rhs(images if scales is None else images * scales, squares)
-    return encoding(
-        gram_space(Normal(operator).operator, len(problems), scales), rhs, padding=squares
+    is_batch = len(problems) > 1 and Normal(operator).work_by_blocks < math.inf
+    normal = (
+        for_batch(Normal(operator).operator, len(problems))
+        if is_batch
+        else preconditioner.normal.apply
     )
+    return encoding(gram_space(normal, place.eps, scales), rhs, padding=squares)
 
 
 def truncating(encoding: Encoding, max_rank: int | None) -> Encoding:

@@ -105,21 +105,28 @@ class DenseLSQR:
         if goal.cap_binds(problem):
             return "its iterates exceed max_rank"
         least = seconds(problem.place, 50, entries=problem.operator.unknowns)
-        steps = _STEPS_A_DIGIT * goal.digits(problem)
-        refined = functools.partial(self._cost, problem, goal)
-        return Cost(
+        held = bounded(8 * problem.operator.unknowns) * problem.place.itemsize
+        setup, refined = (
             quick_seconds(problem.prepared) / goal.solves,
-            least,
-            steps,
-            _dense_bytes(problem),
-            refined,
+            functools.partial(self._cost, problem, goal),
         )
+        return Cost(setup, least, goal.digits(problem), held, refined)
 
-    def _cost(self, problem: Problem, goal: Goal) -> Forecast:
-        cost, quick = _dense_cost(problem, goal), quick_seconds(problem.prepared)
+    def _cost(self, problem: Problem, goal: Goal, pace: float | None = None) -> Forecast:
+        """At one step for each digit, until the condition estimate is worth its price."""
+        prepared, quick = problem.prepared, quick_seconds(problem.prepared)
+        cost = replace(_dense_cost(problem, goal), steps=(pace or 1) * goal.digits(problem))
         # The search for cancellation ends about as soon as a solve does.
-        search = min(full_seconds(problem.prepared) - quick, cost.seconds)
-        return replace(cost, setup=(quick + search) / goal.solves)
+        search = min(full_seconds(prepared) - quick, cost.seconds)
+
+        def refined() -> Forecast:
+            spectrum = quick_estimate(prepared).spectrum
+            spread = spectrum.typical / spectrum.least
+            return self._cost(problem, goal, min(spread, _STEPS_A_DIGIT**0.5) ** 2)
+
+        return replace(
+            cost, setup=(quick + search) / goal.solves, refined=None if pace else refined
+        )
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         estimate = full_estimate if problem.prepared.is_square else quick_estimate
@@ -162,7 +169,7 @@ class TrainLSQR:
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         operator = problem.operator
-        if not any(mode.stays_as_it_is for mode in operator.modes):
+        if operator.has_small_factors:
             return "it is for large sparse or matrix-free factors"
         fits = not goal.cap_binds(problem) and problem.place.has_room(_dense_bytes(problem))
         if fits or operator.is_weighted:
@@ -207,6 +214,6 @@ def _dense_cost(problem: Problem, goal: Goal) -> Cost:
 
 def _train_cost(problem: Problem, goal: Goal) -> Cost:
     operator, rank = problem.operator, min(goal.max_rank or _TYPICAL_RANK, _TYPICAL_RANK)
-    needed = 8 * sum(operator.rows) * operator.terms * rank ** min(len(operator.modes) - 1, 2)
+    needed = 8 * sum(operator.rows) * operator.terms * rank ** min(len(operator.columns) - 1, 2)
     steps = _TRUNCATED_STEPS_A_DIGIT * goal.digits(problem)
     return Cost(0.0, train_seconds(operator, rank), steps, needed * problem.place.itemsize)

@@ -44,7 +44,7 @@ class Projection:
         rank = max(full_ranks(operator.rows) if rhs.is_dense else ranks_of(rhs.tensor))
         columns, steps = _COLUMNS + _COLUMNS_A_RANK * rank, _STEPS_A_DIGIT * goal.digits(problem)
         entries = self._entries(operator.H if operator.is_wide else operator)
-        rows = sum(mode.rows for mode in operator.modes if mode.is_large)
+        rows = sum(mode.rows for mode in operator.all_modes if mode.is_large)
         lu = lu_cost(place, rows, _FILL * entries / operator.terms, 0)
         decomposing = seconds(place, 0, 20 * bounded(operator.equations) * rank) * rhs.is_dense
         return Cost(
@@ -61,5 +61,5 @@ class Projection:
 
     def _entries(self, operator: Operator) -> float:
         """Of the large factors of the equation that is projected."""
-        large = (mode for mode in operator.modes if mode.is_large)
+        large = (mode for mode in operator.all_modes if mode.is_large)
         return sum(mode.entries if self.on_system else mode.gram_entries for mode in large)

@@ -143,9 +143,9 @@ def projection_steps(
 
 def dense_seconds(operator: Operator, size: int) -> float:
     """Of one step's products with bases of so many columns."""
-    rows = sum(mode.rows for mode in operator.modes if mode.is_large)
+    rows = sum(mode.rows for mode in operator.all_modes if mode.is_large)
     products, passes = 3 * rows * size**2, 12 * operator.terms * rows * size
-    return seconds(operator.place, CALLS_A_MODE * len(operator.modes), 2 * products, 2 * passes)
+    return seconds(operator.place, CALLS_A_MODE * len(operator.columns), 2 * products, 2 * passes)
 
 
 def _x(

@@ -1,0 +1,58 @@
+"""Inverses of which only whole solves are to be had: with L, with L Lᴴ or with LᴴL."""
+
+import math
+
+from .._backend.arrays import Array, inner, real
+from .._backend.dense.cg import Map
+from .._backend.random import fixed_noise
+from .._backend.scaling import norm
+from .._operators.operator import Operator
+from .._transforms.preconditioner import Preconditioner
+from .inverse import Inverse
+
+
+class OfFullRowRank(Inverse):
+    """Of a square L, or the X of least norm for a wide one, from solves with L Lᴴ."""
+
+    has_full_row_rank = True
+
+    def __init__(self, operator: Operator, solve: Map) -> None:
+        self.preconditioner, self._solve = Preconditioner(operator), solve
+        self.nullity = operator.unknowns - operator.equations
+
+    @property
+    def rank(self) -> int:
+        return self.preconditioner.operator.equations
+
+    def coordinates(self, rows: Array) -> Array:
+        return rows
+
+    def preimage(self, coordinates: Array) -> Array:
+        solution = self._solve(coordinates)
+        return self.preconditioner.operator.H.apply_dense(solution) if self.nullity else solution
+
+
+class OfNormalEquations(Inverse):
+    """The coordinates of r are Lᴴr itself."""
+
+    reads_gradient = True
+
+    def __init__(self, operator: Operator, solve: Map, lengths: Array) -> None:
+        """`lengths` are those of L's columns."""
+        self.preconditioner, self._solve = Preconditioner(operator), solve
+        # Lᴴr never has a part in a kernel, so only other noise can show one.
+        noise = fixed_noise(operator.place, 1, operator.unknowns)
+        self.condition = norm(solve(noise * lengths) * lengths, strict=False) ** 0.5
+
+    def coordinates(self, rows: Array) -> Array:
+        return rows
+
+    def preimage(self, coordinates: Array) -> Array:
+        return self._solve(coordinates)
+
+    def length(self, coordinates: Array) -> float:
+        return math.sqrt(abs(float(real(inner(coordinates, self.preimage(coordinates))))))
+
+    def _noise(self) -> Array:
+        operator = self.preconditioner.operator
+        return operator.H.apply_dense(fixed_noise(operator.place, 1, operator.equations))
