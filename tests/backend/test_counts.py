@@ -32,6 +32,16 @@ def test_a_kronecker_sum():
     assert 0 < counted(*ttgpu.gallery.convection_diffusion(50))[0] <= 1000
 
 
+def test_a_stack_of_weighted_regressions_is_factorised_on_the_device(rng):
+    BACKENDS["cuda"]()
+    hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
+    A, (F, W) = rng.standard_normal((12, 5)), rng.random((2, 3000, 12))
+    with hostcuda.counting() as counts:
+        x = np.asarray(ttgpu.solve([[None, A]], F, weights=W, device="cuda").x)
+    assert abs((W * (F - x @ A.T)) @ A).max() < 1e-12
+    assert any("potrfBatched" in name for name in counts.calls)
+
+
 def test_tall_factors_are_uploaded_once():
     terms, F = tall_factors(100_000)
     operations, _, uploaded = counted(terms, F)

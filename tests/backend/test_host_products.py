@@ -12,6 +12,7 @@ from ttgpu._backend.dense import lapack
 from ttgpu._backend.place import HOST, Place
 from ttgpu._operators import assembly, factors
 from ttgpu._operators.linear import operator_in
+from ttgpu._operators.products import _by_factors
 from ttgpu._transforms.preconditioner import Change, Preconditioner
 
 
@@ -46,7 +47,7 @@ def test_terms_shared_among_cores_add_up(rng, monkeypatch, cores):
     batch = normal(rng, (3, 40))
     before = batch.copy()
     with threadpoolctl.threadpool_limits(cores):
-        image = on_host(terms)._apply_by_factors(batch)
+        image = _by_factors(on_host(terms).modes, 1.0, batch)
     assert error(image, before @ matrix(terms).T) < 1e-14 and np.array_equal(batch, before)
 
 

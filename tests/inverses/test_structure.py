@@ -93,8 +93,8 @@ def test_slices_and_bands_give_the_minimiser(backend, rng, only, kind, dtype):
 def test_every_factorisation_takes_a_batch_too_large_to_assemble(device, rng, only, title):
     A, F = normal(rng, (7, 4)), normal(rng, (7, 30_000))
     only(title)
-    x = np.asarray(ttgpu.solve([[A, None]], F, device=device).x)
-    assert error(x, np.linalg.lstsq(A, F)[0]) < 1e-12
+    x = np.asarray(ttgpu.solve([[A, None]], F, damp=0.5, device=device).x)
+    assert error(x, np.linalg.solve(A.T @ A + 0.25 * np.eye(4), A.T @ F)) < 1e-12
 
 
 def test_a_batch_with_a_kernel_has_the_least_norm(rng):

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 from .._backend.arrays import Array, reshape
 from .._backend.caching import cached_property
 from .._backend.dense.cg import Map
-from .._backend.forecast import bounded, seconds
+from .._backend.forecast import bounded
 from .._backend.scaling import norm, relative, shifted
 from .._inverses.inverse import Factorisation, Inverse
 from .._problem.equation import Equation
@@ -32,7 +32,6 @@ _FIT_SLACK = 10  # The bound on ‖Πr‖ is reached only if all of it lies in t
 _BLIND = (
     10  # A condition estimate that overrates the least singular value by this factor is worthless.
 )
-_CALLS = 10  # of a solve
 _GUESS_SLACK = 30  # by which a residual may grow more than noise does
 
 
@@ -122,9 +121,7 @@ class ExactEstimator(Estimator):
     ) -> None:
         """A bound that is well within `rtol` spares it a solve, if that takes any time."""
         super().__init__(problem)
-        place = problem.place
-        is_dear = seconds(place, entries=problem.operator.unknowns) > seconds(place, _CALLS)
-        self._enough = min(rtol / _FIT_SLACK**2, place.eps**0.6) * is_dear
+        self._enough = min(rtol / _FIT_SLACK**2, problem.place.eps**0.6) * inverse.is_dear
         self._known: WeakKeyDictionary[Residual, Array] = WeakKeyDictionary()
         self._factorisation = factorisation
         self._inverse = inverse
@@ -189,7 +186,9 @@ class ExactEstimator(Estimator):
         correction = inverse.preimage(self._coordinates(seen))
         best = y + correction
         if inverse.nullity:
-            best = inverse.preimage(inverse.coordinates_of_image(best))
+            in_kernel = best - inverse.preimage(inverse.coordinates_of_image(best))
+            # The second pass takes out the roundoff of the first, which a squared L magnifies.
+            best = best - in_kernel + inverse.preimage(inverse.coordinates_of_image(in_kernel))
         if self._noise is None:
             self._noise = Perturbation(self.problem, inverse).of(best, norm(dense), seen.norm)
         noise_in_y, noise_in_x = self._noise

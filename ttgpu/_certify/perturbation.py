@@ -33,10 +33,9 @@ class Perturbation:
         inverse, operator, place = self._inverse, self._operator, self._place
         (in_y, in_x), root = inverse.growth, math.sqrt(inverse.rank)
         misfit = math.hypot(0.0 if inverse.has_full_row_rank else residual, self._problem.outside)
-        level = place.eps * (self._rhs.norm + operator.typical_value * norm(y)) / root
-        tilt = (
-            place.eps * operator.typical_value * misfit * in_y / bounded(operator.equations) ** 0.5
-        )
+        image, condition = inverse.sizes_in(y)
+        level = place.eps * (self._rhs.norm + image) / root
+        tilt = place.eps * condition * misfit / bounded(operator.equations) ** 0.5
         growth = max(relative(in_y, norm(y)), relative(in_x, size))
         is_harmless = is_negligible(
             (level + tilt) * self._roundoff.amplification * growth, place.eps

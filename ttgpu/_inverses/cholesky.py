@@ -84,6 +84,7 @@ class _Cholesky(Inverse):
     ) -> None:
         """`units` holds the norms of L's columns, as a stack."""
         self.preconditioner, self._layout, self._root = preconditioner, layout, root
+        self._units = units
         operator, xp, spread = preconditioner.operator, namespace(units), root.spread()
 
         def worst(sizes: Array | float) -> float:
@@ -104,6 +105,9 @@ class _Cholesky(Inverse):
         if self.error < SAFE**2:  # Else one sample of the spread could be too low by chance.
             self.loss = self.error
             self.gain = worst(1.0) if preconditioner.is_trivial else math.inf
+
+    def sizes_in(self, y: Array) -> tuple[float, float]:
+        return norm(self._layout.stacked(y) * self._units), self.condition
 
     def coordinates(self, rows: Array) -> Array:
         return reshape(self._root.forward(self._layout.stacked(rows)), rows.shape[0], -1)
@@ -171,7 +175,12 @@ def _cheaper_form(prepared: Prepared) -> tuple[Cost, bool]:
     band = band_cost(
         operator.place, bounded(layout.size), bounded(layout.half_width), bounded(layout.slices)
     )
-    banded = Cost(forming.setup + band.setup, band.step, _SOLVES, forming.bytes + band.bytes)
+    moving = seconds(operator.place.host(), 10, entries=4 * operator.unknowns) * (
+        not operator.place.is_host
+    )
+    banded = Cost(
+        forming.setup + band.setup, band.step + moving, _SOLVES, forming.bytes + band.bytes
+    )
     dense = _dense_cost(operator, layout)
     is_banded = banded.seconds < dense.seconds or not operator.place.has_room(dense.bytes)
     return banded if is_banded else dense, is_banded

@@ -9,7 +9,7 @@ import numpy as np
 from .._backend.arrays import Array, quotient, read, real, reshape
 from .._backend.caching import cached
 from .._backend.dense.contract import summed_outer
-from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._backend.forecast import UNNOTICED, Cost, Forecast, bounded, seconds
 from .._backend.scaling import norm
 from .._operators.costs import dense_entries, product_entries
 from .._operators.factors import Factor, along_each
@@ -20,7 +20,7 @@ from .._operators.structure import has_diagonal_grams
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, is_clear
-from .._transforms.whitening import whitened
+from .._transforms.whitening import whitened, whitening_seconds
 from .inverse import SAFE, Factorisation, Inverse
 from .pencil import ROUNDOFF_OF_FORMS, are_rotations, bases_of, form_seconds, forms_of, pencils_of
 
@@ -71,7 +71,10 @@ def jacobi(prepared: Prepared) -> Diagonalised:
 @cached
 def _if_exact(prepared: Prepared) -> Inverse | None:
     """The eigenvectors of the blocks are the cheaper, but they square the condition number."""
-    if (inverse := _by_pencils(prepared.operator)) is not None:
+    is_small = (
+        prepared.operator.has_small_factors and whitening_seconds(prepared.operator) < UNNOTICED
+    )
+    if not is_small and (inverse := _by_pencils(prepared.operator)) is not None:
         return inverse
     return (
         jacobi(prepared)
@@ -140,7 +143,7 @@ def _forms_seconds(operator: Operator) -> float:
     place, terms = operator.place, Normal(operator).terms
     return sum(
         form_seconds(place, m, by_eigenvectors=True)
-        + seconds(place.host(), 150, entries=10 * terms * m**2)
+        + seconds(place.host(), 60, entries=10 * terms * m**2)
         for m in operator.columns
     )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend.arrays import Array, concat, epsilon, namespace, reshape
 from .._backend.caching import cached_property
-from .._backend.forecast import Cost, Forecast, best_forecast
+from .._backend.forecast import Cost, Forecast, best_forecast, seconds
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.normal import Normal
@@ -20,6 +20,7 @@ from .._transforms.prepared import Prepared
 from .._transforms.rank import is_clear
 
 SAFE = 1e-3  # the largest error of an inverse, which is the rate at which refinement converges
+_CALLS = 10  # of a solve
 _PROBE_STEPS, _PROBE_RATE = 3, 0.01
 _PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction once in a thousand.
 
@@ -90,6 +91,18 @@ class Inverse(ABC):
         if not is_regular or not (size := norm(y)) or is_clear(residual, epsilon(y) * size):
             return math.inf
         return max(residual / size, epsilon(y)) * self.growth[0] / math.sqrt(self.rank)
+
+    def sizes_in(self, y: Array) -> tuple[float, float]:
+        """‖L(Y)‖ if nothing cancelled in it, and the condition number of L. A typical column stands
+        for all, unless their norms are known."""
+        typical = self.preconditioner.operator.typical_value
+        return typical * norm(y), typical * self.growth[0]
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a solve is worth sparing, since its passes over X outweigh its calls."""
+        operator = self.preconditioner.original
+        return seconds(operator.place, entries=operator.unknowns) > seconds(operator.place, _CALLS)
 
     def correction_bound(self, residual: Residual) -> float:
         """On ‖L⁺r‖, with no solve. It is infinite unless Lᴴr is what a solve would need."""

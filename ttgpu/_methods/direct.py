@@ -73,9 +73,11 @@ def _refined(
     while True:
         residual, size = equation.residual(y), norm(correction)
         loss = inverse.error_from_roundoff(residual.norm, y) if inverse.is_exact else math.inf
-        is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * goal.rtol or size >= before / 2
-        is_last = is_last or _is_negligible(correction, y, preconditioner, goal.rtol)
-        is_last = is_last or inverse.correction_bound(residual) <= unnoticed * norm(y)
+        is_last = size >= before / 2 or _is_negligible(correction, y, preconditioner, goal.rtol)
+        # The normal equations have lost twice the digits, which a quick solve regains.
+        if not is_last and (inverse.is_dear or not inverse.reads_gradient or before < math.inf):
+            is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * goal.rtol
+            is_last = is_last or inverse.correction_bound(residual) <= unnoticed * norm(y)
         solution = functools.partial(dense_solution, problem, goal, preconditioner, y)
         estimate = None if is_last else scale * residual.norm
         yield Step(

@@ -22,14 +22,14 @@ class Distinct:
     coefficients: np.ndarray
 
     @classmethod
-    def of(cls, factors: list[Matrix], place: Place) -> "Distinct":
-        """One that is known only by its products is equal to no other."""
+    def of(cls, factors: list[Matrix], copies: list[Matrix], place: Place) -> "Distinct":
+        """`copies` are on the host. One that is known only by its products is equal to no other."""
         forms: list[_Form | None] = []
         matrices, found, contrasts = [], {}, np.full(len(factors), np.nan)
-        for factor in factors:
+        for factor, copy in zip(factors, copies):
             if id(factor) in found:
                 continue
-            form = _Form.of(factor)
+            form = _Form.of(copy)
             if form is None or (known := form.among(forms, contrasts)) is None:
                 known, contrasts[len(forms)] = (len(forms), 1.0), form.contrast if form else np.nan
                 matrices.append(factor)
@@ -73,7 +73,10 @@ class Distinct:
     def in_terms_of(self, other: "Distinct") -> "Distinct | None":
         """The same factors through the matrices of another mode, if it has just these."""
         count = len(other.matrices)
-        both = Distinct.of([*other.matrices, *self.matrices], Place.of(self.coefficients))
+        matrices = [*other.matrices, *self.matrices]
+        both = Distinct.of(
+            matrices, [*other.host_matrices, *self.host_matrices], Place.of(self.coefficients)
+        )
         if not len(self.matrices) == len(both.matrices) == count:
             return None
         return Distinct(other.matrices, self.coefficients @ both.coefficients[count:])
@@ -101,8 +104,7 @@ class _Form(NamedTuple):
         elif is_matrix_free(factor):
             return None
         else:
-            own = to_host(factor)
-            layout, entries = (own.shape, (), ()), own.ravel()
+            own, layout, entries = factor, (factor.shape, (), ()), factor.ravel()
         if not (whole := (sizes := abs(entries)).sum()):
             return None
         pivot = int(sizes.argmax())

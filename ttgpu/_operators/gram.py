@@ -64,7 +64,9 @@ def _of_sums(parts: list[Operator]) -> Operator:
     if not parts[1:] and parts[0].terms == 1:
         return Operator([mode.gram() for mode in parts[0].modes])
     modes = [
-        Distinct.of([factor for mode in own for factor in mode.factors], place)
+        Distinct.of(
+            [a for m in own for a in m.factors], [a for m in own for a in m.on_host()], place
+        )
         for own in zip(*(part.modes for part in parts))
     ]
     numbers = np.transpose([abs(mode.coefficients).argmax(axis=1) for mode in modes]).tolist()

@@ -164,7 +164,12 @@ class Mode:
     @cached_property
     def distinct(self) -> Distinct:
         """The factors as multiples of a few matrices."""
-        return Distinct.of(self.factors, self.place)
+        return Distinct.of(self.factors, self.on_host(), self.place)
+
+    def on_host(self) -> list[Matrix]:
+        if self.is_stacked:
+            return list(to_host(self._held))
+        return self.factors if self.is_free else list(map(to_host, self.factors))
 
     @property
     def entries(self) -> int:

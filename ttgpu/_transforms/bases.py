@@ -13,6 +13,7 @@ from .._backend.arrays import (
     blocks,
     concat,
     densified,
+    epsilon,
     matmul,
     or_one,
     real,
@@ -20,12 +21,14 @@ from .._backend.arrays import (
     sparse_module,
     squared_norm,
     squares,
+    stack,
     to_host,
     total,
 )
 from .._backend.caching import cached, cached_property
 from .._backend.dense.contract import mode_product
-from .._backend.dense.linalg import cholesky, eigh, inverse_or_none, qr
+from .._backend.dense.linalg import cholesky, eigh, inverse_of_lower, qr
+from .._backend.gpu import cuda
 from .._backend.place import Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import exp2, headroom
@@ -90,14 +93,17 @@ def _roundoff_of_sums(mode: Mode) -> float:
     return max(mode.rows**0.25 / 2, 1.0)
 
 
-def _squared_condition(gram: Array, inverse_root: Array) -> float:
-    """By a few steps of the power method at each end of the spectrum, with room for their error."""
-    large = small = fixed_noise(Place.of(gram), gram.shape[0], 2)
+def _squared_condition(gram: np.ndarray, inverse_root: np.ndarray) -> float:
+    """By a few steps of the power method at each end of the spectrum, with room for their error.
+    Infinite if the root is not that of the matrix."""
+    noise = large = small = fixed_noise(Place.of(gram), len(gram), 2)
     with np.errstate(all="ignore"):
         for _ in range(_POWER_STEPS):
-            large, small = (each / squared_norm(each) ** 0.5 for each in (large, small))
+            large, small = (each / np.linalg.norm(each) for each in (large, small))
             large, small = gram @ large, adjoint(inverse_root) @ (inverse_root @ small)
-        return 2 * float(squared_norm(large) * squared_norm(small)) ** 0.5
+        missed = noise - inverse_root @ (gram @ (adjoint(inverse_root) @ noise))
+        is_root = np.linalg.norm(missed) < epsilon(gram) ** 0.4 * np.linalg.norm(noise)
+        return 2 * float(np.linalg.norm(large) * np.linalg.norm(small)) if is_root else math.inf
 
 
 class _GramBasis:
@@ -122,9 +128,13 @@ class _GramBasis:
         norms = xp.sqrt(real(xp.linalg.diagonal(gram)))
         lengths = or_one(norms)
         gram, roundoff = gram / (lengths * lengths[:, None]), _roundoff_of_sums(mode)
-        lower = cholesky(gram)
-        inverse = None if lower is None else inverse_or_none(lower, is_lower=True)
-        if inverse is not None and (spread := _squared_condition(gram, inverse)) < eps**-0.4:
+        with cuda.unchecked(gram):  # A failure shows in the condition number.
+            lower = cholesky(gram)
+            inverse = None if lower is None else inverse_of_lower(lower)
+        spread = (
+            math.inf if inverse is None else _squared_condition(*to_host(stack([gram, inverse])))
+        )
+        if spread < eps**-0.4:
             upper, inverse = adjoint(lower) * lengths, adjoint(inverse) / lengths[:, None]
             return cls._unless_quick(mode, upper, inverse, roundoff, spread)
         squared_norms, vectors = eigh(gram)

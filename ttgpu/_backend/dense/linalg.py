@@ -134,11 +134,14 @@ def _singular() -> tuple[type[Exception], ...]:
     return np.linalg.LinAlgError, *pytorch.linalg_errors()
 
 
+def inverse_of_lower(lower: Array) -> Array | None:
+    return (lapack.triangular_inverse if isinstance(lower, np.ndarray) else lower_inverse)(lower)
+
+
 def inverse_or_none(matrix: Array, *, is_lower: bool = False) -> Array | None:
-    if_lower = lapack.triangular_inverse if isinstance(matrix, np.ndarray) else lower_inverse
     try:
         with np.errstate(over="ignore"):  # NumPy inverts in double precision, and casts back.
-            inverse = (if_lower if is_lower else namespace(matrix).linalg.inv)(matrix)
+            inverse = (inverse_of_lower if is_lower else namespace(matrix).linalg.inv)(matrix)
     except _singular():
         return None
     return inverse if inverse is not None and norm(inverse, strict=False) < math.inf else None
