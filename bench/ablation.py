@@ -195,7 +195,7 @@ ACCELERATORS = {
         race(fits.query, 3, 6, 2000, 40),
     ),
     "one factorisation for all slices": (
-        off("_inverses.slices._slices_of", nothing),
+        off("_inverses.slices.slices_of", nothing),
         race(fits.dictionary, 20000),
     ),
     "assembled products with many slices": (

@@ -17,6 +17,7 @@ LAYERS = [
     "_methods",
     "_fitting",
     "_driver",
+    "_statistics",
     "_classifier",
     "gallery",
     "_files",

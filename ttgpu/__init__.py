@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._backend.place import DeviceFallbackWarning as DeviceFallbackWarning
     from ._classifier.estimator import TensorLSClassifier as TensorLSClassifier
     from ._driver.explain import explain as explain
+    from ._driver.penalties import Penalty as Penalty
     from ._driver.result import ConvergenceWarning as ConvergenceWarning
     from ._driver.result import Interrupted as Interrupted
     from ._driver.result import Progress as Progress
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
     from ._methods.protocol import Status as Status
     from ._operators.kronecker import KroneckerSum as KroneckerSum
     from ._operators.train_matrix import TensorTrainMatrix as TensorTrainMatrix
+    from ._statistics.factorization import factorize as factorize
+    from ._statistics.tuning import Tuning as Tuning
+    from ._statistics.tuning import tune as tune
     from ._tensors.train import TensorTrain as TensorTrain
     from ._tensors.train import round_sum as round_sum
     from ._tensors.tucker import Tucker as Tucker
@@ -43,6 +47,7 @@ _HOMES = {
     "KroneckerSum": "_operators.kronecker",
     "LSQR": "_methods.lsqr.options",
     "LowRankUpdate": "_backend.low_rank",
+    "Penalty": "_driver.penalties",
     "Progress": "_driver.result",
     "Result": "_driver.result",
     "SRHT": "_transforms.sketch",
@@ -52,14 +57,17 @@ _HOMES = {
     "TensorTrain": "_tensors.train",
     "TensorTrainMatrix": "_operators.train_matrix",
     "Tucker": "_tensors.tucker",
+    "Tuning": "_statistics.tuning",
     "evaluate": "_fitting.evaluation",
     "explain": "_driver.explain",
+    "factorize": "_statistics.factorization",
     "gallery": "gallery",
     "load": "_files.archive",
     "round_sum": "_tensors.train",
     "save": "_files.archive",
     "solve": "_driver.solve",
     "solve_many": "_driver.solve",
+    "tune": "_statistics.tuning",
 }
 __all__ = list(_HOMES)
 answer_for_old_modules(sys.modules[__name__])

@@ -106,11 +106,12 @@ def main() -> None:
     parser.add_argument("words", nargs="*", help="only the races whose names hold one of these")
     parser.add_argument("--ladders", action="store_true", help="a few families at many sizes")
     parser.add_argument("--tenfold", action="store_true", help="fits at ten times their size")
+    parser.add_argument("--jobs", action="store_true", help="tune, factorize, fusion and bounds")
     parser.add_argument("--hindsight", action="store_true", help="also time each method alone")
     parser.add_argument("--memory", action="store_true", help="also trace the peak of memory")
     parser.add_argument("--plot", type=Path, default=Path("out/gauntlet.png"))
     arguments = parser.parse_args()
-    parts = [part for part in ("ladders", "tenfold") if vars(arguments)[part]] or PARTS
+    parts = [part for part in ("ladders", "tenfold", "jobs") if vars(arguments)[part]] or PARTS
     names = [name for part in parts for name in races(part)]
     names = [name for name in names if any(word in name for word in arguments.words or [""])]
     if not names:

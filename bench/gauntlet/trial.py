@@ -92,7 +92,8 @@ def main(name: str, *flags: str) -> None:
     obvious, want = best_of(race.obvious)
     report(obvious=obvious)
     seconds, results = timed(race, PATIENCE)
-    how = f"{results[-1].status.name} {results[-1].method}"
+    last = results[-1]
+    how = f"{last.status.name} {last.method}" if isinstance(last, ttgpu.Result) else "factorized"
     report(ours=seconds, solves=len(results), miss=float(race.miss(results, want)), how=how)
     if "--memory" in flags:
         report(memory=[peak(race.obvious), peak(lambda: race.ours(seed=0))])

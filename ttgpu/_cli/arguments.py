@@ -82,6 +82,20 @@ def _solve(command: argparse.ArgumentParser) -> None:
     add(
         "--rtol", type=float, help="the relative tolerance (default 1e-8; 1e-4 in single precision)"
     )
+    add(
+        "--tune",
+        nargs="?",
+        const="reml",
+        choices=("reml", "gcv", "discrepancy"),
+        help="choose the damping by this criterion (default reml)",
+    )
+    add(
+        "--noise",
+        type=float,
+        metavar="SIGMA",
+        help="the standard deviation of the noise, for --tune",
+    )
+    add("--nonnegative", action="store_true", help="allow no negative entry in the solution")
     add("--max-rank", type=int, help="a cap on the solution's ranks")
     add("--format", choices=("auto", "tt", "tucker", "dense", "matrix"), help="of LSQR's iterates")
     add("--round-tol", type=float, help="the tolerance of LSQR's rounding")

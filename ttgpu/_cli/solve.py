@@ -23,6 +23,7 @@ from .._files.problems.equations import read_equation
 from .._files.problems.reading import read_problem, read_start
 from .._methods.lsqr.options import LSQR
 from .._operators.linear import Linear
+from .._statistics.tuning import tune
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .arguments import INTERRUPTED, MATRICES, NOT_CONVERGED
@@ -35,11 +36,30 @@ def run(arguments: Namespace) -> int:
     check_output(arguments.plot, "--plot", (".png", ".svg", ".pdf"), [])
     if arguments.plot:
         pyplot().switch_backend("agg")
+    if arguments.tune and arguments.damp is not None:
+        raise ValueError("--tune chooses the damping. Leave --damp off.")
+    if (arguments.noise is None and arguments.tune == "discrepancy") or (
+        arguments.noise is not None and not arguments.tune
+    ):
+        raise ValueError("--noise goes with --tune, and --tune discrepancy needs it.")
     method = _method(arguments)
     operator, rhs, weights = _problem(arguments)
     x0 = arguments.x0 and read_start(arguments.x0, operator.input_shape)
     options = given(arguments, "rtol", "maxiter", "max_rank", "damp", "device", "seed")
     options |= {"method": method, "x0": x0, "weights": weights, "sketch": sketch_of(arguments)}
+    options |= {"bounds": (0, None)} if arguments.nonnegative else {}
+    tuning = None
+    if arguments.tune:
+        tuning = tune(
+            operator,
+            rhs,
+            arguments.tune,
+            arguments.noise,
+            weights,
+            progress=sys.stderr.isatty(),
+            **given(arguments, "device", "seed"),
+        )
+        options["damp"] = math.sqrt(tuning.lambdas[0])
     if arguments.explain:
         plan = str(explain(operator, rhs, **options))
         print(json.dumps({"plan": plan.splitlines()}, indent=2) if arguments.json else plan)
@@ -54,7 +74,15 @@ def run(arguments: Namespace) -> int:
     if saver:  # First, so that it is there if the output fails.
         saver.write(result.x)
     _write(result, arguments)
-    print(json.dumps(_summary(result), indent=2) if arguments.json else result)
+    chosen = (
+        {}
+        if tuning is None
+        else {"damp": options["damp"], "edf": tuning.edf, "noise": tuning.noise_variance**0.5}
+    )
+    if arguments.json:
+        print(json.dumps(_summary(result) | chosen, indent=2))
+    else:
+        print(result, *(f"  {name:16} {value:.6g}" for name, value in chosen.items()), sep="\n")
     return code
 
 
@@ -124,6 +152,7 @@ def _write(result: Result, arguments: Namespace) -> None:
 def _summary(result: Result) -> dict[str, object]:
     norms = (
         "residual_norm",
+        "misfit_norm",
         "normal_residual_norm",
         "relative_residual",
         "relative_normal_residual",

@@ -14,8 +14,10 @@ from .._methods.protocol import Method
 from .._problem.problem import Problem
 from .._tensors.cores import ranks_of
 from .._transforms.sketch import checked_sketch
+from .bounded import check_for_bounds, checked_bounds
 from .fit_exactly import may_determine
-from .inputs import Inputs, Posed
+from .inputs import Inputs
+from .penalties import Posed
 from .pipeline import Pipeline
 from .plan import methods_for
 from .run import Run
@@ -66,6 +68,12 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     srht, rng, device = checked_sketch(given["sketch"]), generator(given["seed"]), given["device"]
     others = given["x0"], device, given["weights"], given["penalties"]
     inputs = checked_problem(terms, F, *others, settings, is_sketched=srht is not None)
+    if checked_bounds(given["bounds"], inputs.linear.input_shape) is not None:
+        check_for_bounds(inputs, settings, given["damp"], is_sketched=srht is not None)
+        return Explanation(
+            f"Least squares within bounds in {_shape(inputs.linear.input_shape)} unknowns.\n\n"
+            "→ An active set method, which solves for the free entries by CG or by a factorisation."
+        )
     if isinstance(inputs, Sampled):
         return Explanation(_fit_plan(inputs, settings))
     pipeline = Pipeline(settings, rng, device, srht)

@@ -7,20 +7,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backend.arrays import reshape
+from .._backend.dense.contract import contract
 from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._backend.scaling import norm, relative
 from .._fitting.data import Data
 from .._fitting.factors import ModeBasis, bases_of, changed
-from .._fitting.penalty import Penalty
+from .._fitting.penalty import CorePenalty
 from .._fitting.search import Search
 from .._methods.protocol import Status
 from .._operators.linear import cores_of
+from .._operators.train_matrix import TensorTrainMatrix
 from .._tensors.cores import Cores, ranks_of
+from .._tensors.forms import as_cores, norm_of
 from .._tensors.train import TensorTrain
+from .._tensors.truncation import Accuracy, decomposed
 from .fit_doubts import doubts
 from .fit_exactly import fitted_exactly
 from .inputs import start_of
+from .penalties import CheckedPenalty
 from .result import ConvergenceWarning, Result
 from .sampled import Sampled
 from .settings import Settings
@@ -68,15 +74,30 @@ class _Units:
         first, *others = (changed(basis.to_y, core) for basis, core in zip(self.bases, x))
         return [first / self.value, *others]
 
-    def penalties(self, sampled: Sampled, damp: float, place: Place) -> list[Penalty]:
-        trains = [cores_of(penalty, place) for penalty in sampled.penalties]
-        if damp:
-            first, *others = (place.eye(b.size)[None, :, :, None] for b in self.bases)
-            trains.append([damp * first, *others])
-        return [
-            Penalty.of([first / self.root, *others], self.bases, len(sampled))
-            for first, *others in trains
+    def penalty(self, cores: Cores, target: Cores | None, samples: int) -> CorePenalty:
+        first, *others = cores
+        target = target and [target[0] / (self.root * self.value), *target[1:]]
+        return CorePenalty.of([first / self.root, *others], target, self.bases, samples)
+
+
+def _as_trains(penalty: CheckedPenalty, place: Place) -> tuple[Cores, Cores | None]:
+    """Its operator and its target, with the weights in them."""
+    cores, target = cores_of(penalty.linear, place), penalty.rhs(place)
+    if (weights := penalty.weights) is not None:
+        roots = [place.put(own)[None, :, None] for own in weights.roots]
+        if weights.rest is not None:
+            rest = decomposed(place.put(weights.rest), Accuracy(place.eps))
+            roots = [core * own for core, own in zip(rest, roots)]
+        cores = [
+            reshape(contract("anb,pnmq->apnmbq", w, c), w.shape[0] * c.shape[0], *c.shape[1:3], -1)
+            for w, c in zip(roots, cores)
         ]
+    return cores, None if target is None else as_cores(target)
+
+
+def _norm_at(x: TensorTrain, cores: Cores, target: Cores | None) -> float:
+    image = TensorTrainMatrix(cores, copy=False) @ x
+    return (image - TensorTrain(target, copy=False) if target else image).norm()
 
 
 def _by_sweeps(
@@ -89,25 +110,36 @@ def _by_sweeps(
     place, units = sampled.placement.iteration, _Units.of(sampled)
     roots, gaussians = sampled.roots / units.root, Gaussians(place, rng)
     data = Data(units.bases, sampled.rows, roots * sampled.values / units.value, roots, place)
-    penalties = units.penalties(sampled, settings.damp, place)
+    trains = [_as_trains(penalty, place) for penalty in sampled.penalties]
+    if settings.damp:
+        first, *others = (place.eye(basis.size)[None, :, :, None] for basis in units.bases)
+        trains.append(([settings.damp * first, *others], None))
+    penalties = [units.penalty(*each, len(sampled)) for each in trains]
     max_rank, rtol = settings.max_rank or _DEFAULT_MAX_RANK, settings.rtol_in(place)
     x0 = start_of(sampled.x0, place, max_rank)
     search = Search(data, penalties, split, x0 and units.to_y(x0), max_rank, gaussians)
     status = _watched(search, units, watch, rtol, settings.maxiter)
 
     cores, error = search.best.cores, search.best.error / search.size
-    penalised = sum(penalty.value(cores) for penalty in penalties)
-    residual = math.sqrt(len(data) * data.error(cores) ** 2 + penalised)
+    x, unit = units.to_x(cores), units.root * units.value
+    misfit, norms = (
+        unit * math.sqrt(len(data)) * data.error(cores),
+        [_norm_at(x, *each) for each in trains],
+    )
+    whole = math.hypot(
+        unit * norm(data.values), *(norm_of(target) for _, target in trains if target)
+    )
+    residual = math.hypot(misfit, *norms)
     are_free = [basis.blocks is None and not sampled.penalties for basis in units.bases]
     of_mean, met = search.error_of_mean / search.size, search.best.residual / search.size
     found = doubts(sampled, are_free, error, met, of_mean, rtol)
     status = Status.STALLED if status is Status.CONVERGED and found.is_useless else status
     is_doubtful = rtol and (found.sentences or status is not Status.CONVERGED)
     return watch.result(
-        units.to_x(cores),
+        x,
         status,
         " ".join([_ending(status, error, len(split[1])), _LOW_RANK, *found.sentences]),
-        Norms(residual * units.root * units.value, relative(residual, norm(data.values))),
+        Norms(residual, relative(residual, whole), misfit, tuple(norms[: len(sampled.penalties)])),
         error,
         ConvergenceWarning if is_doubtful else None,
     )

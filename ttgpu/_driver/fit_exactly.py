@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from .._transforms.unused import count_of_used
 from .fit_doubts import uselessness
 from .inputs import Inputs
 from .outcome import finished
+from .penalties import CheckedPenalty
 from .pipeline import Pipeline
 from .result import Interrupted, Progress, Result
 from .run import Run
@@ -42,11 +43,16 @@ def may_determine(sampled: Sampled, settings: Settings) -> bool:
     host = sampled.placement.home.host()
     if sampled.is_capped_by(settings) or not _has_room(sampled, _VECTORS * sampled.unknowns):
         return False
-    data, *penalties = (operator_in(each, host) for each in (sampled.linear, *sampled.penalties))
+    data = operator_in(sampled.linear, host)
+    penalties = [operator_in(penalty.linear, host) for penalty in sampled.penalties]
     rows = len(sampled) + sum(penalty.equations for penalty in penalties)
     if not settings.damp and rows < count_of_used(data):
         return False
-    if settings.method != "direct" and _is_completion(sampled, [data, *penalties]):
+    if (
+        sampled.is_completed
+        and settings.method != "direct"
+        and _is_completion(sampled, [data, *penalties])
+    ):
         return False
     entries = design_entries(data) * len(sampled)
     entries += sum(design_entries(penalty) * penalty.equations for penalty in penalties)
@@ -61,6 +67,8 @@ def _has_room(sampled: Sampled, entries: float) -> bool:
 def _is_completion(sampled: Sampled, operators: list[Operator]) -> bool:
     """Whether whole parts of X have no sample, and nothing ties them to the rest. The minimiser is
     zero there, and only a low rank can fill them in."""
+    if any(penalty.target is not None for penalty in sampled.penalties):
+        return False
     modes = zip(*(operator.modes for operator in operators))
     apart = [j for j, own in enumerate(modes) if all(mode.is_diagonal for mode in own)]
     if sampled.rows.ndim == 1 or not apart:
@@ -79,6 +87,38 @@ def _as_factor(design: Any) -> KroneckerSum:
     return sum_of([[factor]], None, "terms")
 
 
+@dataclass(frozen=True)
+class Flat:
+    """The same problem in one mode, whose factor has a row for each sample. It is on the host."""
+
+    sampled: Sampled
+    design: Any
+    values: np.ndarray
+    penalties: list[CheckedPenalty]
+
+    @classmethod
+    def of(cls, sampled: Sampled) -> "Flat":
+        host = sampled.placement.home.host()
+        roots = host.put(sampled.roots)
+
+        def flat(penalty: CheckedPenalty) -> CheckedPenalty:
+            linear, target = (
+                sum_of([[penalty.operator(host).sparse_matrix()]], None, "terms"),
+                penalty.rhs(host),
+            )
+            return CheckedPenalty(linear, None if target is None else reshape(as_row(target), -1))
+
+        design = design_matrix(operator_in(sampled.linear, host), sampled.rows, roots)
+        return cls(sampled, design, roots * sampled.values, list(map(flat, sampled.penalties)))
+
+    def inputs(self, chosen: Any) -> Inputs:
+        """For these samples."""
+        x0 = None if self.sampled.x0 is None else reshape(as_row(self.sampled.x0), -1)
+        terms, rhs = _as_factor(self.design[chosen]), {"F": self.values[chosen]}
+        inputs = Inputs.checked(terms, rhs, x0, None, None, self.penalties)
+        return replace(inputs, placement=self.sampled.placement)
+
+
 def fitted_exactly(
     sampled: Sampled,
     split: tuple[np.ndarray, np.ndarray],
@@ -92,15 +132,11 @@ def fitted_exactly(
     host = sampled.placement.home.host()
     shape = sampled.linear.input_shape
     callback = settings.callback
-    design = design_matrix(operator_in(sampled.linear, host), sampled.rows, host.put(sampled.roots))
-    values = host.put(sampled.roots) * sampled.values
-    penalties = [[[operator_in(penalty, host).sparse_matrix()]] for penalty in sampled.penalties]
-    x0 = None if sampled.x0 is None else reshape(as_row(sampled.x0), -1)
+    flat = Flat.of(sampled)
+    design, values = flat.design, flat.values
 
     def run_on(chosen: Any, own: Settings) -> tuple[Run, Watch]:
-        terms, rhs = _as_factor(design[chosen]), {"F": values[chosen]}
-        inputs = Inputs.checked(terms, rhs, x0, None, None, penalties)
-        return next(Pipeline(own, rng).runs(replace(inputs, placement=sampled.placement)))
+        return next(Pipeline(own, rng).runs(flat.inputs(chosen)))
 
     def folded(x: Any) -> TensorTrain:
         return TensorTrain(as_cores(reshape(x.full(), *shape)))

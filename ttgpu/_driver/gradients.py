@@ -1,8 +1,8 @@
 """A solution that PyTorch can differentiate, by one more solve.
 
-X is the root of ρ(X) = Lᴴ W (F − L X) − Σ PᴴP X − damp² X, or of F − L X for a square system. So
-with N = −∂ρ/∂X, the gradient G of a loss in X becomes the gradient N⁻ᴴ G in ρ. PyTorch records
-how ρ depends on the inputs, at fixed X, and does the rest.
+X is the root of ρ(X) = Lᴴ W (F − L X) + Σ Pᴴ V (T − P X) − damp² X, or of F − L X for a square
+system. So with N = −∂ρ/∂X, the gradient G of a loss in X becomes the gradient N⁻ᴴ G in ρ. PyTorch
+records how ρ depends on the inputs, at fixed X, and does the rest.
 """
 
 import math
@@ -33,6 +33,7 @@ from .plan import planned
 from .result import ConvergenceWarning, Result
 from .run import Run
 from .settings import default_rtol
+from .weights import Weights
 
 _LARGEST_DENSE = 2**22  # entries of an X that is returned at full rank
 _SPARE_RANK = 16
@@ -41,12 +42,10 @@ _MOST_STEPS = 16_000
 
 def learnt_place(inputs: Inputs, damp: Any) -> Place | None:
     """Where the inputs that require a gradient are, if there are any."""
-    arrays = [a for operator in (inputs.linear, *inputs.penalties) for a in arrays_in(operator)]
-    arrays += [a for rhs in inputs.rhs for a in arrays_of(rhs)]
-    arrays += [
-        damp,
-        *(a for weights in inputs.weights if weights for a in arrays_of(weights.given)),
-    ]
+    arrays = [damp, *arrays_in(inputs.linear), *(a for rhs in inputs.rhs for a in arrays_of(rhs))]
+    arrays += [a for penalty in inputs.penalties for a in penalty.arrays]
+    every = [*inputs.weights, *(penalty.weights for penalty in inputs.penalties)]
+    arrays += [a for weights in every if weights for a in arrays_of(weights.given)]
     learnt = next(filter(pytorch.has_graph, arrays), None)
     if learnt is None:
         return None
@@ -64,7 +63,11 @@ def differentiable(result: Result, run: Run, inputs: Inputs, damp: Any) -> Resul
 def _in_graph(result: Result, run: Run, inputs: Inputs, damp: Any, place: Place) -> Result:
     cores = train_of(result.x) if isinstance(result.x, Tucker) else result.x.cores
     x = TensorTrain(put_tensor(cores, place), copy=False)
-    is_dense = math.prod(x.shape) <= _LARGEST_DENSE or not isinstance(inputs.rhs[0], list)
+    is_dense = (
+        math.prod(x.shape) <= _LARGEST_DENSE
+        or run.problem.rhs.is_dense
+        or not isinstance(inputs.rhs[0], list)
+    )
     is_square = run.problem.prepared.is_square and not pytorch.has_graph(damp)
     root = _root(inputs, x, damp, place, is_square=is_square, is_dense=is_dense)
     probes = None if is_dense else Probes(x.shape, 2 * max(x.ranks) + _SPARE_RANK, place)
@@ -93,8 +96,6 @@ def _root(
     inputs: Inputs, x: TensorTrain, damp: Any, place: Place, *, is_square: bool, is_dense: bool
 ) -> Tensor:
     """ρ, as a dense array or a train, up to a constant."""
-    weights = None if is_square or inputs.weights[0] is None else inputs.weights[0].given
-    has_dense_rows = not all(isinstance(t, list | None) for t in (inputs.rhs[0], weights))
 
     def tensor(value: Tensor, dense: bool) -> Any:
         value = put_tensor(value, place)
@@ -106,20 +107,29 @@ def _root(
         value = value.cores if isinstance(value, TensorTrain) else value
         return tensor(image_of(linear, value, place), dense)
 
-    rhs, whole = tensor(inputs.rhs[0], has_dense_rows), tensor(x.cores, is_dense)
+    def gradient(linear: Any, rhs: Tensor | None, weights: Weights | None) -> Any:
+        """Of one part of the objective."""
+        given = [t for t in (rhs, weights and weights.given) if t is not None]
+        has_dense_rows = not all(isinstance(t, list) for t in given) or (is_dense and not given)
+        residual = -image(linear, tensor(x.cores, has_dense_rows), has_dense_rows)
+        if rhs is not None:
+            rhs = tensor(rhs, has_dense_rows)
+            if weights is not None and has_dense_rows:
+                rhs = place.xp.where(place.xp.isfinite(rhs), rhs, 0)  # under zero weights
+            residual = rhs + residual
+        if weights is not None:
+            residual = residual * tensor(weights.given, has_dense_rows)
+        return image(linear.H, residual, is_dense)
+
+    whole = tensor(x.cores, is_dense)
     if is_square and not any(map(pytorch.has_graph, arrays_in(inputs.linear))):
         root = tensor(inputs.rhs[0], is_dense)
     elif is_square:
         root = tensor(inputs.rhs[0], is_dense) - image(inputs.linear, whole, is_dense)
     else:
-        if weights is not None and has_dense_rows:
-            rhs = place.xp.where(place.xp.isfinite(rhs), rhs, 0)  # under zero weights
-        residual = rhs - image(inputs.linear, tensor(x.cores, has_dense_rows), has_dense_rows)
-        if weights is not None:
-            residual = residual * tensor(weights, has_dense_rows)
-        root = image(inputs.linear.H, residual, is_dense) - whole * damp**2
+        root = gradient(inputs.linear, inputs.rhs[0], inputs.weights[0]) - whole * damp**2
         for penalty in inputs.penalties:
-            root = root - image(penalty.H, image(penalty, whole, is_dense), is_dense)
+            root = root + gradient(penalty.linear, penalty.target, penalty.weights)
     return root.cores if isinstance(root, TensorTrain) else root
 
 

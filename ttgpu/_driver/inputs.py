@@ -3,9 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
-
-import numpy as np
+from typing import Any
 
 from .._backend.arrays import Matrix, is_complex, is_sparse
 from .._backend.caching import cached_property
@@ -16,11 +14,10 @@ from .._backend.scaling import log_norm
 from .._fitting.samples import Samples
 from .._methods.amen.options import AMEn
 from .._methods.lsqr.options import LSQR
-from .._operators.kronecker import KroneckerSum, as_linear, sum_of
-from .._operators.linear import Linear, arrays_in, cached_with, operator_in, sized, sized_by
+from .._operators.kronecker import KroneckerSum, as_linear
+from .._operators.linear import Linear, arrays_in, cached_with, operator_in, sized_by
 from .._operators.modes import Mode
 from .._operators.operator import Operator
-from .._operators.terms import Terms, checked_terms
 from .._tensors.checked import checked_tensor
 from .._tensors.cores import Cores, full_ranks, is_capped
 from .._tensors.forms import Tensor, arrays_of, put_tensor
@@ -29,11 +26,10 @@ from .._tensors.tucker import Tucker, in_double
 from .._transforms.out_of_core import in_core, is_streamed
 from .._transforms.prepared import Objective, Prepared, Reduced, prepare
 from .._transforms.rewrites import row_scaled
+from .penalties import CheckedPenalty, Posed, checked_penalties
 from .placement import Placement
 from .settings import Settings
-from .weights import Weights
-
-Posed: TypeAlias = Terms | Linear
+from .weights import Weights, unmasked
 
 
 @dataclass(frozen=True)
@@ -41,7 +37,7 @@ class Inputs:
     linear: Linear
     rhs: list[Tensor]
     weights: list[Weights | None]  # for each right-hand side
-    penalties: list[Linear]
+    penalties: list[CheckedPenalty]
     x0: Tensor | None
     placement: Placement
     pins_unused: bool = False
@@ -54,18 +50,18 @@ class Inputs:
         x0: Any,
         device: str | None,
         weights: Any = None,
-        penalties: Iterable[Posed] | None = None,
+        penalties: Iterable[Any] | None = None,
     ) -> "Inputs":
         """Nothing is moved yet, and only weights are read. `rhs` is keyed by argument name."""
         if name := next((name for name, F in rhs.items() if isinstance(F, Samples)), None):
             raise TypeError(f"{name} is a Samples object, which only solve and explain take.")
-        masks = [np.ma.getmaskarray(F) if np.ma.is_masked(F) else None for F in rhs.values()]
-        rhs = {name: F.filled(0) if np.ma.is_masked(F) else F for name, F in rhs.items()}
+        pairs = {name: unmasked(F) for name, F in rhs.items()}
+        rhs, masks = {name: F for name, (F, _) in pairs.items()}, [m for _, m in pairs.values()]
         linear = _operator_for(terms, rhs)
         tensors = [checked_tensor(F, name, linear.output_shape, "rows") for name, F in rhs.items()]
+        arrays = [*arrays_in(linear), *(a for tensor in tensors for a in arrays_of(tensor))]
         penalties = checked_penalties(penalties, linear.input_shape)
-        arrays = [a for operator in (linear, *penalties) for a in arrays_in(operator)]
-        arrays += [a for tensor in tensors for a in arrays_of(tensor)]
+        arrays += [a for penalty in penalties for a in penalty.arrays]
         pytorch.refuse_transforms([*arrays, *getattr(weights, "cores", [weights])])
         home = Place.common(arrays, device)
         for k, (name, F) in enumerate(rhs.items()):
@@ -79,6 +75,7 @@ class Inputs:
         def weighed(mask: Any) -> Weights:
             return Weights.checked(weights, mask, linear.output_shape, home.eps)
 
+        masks = masks or [None]  # A factorisation has weights, and no F.
         shared = None if weights is None or all(m is not None for m in masks) else weighed(None)
         each = [shared if mask is None else weighed(mask) for mask in masks]
         return cls(linear, tensors, each, penalties, x0, _placement(home, arrays))
@@ -91,7 +88,8 @@ class Inputs:
 
     @property
     def has_general_weights(self) -> bool:
-        return any(weights is not None and weights.rest is not None for weights in self.weights)
+        every = [*self.weights, *(penalty.weights for penalty in self.penalties)]
+        return any(weights is not None and weights.rest is not None for weights in every)
 
     def with_own_factors(self, terms: Posed) -> "Inputs":
         """For `backward`, by when the user may have overwritten the arrays. An operator object has
@@ -101,7 +99,8 @@ class Inputs:
             return KroneckerSum(linear.terms) if isinstance(linear, KroneckerSum) else linear
 
         linear = self.linear if isinstance(terms, Linear) else own(self.linear)
-        return replace(self, linear=linear, penalties=list(map(own, self.penalties)))
+        penalties = [replace(penalty, linear=own(penalty.linear)) for penalty in self.penalties]
+        return replace(self, linear=linear, penalties=penalties)
 
     def only(self, number: int) -> "Inputs":
         return replace(self, rhs=[self.rhs[number]], weights=[self.weights[number]])
@@ -141,20 +140,20 @@ class Inputs:
     @cached_property
     def operator(self) -> Operator:
         """With the part of the weights that has rank one."""
-        place, weights = self.placement.reduction, self._weights
+        place, weights = self.placement.reduction, self.shared_weights
         plain = operator_in(self.linear, place)
         return plain if weights is None else row_scaled(plain, list(map(place.put, weights.roots)))
 
     def objective(self, damp: float) -> Objective:
-        place, weights = self.placement.iteration, self._weights
+        place, weights = self.placement.iteration, self.shared_weights
         roots = None if weights is None or weights.rest is None else place.put(weights.rest)
-        penalties = [operator_in(penalty, place) for penalty in self.penalties]
+        penalties = [penalty.operator(place) for penalty in self.penalties]
         return Objective(float(damp), penalties, roots, self.pins_unused)
 
     def prepared(self, damp: float) -> Prepared:
         """Kept with the user's operator: its reduction, and the rest for the latest damping."""
         objective, placement = self.objective(damp), self.placement
-        if self._weights is not None:
+        if self.shared_weights is not None:
             # No basis of one mode holds a range with general weights.
             reduced = Reduced(self.operator, skip=objective.roots is not None)
             return prepare(reduced, objective, placement.iteration)
@@ -171,12 +170,16 @@ class Inputs:
         return prepared
 
     @property
-    def _weights(self) -> Weights | None:
+    def shared_weights(self) -> Weights | None:
         return next(iter(self.weights), None)
 
     def tensor(self, number: int) -> Tensor:
         rhs, weights, place = self.rhs[number], self.weights[number], self.placement.reduction
         return put_tensor(rhs, place) if weights is None else weights.times(rhs, place)
+
+    @cached_property
+    def targets(self) -> list[Tensor | None]:
+        return [penalty.rhs(self.placement.iteration) for penalty in self.penalties]
 
     def start(self, max_rank: int | None) -> Cores | None:
         return start_of(self.x0, self.placement.iteration, max_rank)
@@ -200,29 +203,6 @@ def _operator_for(terms: Posed, rhs: dict[str, Any]) -> Linear:
     return next((sized_by(linear, F, name) for name, F in rhs.items()), linear)
 
 
-def checked_penalties(penalties: Any, shape: tuple[int, ...]) -> list[Linear]:
-    if penalties is None:
-        return []
-    if isinstance(penalties, Linear) or not isinstance(penalties, Iterable):
-        raise TypeError("penalties must be a list, and each of its items is given as terms are.")
-    checked = []
-    for k, penalty in enumerate(penalties):
-        name = f"penalties[{k}]"
-        if not isinstance(penalty, Linear):
-            terms = checked_terms(penalty, name)
-            if len(terms[0]) != len(shape):
-                raise ValueError(
-                    f"{name}[0] has {len(terms[0])} factors, but X has {len(shape)} modes. "
-                    "Give None for a mode that the penalty leaves alone."
-                )
-            penalty = sum_of(terms, shape, name)
-        penalty = sized(penalty, shape)
-        if penalty.input_shape != shape:
-            raise ValueError(f"{name} has {penalty.input_shape} columns, but X has shape {shape}.")
-        checked.append(penalty)
-    return checked
-
-
 def _placement(home: Place, arrays: list[Matrix]) -> Placement:
     """Where its own library would be slow, or would make sparse factors dense, a problem is lent
     to NumPy or CuPy."""
@@ -234,7 +214,8 @@ def _placement(home: Place, arrays: list[Matrix]) -> Placement:
 def check_combination(inputs: Inputs, settings: Settings, *, is_sketched: bool = False) -> None:
     method = settings.method
     form = method.format if isinstance(method, LSQR) else "auto"
-    are_sums = (isinstance(each, KroneckerSum) for each in (inputs.linear, *inputs.penalties))
+    operators = inputs.linear, *(penalty.linear for penalty in inputs.penalties)
+    are_sums = (isinstance(each, KroneckerSum) for each in operators)
     if form in ("tucker", "matrix") and not all(are_sums):
         raise ValueError(
             f"format={form!r} applies an operator term by term, and a TensorTrainMatrix has no "

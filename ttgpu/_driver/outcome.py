@@ -1,7 +1,10 @@
 """A finished run in the user's terms: its result, and a warning if that is not to be trusted."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
+from .._backend.place import Place
 from .._certify.criteria import PapersRule
 from .._methods.lsqr.options import LSQR
 from .._methods.protocol import Status
@@ -34,18 +37,18 @@ def finished(run: Run, watch: Watch, settings: Settings) -> Result:
     is_judged = status is not Status.INTERRUPTED and not is_fixed
     message = ending(run, status, watch.methods)
     if is_judged and status is Status.STOPPED:  # The estimate can take longer than the steps did.
-        return watch.result(x, status, message, _norms(run), _deferred_error(run), None)
+        return watch.result(
+            x, status, message, _norms(run), _deferred(lambda: run.best.error, problem.place), None
+        )
     message += doubt(run, status) if is_judged else ""
     error, warning = (run.best.error, _warning(run)) if is_judged else (None, None)
     return watch.result(x, status, message, _norms(run), error, warning)
 
 
-def _deferred_error(run: Run) -> Deferred:
-    best, place = run.best, run.problem.place
-
-    def compute() -> float:
+def _deferred(value: Callable[[], Any], place: Place) -> Deferred:
+    def compute() -> Any:
         with place.scope():
-            return best.error
+            return value()
 
     return Deferred(compute, is_slow=False)
 
@@ -71,19 +74,26 @@ def _norms(run: Run) -> Norms:
     """Those that take long are put off until they are read, and after Ctrl-C all are."""
     problem, best, may_work = run.problem, run.best, run.status is not Status.INTERRUPTED
 
-    def residual(in_units: Callable[..., float]) -> float | Deferred:
-        def compute() -> float:
-            with problem.place.scope():
-                whole = best.unreduced
-                return in_units(best.residual) if whole is None else in_units(whole, is_whole=True)
+    def timely(compute: Callable[[], Any]) -> Any:
+        deferred = _deferred(compute, problem.place)
+        return deferred.compute() if may_work else deferred
 
-        return compute() if may_work else Deferred(compute, is_slow=False)
+    def residual(in_units: Callable[..., float]) -> float:
+        whole = best.unreduced
+        return in_units(best.residual) if whole is None else in_units(whole, is_whole=True)
 
+    parts = functools.cache(
+        lambda: problem.norms_of_parts(best.r, is_unreduced=best.unreduced is not None)
+    )
     works = best.r.normal_work, best.r.normal_work + problem.equation.zero.normal_work
     normal = [
         norm() if work < QUICK and may_work else Deferred(norm, work > _SLOW)
         for norm, work in zip(problem.normal_norms(best.r), works)
     ]
     return Norms(
-        residual(problem.residual_in_user_units), residual(problem.relative_residual), *normal
+        timely(lambda: residual(problem.residual_in_user_units)),
+        timely(lambda: residual(problem.relative_residual)),
+        timely(lambda: parts()[0]),
+        timely(lambda: tuple(parts()[1:])),
+        *normal,
     )

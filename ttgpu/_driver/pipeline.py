@@ -16,8 +16,9 @@ from .._problem.problem import Problem
 from .._tensors.forms import Tensor
 from .._transforms.sketch import SRHT
 from .gradients import differentiable, learnt_place
-from .inputs import Inputs, Posed
+from .inputs import Inputs
 from .outcome import finished
+from .penalties import Posed
 from .plan import planned
 from .result import Result
 from .run import Run
@@ -85,7 +86,9 @@ class Pipeline:
                 solves=count - first,
                 is_repeated=self.is_repeated,
             )
-            problems = (Problem(prepared, tensor) for tensor in itertools.islice(rhs, size))
+            problems = (
+                Problem(prepared, tensor, group.targets) for tensor in itertools.islice(rhs, size)
+            )
             yield [planned(problem, goal, settings.method, start) for problem in problems]
 
     def _iterated(self, run: Run, watch: Watch, group: Inputs) -> Run:

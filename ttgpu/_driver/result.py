@@ -18,7 +18,7 @@ _Class = TypeVar("_Class", bound=type)
 
 @dataclass(frozen=True)
 class Deferred:
-    compute: Callable[[], float]
+    compute: Callable[[], Any]
     is_slow: bool  # enough that nobody should wait for it unasked
 
 
@@ -112,13 +112,16 @@ class Progress:
     "normal_residual_norm",
     "relative_normal_residual",
     "error_estimate",
+    "misfit_norm",
+    "penalty_norms",
 )
 @dataclass(frozen=True, eq=False)
 class Result:
     """A solution with its true residuals, recomputed from `x` on the original problem.
 
     With r = F − L(x). With weights, penalties or damping, the norms are those of the whole
-    problem: √(Σ W|r|² + Σ ‖Px‖² + damp²‖x‖²) and ‖LᴴWr − Σ PᴴPx − damp²x‖.
+    problem: √(Σ W|r|² + Σ ‖Px‖² + damp²‖x‖²) and ‖LᴴWr − Σ PᴴPx − damp²x‖. The target of a
+    `Penalty` counts as a part of F.
 
     Attributes
     ----------
@@ -132,6 +135,9 @@ class Result:
         first read. After sweeps over `Samples` it is NaN.
     relative_residual, relative_normal_residual
         ‖r‖ / ‖F‖ and ‖Lᴴr‖ / ‖LᴴF‖, right at any scale.
+    misfit_norm, penalty_norms
+        √(Σ W|r|²), and the same for each penalty, without the damping. They are None in files
+        before format version 4.
     history
         A `Progress` for each iteration.
     method
@@ -168,6 +174,8 @@ class Result:
     device: str
     error_estimate: float | None = None
     placement: dict[str, str] = field(default_factory=dict)
+    misfit_norm: float | None = None
+    penalty_norms: tuple[float, ...] | None = None
 
     @property
     def converged(self) -> bool:
@@ -192,7 +200,7 @@ class Result:
         return {name: getattr(self, name) for name in vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"error_estimate": None, "placement": {}} | state)  # Old ones lack these.
+        vars(self).update(later_fields() | state)
 
     def __repr__(self) -> str:
         error = "none" if self.error_estimate is None else f"{self.error_estimate:.1g} (relative)"
@@ -211,6 +219,11 @@ class Result:
             f"  error estimate   {error}\n"
             f"  x                {self.x!r}"
         )
+
+
+def later_fields() -> dict[str, Any]:
+    """What stands for the fields that older results lack."""
+    return {"error_estimate": None, "placement": {}, "misfit_norm": None, "penalty_norms": None}
 
 
 @public

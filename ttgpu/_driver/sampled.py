@@ -19,7 +19,8 @@ from .._operators.linear import Linear, arrays_in, modes_of, sized
 from .._tensors.checked import checked_tensor
 from .._tensors.cores import is_capped
 from .._tensors.forms import Tensor, arrays_of
-from .inputs import Inputs, Posed, check_combination, check_fit, checked_penalties
+from .inputs import Inputs, check_combination, check_fit
+from .penalties import CheckedPenalty, Penalty, Posed, checked_penalties
 from .placement import Placement
 from .settings import Settings
 
@@ -35,9 +36,10 @@ class Sampled:
     rows: np.ndarray  # (samples, modes), or for scattered points just (samples,)
     values: np.ndarray
     roots: np.ndarray  # of the weights
-    penalties: list[Linear]
+    penalties: list[CheckedPenalty]
     x0: Tensor | None
     placement: Placement
+    is_completed: bool = True  # by a low rank, where whole parts of X have no sample
 
     @classmethod
     def checked(
@@ -47,13 +49,14 @@ class Sampled:
         x0: Any,
         device: str | None,
         weights: Any,
-        penalties: Iterable[Posed] | None,
+        penalties: Iterable[Posed | Penalty] | None,
     ) -> "Sampled":
         linear = _operator_for(terms, samples)
         checked = checked_penalties(penalties, linear.input_shape)
-        arrays = [samples.values, *(a for each in (linear, *checked) for a in arrays_in(each))]
+        arrays = [samples.values, *arrays_in(linear), *(a for p in checked for a in p.arrays)]
+        given = [a for p in checked if p.weights for a in arrays_of(p.weights.given)]
         pytorch.refuse_transforms([*arrays, weights])
-        if any(map(pytorch.has_graph, [*arrays, weights])):
+        if any(map(pytorch.has_graph, [*arrays, *given, weights])):
             raise ValueError("A fit to samples has no gradient. Detach its inputs first.")
         home = Place.common(arrays, device)
         if x0 is not None:
@@ -100,7 +103,7 @@ def checked_problem(
     x0: Any,
     device: str | None,
     weights: Any,
-    penalties: Iterable[Posed] | None,
+    penalties: Iterable[Posed | Penalty] | None,
     settings: Settings,
     *,
     is_sketched: bool,

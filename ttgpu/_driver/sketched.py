@@ -41,10 +41,12 @@ def unsketched(first: Run, inputs: Inputs, srht: SRHT, settings: Settings, watch
     cores = train_of(x) if isinstance(x, Tucker) else x.cores
     may_stay_tall = not srht.refine and small.place == operator.place
     if may_stay_tall and _is_cheaper_unreduced(operator, rhs, cores):
-        problem = Problem(prepare(Reduced(operator, skip=True), small.prepared.objective), rhs)
+        problem = Problem(
+            prepare(Reduced(operator, skip=True), small.prepared.objective), rhs, inputs.targets
+        )
         estimator = functools.cache(functools.partial(_by_sketch, problem, small.prepared))
     else:
-        problem, estimator = Problem(inputs.prepared(settings.damp), rhs), None
+        problem, estimator = Problem(inputs.prepared(settings.damp), rhs, inputs.targets), None
     run = planned(problem, first.schedule.goal.afresh(), settings.method, cores, estimator)
     run.status = status = first.status
     if srht.refine and status not in (Status.STOPPED, Status.INTERRUPTED):

@@ -10,8 +10,10 @@ from .._operators.linear import Linear
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .._transforms.sketch import SRHT, checked_sketch
+from .bounded import check_for_bounds, checked_bounds, within_bounds
 from .fit import fit
-from .inputs import Inputs, Posed, check_combination
+from .inputs import Inputs, check_combination
+from .penalties import Penalty, Posed
 from .pipeline import Pipeline
 from .result import Progress, Result
 from .sampled import Sampled, checked_problem
@@ -28,7 +30,8 @@ def solve(
     max_rank: int | None = None,
     damp: float = 0.0,
     weights: Any = None,
-    penalties: Iterable[Posed] | None = None,
+    penalties: Iterable[Posed | Penalty] | None = None,
+    bounds: tuple[Any, Any] | None = None,
     x0: Any = None,
     sketch: str | SRHT | None = None,
     device: str | None = None,
@@ -66,7 +69,11 @@ def solve(
         W, zero or more, in any form that F may take. Unless of rank one, it needs a dense F to fit.
         With `Samples`, a vector with a weight for each.
     penalties
-        The operators Pₖ, each given as `terms` is. They may have any number of rows.
+        The operators Pₖ, each given as `terms` is. They may have any number of rows. Or a
+        `Penalty`, which may also have a target and weights.
+    bounds
+        (lower, upper) for a real X that fits in memory as a dense array. Each is None, a number, or
+        an array that broadcasts to X. Converged then means that the projected gradient meets rtol.
     x0
         A start, in any form that F may take.
     sketch
@@ -109,6 +116,9 @@ def solve(
     given = checked_problem(
         terms, F, x0, device, weights, penalties, settings, is_sketched=srht is not None
     )
+    if (box := checked_bounds(bounds, given.linear.input_shape)) is not None:
+        check_for_bounds(given, settings, damp, is_sketched=srht is not None)
+        return within_bounds(given, box, settings, device)
     if isinstance(given, Sampled):
         return fit(given, settings, rng)
     pipeline = Pipeline(settings, rng, device, srht, is_repeated=isinstance(terms, Linear))
@@ -125,7 +135,7 @@ def solve_many(
     max_rank: int | None = None,
     damp: float = 0.0,
     weights: Any = None,
-    penalties: Iterable[Posed] | None = None,
+    penalties: Iterable[Posed | Penalty] | None = None,
     device: str | None = None,
     seed: Seed = None,
 ) -> list[Result]:

@@ -21,6 +21,8 @@ class Norms(NamedTuple):
 
     residual_norm: Any
     relative_residual: Any
+    misfit_norm: Any
+    penalty_norms: Any
     normal_residual_norm: Any = math.nan
     relative_normal_residual: Any = math.nan
 

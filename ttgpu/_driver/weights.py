@@ -27,14 +27,16 @@ class Weights:
     rest: np.ndarray | None
 
     @classmethod
-    def checked(cls, weights: Any, mask: Any, shape: tuple[int, ...], eps: float) -> "Weights":
+    def checked(
+        cls, weights: Any, mask: Any, shape: tuple[int, ...], eps: float, name: str = "weights"
+    ) -> "Weights":
         """One of `weights` and `mask` may be None."""
         if weights is None:
             seen = ~np.reshape(mask, shape)
-            return cls(seen, *_factorised(seen.astype(float), eps, is_masked=True))
-        given = _as_tensor(weights, shape)
+            return cls(seen, *_factorised(seen.astype(float), eps, name, is_masked=True))
+        given = _as_tensor(weights, shape, name)
         if any(map(is_complex, arrays_of(given))):
-            raise TypeError("weights must be real.")
+            raise TypeError(f"{name} must be real.")
         if isinstance(given, list) and (mask is not None or max(ranks_of(given)) > 1):
             general = "Weights of rank above one are made dense, which"
             place = Place.of(given[0])
@@ -44,13 +46,21 @@ class Weights:
             xp = Place.of(given).xp
             given = xp.where(abs(given) < _ROUNDOFF * eps * xp.max(abs(given)), 0.0, given)
         if isinstance(given, list):
-            return cls(given, list(map(np.sqrt, _vectors_of(given))), None)
+            return cls(given, list(map(np.sqrt, _vectors_of(given, name))), None)
         if mask is not None:
             place = Place.of(given)
             given = place.put(given) * place.put(~np.reshape(mask, shape))
         return cls(
-            given, *_factorised(np.ascontiguousarray(to_host(given), float), eps, mask is not None)
+            given,
+            *_factorised(np.ascontiguousarray(to_host(given), float), eps, name, mask is not None),
         )
+
+    @property
+    def count(self) -> int:
+        """Of those that are not zero."""
+        if self.rest is None:
+            return math.prod(int(np.count_nonzero(own)) for own in self.roots)
+        return int(np.count_nonzero(to_host(self.given)))
 
     def times(self, rhs: Tensor, place: Place) -> Tensor:
         """√W F. Where a weight is zero, F may hold anything, NaN too."""
@@ -68,11 +78,22 @@ class Weights:
         return scaled(rhs, roots if self.rest is None else np.multiply(roots, self.rest, out=roots))
 
 
-def _as_tensor(weights: Any, shape: tuple[int, ...]) -> Tensor:
-    tensor = as_tensor(weights, "weights", len(shape))
+def unmasked(tensor: Any) -> tuple[Any, np.ndarray | None]:
+    """With zeros in place of its masked entries, and the mask if there are any."""
+    return (
+        (tensor.filled(0), np.ma.getmaskarray(tensor))
+        if np.ma.is_masked(tensor)
+        else (tensor, None)
+    )
+
+
+def _as_tensor(weights: Any, shape: tuple[int, ...], name: str) -> Tensor:
+    tensor = as_tensor(weights, name, len(shape))
+    if tuple(tensor.shape) == ():
+        tensor = reshape(tensor, *[1] * len(shape))
     is_array = not isinstance(tensor, TensorTrain) and len(tensor.shape) == len(shape)
     if is_array and all(own in (1, size) for own, size in zip(tensor.shape, shape)):
-        own: Array = checked_tensor(tensor, "weights", tuple(tensor.shape), "rows")
+        own: Array = checked_tensor(tensor, name, tuple(tensor.shape), "rows")
         own = to_host(own) if is_out_of_core(own) else own
         if sum(size > 1 for size in own.shape) > 1 or tuple(own.shape) == shape:
             return Place.of(own).xp.broadcast_to(own, shape)
@@ -80,24 +101,26 @@ def _as_tensor(weights: Any, shape: tuple[int, ...]) -> Tensor:
         place, mode = Place.of(own), int(np.argmax(own.shape))
         cores = [place.ones(1, size, 1) for size in shape]
         return [*cores[:mode], cores[mode] * reshape(place.put(own), 1, -1, 1), *cores[mode + 1 :]]
-    return checked_tensor(tensor, "weights", shape, "rows")
+    return checked_tensor(tensor, name, shape, "rows")
 
 
-def _vectors_of(cores: Cores) -> list[np.ndarray]:
+def _vectors_of(cores: Cores, name: str) -> list[np.ndarray]:
     """Of a train of rank one, whose cores may have either sign."""
     vectors = [to_host(core).astype(float).ravel() for core in cores]
     signs = [-1 if vector.max() <= 0 else 1 for vector in vectors]
     for vector, sign in zip(vectors, signs):
-        _check(vector * sign, is_masked=False)
-    _check(np.array(math.prod(signs)), is_masked=False)
+        _check(vector * sign, name, is_masked=False)
+    _check(np.array(math.prod(signs)), name, is_masked=False)
     return list(map(abs, vectors))
 
 
 def _factorised(
-    weights: np.ndarray, eps: float, is_masked: bool
+    weights: np.ndarray, eps: float, name: str, is_masked: bool
 ) -> tuple[list[np.ndarray], np.ndarray | None]:
     """The roots of the rank-one tensor with the same mean in every slice, and of the rest."""
-    largest, d = _check(weights, is_masked), weights.ndim
+    largest, d = _check(weights, name, is_masked), weights.ndim
+    if not largest:
+        return [np.zeros(size) for size in weights.shape], None
     rest = weights / largest  # All else is in place, since fresh memory costs more than a pass.
     sums = [_sums_of_slices(rest, j) for j in range(d)]
     mean, slices = sums[0].sum() / rest.size, [own / own.mean() for own in sums]
@@ -115,14 +138,14 @@ def _sums_of_slices(tensor: np.ndarray, mode: int) -> np.ndarray:
     return np.einsum("anb->n", fibres_of(tensor, mode))
 
 
-def _check(weights: np.ndarray, is_masked: bool) -> float:
+def _check(weights: np.ndarray, name: str, is_masked: bool) -> float:
     """Returns the largest."""
     least, largest = float(weights.min()), float(weights.max())
     if not (math.isfinite(least) and math.isfinite(largest)):
-        raise ValueError("weights holds NaN or infinity. Give a missing entry the weight 0.")
+        raise ValueError(f"{name} holds NaN or infinity. Give a missing entry the weight 0.")
     if least < 0:
-        raise ValueError("weights has negative entries. Each weight must be zero or more.")
-    if not largest:
+        raise ValueError(f"{name} has negative entries. Each weight must be zero or more.")
+    if not largest and name == "weights":  # A penalty may be switched off.
         which = "Every entry of F is masked or has weight 0" if is_masked else "Every weight is 0"
         raise ValueError(f"{which}, so there is nothing to fit.")
     return largest

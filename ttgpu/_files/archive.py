@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._backend.arrays import to_host
-from .._driver.result import Progress, Result
+from .._driver.result import Progress, Result, later_fields
 from .._methods.protocol import Status
 from .._operators.train_matrix import TensorTrainMatrix
 from .._tensors.train import TensorTrain
@@ -18,7 +18,7 @@ from .npz import MAX_BYTES, read_npz
 
 Saved: TypeAlias = TensorTrain | TensorTrainMatrix | Tucker | Result
 
-_VERSION = 3
+_VERSION = 4
 # Spelled out, so that a new attribute cannot change the format unnoticed.
 _RESULT_FIELDS = (
     "message",
@@ -30,6 +30,8 @@ _RESULT_FIELDS = (
     "device",
     "error_estimate",  # since version 2
     "placement",  # since version 3
+    "misfit_norm",  # since version 4, like the next
+    "penalty_norms",
 )
 _PROGRESS_FIELDS = ("iteration", "method", "relative_residual", "relative_normal_residual", "rank")
 
@@ -118,7 +120,9 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> Any:
             tensor = TensorTrain((arrays[f"core_{k}"] for k in modes), copy=False)
         if "result" not in header:
             return tensor
-        stored = {"error_estimate": None, "placement": {}} | header["result"]
+        stored = later_fields() | header["result"]
+        if stored["penalty_norms"] is not None:
+            stored["penalty_norms"] = tuple(stored["penalty_norms"])
         return Result(
             x=tensor,
             status=Status(stored["status"]),

@@ -7,9 +7,10 @@ from .._backend.arrays import Array, blocks, concat, reshape
 from .._backend.place import Place
 from .._operators.kronecker import as_linear
 from .._operators.linear import Linear, arrays_in, operator_in
+from .._operators.operator import Operator
 from .._operators.terms import Terms
 from .._tensors.checked import checked_tensor
-from .._tensors.cores import ranks_of
+from .._tensors.cores import Cores, ranks_of
 from .._tensors.forms import arrays_of, as_cores, put_tensor
 from .slices import block_length
 
@@ -45,17 +46,23 @@ def evaluate(terms: Terms | Linear, x: Any) -> Array:
     place = home.worker
     with place.scope():
         operator, cores = operator_in(linear, place), as_cores(put_tensor(tensor, place))
+        return home.put(at_points(operator, cores))
 
-        def at(points: slice) -> Array:
-            count = points.stop - points.start
-            left = place.ones(1, 1, count)  # (operator bond or term, rank, points)
-            for mode, core in zip(operator.modes, cores):
-                images = mode.some_rows(points).times(core)  # (factor, a, points, b)
-                inputs = 1 if operator.is_sum else left.shape[0]
-                images = reshape(images, inputs, -1, *images.shape[1:])
-                weights = reshape(left, inputs, -1, *left.shape[1:], 1)
-                left = place.xp.sum(images * weights, axis=(0, 2)).mT
-            return place.xp.sum(left, axis=(0, 1))
 
-        step = block_length(place, max(m.terms for m in operator.modes) * max(ranks_of(cores)) ** 2)
-        return home.put(concat([at(points) for points in blocks(operator.rows[0], step)]))
+def at_points(operator: Operator, cores: Cores) -> Array:
+    """The entries of L(X) that have the same index in every mode."""
+    place = operator.place
+
+    def at(points: slice) -> Array:
+        count = points.stop - points.start
+        left = place.ones(1, 1, count)  # (operator bond or term, rank, points)
+        for mode, core in zip(operator.modes, cores):
+            images = mode.some_rows(points).times(core)  # (factor, a, points, b)
+            inputs = 1 if operator.is_sum else left.shape[0]
+            images = reshape(images, inputs, -1, *images.shape[1:])
+            weights = reshape(left, inputs, -1, *left.shape[1:], 1)
+            left = place.xp.sum(images * weights, axis=(0, 2)).mT
+        return place.xp.sum(left, axis=(0, 1))
+
+    step = block_length(place, max(m.terms for m in operator.modes) * max(ranks_of(cores)) ** 2)
+    return concat([at(points) for points in blocks(operator.rows[0], step)])

@@ -1,26 +1,34 @@
-"""⟨X, PᴴP X⟩ as a function of one core."""
+"""‖P X − T‖² as a function of one core."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from .._backend.arrays import Array, epsilon, permute, real, reshape
+from .._backend.arrays import Array, conj, epsilon, permute, reshape
 from .._backend.dense.contract import contract
 from .._backend.place import Place
-from .._backend.scaling import exp2, log2
+from .._backend.scaling import log2
 from .._operators.interfaces import LocalOperator, advanced
 from .._operators.normal import normal_blocks
-from .._tensors.cores import Cores, balanced, rescaled
+from .._tensors.cores import Cores, balanced, mirrored, rescaled
 from .._tensors.forms import norm_of
 from .factors import ModeBasis
 
 
+class PenaltyInterface(NamedTuple):
+    operator: Array
+    pull: Array | None
+
+
 @dataclass(frozen=True)
-class Penalty:
+class CorePenalty:
     blocks: list[Array]  # of PᴴP for each mode: (next bond, bond, trial, test)
-    excess: int  # the log2 of the factor by which P is larger than these
+    pull: Cores | None  # PᴴT
 
     @classmethod
-    def of(cls, cores: Cores, bases: list[ModeBasis], samples: int) -> "Penalty":
+    def of(
+        cls, cores: Cores, target: Cores | None, bases: list[ModeBasis], samples: int
+    ) -> "CorePenalty":
         """For the cores of a train matrix P, in the variables of `bases`. It is made no stiffer
         than leaves a trace of so many samples beside it, since its squares would overflow."""
         changed = [
@@ -32,27 +40,33 @@ class Penalty:
         flat, exponent = balanced([reshape(c, c.shape[0], -1, c.shape[3]) for c in changed])
         size = log2(norm_of(flat)) + exponent - sum(math.log2(basis.size) for basis in bases) / 2
         excess = max(size - math.log2(samples / epsilon(flat[0])) / 2, 0.0)
-        blocks = [
-            normal_blocks(reshape(core, core.shape[0], -1, basis.size, core.shape[2]))
+        scaled = [
+            reshape(core, core.shape[0], -1, basis.size, core.shape[2])
             for core, basis in zip(rescaled(flat, exponent - math.ceil(excess)), bases)
         ]
-        return cls(blocks, math.ceil(excess))
+        pull = target and [
+            reshape(
+                contract("pniq,anb->paiqb", conj(p), t), p.shape[0] * t.shape[0], p.shape[2], -1
+            )
+            for p, t in zip(scaled, rescaled(target, -math.ceil(excess)))
+        ]
+        return cls(list(map(normal_blocks, scaled)), pull)
 
-    def mirrored(self) -> "Penalty":
-        return Penalty([permute(block, 1, 0, 2, 3) for block in reversed(self.blocks)], self.excess)
+    def mirrored(self) -> "CorePenalty":
+        blocks = [permute(block, 1, 0, 2, 3) for block in reversed(self.blocks)]
+        return CorePenalty(blocks, self.pull and mirrored(self.pull))
 
-    def local(self, k: int, left: Array, right: Array) -> LocalOperator:
-        return LocalOperator(left, self.blocks[k], right)
+    def local(self, k: int, left: PenaltyInterface, right: PenaltyInterface) -> LocalOperator:
+        return LocalOperator(left.operator, self.blocks[k], right.operator)
 
-    def advanced(self, k: int, left: Array, core: Array) -> Array:
-        return advanced(left, self.blocks[k], core)
+    def local_pull(self, k: int, left: PenaltyInterface, right: PenaltyInterface) -> Array | int:
+        return contract("ap,pnq,bq->anb", left.pull, self.pull[k], right.pull) if self.pull else 0
+
+    def advanced(self, k: int, left: PenaltyInterface, core: Array) -> PenaltyInterface:
+        pull = self.pull and contract("ap,anb,pnq->bq", left.pull, conj(core), self.pull[k])
+        return PenaltyInterface(advanced(left.operator, self.blocks[k], core), pull)
 
     @property
-    def end(self) -> Array:
-        return Place.of(self.blocks[0]).ones(1, 1, 1)
-
-    def value(self, cores: Cores) -> float:
-        left = self.end
-        for k, core in enumerate(cores):
-            left = self.advanced(k, left, core)
-        return exp2(log2(float(real(left[0, 0, 0]))) + 2 * self.excess)
+    def end(self) -> PenaltyInterface:
+        place = Place.of(self.blocks[0])
+        return PenaltyInterface(place.ones(1, 1, 1), self.pull and place.ones(1, 1))

@@ -10,7 +10,7 @@ import numpy as np
 from .._backend.random import Gaussians
 from .._tensors.cores import Cores
 from .data import Data
-from .penalty import Penalty
+from .penalty import CorePenalty
 from .starts import starts
 from .sweep import FitSweeper
 
@@ -40,7 +40,7 @@ class Search:
     def __init__(
         self,
         data: Data,
-        penalties: list[Penalty],
+        penalties: list[CorePenalty],
         split: tuple[np.ndarray, np.ndarray],
         start: Cores | None,
         max_rank: int,

@@ -44,6 +44,7 @@ class LocalProblem:
     values: Array
     ridge: Array
     penalties: list[LocalOperator]
+    pull: Array | int  # of their targets, shaped as the core or zero
 
 
 class SampleSite(Protocol):
@@ -70,7 +71,10 @@ class Scattered:
     def solved(self, step: LocalProblem, core: Array) -> Array:
         place, size = Place.of(core), math.prod(core.shape)
         place.require(5 * size**2, f"A fit at rank {core.shape[0]}", "Set max_rank")
-        gram, image = place.eye(size) * reshape(step.ridge, -1), place.zeros(size)
+        gram, image = (
+            place.eye(size) * reshape(step.ridge, -1),
+            reshape(place.zeros(*core.shape) + step.pull, -1),
+        )
         for own in _blocks(step.left, size):
             half, right = self._half(step.left, own), step.right[..., own]
             design = total(half[q, :, None, :] * right[q, ...] for q in range(half.shape[0]))
@@ -133,7 +137,7 @@ class Indexed:
             [step.ridge, *(reshape(diagonal_of(p), *core.shape) for p in step.penalties)]
         )
         near = self._diagonal_blocks(grams) + by_column(diagonal) * place.eye(rank * following)
-        rhs = self._pulled_back(images, core)
+        rhs = self._pulled_back(images, core) + step.pull
         if self.blocks is None and not step.penalties:
             return as_core(place.xp.linalg.solve(near, by_column(rhs)))
         inverse = place.xp.linalg.inv(near)

@@ -24,7 +24,7 @@ from .._tensors.cores import (
     tall,
 )
 from .data import Data
-from .penalty import Penalty
+from .penalty import CorePenalty, PenaltyInterface
 from .sites import LocalProblem
 
 # Shares of the squared norm that noise alone would give a direction.
@@ -34,7 +34,7 @@ _FLOOR, _ALIVE = 0.1, 0.3
 @dataclass(frozen=True)
 class _Bond:
     samples: Array
-    penalties: list[Array]
+    penalties: list[PenaltyInterface]
     squared_norms: np.ndarray  # the squared singular values
 
 
@@ -44,7 +44,7 @@ class FitSweeper:
     def __init__(
         self,
         data: Data,
-        penalties: list[Penalty],
+        penalties: list[CorePenalty],
         cores: Cores,
         max_rank: int,
         gaussians: Gaussians,
@@ -77,10 +77,11 @@ class FitSweeper:
         data, last = self._data, len(self._cores) - 1
         for k, site in enumerate(self._sites):
             left, right = self._bonds[k], self._bonds[k + 1]
-            ends = zip(self._penalties, left.penalties, right.penalties)
+            ends = list(zip(self._penalties, left.penalties, right.penalties))
             penalties = [penalty.local(k, before, after) for penalty, before, after in ends]
+            pull = sum(penalty.local_pull(k, before, after) for penalty, before, after in ends)
             step = LocalProblem(
-                left.samples, right.samples, data.targets, self._ridge(k, noise), penalties
+                left.samples, right.samples, data.targets, self._ridge(k, noise), penalties, pull
             )
             self._cores[k] = core = site.solved(step, self._cores[k])
             if k < last:

@@ -9,11 +9,21 @@ from .short_side import on_short_side
 from .slices import by_slices
 from .sparse import SPARSE_LU
 
+SPARSE, DIAGONAL = by_slices(SPARSE_LU), by_slices(DIAGONALISATION)
+BY_CHOLESKY = by_slices(CHOLESKY), by_slices(WHITENED_CHOLESKY)
+_SHORT, _QR = on_short_side(by_slices(CHOLESKY)), by_slices(DENSE_QR)
+
 FACTORISATIONS = (
     SCHUR,
     DAMPED_BY_MODES,
-    *map(by_slices, (DIAGONALISATION, SPARSE_LU, DENSE_LU, CHOLESKY, WHITENED_CHOLESKY)),
-    on_short_side(by_slices(CHOLESKY)),
+    DIAGONAL,
+    SPARSE,
+    by_slices(DENSE_LU),
+    *BY_CHOLESKY,
+    _SHORT,
     DAMPED_AS_A_WHOLE,
-    *map(by_slices, (DENSE_QR, DENSE_SVD)),
+    _QR,
+    by_slices(DENSE_SVD),
 )
+# Those that also give the determinant of LᴴL and the entries of its inverse.
+OF_NORMAL_OPERATOR = (DAMPED_BY_MODES, DIAGONAL, SPARSE, *BY_CHOLESKY, _SHORT, _QR)

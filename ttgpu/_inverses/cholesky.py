@@ -10,65 +10,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend.arrays import Array, conj, matmul, namespace, permute, real, reshape, to_host, total
-from .._backend.caching import cached
-from .._backend.dense.linalg import inverse_root
+from .._backend.arrays import Array, namespace, reshape, total
+from .._backend.caching import cached, cached_property
 from .._backend.forecast import Cost, Forecast, bounded, seconds
-from .._backend.place import Place
-from .._backend.random import fixed_noise
 from .._backend.scaling import norm
-from .._backend.sparse.band import BandCholesky, band_cost
-from .._operators.normal_matrix import Layout, assembly_cost, banded_normal, dense_normal
+from .._operators.normal_matrix import (
+    band_places,
+)
 from .._operators.operator import Operator
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff
 from .._transforms.whitening import whitened, whitening_seconds
-from .inverse import SAFE, Factorisation, Inverse
-
-_SOLVES = 4
-
-
-class _DenseRoot:
-    """C⁻¹, as a stack."""
-
-    def __init__(self, inverse: Array) -> None:
-        self._inverse = inverse
-
-    def forward(self, stacks: Array) -> Array:
-        return _times(stacks, self._inverse.mT)
-
-    def backward(self, stacks: Array) -> Array:
-        return _times(stacks, conj(self._inverse))
-
-    def spread(self) -> Array:
-        """The root of each diagonal entry of N⁻¹."""
-        return namespace(self._inverse).linalg.vector_norm(self._inverse, axis=1)
-
-
-def _times(stacks: Array, matrices: Array) -> Array:
-    if matrices.shape[0] == 1:
-        return (stacks[:, 0, :] @ matrices[0, ...])[:, None, :]
-    return permute(matmul(permute(stacks, 1, 0, 2), matrices), 1, 0, 2)
-
-
-class _BandRoot:
-    def __init__(self, factor: BandCholesky, place: Place, layout: Layout) -> None:
-        self._factor, self._place, self._shape = factor, place, (layout.slices, layout.size)
-
-    def forward(self, stacks: Array) -> Array:
-        return self._on_host(self._factor.forward, stacks)
-
-    def backward(self, stacks: Array) -> Array:
-        return self._on_host(self._factor.backward, stacks)
-
-    def spread(self) -> Array:
-        """One sample of it."""
-        return abs(self.backward(fixed_noise(self._place, 1, *self._shape)))[0, ...]
-
-    def _on_host(self, solve: Callable[[np.ndarray], np.ndarray], stacks: Array) -> Array:
-        rows = to_host(stacks).reshape(stacks.shape[0], -1)
-        return reshape(self._place.put(solve(rows)), *stacks.shape)
+from .inverse import SAFE, Covariance, Factorisation, Inverse
+from .roots import BandRoot, NormalStack, Root, Storage, cheaper_storage, dense_storage
 
 
 class _Cholesky(Inverse):
@@ -78,12 +33,15 @@ class _Cholesky(Inverse):
         self,
         prepared: Prepared,
         preconditioner: Preconditioner,
-        layout: Layout,
-        root: _DenseRoot | _BandRoot,
+        root: Root,
         units: Array,
     ) -> None:
         """`units` holds the norms of L's columns, as a stack."""
-        self.preconditioner, self._layout, self._root = preconditioner, layout, root
+        self.preconditioner, self._layout, self._root = (
+            preconditioner,
+            (layout := root.layout),
+            root,
+        )
         self._units = units
         operator, xp, spread = preconditioner.operator, namespace(units), root.spread()
 
@@ -105,6 +63,26 @@ class _Cholesky(Inverse):
         if self.error < SAFE**2:  # Else one sample of the spread could be too low by chance.
             self.loss = self.error
             self.gain = worst(1.0) if preconditioner.is_trivial else math.inf
+
+    def log_determinant(self) -> float:
+        return self._root.log_determinant()
+
+    def covariance(self, half_widths: list[int]) -> Covariance | None:
+        layout = self._layout
+        widths = [0 if j in layout.apart else width for j, width in enumerate(half_widths)]
+        if (
+            isinstance(self._root, BandRoot)
+            and layout._replace(half_widths=widths).half_width > layout.half_width
+        ):
+            return None
+        places = list(map(band_places, layout.shape, widths))
+        entries = self._covariance.at(*layout.joined(places))
+        shape = tuple(len(rows) for rows, _ in places)
+        return Covariance(widths, layout._replace(shape=shape).unstacked(entries))
+
+    @cached_property
+    def _covariance(self) -> NormalStack:
+        return self._root.covariance()
 
     def sizes_in(self, y: Array) -> tuple[float, float]:
         return norm(self._layout.stacked(y) * self._units), self.condition
@@ -131,71 +109,30 @@ def _terms_alone(operator: Operator) -> Array | None:
 
 
 def _factorised(
-    prepared: Prepared, preconditioner: Preconditioner, layout: Layout, *, is_banded: bool
+    prepared: Prepared, preconditioner: Preconditioner, storage: Storage
 ) -> Inverse | None:
-    operator, place = preconditioner.operator, preconditioner.operator.place
-    root: _DenseRoot | _BandRoot | None = None
+    place = preconditioner.operator.place
     with np.errstate(all="ignore"):  # The squares may be out of range.
-        if is_banded:
-            bands = banded_normal(operator, layout)
-            diagonal = place.as_real().put(bands[:, 0].real.reshape(layout.slices, -1).copy())
-            if (factor := BandCholesky.of(bands)) is not None:
-                root = _BandRoot(factor, place, layout)
-        else:
-            matrices = dense_normal(operator, layout)
-            diagonal = real(place.xp.linalg.diagonal(matrices))
-            if (inverse := inverse_root(matrices)) is not None:
-                root = _DenseRoot(inverse)
-        least = np.finfo(place.precision).smallest_normal / place.eps
-        if root is None or not float(place.xp.min(diagonal)) > least:
+        matrix = storage.of(preconditioner.operator)
+        diagonal, least = matrix.diagonal, np.finfo(place.precision).smallest_normal / place.eps
+        if not float(place.xp.min(diagonal)) > least or (root := matrix.root()) is None:
             return None
-        found = _Cholesky(prepared, preconditioner, layout, root, place.xp.sqrt(diagonal))
+        found = _Cholesky(prepared, preconditioner, root, place.xp.sqrt(diagonal))
         return found if found.error < SAFE and found.is_exact else None
 
 
 @cached
 def _in_own_variables(prepared: Prepared) -> Inverse | None:
-    operator, is_banded = prepared.operator, _cheaper_form(prepared)[1]
-    return _factorised(prepared, Preconditioner(operator), Layout.of(operator), is_banded=is_banded)
+    return _factorised(
+        prepared, Preconditioner(prepared.operator), cheaper_storage(prepared.operator)
+    )
 
 
 @cached
 def _whitened(prepared: Prepared) -> Inverse | None:
     """The condition numbers of the modes multiply, and these variables take them out."""
     preconditioner = whitened(prepared)
-    layout = Layout.of(preconditioner.operator)
-    return _factorised(prepared, preconditioner, layout, is_banded=False)
-
-
-@cached
-def _cheaper_form(prepared: Prepared) -> tuple[Cost, bool]:
-    """Its cost, and whether it is the band."""
-    operator, layout = prepared.operator, Layout.of(prepared.operator)
-    forming = assembly_cost(operator, layout, is_banded=True)
-    band = band_cost(
-        operator.place, bounded(layout.size), bounded(layout.half_width), bounded(layout.slices)
-    )
-    moving = seconds(operator.place.host(), 10, entries=4 * operator.unknowns) * (
-        not operator.place.is_host
-    )
-    banded = Cost(
-        forming.setup + band.setup, band.step + moving, _SOLVES, forming.bytes + band.bytes
-    )
-    dense = _dense_cost(operator, layout)
-    is_banded = banded.seconds < dense.seconds or not operator.place.has_room(dense.bytes)
-    return banded if is_banded else dense, is_banded
-
-
-def _dense_cost(operator: Operator, layout: Layout) -> Cost:
-    place, n, count = operator.place, bounded(layout.size), bounded(layout.slices)
-    forming, entries = assembly_cost(operator, layout, is_banded=False), count * n**2
-    # On the host, each matrix of a stack is a call to LAPACK, and its inverse is a general one.
-    stack = (count > 1) * place.is_host
-    setup = seconds(
-        place, 60 + stack * count, (0.5 + 2 * stack) * entries * (n + 200), 16 * entries
-    )
-    step = seconds(place, 10, entries=entries + 100 * stack * count)
-    return Cost(forming.setup + setup, step, _SOLVES, forming.bytes + 4 * entries * place.itemsize)
+    return _factorised(prepared, preconditioner, dense_storage(preconditioner.operator))
 
 
 def _least_cost(prepared: Prepared, refined: Callable[[], Forecast]) -> Forecast:
@@ -215,13 +152,13 @@ def _least_cost(prepared: Prepared, refined: Callable[[], Forecast]) -> Forecast
 
 
 def _own_cost(prepared: Prepared) -> Forecast:
-    return _least_cost(prepared, lambda: _cheaper_form(prepared)[0])
+    return _least_cost(prepared, lambda: cheaper_storage(prepared.operator).cost)
 
 
 def _whitened_cost(prepared: Prepared) -> Forecast:
     def refined() -> Cost:
         operator = prepared.operator
-        cost = _dense_cost(operator, Layout.of(operator))
+        cost = dense_storage(operator).cost
         return replace(cost, setup=cost.setup + whitening_seconds(operator))
 
     return _least_cost(prepared, refined)

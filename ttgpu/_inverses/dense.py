@@ -18,6 +18,7 @@ from .._backend.caching import cached
 from .._backend.dense.linalg import (
     equilibration,
     inverse_or_none,
+    log_modulus,
     right_inverse,
     row_solver,
     sorted_qr,
@@ -61,6 +62,9 @@ class _Assembled(Inverse):
 
     def preimage(self, coordinates: Array) -> Array:
         return coordinates @ self.out_of
+
+    def log_determinant(self) -> float:
+        return -2 * log_modulus(self.out_of)
 
 
 @dataclass(eq=False)

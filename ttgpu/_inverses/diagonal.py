@@ -6,22 +6,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend.arrays import Array, quotient, read, real, reshape
+from .._backend.arrays import Array, quotient, read, real, reshape, to_host
 from .._backend.caching import cached
 from .._backend.dense.contract import summed_outer
 from .._backend.forecast import UNNOTICED, Cost, Forecast, bounded, seconds
 from .._backend.scaling import norm
 from .._operators.costs import dense_entries, product_entries
 from .._operators.factors import Factor, along_each
+from .._operators.gram import gram_operator
 from .._operators.modes import Mode
 from .._operators.normal import Normal
+from .._operators.objective import sum_of_operators
 from .._operators.operator import Operator
 from .._operators.structure import has_diagonal_grams
-from .._transforms.preconditioner import Preconditioner
+from .._transforms.preconditioner import Change, Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff, is_clear
 from .._transforms.whitening import whitened, whitening_seconds
-from .inverse import SAFE, Factorisation, Inverse
+from .inverse import SAFE, Covariance, Factorisation, Inverse
 from .pencil import ROUNDOFF_OF_FORMS, are_rotations, bases_of, form_seconds, forms_of, pencils_of
 
 
@@ -46,6 +48,18 @@ class Diagonalised(Inverse):
 
     def preimage(self, coordinates: Array) -> Array:
         return along_each(self._out_of, coordinates * self.scales)
+
+    def log_determinant(self) -> float:
+        return -2 * float(np.log(abs(to_host(self.scales))).sum(dtype=float))
+
+    def covariance(self, half_widths: list[int]) -> Covariance | None:
+        return None if self._out_of else Covariance([0] * len(half_widths), self.scales**2)
+
+    def without_bases(self) -> Inverse:
+        if not self._out_of:
+            return self
+        changes = [Change(basis.matrix) for basis in self._out_of]
+        return Diagonalised(Preconditioner(self.preconditioner.original, changes), self.scales)
 
 
 def column_scales(prepared: Prepared, preconditioner: Preconditioner) -> Array:
@@ -84,7 +98,9 @@ def _if_exact(prepared: Prepared) -> Inverse | None:
 
 
 def _by_pencils(operator: Operator) -> Inverse | None:
-    place, gram = operator.place, Normal(operator).operator
+    """Of the blocks of each part, not added up, so that these bases serve any weights of the
+    parts."""
+    place, gram = operator.place, sum_of_operators(list(map(gram_operator, operator.parts)))
     with np.errstate(all="ignore"):  # The squares may be out of range.
         if not all(size < math.inf for mode in gram.modes for size in _sizes(mode)):
             return None

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,14 @@ SAFE = 1e-3  # the largest error of an inverse, which is the rate at which refin
 _CALLS = 10  # of a solve
 _PROBE_STEPS, _PROBE_RATE = 3, 0.01
 _PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction once in a thousand.
+
+
+class Covariance(NamedTuple):
+    """The entries of (LᴴL)⁻¹ within a band in each mode, as `band_places` lists them. Where a band
+    is narrower than was asked for, all outside it are zero."""
+
+    half_widths: list[int]
+    entries: Array
 
 
 class Inverse(ABC):
@@ -76,8 +85,21 @@ class Inverse(ABC):
         return self.coordinates(apply(y))
 
     def solve_normal(self, rows: Array) -> Array:
-        """(LᴴL)⁻¹ on rows of X, for an inverse that reads the gradient."""
-        return self.in_x(self.preimage(self.coordinates(self.preconditioner.gradients_to_y(rows))))
+        """(LᴴL)⁻¹ on rows of X, for the inverse of a tall L."""
+        gradients = self.preconditioner.gradients_to_y(rows)
+        return self.in_x(self.preimage(self.coordinates_of_gradient(gradients)))
+
+    def log_determinant(self) -> float:
+        """Of LᴴL in the variables Y, for the inverse of a tall L."""
+        raise NotImplementedError
+
+    def covariance(self, half_widths: list[int]) -> Covariance | None:
+        """In the variables Y. None if it can be had only by solves."""
+        return None
+
+    def without_bases(self) -> "Inverse":
+        """The same, with any bases of the modes made a part of its variables."""
+        return self
 
     def in_x(self, y: Array) -> Array:
         """Rows of Y as rows of X."""

@@ -1,5 +1,6 @@
 """A wide L through the factorisation of L Lᴴ + λ², which is smaller than LᴴL + λ²."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -40,10 +41,13 @@ def _of_long_side(prepared: Prepared, short: Inverse) -> Inverse | None:
     def by_woodbury(rows: Array) -> Array:
         return (rows - data.H.apply_dense(solve(data.apply_dense(rows)))) / damp**2
 
+    def log_determinant() -> float:
+        return short.log_determinant() + 2 * (data.unknowns - data.equations) * math.log(damp)
+
     with np.errstate(all="ignore"):
         if operator.parts[1:]:
             lengths = abs(Normal(operator).diagonal()) ** 0.5
-            inverse: Inverse = OfNormalEquations(operator, by_woodbury, lengths)
+            inverse: Inverse = OfNormalEquations(operator, by_woodbury, lengths, log_determinant)
         else:
             inverse = OfFullRowRank(operator, solve)
         is_usable = inverse.condition**2 * operator.place.eps < SAFE and inverse.is_exact

@@ -7,25 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, concat, reshape, spans
+from .._backend.arrays import Array, concat, namespace, reshape, spans
 from .._backend.caching import cached, cached_property
 from .._backend.dense.contract import fibres_of
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._operators.costs import product_entries
 from .._operators.factors import Identity
 from .._operators.modes import packed
-from .._operators.normal_matrix import Layout
+from .._operators.normal_matrix import Layout, band_places
 from .._operators.objective import Weighted, above_each_other
 from .._operators.operator import Operator
 from .._transforms.preconditioner import Change, Preconditioner
 from .._transforms.prepared import Prepared
-from .inverse import Factorisation, Inverse
+from .inverse import Covariance, Factorisation, Inverse
 
 _CALLS = 10  # of a solve, which all slices share
 _IN_A_BATCH = 8  # by which products beat solves that read the factors anew for each slice
 
 
-class _Slices(NamedTuple):
+class Slices(NamedTuple):
     apart: list[int]  # the modes of the batch
     number: int
     prepared: Prepared  # of one slice
@@ -34,10 +34,14 @@ class _Slices(NamedTuple):
         others = [j for j in range(len(shape)) if j not in self.apart]
         return Layout(tuple(shape), self.apart, others, [])
 
+    def rows_of(self, rows: Array, shape: Sequence[int]) -> Array:
+        """A row for each slice of these tensors."""
+        return _apart(rows, [self.layout(shape)])
+
 
 class _Sliced(Inverse):
-    def __init__(self, prepared: Prepared, slices: _Slices, inverse: Inverse) -> None:
-        operator, changes = prepared.operator, list(inverse.preconditioner.changes)
+    def __init__(self, operator: Operator, slices: Slices, inverse: Inverse) -> None:
+        self._slices, changes = slices, list(inverse.preconditioner.changes)
         shape = list(inverse.preconditioner.operator.columns)
         for j in slices.apart:
             changes.insert(j, Change())
@@ -51,7 +55,7 @@ class _Sliced(Inverse):
         )
         self.reads_gradient, self.is_entrywise = inverse.reads_gradient, inverse.is_entrywise
         self.gain = inverse.gain
-        self.condition, self.loss, self.is_exact = inverse.condition, inverse.loss, inverse.is_exact
+        self.condition, self.loss = inverse.condition, inverse.loss
 
     def coordinates(self, rows: Array) -> Array:
         layouts = [self._columns] if self.reads_gradient else self._rows
@@ -67,13 +71,35 @@ class _Sliced(Inverse):
     def length(self, coordinates: Array) -> float:
         return self._inverse.length(self._by_slices(coordinates))
 
+    def log_determinant(self) -> float:
+        return self._count * self._inverse.log_determinant()
+
+    def covariance(self, half_widths: list[int]) -> Covariance | None:
+        layout = self._columns
+        if (own := self._inverse.covariance([half_widths[j] for j in layout.coupled])) is None:
+            return None
+        widths = dict(zip(layout.coupled, own.half_widths))
+        half_widths = [widths.get(j, 0) for j in range(len(layout.shape))]
+        shape = tuple(len(band_places(*each)[0]) for each in zip(layout.shape, half_widths))
+        entries = namespace(own.entries).broadcast_to(
+            own.entries, (self._count, own.entries.shape[1])
+        )
+        return Covariance(half_widths, layout._replace(shape=shape).unstacked(entries))
+
+    def without_bases(self) -> Inverse:
+        return _Sliced(self.preconditioner.original, self._slices, self._inverse.without_bases())
+
     @property
     def rank(self) -> int:
         return self._count * self._inverse.rank
 
+    @cached_property
+    def is_exact(self) -> bool:
+        return self._inverse.is_exact
+
     @property
     def defect(self) -> float:
-        return self._inverse.defect
+        return self._inverse.defect * math.sqrt(self._count)
 
     @cached_property
     def growth(self) -> tuple[float, float]:
@@ -92,7 +118,7 @@ def _apart(rows: Array, layouts: list[Layout]) -> Array:
 
 
 @cached
-def _slices_of(prepared: Prepared) -> _Slices | None:
+def slices_of(prepared: Prepared) -> Slices | None:
     """A square system has a method of its own."""
     operator, shape = prepared.operator, prepared.operator.columns
     if prepared.is_square or not operator.is_sum:
@@ -107,7 +133,7 @@ def _slices_of(prepared: Prepared) -> _Slices | None:
     parts = above_each_other(_one_slice(part, apart) for part in operator.parts)
     roundoffs = [own for j, own in enumerate(prepared.roundoffs) if j not in apart]
     one = replace(prepared, operator=parts, roundoffs=roundoffs, unused=None, cache={})
-    return _Slices(apart, math.prod(shape[j] for j in apart), one)
+    return Slices(apart, math.prod(shape[j] for j in apart), one)
 
 
 def _is_alike_along(part: Operator, j: int) -> bool:
@@ -136,16 +162,16 @@ def by_slices(factorisation: Factorisation) -> Factorisation:
     """The same factorisation, of one slice where all are alike."""
 
     def forecast(prepared: Prepared) -> Forecast:
-        if (slices := _slices_of(prepared)) is None:
+        if (slices := slices_of(prepared)) is None:
             return factorisation.forecast(prepared)
         return _for_all(factorisation.forecast(slices.prepared), slices.number, prepared.operator)
 
     @cached
     def inverse(prepared: Prepared) -> Inverse | None:
-        if (slices := _slices_of(prepared)) is None:
+        if (slices := slices_of(prepared)) is None:
             return factorisation.inverse(prepared)
         own = factorisation.inverse(slices.prepared)
-        return own and _Sliced(prepared, slices, own)
+        return own and _Sliced(prepared.operator, slices, own)
 
     return replace(factorisation, forecast=forecast, inverse=inverse)
 

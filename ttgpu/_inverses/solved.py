@@ -1,6 +1,7 @@
 """Inverses of which only whole solves are to be had: with L, with L Lᴴ or with LᴴL."""
 
 import math
+from collections.abc import Callable
 
 from .._backend.arrays import Array, inner, real
 from .._backend.dense.cg import Map
@@ -37,9 +38,12 @@ class OfNormalEquations(Inverse):
 
     reads_gradient = True
 
-    def __init__(self, operator: Operator, solve: Map, lengths: Array) -> None:
+    def __init__(
+        self, operator: Operator, solve: Map, lengths: Array, log_determinant: Callable[[], float]
+    ) -> None:
         """`lengths` are those of L's columns."""
         self.preconditioner, self._solve = Preconditioner(operator), solve
+        self._log_determinant = log_determinant
         # Lᴴr never has a part in a kernel, so only other noise can show one.
         noise = fixed_noise(operator.place, 1, operator.unknowns)
         self.condition = norm(solve(noise * lengths) * lengths, strict=False) ** 0.5
@@ -52,6 +56,9 @@ class OfNormalEquations(Inverse):
 
     def length(self, coordinates: Array) -> float:
         return math.sqrt(abs(float(real(inner(coordinates, self.preimage(coordinates))))))
+
+    def log_determinant(self) -> float:
+        return self._log_determinant()
 
     def _noise(self) -> Array:
         operator = self.preconditioner.operator

@@ -15,7 +15,14 @@ from .._backend.place import Place
 from .._backend.sparse.cholmod import cholesky_solver
 from .._backend.sparse.dissection import dissection_cost, dissection_solver, widths_of
 from .._backend.sparse.fill import forecast_fill
-from .._backend.sparse.superlu import BY_COLUMNS, Solve, factorised, has_pivots_on_diagonal, lu_cost
+from .._backend.sparse.superlu import (
+    BY_COLUMNS,
+    Solve,
+    factorised,
+    has_pivots_on_diagonal,
+    log_determinant,
+    lu_cost,
+)
 from .._backend.threads import blas_threads
 from .._operators import assembly
 from .._operators.normal import sparse_normal
@@ -56,11 +63,11 @@ def _by_factorisation(prepared: Prepared) -> Inverse | None:
         return None
     if (solve := cholesky_solver(matrix)) is None and (grid := _cheapest_lu(prepared).grid):
         solve = dissection_solver(matrix, *grid)
-        if (inverse := solve and _checked(operator, solve, sizes)) and inverse.is_exact:
+        if (inverse := solve and _checked(operator, matrix, solve, sizes)) and inverse.is_exact:
             return inverse
         solve = inverse = None  # It needs pivots from outside its fronts.
     solve = solve or _scaled_lu(matrix, 1 / sizes, is_product)
-    return solve and _checked(operator, solve, sizes)
+    return solve and _checked(operator, matrix, solve, sizes)
 
 
 def _has_cancelled(prepared: Prepared, lengths: np.ndarray) -> bool:
@@ -69,12 +76,17 @@ def _has_cancelled(prepared: Prepared, lengths: np.ndarray) -> bool:
     return not is_clear(lengths, to_host(roundoff)).all()
 
 
-def _checked(operator: Operator, solve: Solve, sizes: np.ndarray) -> Inverse | None:
+def _checked(operator: Operator, matrix: Any, solve: Solve, sizes: np.ndarray) -> Inverse | None:
     solver = functools.partial(_of_rows, solve, operator.place)
     is_product = operator.equations != operator.unknowns
     with np.errstate(all="ignore"):
         if operator.equations > operator.unknowns:
-            inverse: Inverse = OfNormalEquations(operator, solver, operator.place.put(sizes))
+            inverse: Inverse = OfNormalEquations(
+                operator,
+                solver,
+                operator.place.put(sizes),
+                functools.partial(log_determinant, matrix),
+            )
         else:
             inverse = OfFullRowRank(operator, solver)
         # Even a rough LU of a square system is the best answer that roundoff allows.

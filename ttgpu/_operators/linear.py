@@ -172,6 +172,10 @@ def joint_sizes(left: Linear, right: Linear, *, is_product: bool) -> list[int | 
     return sizes
 
 
+def shapes_of(linear: Linear) -> list[tuple[int, int] | None]:
+    return linear._shapes
+
+
 def modes_of(linear: Linear) -> int:
     return len(linear._shapes)
 

@@ -18,7 +18,7 @@ from .modes import Mode, packed
 from .objective import Weighted, above_each_other
 from .operator import Operator
 
-_Places: TypeAlias = tuple[np.ndarray, np.ndarray]  # the rows and columns of entries of a block
+Places: TypeAlias = tuple[np.ndarray, np.ndarray]  # the rows and columns of entries of a block
 
 
 class Layout(NamedTuple):
@@ -36,10 +36,6 @@ class Layout(NamedTuple):
         widths = [max(part.modes[j].half_width for part in operator.parts) for j in modes]
         coupled = sorted((j for j in modes if widths[j]), key=lambda j: widths[j] / shape[j])
         return cls(shape, [j for j in modes if not widths[j]], coupled, widths)
-
-    @classmethod
-    def whole(cls, shape: tuple[int, ...]) -> "Layout":
-        return cls(shape, [], list(range(len(shape))), [size - 1 for size in shape])
 
     @property
     def slices(self) -> int:
@@ -60,6 +56,14 @@ class Layout(NamedTuple):
     def half_width(self) -> int:
         return sum(self.half_widths[j] * step for j, step in zip(self.coupled, self.strides))
 
+    def joined(self, places: list[Places]) -> Places:
+        """Within one slice, from those of each mode."""
+        rows, columns = np.zeros((2, 1), int)
+        for j, stride in zip(self.coupled, self.strides):
+            rows = np.add.outer(rows, stride * places[j][0]).ravel()
+            columns = np.add.outer(columns, stride * places[j][1]).ravel()
+        return rows, columns
+
     def stacked(self, rows: Array) -> Array:
         """From rows of X to (rows, slices, size)."""
         tensors = reshape(rows, -1, *self.shape)
@@ -76,7 +80,7 @@ class Layout(NamedTuple):
 def dense_normal(operator: Operator, layout: Layout) -> Array:
     """Shaped (slices, size, size)."""
     widths = [m - 1 if j in layout.coupled else 0 for j, m in enumerate(layout.shape)]
-    places = list(map(_within, layout.shape, widths))
+    places = list(map(band_places, layout.shape, widths))
     entries = total(_entries(each, places, layout) for each in _summands(operator))
     sizes, count = [layout.shape[j] for j in layout.coupled], len(layout.coupled)
     pairs = reshape(entries, layout.slices, *(size for size in sizes for _ in range(2)))
@@ -90,14 +94,11 @@ def banded_normal(operator: Operator, layout: Layout) -> np.ndarray:
     bands = np.zeros((layout.slices, layout.size * height), operator.place.precision)
     for number, each in enumerate(_summands(operator)):
         widths = Layout.of(each).half_widths
-        places = list(map(_within, layout.shape, widths))
-        rows, columns = np.zeros((2, 1), int)
-        for j, stride in zip(layout.coupled, layout.strides):
-            if j == layout.coupled[0]:
-                is_lower = places[j][0] >= places[j][1]
-                places[j] = places[j][0][is_lower], places[j][1][is_lower]
-            rows = np.add.outer(rows, stride * places[j][0]).ravel()
-            columns = np.add.outer(columns, stride * places[j][1]).ravel()
+        places = list(map(band_places, layout.shape, widths))
+        for j in layout.coupled[:1]:
+            is_lower = places[j][0] >= places[j][1]
+            places[j] = places[j][0][is_lower], places[j][1][is_lower]
+        rows, columns = layout.joined(places)
         entries = to_host(_entries(each, places, layout))
         # What lies above the diagonal goes to a corner that no band uses.
         targets = np.where(rows >= columns, columns * height + rows - columns, -1)
@@ -151,7 +152,7 @@ def _summands(operator: Operator) -> list[Operator]:
     ]
 
 
-def _within(size: int, half_width: int) -> _Places:
+def band_places(size: int, half_width: int) -> Places:
     """The places in a band, row by row."""
     if half_width >= size - 1:
         rows, columns = np.divmod(np.arange(size * size), size)
@@ -162,10 +163,10 @@ def _within(size: int, half_width: int) -> _Places:
     return rows[is_inside], columns[is_inside]
 
 
-def _entries(operator: Operator, places: list[_Places], layout: Layout) -> Array:
+def _entries(operator: Operator, places: list[Places], layout: Layout) -> Array:
     """For each slice, those at all combinations of the places of the coupled modes."""
     if isinstance(operator, Weighted):
-        products = of_pairs(operator, list(map(_row_products, operator.modes, places)))
+        products = of_pairs(operator, list(map(row_products, operator.modes, places)))
         entries = products.apply_dense(operator.roots * operator.roots)
     else:
         gram = gram_operator(operator)
@@ -174,7 +175,7 @@ def _entries(operator: Operator, places: list[_Places], layout: Layout) -> Array
     return layout._replace(shape=counts).stacked(entries)[0, ...]
 
 
-def _taken(mode: Mode, places: _Places) -> Array:
+def _taken(mode: Mode, places: Places) -> Array:
     """(terms, places)."""
     place, (rows, columns) = mode.place, places
     if mode.is_sparse:
@@ -193,7 +194,7 @@ def _taken(mode: Mode, places: _Places) -> Array:
     )
 
 
-def _row_products(mode: Mode, places: _Places) -> Mode:
+def row_products(mode: Mode, places: Places) -> Mode:
     """For each pair of terms, the matrix from the weights of the rows to the places."""
     place = mode.place
     if mode.is_sparse:

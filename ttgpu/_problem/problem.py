@@ -1,13 +1,13 @@
 """The problem as the solvers see it, and the way back to the user's units."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._backend.arrays import copied, reshape
+from .._backend.arrays import Array, copied, reshape
 from .._backend.caching import cached_property
 from .._backend.scaling import exp2, headroom, log2, log_norm, relative, shifted
 from .._tensors.cores import (
@@ -25,6 +25,7 @@ from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared, Reduced, prepare
+from .._transforms.reduction import Reduction
 from .equation import Equation
 from .residual import Residual
 from .rhs import InParts, RightHandSide, Zero
@@ -37,30 +38,53 @@ _LOW_RANK = 96  # Up to this, the search for the rank of F costs a few products 
 class Problem:
     """Plain least squares, of unit size. Each step to it is exact, so norms carry over."""
 
-    def __init__(self, prepared: Prepared, rhs: Tensor) -> None:
+    def __init__(
+        self,
+        prepared: Prepared,
+        rhs: Tensor,
+        targets: Sequence[Tensor | None] = (),
+        *,
+        is_bounded: bool = False,
+    ) -> None:
+        """`targets` are those of the penalties, where None is zero."""
         self.prepared, self.operator = prepared, prepared.operator
-        self.place, self._given = self.operator.place, rhs
-        tensor, exponent, self._log_outside = prepared.reduced.reduction.reduced(rhs)
-        tensor = put_tensor(tensor, self.place)
-        is_sparse = self.operator.has_large_mode and not self.operator.is_weighted
-        if is_sparse and not isinstance(tensor, list):
-            tensor = of_low_rank(tensor, _LOW_RANK) or tensor
-        if self.operator.is_weighted and isinstance(tensor, list):
-            tensor = contracted(tensor)
-        self.rhs, shift = _of_unit_size(tensor)
-        if penalties := self.operator.parts[1:]:
-            self.rhs = InParts([self.rhs, *map(Zero, penalties)], self.operator)
+        self.place, self._given = self.operator.place, (rhs, targets)
+        given = {k: own for k, own in enumerate([rhs, *targets]) if own is not None}
+        sides = {k: self._reduced(own, prepared.reductions[k]) for k, own in given.items()}
+        exponents = [side.exponent for side in sides.values() if side.rhs.norm]
+        self._rhs_exponent = max(exponents, default=sides[0].exponent)
+        parts = [
+            sides[k].over(self._rhs_exponent) if k in sides else Zero(part)
+            for k, part in enumerate(self.operator.parts)
+        ]
+        self.rhs = InParts(parts, self.operator) if parts[1:] else parts[0]
+        self._log_outsides = [
+            sides[k].log_outside if k in sides else -math.inf
+            for k in range(len(prepared.reductions))
+        ]
+        self._log_outside = _log_hypot(*self._log_outsides)
         self.equation = Equation(self.operator, self.rhs)
         self._equations: dict[Preconditioner, Equation] = {}
-        self._rhs_exponent = exponent + shift
         self._normal_exponent = self._rhs_exponent + prepared.exponent
-        self._x_exponent = 0 if self.is_trivial else self._rhs_exponent - prepared.exponent
+        is_zero = self.is_trivial and not is_bounded
+        self._x_exponent = 0 if is_zero else self._rhs_exponent - prepared.exponent
         self._log_rhs_norm = self._log_residual(self.rhs.norm)
         if abs(self._x_exponent) > 3.6 * headroom(self.place.ones(1)) * len(self.operator.columns):
             raise ValueError(
                 f"The solution is of size 2**{self._x_exponent}, beyond what "
                 f"{self.place.precision} cores can hold. Rescale F or the factors."
             )
+
+    def _reduced(self, given: Tensor, reduction: Reduction) -> "_Side":
+        tensor, exponent, log_outside = reduction.reduced(given)
+        tensor = put_tensor(tensor, self.place)
+        is_sparse = self.operator.has_large_mode and not self.operator.is_weighted
+        if is_sparse and not isinstance(tensor, list):
+            tensor = of_low_rank(tensor, _LOW_RANK) or tensor
+        if self.operator.is_weighted and isinstance(tensor, list):
+            tensor = contracted(tensor)
+        rhs, shift = _of_unit_size(tensor)
+        return _Side(rhs, exponent + shift, log_outside)
 
     @property
     def is_trivial(self) -> bool:
@@ -71,6 +95,11 @@ class Problem:
     def outside(self) -> float:
         """The norm of the part of F that the reduction has set aside."""
         return exp2(self._log_outside - self._rhs_exponent) if self.rhs.norm else 0.0
+
+    @property
+    def outsides(self) -> list[float]:
+        """The same for the data, and for each penalty."""
+        return [exp2(own - self._rhs_exponent) for own in self._log_outsides]
 
     def preconditioned(self, preconditioner: Preconditioner) -> Equation:
         if preconditioner.is_trivial:
@@ -92,16 +121,28 @@ class Problem:
 
     def unreduced_residual(self, x: Tensor) -> float:
         """‖r‖ in these units, from the user's own factors and F."""
-        whole, exponent = self._unreduced, self._x_exponent - self._unreduced._x_exponent
-        x = rescaled(x, exponent) if isinstance(x, list) else shifted(x, exponent)
-        log_norm = log2(whole.equation.residual(x).norm) + whole._rhs_exponent
+        log_norm = log2(self._unreduced_r(x).norm) + self._unreduced._rhs_exponent
         return exp2(log_norm - self._rhs_exponent)
+
+    def _unreduced_r(self, x: Tensor) -> Residual:
+        return self._unreduced.equation.residual(
+            _shifted(x, self._x_exponent - self._unreduced._x_exponent)
+        )
+
+    def norms_of_parts(self, r: Residual, *, is_unreduced: bool) -> list[float]:
+        """Of the misfit and of each penalty, in the user's units."""
+        if is_unreduced:
+            return self._unreduced.norms_of_parts(self._unreduced_r(r.x), is_unreduced=False)
+        pairs = zip(r.parts, self._log_outsides)
+        return [
+            exp2(_log_hypot(log2(part.norm) + self._rhs_exponent, rest)) for part, rest in pairs
+        ]
 
     @cached_property
     def _unreduced(self) -> "Problem":
         reduced = Reduced(self.prepared.reduced.given, skip=True)
         objective = replace(self.prepared.objective, pins_unused=False)
-        return Problem(prepare(reduced, objective, self.place), self._given)
+        return Problem(prepare(reduced, objective, self.place), *self._given)
 
     def relative_residual(self, residual: float, *, is_whole: bool = False) -> float:
         if self._log_rhs_norm == -math.inf:
@@ -113,6 +154,9 @@ class Problem:
 
     def residual_in_user_units(self, residual: float, *, is_whole: bool = False) -> float:
         return exp2(self._log_residual(residual, is_whole))
+
+    def normal_in_user_units(self, normal: float) -> float:
+        return exp2(log2(normal) + self._normal_exponent)
 
     def normal_norms(self, residual: Residual) -> list[Callable[[], float]]:
         """‖Lᴴr‖ in the user's units, and over ‖LᴴF‖. They hold nothing that was factorised."""
@@ -139,6 +183,10 @@ class Problem:
             return None  # So far off scale that its squares would overflow, or zero itself.
         return rescaled(cores, exponent)
 
+    def row_from_user(self, row: Array) -> Array:
+        with np.errstate(over="ignore"):  # A bound that is out of range is none.
+            return shifted(row, -self._x_exponent)
+
     def to_user(self, x: Solution | None) -> TensorTrain | Tucker:
         """A solution in the user's units, sharing no memory with the solver."""
         if isinstance(x, Tucker):
@@ -154,7 +202,28 @@ class Problem:
     def _log_residual(self, residual: float, is_whole: bool = False) -> float:
         """Unless it is whole, the part of F that the reduction has set aside is added."""
         inside = log2(residual) + self._rhs_exponent
-        return inside if is_whole else float(np.logaddexp2(2 * inside, 2 * self._log_outside)) / 2
+        return inside if is_whole else _log_hypot(inside, self._log_outside)
+
+
+class _Side(NamedTuple):
+    """F or a target, reduced, as `rhs` times 2**exponent."""
+
+    rhs: RightHandSide
+    exponent: int
+    log_outside: float
+
+    def over(self, exponent: int) -> RightHandSide:
+        if exponent == self.exponent or not self.rhs.norm:
+            return self.rhs
+        return RightHandSide(_shifted(self.rhs.tensor, self.exponent - exponent))
+
+
+def _shifted(tensor: Tensor, exponent: int) -> Tensor:
+    return rescaled(tensor, exponent) if isinstance(tensor, list) else shifted(tensor, exponent)
+
+
+def _log_hypot(*logs: float) -> float:
+    return float(np.logaddexp2.reduce(np.multiply(2, logs))) / 2
 
 
 def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:

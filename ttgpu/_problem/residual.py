@@ -34,11 +34,10 @@ def residual_of(
     twin: "Residual | None" = None,
 ) -> "Residual":
     """`zero` is the residual of X = 0."""
-    is_sparse = operator.has_large_mode and not operator.is_opaque
-    if is_sparse and isinstance(x, list) and not rhs.is_dense:
-        return _WithSparseModes(operator, rhs, x)
     if operator.parts[1:]:
         return _ByParts(operator, rhs, x, zero, twin)
+    if isinstance(x, list) and _has_long_cores(operator, rhs):
+        return _WithSparseModes(operator, rhs, x)
     dense, in_cores = _dense_work(operator, rhs, x), _work_in_cores(operator, rhs, x)
     residual = (Residual if dense < in_cores else _InCores)(operator, rhs, x, twin)
     # One product with LᴴL gives both ‖r‖ and Lᴴr. Only a tall L can be the dearer.
@@ -50,6 +49,12 @@ def residual_of(
     if is_cheaper and normal.is_by_blocks and operator.unknowns <= LARGEST_DENSE:
         return _ByNormalOperator(residual, zero)
     return residual
+
+
+def _has_long_cores(operator: Operator, rhs: RightHandSide) -> bool:
+    return operator.has_large_mode and not (
+        operator.is_opaque or operator.is_weighted or rhs.is_dense
+    )
 
 
 def residual_of_zero(operator: Operator, rhs: RightHandSide) -> "Residual":
@@ -214,6 +219,8 @@ class _ByParts(Residual):
         first, *others = live = self._live
         if not others:
             return first.normal
+        if isinstance(self.x, list) and _has_long_cores(self.operator, self.rhs):
+            return _WithSparseModes(self.operator, self.rhs, self.x).normal
         is_dense = not all(isinstance(part, _InCores) for part in live)
         if is_dense and _fits_densely(self.operator, self.rhs, self.x):
             return norm(self.gradient)
@@ -292,7 +299,11 @@ class _ByNormalOperator(Residual):
 
 
 def _fits_densely(operator: Operator, rhs: RightHandSide, x: Tensor | None) -> bool:
-    if rhs.is_dense or (entries := product_entries(operator)) <= LARGEST_DENSE:
+    if (
+        rhs.is_dense
+        or operator.is_weighted
+        or (entries := product_entries(operator)) <= LARGEST_DENSE
+    ):
         return True
     return not isinstance(x, list) and operator.place.has_room(entries * operator.place.itemsize)
 
@@ -303,7 +314,7 @@ def _dense_work(operator: Operator, rhs: RightHandSide, x: Tensor) -> float:
 
 def _work_in_cores(operator: Operator, rhs: RightHandSide, x: Tensor) -> float:
     is_small = operator.equations <= 4 * operator.unknowns  # r, beside a dense X
-    if rhs.is_dense or (is_small and not isinstance(x, list)):
+    if rhs.is_dense or operator.is_weighted or (is_small and not isinstance(x, list)):
         return math.inf
     bonds = _bonds(operator, rhs, x)
     ranks = map(min, bonds, full_ranks(operator.rows))

@@ -36,7 +36,7 @@ class Reduced:
         self.given, self.exponent = operator, 0
         if operator.is_near_underflow:
             operator, self.exponent = normalised(operator)
-        self.reduction = Reduction(operator, skip=skip)
+        self.reduction, self.is_skipped = Reduction(operator, skip=skip), skip
         self.cache: dict[object, Any] = {}
         self.spent = 0.0  # seconds, counted for its damped solves
 
@@ -49,6 +49,7 @@ class Prepared:
     exponent: int
     reduced: Reduced
     objective: Objective
+    reductions: list[Reduction]  # of the data, and of each penalty
     roundoffs: list[float]  # that the reductions have left in each mode
     unused: Array | None  # the entries of X that are pinned, as a row of ones and zeros
     cache: dict[object, Any] = field(default_factory=dict)
@@ -78,7 +79,8 @@ def prepare(
     """The reduction stays where it is. What follows it is in `place`, if given."""
     objective, place = objective or Objective(), place or reduced.reduction.place
     parts, reductions = [_moved_to(place, reduced.reduction.operator)], [reduced.reduction]
-    for penalty in map(Reduction, objective.penalties):
+    for given in objective.penalties:
+        penalty = Reduction(given, skip=reduced.is_skipped or given.is_weighted)
         parts.append(_over_power_of_two(_moved_to(place, penalty.operator), reduced.exponent))
         reductions.append(penalty)
     damp, roots, unused = exp2(log2(objective.damp) - reduced.exponent), objective.roots, None
@@ -91,7 +93,9 @@ def prepare(
         parts[0] = Weighted(parts[0], reshape(roots, 1, -1))
     operator, exponent = normalised(above_each_other(parts + others))
     roundoffs = list(map(max, zip(*(reduction.roundoffs for reduction in reductions))))
-    return Prepared(operator, exponent + reduced.exponent, reduced, objective, roundoffs, unused)
+    return Prepared(
+        operator, exponent + reduced.exponent, reduced, objective, reductions, roundoffs, unused
+    )
 
 
 @cached
@@ -114,7 +118,10 @@ def in_double_precision(prepared: Prepared) -> Prepared:
     place, objective = prepared.operator.place.host().as_double(), prepared.objective
 
     def moved(operator: Operator) -> Operator:
-        return operator.with_modes([mode.moved(place) for mode in operator.modes])
+        plain = operator.unweighted.with_modes([mode.moved(place) for mode in operator.modes])
+        return (
+            Weighted(plain, place.put(operator.roots)) if isinstance(operator, Weighted) else plain
+        )
 
     roots = None if objective.roots is None else place.put(objective.roots)
     penalties = list(map(moved, objective.penalties))

@@ -110,6 +110,12 @@ def trace(matrices: Array) -> Array:
     return xp.sum(xp.linalg.diagonal(matrices), axis=-1)
 
 
+def log_modulus(matrix: Array) -> float:
+    """Of its determinant. A vector is a diagonal matrix."""
+    xp = namespace(matrix)
+    return float(xp.sum(xp.log(abs(matrix))) if matrix.ndim == 1 else xp.linalg.slogdet(matrix)[1])
+
+
 def eigenvalue_range(matrix: Array) -> tuple[float, float]:
     """The least and the largest eigenvalue of a Hermitian matrix."""
     values = to_host(namespace(matrix).linalg.eigvalsh(matrix))

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from ..arrays import blocks, conj
+from ..arrays import adjoint, blocks, conj
 from ..caching import cached_property, is_cached
 from ..forecast import Cost, bounded, seconds
 from ..place import Place
@@ -45,6 +45,27 @@ class BandCholesky:
             solved[:, own] = done = solved[:, own] @ conj(inverse)
             solved[:, before] -= done @ conj(coupling)
         return solved
+
+    def inverse_in_band(self, slices: int) -> np.ndarray:
+        """The entries of N⁻¹ that lie in the band, from the last block to the first (Takahashi,
+        Fagan and Chen, 1973). N is so many independent matrices, which go together."""
+        width, size = self._half_width, self._size // slices
+        height = min(max(width, _LEAST_STRIP // min(slices, 4)), size)
+        count = -(-size // height)
+        # With one entry fewer in each row, these rows of the band fall into their columns.
+        skewed = np.zeros((slices, count * height, 2 * height + 1), self.bands.dtype)
+        skewed[:, size:, 0] = 1
+        skewed[:, :size, : width + 1] = self.bands.reshape(slices, size, -1)
+        flat = skewed.reshape(slices, count, -1)[..., : 2 * height**2]
+        later = np.zeros((slices, height, height), self.bands.dtype)
+        for k in reversed(range(count)):
+            panel = flat[:, k].reshape(slices, height, 2 * height)
+            inverse = np.linalg.inv(panel[..., :height]).mT
+            coupling = panel[..., height:].mT @ inverse
+            below = -later @ coupling
+            later = adjoint(inverse) @ inverse - adjoint(coupling) @ below
+            flat[:, k] = np.concatenate([later, below], axis=1).mT.reshape(slices, -1)
+        return skewed[:, :size, : width + 1].reshape(self._size, -1)
 
     def _by_lapack(self, rows: np.ndarray, transposed: str) -> np.ndarray:
         tbtrs = scipy.linalg.get_lapack_funcs("tbtrs", (self.bands,))

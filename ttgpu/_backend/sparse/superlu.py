@@ -65,6 +65,11 @@ def is_definite(hermitian: Any) -> bool:
     return bool(np.all(pivots > np.finfo(pivots.dtype).eps ** 0.5 * hermitian.diagonal().real))
 
 
+def log_determinant(definite: Any) -> float:
+    lu = factorised(definite, is_definite=True)
+    return -np.inf if lu is None else float(np.log(abs(lu.value.U.diagonal())).sum())
+
+
 def has_pivots_on_diagonal(matrix: Any) -> bool:
     """Then a symmetric ordering halves the fill. Otherwise, as for a saddle point, pivoting would
     undo it, at a hundred times the cost of an ordering by columns."""

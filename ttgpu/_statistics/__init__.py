@@ -1,0 +1,1 @@
+"""Factorising once, error bars, and the choice of the regularisation."""

@@ -1,0 +1,316 @@
+"""`factorize`: the normal operator factorised once, for many solves and for its statistics."""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from .._backend.api import public
+from .._backend.arrays import Array, as_scalar, concat, is_complex, real, reshape, total
+from .._backend.caching import cached_property
+from .._backend.checks import check_count, check_number
+from .._backend.dense.linalg import log_modulus
+from .._backend.forecast import Cost, best_forecast
+from .._backend.place import Place, in_bytes
+from .._backend.random import Seed, generator
+from .._backend.scaling import norm, shifted
+from .._driver.inputs import Inputs
+from .._driver.penalties import Penalty, Posed, as_penalties, own_copy
+from .._driver.weights import Weights
+from .._inverses.catalogue import BY_CHOLESKY, OF_NORMAL_OPERATOR, SPARSE
+from .._inverses.inverse import Inverse
+from .._inverses.roots import INVERTING
+from .._operators.costs import product_entries
+from .._operators.kronecker import KroneckerSum, as_linear
+from .._operators.linear import Linear, arrays_in, modes_of, operator_in, shapes_of, sized
+from .._operators.objective import Weighted
+from .._operators.operator import Operator
+from .._tensors.checked import checked_tensor
+from .._tensors.forms import arrays_of, as_row, put_tensor
+from .._transforms.prepared import Prepared, Reduced, prepare
+from .._transforms.rewrites import damping, normalised
+from .variance import variances
+
+_MOST_REFINEMENTS = 6
+_SOLVES = 10  # that the choice of a factorisation reckons with
+
+
+@public
+def factorize(
+    terms: Posed,
+    damp: float = 0.0,
+    weights: Any = None,
+    penalties: Iterable[Posed | Penalty] | None = None,
+    device: str | None = None,
+) -> "Factorization":
+    """Factorise N = LᴴWL + Σ PᴴVP + damp² once, for many solves and for its statistics.
+
+    It takes the cheapest factorisation that the structure allows: by modes where they can be
+    diagonalised together, by slices where they are independent, and else banded, sparse or dense.
+    What it returns has the methods `solve`, `logdet`, `edf`, `variance` and `sample`.
+
+    Parameters
+    ----------
+    terms, damp, weights, penalties, device
+        As for `solve`. A mode that holds only None takes its size from a penalty or the weights.
+
+    Raises
+    ------
+    MemoryError
+        If no factorisation fits. It says what the leanest one would need.
+    ValueError
+        If N is singular.
+
+    Examples
+    --------
+    >>> import numpy as np, ttgpu
+    >>> f = ttgpu.factorize([[np.diag([1, 2]), np.eye(3)]], damp=1)
+    >>> f.solve(np.ones((2, 3)))[:, 0].round(6)
+    array([0.5, 0.4])
+    >>> round(f.edf(), 6)
+    3.9
+    """
+    check_number("damp", damp)
+    linear = terms if isinstance(terms, Linear) else KroneckerSum(terms)
+    penalties = as_penalties(penalties)
+    linear, weights = _sized_by(linear, weights, penalties), own_copy(weights)
+    inputs = Inputs.checked(linear, {}, None, device, weights, penalties)
+    factorization = Factorization(inputs, float(as_scalar(damp)))
+    factorization._arguments = linear, damp, weights, penalties, device
+    return factorization
+
+
+def _sized_by(linear: Linear, weights: Any, penalties: list[Penalty]) -> Linear:
+    sizes = [shape and shape[1] for shape in shapes_of(linear)]
+    for own in (shapes_of(penalty.terms) for penalty in penalties):
+        if len(own) == len(sizes):
+            sizes = [size or (shape and shape[1]) for size, shape in zip(sizes, own)]
+    if None in sizes and weights is not None and len(shape := np.shape(weights)) == len(sizes):
+        sizes = [size or own for size, own in zip(sizes, shape)]
+    return linear if None in sizes else sized(linear, cast(list[int], sizes))
+
+
+class Factorization:
+    """Of N = LᴴWL + Σ PᴴVP + damp². Arrays come back dense, on its device and in its precision."""
+
+    _arguments: tuple[Any, ...]
+
+    def __init__(self, inputs: Inputs, damp: float, shape: tuple[int, ...] | None = None) -> None:
+        """`shape` is that of X, where the inputs have it flattened."""
+        self._inputs, self._home = inputs, inputs.placement.home
+        self._place, self._shape = inputs.placement.iteration, shape or inputs.linear.input_shape
+        self._rows = inputs.linear.output_shape
+        with self._scope():
+            objective = inputs.objective(damp)
+            if objective.is_plain:  # Rows of zeros make even a square L a least squares problem.
+                objective = replace(objective, penalties=[damping(inputs.operator, 0.0)])
+            self._prepared = prepare(Reduced(inputs.operator, skip=True), objective)
+            self._title, inverse = _cheapest(self._prepared)
+            self._inverse = inverse.without_bases()
+            self._parts = self._inverse.preconditioner.operator.parts
+            self._targets = [None if own is None else as_row(own) for own in inputs.targets]
+            self._refinements = _refinements(self._inverse)
+
+    def solve(self, F: Any, targets: Sequence[Any] | None = None) -> Array:
+        """The minimiser X for this F, with no planning and no certificate.
+
+        `targets` has an entry for each penalty, and None keeps the penalty's own.
+        """
+        inputs = self._inputs
+        if targets is not None and (
+            not isinstance(targets, list | tuple) or len(targets) != len(inputs.penalties)
+        ):
+            raise ValueError(
+                f"targets must be a list with an entry for each of the {len(inputs.penalties)} "
+                "penalties, where None keeps a penalty's own."
+            )
+        with self._scope():
+            sides = [self._row(F, "F", self._rows, inputs.shared_weights), *self._targets]
+            for k, (target, penalty) in enumerate(zip(targets or (), inputs.penalties)):
+                if target is not None:
+                    rows = penalty.linear.output_shape
+                    sides[k + 1] = self._row(target, f"targets[{k}]", rows, penalty.weights)
+            return self._home.put(reshape(self._solved(sides), *self._shape))
+
+    def logdet(self) -> float:
+        """log det N."""
+        with self._scope():
+            preconditioner, size = self._inverse.preconditioner, self._prepared.operator.unknowns
+            bases = (change.right for change in preconditioner.changes if change.right is not None)
+            changed = sum(size / basis.shape[0] * log_modulus(basis) for basis in bases)
+            scaled = size * self._prepared.exponent * math.log(2)
+            return self._inverse.log_determinant() + 2 * (scaled - changed)
+
+    def edf(self) -> float:
+        """The effective degrees of freedom: the trace of N⁻¹ LᴴWL."""
+        with self._scope():
+            data = self._prepared.operator.parts[0]
+            leverages = variances(self._with_entries, data.unweighted, is_scattered=False)
+            weights = data.roots**2 if isinstance(data, Weighted) else 1
+            return float(real(self._place.xp.sum(leverages * weights)))
+
+    def variance(self, terms: Posed | None = None, scattered: bool = False) -> Array:
+        """The diagonal of N⁻¹, shaped as X; or of B N⁻¹ Bᴴ, shaped as B X, for the operator B.
+
+        With `scattered`, row k of each factor belongs to point k, and the answer is a vector.
+        """
+        return self._variance(terms, scattered, lambda own, exponent: shifted(own, 2 * exponent))
+
+    def sample(self, count: int, seed: Seed = None) -> Array:
+        """So many draws of X from the normal distribution with mean 0 and covariance N⁻¹."""
+        check_count("count", count, 1)
+        rng, place = generator(seed), self._place
+        with self._scope():
+            needed = count * (
+                4 * self._prepared.operator.unknowns + product_entries(self._prepared.operator)
+            )
+            place.require(needed, f"A sample of {count:,} draws", "Take fewer at a time")
+
+            def noise(part: Operator) -> Array:
+                draws = rng.standard_normal((1 + place.is_complex, count, part.equations))
+                return place.put(
+                    (draws[0] + 1j * draws[1]) / math.sqrt(2) if place.is_complex else draws[0]
+                )
+
+            draws = self._solved(list(map(noise, self._parts)))
+            return self._home.put(reshape(draws, count, *self._shape))
+
+    def _variance(
+        self, terms: Posed | None, scattered: bool, finish: Callable[[Array, int], Array]
+    ) -> Array:
+        """`finish` gets it over 4**exponent, and that exponent."""
+        linear = sized(
+            as_linear([[None] * len(self._shape)] if terms is None else terms), self._shape
+        )
+        if modes_of(linear) != len(self._shape) or linear.input_shape != self._shape:
+            raise ValueError(
+                f"terms must act on X, which has shape {self._shape}, but it is {linear}."
+            )
+        if scattered and (terms is None or len(set(linear.output_shape)) > 1):
+            raise ValueError(
+                "With scattered=True, every factor of terms needs a row for each point."
+            )
+        if Place.common(arrays_in(linear)).is_complex and not self._place.is_complex:
+            raise ValueError(
+                "terms is complex, but the factorisation is real. Give it complex factors."
+            )
+        with self._scope():
+            operator, exponent = normalised(operator_in(linear, self._place))
+            found = real(variances(self._with_entries, operator, is_scattered=scattered))
+            found = finish(abs(found), exponent - self._prepared.exponent)
+            shape = linear.output_shape[:1] if scattered else linear.output_shape
+            return self._home.as_real().put(reshape(found, *shape))
+
+    @cached_property
+    def _with_entries(self) -> Inverse:
+        """A sparse LU has the inverse only by a solve for each entry, and the band may take
+        less."""
+        prepared = self._prepared
+        if self._title == SPARSE.title:
+            band, own = (best_forecast(each.cost(prepared)) for each in (BY_CHOLESKY[0], SPARSE))
+            assert isinstance(band, Cost) and isinstance(own, Cost)
+            is_cheaper = INVERTING * band.setup < prepared.operator.unknowns * own.step
+            if is_cheaper and self._place.has_room(INVERTING * band.bytes / 2):
+                return BY_CHOLESKY[0].inverse(prepared) or self._inverse
+        return self._inverse
+
+    def _row(self, value: Any, name: str, shape: tuple[int, ...], weights: Weights | None) -> Array:
+        """With its weights."""
+        if not (type(value) is np.ndarray and value.shape == shape and value.dtype.kind in "fc"):
+            if np.ma.is_masked(value):
+                value = np.where(value.mask, np.nan, value.data)
+            value = checked_tensor(value, name, shape, "rows")
+        if any(map(is_complex, arrays_of(value))) and not self._place.is_complex:
+            raise TypeError(
+                f"{name} is complex, but the factorisation is real. Solve for its two parts."
+            )
+        row = as_row(
+            put_tensor(value, self._place) if weights is None else weights.times(value, self._place)
+        )
+        if norm(row, strict=False) == math.inf:
+            raise ValueError(
+                f"{name} holds NaN, infinity or masked entries where its weight is not 0."
+            )
+        return row
+
+    def _solved(self, sides: list[Array | None]) -> Array:
+        """For rows of the right-hand side of each part, where None or none is zero."""
+        inverse, parts = self._inverse, self._parts
+        y = self._correction(sides)
+        for _ in range(self._refinements):
+            images = (part.apply_dense(y) for part in parts)
+            y = y + self._correction(
+                [-b if a is None else a - b for a, b in itertools.zip_longest(sides, images)]
+            )
+        return shifted(inverse.preconditioner.rows_to_x(y), -self._prepared.exponent)
+
+    def _correction(self, sides: list[Array | None]) -> Array:
+        inverse = self._inverse
+        if inverse.reads_gradient:
+            rows = total(
+                p.H.apply_dense(own) for p, own in zip(self._parts, sides) if own is not None
+            )
+        else:
+            count, pairs = cast(Array, sides[0]).shape[0], itertools.zip_longest(self._parts, sides)
+            rows = concat(
+                [self._place.zeros(count, p.equations) if own is None else own for p, own in pairs],
+                axis=1,
+            )
+        return inverse.preimage(inverse.coordinates(rows))
+
+    def _scope(self) -> contextlib.AbstractContextManager[None]:
+        return self._inputs.placement.scope()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return factorize, self._arguments
+
+    def __repr__(self) -> str:
+        return (
+            f"<{self._title} for an X of shape {self._shape}, {self._place.precision}, on "
+            f"{self._place.name}>"
+        )
+
+
+def _cheapest(prepared: Prepared) -> tuple[str, Inverse]:
+    """Forecasts are refined only as they come first. If one breaks down, the next takes over."""
+    place, refused = prepared.operator.place, {}
+    forecasts = ((each, each.cost(prepared)) for each in OF_NORMAL_OPERATOR)
+    costs = {each: cost for each, cost in forecasts if isinstance(cost, Cost)}
+    has_broken_down = False
+    while costs:
+        cost = costs.pop(
+            best := min(costs, key=lambda each: costs[each].setup + _SOLVES * costs[each].step)
+        )
+        if not place.has_room(cost.bytes):
+            refused[best.title] = cost
+        elif cost.refined is not None:
+            if isinstance(refined := cost.refined(), Cost):
+                costs[best] = refined
+        elif (inverse := best.inverse(prepared)) and not (
+            inverse.nullity or inverse.preconditioner.drops_kernel
+        ):
+            return best.title, inverse
+        else:
+            has_broken_down = True
+    if has_broken_down or not refused:
+        raise ValueError(
+            f"N is singular, or too ill-conditioned for {place.precision}. Set damp, or add a "
+            f"penalty."
+        )
+    title = min(refused, key=lambda own: refused[own].bytes)
+    raise MemoryError(
+        f"No factorisation fits in memory. The leanest, {title}, needs at least "
+        f"{in_bytes(refused[title].bytes)}, but {place.name} has {in_bytes(place.free_bytes())} "
+        "free. ttgpu.solve can iterate without one."
+    )
+
+
+def _refinements(inverse: Inverse) -> int:
+    """As many as leave no more than a thousandth of the default tolerance."""
+    eps = inverse.preconditioner.original.place.eps
+    rate = min(max(inverse.defect / math.sqrt(inverse.rank), eps), 0.1)
+    return min(math.ceil(0.7 * math.log(eps) / math.log(rate)) - 1, _MOST_REFINEMENTS)
