@@ -20,11 +20,20 @@ from .._operators.objective import sum_of_operators
 from .._operators.operator import Operator
 from .._operators.structure import has_diagonal_grams
 from .._transforms.preconditioner import Change, Preconditioner
-from .._transforms.prepared import Prepared
+from .._transforms.prepared import Prepared, Reduced
 from .._transforms.rank import Roundoff, is_clear
 from .._transforms.whitening import whitened, whitening_seconds
 from .inverse import SAFE, Covariance, Factorisation, Inverse
-from .pencil import ROUNDOFF_OF_FORMS, are_rotations, bases_of, form_seconds, forms_of, pencils_of
+from .pencil import (
+    ROUNDOFF_OF_FORMS,
+    Form,
+    Pencil,
+    are_rotations,
+    bases_of,
+    form_seconds,
+    forms_of,
+    pencils_of,
+)
 
 
 class Diagonalised(Inverse):
@@ -88,7 +97,7 @@ def _if_exact(prepared: Prepared) -> Inverse | None:
     is_small = (
         prepared.operator.has_small_factors and whitening_seconds(prepared.operator) < UNNOTICED
     )
-    if not is_small and (inverse := _by_pencils(prepared.operator)) is not None:
+    if not is_small and (inverse := _by_pencils(prepared)) is not None:
         return inverse
     return (
         jacobi(prepared)
@@ -97,16 +106,23 @@ def _if_exact(prepared: Prepared) -> Inverse | None:
     )
 
 
-def _by_pencils(operator: Operator) -> Inverse | None:
+@cached
+def _latest_forms(reduced: Reduced) -> dict[Pencil, Form]:
+    """They serve the next solve too, if only the weights of its penalties differ."""
+    return {}
+
+
+def _by_pencils(prepared: Prepared) -> Inverse | None:
     """Of the blocks of each part, not added up, so that these bases serve any weights of the
     parts."""
+    operator = prepared.operator
     place, gram = operator.place, sum_of_operators(list(map(gram_operator, operator.parts)))
     with np.errstate(all="ignore"):  # The squares may be out of range.
         if not all(size < math.inf for mode in gram.modes for size in _sizes(mode)):
             return None
         if (pencils := pencils_of(gram)) is None or not all(p.is_definite for p in pencils):
             return None
-        forms = forms_of(pencils)
+        forms = forms_of(pencils, _latest_forms(prepared.reduced))
         values = real(
             summed_outer([place.put(pencil.in_form(f)) for pencil, f in zip(pencils, forms)])
         )

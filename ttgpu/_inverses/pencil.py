@@ -131,12 +131,19 @@ def form_seconds(place: Place, size: int, by_eigenvectors: bool) -> float:
     return seconds(place.host(), multiplications=cubes)
 
 
-def forms_of(pencils: list[Pencil]) -> list[Form]:
-    firsts = [next(filter(pencil.shares_form_with, pencils), pencil) for pencil in pencils]
-    distinct = list(dict.fromkeys(firsts))
-    work = sum(form_seconds(HOST, len(pencil.base), by_eigenvectors=True) for pencil in distinct)
-    found = parallel_map(Pencil.form, distinct, work)  # At least that long.
-    return list(map(dict(zip(distinct, found)).__getitem__, firsts))
+def forms_of(pencils: list[Pencil], known: dict[Pencil, Form] | None = None) -> list[Form]:
+    """Equal pencils share one. So do those that are `known`, which then give way to these."""
+    forms = dict(known or {})
+    firsts = [
+        next(filter(pencil.shares_form_with, [*forms, *pencils]), pencil) for pencil in pencils
+    ]
+    new = [pencil for pencil in dict.fromkeys(firsts) if pencil not in forms]
+    work = sum(form_seconds(HOST, len(pencil.base), by_eigenvectors=True) for pencil in new)
+    forms |= dict(zip(new, parallel_map(Pencil.form, new, work)))  # At least that long.
+    if known is not None:
+        known.clear()
+        known.update({pencil: forms[pencil] for pencil in firsts})
+    return [forms[pencil] for pencil in firsts]
 
 
 def bases_of(forms: list[Form], place: Place) -> tuple[list[Factor], list[Factor]]:
@@ -168,8 +175,10 @@ def _nearest_pencil(factors: np.ndarray, weights: np.ndarray, eps: float) -> Pen
         chosen = np.argmax(np.where(is_new, weights * left_over, -1))
         members.append(_canonical(factors[chosen]))
         direction = rest[chosen] / left_over[chosen]
-        for row, part in zip(rest, np.vecdot(direction, rest)):
+        length = np.vdot(direction, direction)  # In a long sum, it is one only to several eps.
+        for row, part in zip(rest, np.vecdot(direction, rest) / length):
             row -= part * direction
+        rest[chosen] = 0
         left_over = np.sqrt(np.vecdot(rest, rest).real)
     is_exact = np.all(left_over <= _ROUNDOFF * eps * sizes)
     identities = (

@@ -15,19 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, inner, namespace, or_one, quotient, reshape, squares, to_host
+from .._backend.arrays import Array, inner, namespace, or_one, reshape, to_host
 from .._backend.caching import cached_property
 from .._backend.dense.cg import Map, conjugate_gradients
-from .._backend.dense.contract import multilinear_product
 from .._backend.dense.linalg import count, row_solver
 from .._backend.forecast import seconds
 from .._backend.scaling import norm, relative
-from .._inverses.diagonal import jacobi
 from .._inverses.roots import NormalStack, cheaper_storage, solved_by
 from .._operators.normal import Normal
+from .._operators.operator import Operator
 from .._problem.problem import Problem
 from .._problem.residual import Residual
-from .._transforms.prepared import Prepared
 
 _PASSES = 6  # over the sets, in one step
 _FORCING = 1e-3  # what an iterative solve may leave of its residual
@@ -63,7 +61,7 @@ def bounded_steps(
     problem: Problem, box: Box, start: Array | None, rtol: float
 ) -> Iterator[BoundedIterate]:
     """The start, and then each step. It ends when X is accurate, or when nothing is gained."""
-    place, xp, free_part = problem.place, problem.place.xp, _FreePart(problem.prepared)
+    place, xp, free_part = problem.place, problem.place.xp, _FreePart(problem.operator)
     normal, floor = Normal(problem.operator).apply, 10 * place.eps
     units = free_part.units**0.5
 
@@ -135,12 +133,8 @@ class _FreePart:
     cheapest factorisation would cost, and once that has not been enough, it must look twice as
     cheap."""
 
-    def __init__(self, prepared: Prepared) -> None:
-        self._prepared, self._operator, self._place = (
-            prepared,
-            prepared.operator,
-            prepared.operator.place,
-        )
+    def __init__(self, operator: Operator) -> None:
+        self._operator, self._place = operator, operator.place
         self.units = or_one(abs(Normal(self._operator).diagonal()))
         self._steps = 1.0  # that CG is expected to take
 
@@ -152,9 +146,7 @@ class _FreePart:
         cost, direct = min(
             self._direct_ways(count(free)), key=lambda way: way[0], default=(math.inf, None)
         )
-        step = 2 * Normal(self._operator).seconds + seconds(
-            self._place, 30, entries=12 * rhs.shape[1]
-        )
+        step = Normal(self._operator).seconds + seconds(self._place, 30, entries=12 * rhs.shape[1])
         if (allowed := min(cost / step, _MOST_CG)) > self._steps or direct is None:
             change, taken = self._by_cg(mask, shifts, rhs, math.ceil(allowed))
             self._steps = taken or 2 * allowed
@@ -180,33 +172,15 @@ class _FreePart:
 
     def _by_cg(self, mask: Array, shifts: Array, rhs: Array, most: int) -> tuple[Array, int]:
         """With the steps that it took, or zero if they were not enough."""
-        normal, precondition, aim = (
-            Normal(self._operator).apply,
-            self._preconditioner(shifts),
-            _FORCING * norm(rhs / self.units**0.5),
-        )
+        normal, aim = Normal(self._operator).apply, _FORCING * norm(rhs / self.units**0.5)
+        scales = mask / (self.units + shifts)
         steps = conjugate_gradients(
-            lambda v: mask * normal(v) + shifts * v, lambda r: mask * precondition(r), 0 * rhs, rhs
+            lambda v: mask * normal(v) + shifts * v, lambda r: scales * r, 0 * rhs, rhs
         )
         for number, step in enumerate(itertools.islice(steps, most), 1):
             if norm(step.residual / self.units**0.5, strict=False) <= aim:
                 return step.x, number
         return step.x, 0
-
-    def _preconditioner(self, shifts: Array) -> Map:
-        """The inverse of all of the shifted operator, as nearly as the whitened variables give
-        it."""
-        inverse = jacobi(self._prepared)
-        variables = inverse.preconditioner
-        if variables.drops_kernel:
-            return lambda r: r / (self.units + shifts)
-        rights = [None if c.right is None else squares(c.right) for c in variables.changes]
-        sides = [own if own is None or own.ndim == 1 else own.mT for own in rights]
-        shifted = reshape(
-            multilinear_product(reshape(shifts, *self._operator.columns), sides), 1, -1
-        )
-        scales = 1 / (quotient(1.0, inverse.scales**2) + shifted)
-        return lambda r: variables.rows_to_x(scales * variables.gradients_to_y(r))
 
     def _by_stack(self, mask: Array, shifts: Array, rhs: Array) -> Array | None:
         """With its bands and independent slices."""

@@ -256,6 +256,8 @@ class Mode:
             rows, columns = (1 if side is None else to_host(side) for side in (left, right))
             scaled = (to_host(a).multiply(np.reshape(rows, (-1, 1))) for a in self.factors)
             return packed([self.place.put(a.multiply(columns)) for a in scaled])
+        if self.is_sparse and left is None and all(self.identity_scales):
+            return Mode(self.place.put(np.array(self.identity_scales))[:, None, None] * right)
         factors = self.array
         if right is not None and right.ndim == 1:
             factors = factors * right

@@ -47,3 +47,18 @@ def shares_singular_vectors(mode: Mode) -> bool:
 
     forth, back = to_host(stack([chain(a, b, c), chain(c, b, a)]))
     return bool(np.linalg.norm(forth - back) <= PROBE_ROUNDOFF * place.eps * np.linalg.norm(forth))
+
+
+def has_orthogonal_columns(part: Operator) -> bool:
+    """Whether all the blocks of its normal operator are diagonal, to half the digits."""
+    place, live = part.place, np.array(live_pairs(part)) @ [part.terms, 1]
+    for mode in part.modes:
+        noise = fixed_noise(place, mode.columns)
+        images = reshape(
+            mode.H.times(mode.times(noise[None, :, None])[:, 0, ...]), -1, mode.columns
+        )
+        diagonals = to_host(mode.column_products())[live]
+        missed = np.linalg.norm(to_host(images)[live] - diagonals * to_host(noise), axis=1)
+        if np.any(missed > place.eps**0.5 * np.linalg.norm(diagonals, axis=1)):
+            return False
+    return True

@@ -103,7 +103,10 @@ class Factorization:
         """`shape` is that of X, where the inputs have it flattened."""
         self._inputs, self._home = inputs, inputs.placement.home
         self._place, self._shape = inputs.placement.iteration, shape or inputs.linear.input_shape
-        self._rows = inputs.linear.output_shape
+        self._rows = [
+            each.output_shape for each in (inputs.linear, *(p.linear for p in inputs.penalties))
+        ]
+        self._roots: dict[str, Array] = {}  # of the weights of F and of each target
         with self._scope():
             objective = inputs.objective(damp)
             if objective.is_plain:  # Rows of zeros make even a square L a least squares problem.
@@ -129,11 +132,12 @@ class Factorization:
                 "penalties, where None keeps a penalty's own."
             )
         with self._scope():
-            sides = [self._row(F, "F", self._rows, inputs.shared_weights), *self._targets]
+            sides = [self._row(F, "F", self._rows[0], inputs.shared_weights), *self._targets]
             for k, (target, penalty) in enumerate(zip(targets or (), inputs.penalties)):
                 if target is not None:
-                    rows = penalty.linear.output_shape
-                    sides[k + 1] = self._row(target, f"targets[{k}]", rows, penalty.weights)
+                    sides[k + 1] = self._row(
+                        target, f"targets[{k}]", self._rows[k + 1], penalty.weights
+                    )
             return self._home.put(reshape(self._solved(sides), *self._shape))
 
     def logdet(self) -> float:
@@ -228,9 +232,12 @@ class Factorization:
             raise TypeError(
                 f"{name} is complex, but the factorisation is real. Solve for its two parts."
             )
-        row = as_row(
-            put_tensor(value, self._place) if weights is None else weights.times(value, self._place)
-        )
+        row = as_row(put_tensor(value, self._place))
+        if weights is not None and norm(row, strict=False) < math.inf:
+            if name not in self._roots:
+                self._roots[name] = as_row(weights.times(self._place.ones(*shape), self._place))
+            return row * self._roots[name]
+        row = row if weights is None else as_row(weights.times(reshape(row, *shape), self._place))
         if norm(row, strict=False) == math.inf:
             raise ValueError(
                 f"{name} holds NaN, infinity or masked entries where its weight is not 0."

@@ -26,12 +26,11 @@ from .._backend.arrays import (
 )
 from .._backend.forecast import Cost, best_forecast
 from .._backend.place import Place
-from .._backend.random import fixed_noise
-from .._backend.scaling import norm
 from .._inverses.diagonal import DIAGONALISATION
 from .._inverses.roots import INVERTING, Root, cheaper_storage, solved_by
 from .._inverses.slices import Slices, slices_of
 from .._operators.normal import Normal
+from .._operators.structure import has_orthogonal_columns
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import is_clear
@@ -89,17 +88,11 @@ class InBases:
     def of(cls, parts: Parts) -> "InBases | None":
         if (inverse := DIAGONALISATION.inverse(parts.prepared)) is None:
             return None
-        preconditioner, diagonals = inverse.without_bases().preconditioner, []
-        operator = preconditioner.operator
-        noise = fixed_noise(operator.place, 1, operator.unknowns)
-        for part in operator.parts:
-            diagonals.append(diagonal := abs(Normal(part).diagonal()))
-            missed = part.H.apply_dense(part.apply_dense(noise)) - diagonal * noise
-            if preconditioner.drops_kernel or norm(missed) > operator.place.eps**0.5 * norm(
-                diagonal
-            ):
-                return None
-        return cls(parts, preconditioner, diagonals)
+        preconditioner = inverse.without_bases().preconditioner
+        operators = preconditioner.operator.parts
+        if preconditioner.drops_kernel or not all(map(has_orthogonal_columns, operators)):
+            return None
+        return cls(parts, preconditioner, [abs(Normal(part).diagonal()) for part in operators])
 
     def at(self, lambdas: np.ndarray) -> Fit | None:
         inverse, diagonals = self._inverse(lambdas), self._diagonals

@@ -26,9 +26,10 @@ def variances(inverse: Inverse, operator: Operator, *, is_scattered: bool) -> Ar
         if found is not None:
             places = list(map(band_places, changed.columns, found.half_widths))
             pairs = of_pairs(changed, [mode.H for mode in map(row_products, changed.modes, places)])
+            entries = operator.place.put(found.entries)
             if not is_scattered:
-                return pairs.apply_dense(found.entries)
-            return at_points(pairs, as_cores(reshape(found.entries, *pairs.columns)))[None, :]
+                return pairs.apply_dense(entries)
+            return at_points(pairs, as_cores(reshape(entries, *pairs.columns)))[None, :]
     return _by_solves(inverse, operator, is_scattered)
 
 
