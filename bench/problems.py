@@ -119,3 +119,36 @@ def own_conditioning(d: int, condition: float, seed: int = 0) -> tuple:
 
     terms, x = [[factor() for _ in range(d)] for _ in range(3)], random_train([8] * d, 3, rng)
     return terms, ttgpu.KroneckerSum(terms) @ x, x
+
+
+def near_identity(terms, n, d, coupling=0.3):
+    """A square system that no basis diagonalises, and its solution."""
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((terms, d, n, n)) / n**0.5
+    factors[0], factors[1:, 0] = np.eye(n), factors[1:, 0] * coupling / terms**0.5
+    return list(map(list, factors)), rng.standard_normal([n] * d)
+
+
+def gaussian_terms(terms, rows, columns, d):
+    rng = np.random.default_rng(0)
+    factors = rng.standard_normal((terms, d, rows, columns)) / rows**0.5
+    return list(map(list, factors)), rng.standard_normal([columns] * d)
+
+
+def conditioned(rows, columns, d, condition):
+    """Three terms whose factors share an ill-conditioned right factor in each mode."""
+    rng = np.random.default_rng(0)
+    terms, X = (
+        near_identity(3, columns, d) if rows == columns else gaussian_terms(3, rows, columns, d)
+    )
+    left, right = np.linalg.qr(rng.standard_normal((2, columns, columns)))[0]
+    shared = left * np.geomspace(1, condition ** (-1 / d), columns) @ right
+    return [[factor @ shared for factor in term] for term in terms], X
+
+
+PRODUCT_BOUND = {
+    "square, 4 terms, 700²": lambda: near_identity(4, 700, 2),
+    "square, 5 terms, 100³": lambda: near_identity(5, 100, 3),
+    "tall, 4 terms, 80³": lambda: gaussian_terms(4, 120, 80, 3),
+    "tall, 6 terms, 300²": lambda: gaussian_terms(6, 450, 300, 2),
+}

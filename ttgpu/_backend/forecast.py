@@ -51,6 +51,7 @@ class Rates(NamedTuple):
 
 _CPU = Rates(3e-6, 6e-5, 4.5e-11, 0, 0, entry=8e-10)
 _GPU = Rates(1e-5, 2e-4, 2e-12, 0, 0, entry=4e-11)
+_GPU_SLOWDOWN = 32  # of that card in double precision
 
 
 def bounded(count: float) -> float:
@@ -65,14 +66,16 @@ def seconds(
     decompositions: float = 0,
 ) -> float:
     work = Work(calls, decompositions, bounded(multiplications), 0, 0, bounded(entries))
-    return _rates(place.is_gpu, place.precision).seconds(work)
+    return _rates(place.is_gpu, place.precision, place.double_slowdown).seconds(work)
 
 
 @functools.cache
-def _rates(is_gpu: bool, precision: str) -> Rates:
+def _rates(is_gpu: bool, precision: str, double_slowdown: float) -> Rates:
     rates, dtype = _GPU if is_gpu else _CPU, np.dtype(precision)
     width = dtype.itemsize / 8
-    multiplication = rates.multiplication * width * (1 + (dtype.kind == "c"))
+    single = rates.multiplication / (_GPU_SLOWDOWN if is_gpu else 2)
+    multiplication = single * (double_slowdown if np.finfo(dtype).bits == 64 else 1)
+    multiplication *= 4 if dtype.kind == "c" else 1
     return rates._replace(multiplication=multiplication, entry=rates.entry * width)
 
 
@@ -89,6 +92,7 @@ class Cost:
     steps: float = 1.0  # only a guess, unless the method is direct
     bytes: float = 0.0
     refined: "Callable[[], Forecast] | None" = None
+    is_mixed: bool = False  # whether most of its work is in single precision
 
     @property
     def seconds(self) -> float:

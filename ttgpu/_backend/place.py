@@ -22,6 +22,7 @@ from .gpu import cuda
 _ALWAYS_FITS, _NEVER_FITS = 2**26, 2**50  # bytes; asking the system costs more than it tells
 _DENSE_ON_HOST = 2**15  # entries up to which a sparse factor multiplies faster as a dense one
 _DENSE_ON_GPU = 2**22
+_ON_A_WORKSTATION = 32  # the slowdown of a GPU that does not say
 LARGE_SPARSE = 400  # columns, above which a sparse factor is worth a sparse method
 
 
@@ -111,6 +112,13 @@ class Place:
         return self.is_cuda or pytorch.is_gpu(self.device)
 
     @cached_property
+    def double_slowdown(self) -> float:
+        """How many multiplications in single precision take as long as one in double."""
+        if not self.is_gpu:
+            return 2
+        return (self.is_cuda and cuda.double_slowdown(self.device.id)) or _ON_A_WORKSTATION
+
+    @cached_property
     def itemsize(self) -> int:
         return np.dtype(self.precision).itemsize
 
@@ -138,6 +146,9 @@ class Place:
 
     def as_complex(self) -> "Place":
         return self._in("complex64" if self.is_single else "complex128")
+
+    def as_single(self) -> "Place":
+        return self._in("complex64" if self.is_complex else "float32")
 
     def as_double(self) -> "Place":
         return self._in("complex128" if self.is_complex else "float64")

@@ -30,6 +30,26 @@ _will_restore = contextvars.ContextVar("will_restore", default=False)
 _limit_lock = threading.Lock()
 
 
+class SharedSetting:
+    """A setting of the whole process, which holds while any thread is within this context."""
+
+    def __init__(self, change: Callable[[], Callable[[], object]]) -> None:
+        """`change` makes it, and returns what restores the user's."""
+        self._change, self._lock, self._users = change, threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._restore = self._change()
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._restore()
+
+
 @functools.cache
 def _blas() -> Any:
     import scipy.linalg  # noqa: F401  The controller sees only the libraries loaded before it.

@@ -14,6 +14,7 @@ from .._backend.dense.cg import Map
 from .._backend.forecast import bounded
 from .._backend.scaling import norm, relative, shifted
 from .._inverses.inverse import Factorisation, Inverse
+from .._inverses.solved import InDouble
 from .._problem.equation import Equation
 from .._problem.problem import Problem
 from .._problem.residual import LARGEST_DENSE, Residual, TwinResidual
@@ -94,6 +95,11 @@ class Estimator(ABC):
     def after(self, steps: int, *, has_least_norm: bool) -> "Estimator":
         """For the X of an iteration on dense tensors that has taken so many steps."""
         return self
+
+    @abstractmethod
+    def in_double(self, problem: Problem) -> "Estimator | None":
+        """For the problem that this one's is the rounding of. None unless L is so well-conditioned
+        that single precision has seen all of it."""
 
     @cached_property
     def is_kernel_confirmed(self) -> bool:
@@ -205,6 +211,13 @@ class ExactEstimator(Estimator):
             return relative(min(in_cores, apart + noise_in_x), norm(dense))
         return relative(apart + noise_in_x, min(norm(dense), norm(inverse.in_x(best))))
 
+    def in_double(self, problem: Problem) -> Estimator | None:
+        if self.has_kernel:
+            return None
+        return ExactEstimator(
+            problem, self._factorisation, InDouble(self._inverse, problem.operator)
+        )
+
     def _bound(self, seen: Residual) -> float:
         """On ‖X − X*‖, with no solve. Lᴴr knows nothing of what a reduction has set aside."""
         problem, gain = self.problem, self._inverse.gain
@@ -259,6 +272,14 @@ class BoundingEstimator(Estimator):
         # The condition estimate has missed it, so nothing tells how many more lie below.
         blurred = Spectrum(known.typical, self.problem.place.eps * known.typical, has_kernel=True)
         return BoundingEstimator(self.problem, ConditionEstimate(self.preconditioner, blurred))
+
+    def in_double(self, problem: Problem) -> Estimator | None:
+        spectrum, estimate = self._spectrum, self._estimate
+        roundoff = self.preconditioner.roundoff * spectrum.typical
+        if self.has_kernel or estimate.is_falling or not is_clear(spectrum.least, roundoff):
+            return None
+        variables = self.preconditioner.for_operator(problem.operator)
+        return BoundingEstimator(problem, estimate._replace(preconditioner=variables))
 
     def _has_its_rank_in(self, double: Prepared) -> bool:
         columns = self.preconditioner.operator.columns

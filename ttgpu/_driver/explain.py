@@ -132,8 +132,11 @@ def _table(run: Run, methods: list[Method]) -> list[str]:
         kind, bound = "direct" if method.limit is None else "iterative", "≥ " * bool(cost.refined)
         has_room = problem.place.has_room(cost.bytes)
         time = bound + _in_seconds(cost.seconds) if has_room else "no room"
+        precision = "  in mixed precision" * cost.is_mixed
         memory = bound + in_bytes(cost.bytes)
-        lines.append(f"{mark} {method.title:{width}}  {kind:9}  {time:>10}  {memory:>14}")
+        lines.append(
+            f"{mark} {method.title:{width}}  {kind:9}  {time:>10}  {memory:>14}{precision}"
+        )
     reasons = ((m, why) for m, why in forecasts.items() if isinstance(why, str))
     return lines + [f"  {method.title:{width}}  no: {why}" for method, why in reasons]
 

@@ -15,15 +15,15 @@ from .._backend.dense.cg import conjugate_gradients
 from .._backend.foreign import pytorch
 from .._backend.place import Place
 from .._backend.random import Gaussians
-from .._backend.scaling import norm, shifted
+from .._backend.scaling import norm
 from .._inverses.diagonal import jacobi
 from .._methods.protocol import Goal, Status
 from .._operators.linear import arrays_in, image_of, operator_in
 from .._operators.normal import Normal
 from .._operators.operator import Operator
 from .._problem.problem import Problem
-from .._tensors.cores import added, rescaled
-from .._tensors.forms import Tensor, arrays_of, as_cores, put_tensor
+from .._tensors.cores import added
+from .._tensors.forms import Tensor, arrays_of, as_cores, put_tensor, shifted_tensor
 from .._tensors.probes import Probes
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker, train_of
@@ -156,7 +156,7 @@ def _adjoint_solution(gradient: Tensor, run: Run, inputs: Inputs, is_square: boo
         z = _by_conjugate_gradients(prepared, gradient, run)
     else:
         z = _solved(Normal(prepared.operator).operator, gradient, run)
-    return (rescaled if isinstance(z, list) else shifted)(z, -2 * prepared.exponent)
+    return shifted_tensor(z, -2 * prepared.exponent)
 
 
 def _solved(operator: Operator, rhs: Tensor, like: Run) -> Tensor:

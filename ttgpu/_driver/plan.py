@@ -6,7 +6,7 @@ from .._backend.forecast import Cost, best_forecast
 from .._certify.certificate import Certificate
 from .._certify.criteria import BestFit, PapersRule, ResidualOnly
 from .._certify.estimators import Estimator
-from .._inverses.catalogue import FACTORISATIONS
+from .._inverses.catalogue import FACTORISATIONS, IN_EITHER_PRECISION
 from .._methods.adi.method import ADI
 from .._methods.amen.method import Sweeps
 from .._methods.amen.options import AMEn
@@ -17,6 +17,7 @@ from .._methods.krylov.method import Krylov
 from .._methods.krylov.products import JACOBI, SEPARABLE
 from .._methods.lsqr.method import DenseLSQR, PapersLSQR, TrainLSQR
 from .._methods.lsqr.options import LSQR
+from .._methods.mixed import Mixed
 from .._methods.newton import GaussNewton
 from .._methods.projection.method import Projection
 from .._methods.protocol import Goal, Method
@@ -48,15 +49,18 @@ def _solve_small(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Cer
 
 METHODS: tuple[Method, ...] = (
     OneTerm(),
-    *map(Direct, FACTORISATIONS),
+    *(
+        Mixed(Direct(each)) if each in IN_EITHER_PRECISION else Direct(each)
+        for each in FACTORISATIONS
+    ),
     Columns(),
-    Krylov(JACOBI),
-    Krylov(SEPARABLE),
+    Mixed(Krylov(JACOBI)),
+    Mixed(Krylov(SEPARABLE)),
     ReducedBasis(),
     ADI(),
     Projection(on_system=True, solver=_solve_small),
     Sweeps(on_system=True),
-    DenseLSQR(),
+    Mixed(DenseLSQR()),
     ShortSide(),
     Projection(on_system=False, solver=_solve_small),
     Sweeps(on_system=False),

@@ -11,19 +11,21 @@ from .sparse import SPARSE_LU
 
 SPARSE, DIAGONAL = by_slices(SPARSE_LU), by_slices(DIAGONALISATION)
 BY_CHOLESKY = by_slices(CHOLESKY), by_slices(WHITENED_CHOLESKY)
-_SHORT, _QR = on_short_side(by_slices(CHOLESKY)), by_slices(DENSE_QR)
+_SHORT, _LU, _QR = on_short_side(by_slices(CHOLESKY)), by_slices(DENSE_LU), by_slices(DENSE_QR)
 
 FACTORISATIONS = (
     SCHUR,
     DAMPED_BY_MODES,
     DIAGONAL,
     SPARSE,
-    by_slices(DENSE_LU),
+    _LU,
     *BY_CHOLESKY,
     _SHORT,
     DAMPED_AS_A_WHOLE,
     _QR,
     by_slices(DENSE_SVD),
 )
+# Those whose solves refine a residual of any size. A QR would need that in double precision.
+IN_EITHER_PRECISION = (_LU, *BY_CHOLESKY)
 # Those that also give the determinant of LᴴL and the entries of its inverse.
 OF_NORMAL_OPERATOR = (DAMPED_BY_MODES, DIAGONAL, SPARSE, *BY_CHOLESKY, _SHORT, _QR)

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from .._backend.arrays import Array, inner, real
 from .._backend.dense.cg import Map
 from .._backend.random import fixed_noise
-from .._backend.scaling import norm
+from .._backend.scaling import norm, shifted
 from .._operators.operator import Operator
+from .._tensors.cores import unit_sized
 from .._transforms.preconditioner import Preconditioner
 from .inverse import Inverse
 
@@ -63,3 +64,25 @@ class OfNormalEquations(Inverse):
     def _noise(self) -> Array:
         operator = self.preconditioner.operator
         return operator.H.apply_dense(fixed_noise(operator.place, 1, operator.equations))
+
+
+class InDouble(Inverse):
+    """A regular inverse in single precision, for operands in double."""
+
+    def __init__(self, inverse: Inverse, operator: Operator) -> None:
+        self._inverse, self.preconditioner = inverse, inverse.preconditioner.for_operator(operator)
+        self.has_full_row_rank, self.reads_gradient = (
+            inverse.has_full_row_rank,
+            inverse.reads_gradient,
+        )
+        self.condition, self.growth = inverse.condition, inverse.growth
+
+    def coordinates(self, rows: Array) -> Array:
+        return self._through(self._inverse.coordinates, rows)
+
+    def preimage(self, coordinates: Array) -> Array:
+        return self._through(self._inverse.preimage, coordinates)
+
+    def _through(self, solve: Map, rows: Array) -> Array:
+        place, (rows, exponent) = self.preconditioner.original.place, unit_sized(rows)
+        return shifted(place.put(solve(place.as_single().put(rows))), exponent)

@@ -19,7 +19,7 @@ from .._tensors.cores import (
     unit_sized,
     zero_cores,
 )
-from .._tensors.forms import Tensor, as_cores, as_row, put_tensor
+from .._tensors.forms import Tensor, as_cores, as_row, put_tensor, shifted_tensor
 from .._tensors.train import TensorTrain
 from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
@@ -126,7 +126,7 @@ class Problem:
 
     def _unreduced_r(self, x: Tensor) -> Residual:
         return self._unreduced.equation.residual(
-            _shifted(x, self._x_exponent - self._unreduced._x_exponent)
+            shifted_tensor(x, self._x_exponent - self._unreduced._x_exponent)
         )
 
     def norms_of_parts(self, r: Residual, *, is_unreduced: bool) -> list[float]:
@@ -215,11 +215,7 @@ class _Side(NamedTuple):
     def over(self, exponent: int) -> RightHandSide:
         if exponent == self.exponent or not self.rhs.norm:
             return self.rhs
-        return RightHandSide(_shifted(self.rhs.tensor, self.exponent - exponent))
-
-
-def _shifted(tensor: Tensor, exponent: int) -> Tensor:
-    return rescaled(tensor, exponent) if isinstance(tensor, list) else shifted(tensor, exponent)
+        return RightHandSide(shifted_tensor(self.rhs.tensor, self.exponent - exponent))
 
 
 def _log_hypot(*logs: float) -> float:

@@ -7,8 +7,8 @@ from typing import TypeAlias
 from .._backend.arrays import Array, Matrix, concat, reshape
 from .._backend.dense.contract import mode_product, multilinear_product
 from .._backend.place import Place
-from .._backend.scaling import norm
-from .cores import Cores, flattened
+from .._backend.scaling import norm, shifted
+from .cores import Cores, flattened, rescaled
 from .sums import as_stack, norm_of_sum
 
 Tensor: TypeAlias = Cores | Array
@@ -42,6 +42,11 @@ def transformed(tensor: Tensor, matrices: Sequence[Matrix | None]) -> Tensor:
     if isinstance(tensor, list):
         return [core if m is None else mode_product(m, core) for m, core in zip(matrices, tensor)]
     return multilinear_product(tensor, matrices)
+
+
+def shifted_tensor(tensor: Tensor, exponent: int) -> Tensor:
+    """Times 2**exponent."""
+    return rescaled(tensor, exponent) if isinstance(tensor, list) else shifted(tensor, exponent)
 
 
 def norm_of(tensor: Tensor) -> float:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._backend.arrays import Array, adjoint, conj, quotient, read, real, reshape
 from .._backend.caching import cached_property
@@ -75,6 +75,25 @@ class Preconditioner:
             return self.original
         sides = [(change.left, change.right) for change in self.changes]
         return with_each_mode(self.original, lambda j, mode: mode.between(*sides[j]))
+
+    def for_operator(self, operator: Operator) -> "Preconditioner":
+        """The same regular changes, in the precision of another operator."""
+        place = operator.place
+
+        def moved(change: Change) -> Change:
+            right, left = (
+                side if side is None else place.put(side) for side in (change.right, change.left)
+            )
+            undo = (
+                right
+                if right is None
+                else 1 / right
+                if right.ndim == 1
+                else place.xp.linalg.inv(right)
+            )
+            return replace(change, right=right, undo=undo, left=left)
+
+        return Preconditioner(operator, list(map(moved, self.changes)))
 
     @property
     def drops_kernel(self) -> bool:

@@ -3,8 +3,10 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
+
+from ..threads import SharedSetting
 
 _INSTALL = (
     "install ttgpu's cuda13 extra, or cuda12 if nvidia-smi shows an older CUDA or the GPU is older "
@@ -34,7 +36,21 @@ def sparse_module() -> Any:
     return cupyx.scipy.sparse
 
 
-@functools.cache
+def _until_it_works(check: Callable[[int], str | None]) -> Callable[..., str | None]:
+    """Only success is remembered. A GPU that was full, or a driver that was down, may come back."""
+    working: set[int] = set()
+
+    @functools.wraps(check)
+    def checked(index: int = 0) -> str | None:
+        if index not in working and (reason := check(index)):
+            return reason
+        working.add(index)
+        return None
+
+    return checked
+
+
+@_until_it_works
 def absence(index: int) -> str | None:
     """As `obstacle`, as far as that can be told without compiling anything."""
     try:
@@ -57,8 +73,8 @@ def absence(index: int) -> str | None:
     return None
 
 
-@functools.cache
-def obstacle(index: int = 0) -> str | None:
+@_until_it_works
+def obstacle(index: int) -> str | None:
     """Why GPU `index` cannot be used, with the remedy, or None if it can."""
     if reason := absence(index):
         return reason
@@ -72,6 +88,14 @@ def obstacle(index: int = 0) -> str | None:
     except Exception as error:
         return f"a CUDA library does not work ({error}); {_INSTALL}"
     return None
+
+
+@functools.cache
+def double_slowdown(index: int) -> int:
+    """The rate of GPU `index` in single precision over that in double, or zero if it is unknown."""
+    import cupy
+
+    return cupy.cuda.Device(index).attributes.get("SingleToDoublePrecisionPerfRatio", 0)
 
 
 def empty_array(index: int) -> Any:
@@ -91,14 +115,32 @@ def describe() -> list[str]:
     return [f"{card['name'].decode()}, {card['totalGlobalMem'] / 2**30:.0f} GiB" for card in cards]
 
 
+def _without_tf32() -> Callable[[], None]:
+    """With CUPY_TF32=1, a product in single precision would keep three digits."""
+    from cupy._core import _routines_linalg as products
+
+    before = {kind: products.get_compute_type(kind) for kind in "fF"}
+
+    def set_to(types: dict[str, int]) -> None:
+        for kind, compute_type in types.items():
+            products.set_compute_type(kind, compute_type)
+
+    set_to(dict.fromkeys(before, products.COMPUTE_TYPE_DEFAULT))
+    return functools.partial(set_to, before)
+
+
+_FULL_PRECISION = SharedSetting(_without_tf32)
+
+
 @contextlib.contextmanager
 def scope(device: Any) -> Iterator[None]:
-    """Make `device` current, and make cuSOLVER failures and memory exhaustion speak."""
+    """Make `device` current, switch TF32 off, and make cuSOLVER failures and memory exhaustion
+    speak."""
     import cupy
     import cupyx
 
     try:
-        with device, cupyx.errstate(linalg="raise"):
+        with device, cupyx.errstate(linalg="raise"), _FULL_PRECISION:
             yield
     except cupy.cuda.memory.OutOfMemoryError as error:
         raise MemoryError(
@@ -127,7 +169,9 @@ def free_bytes(device: Any) -> int:
     import cupy
 
     with device:
-        return int(device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+        pool = cupy.get_default_memory_pool()
+        free, limit = device.mem_info[0] + pool.free_bytes(), pool.get_limit()
+        return int(max(min(free, limit - pool.used_bytes()), 0) if limit else free)
 
 
 def to_host(array: Any) -> Any:

@@ -1,5 +1,6 @@
 """The project's own kernels: their source, their launch, and their check at first use."""
 
+import contextvars
 import functools
 import math
 import operator
@@ -19,6 +20,7 @@ _MAX_BLOCKS = 4096  # The kernels stride over the grid, so more blocks add nothi
 _SUMMED_BY_THREAD = 64  # entries, before a second block is worth the launch that adds up the blocks
 
 verdicts: dict[tuple[str, int, Any], bool] = {}  # by name, device and type
+_being_checked = contextvars.ContextVar[frozenset[object]]("being_checked", default=frozenset())
 
 
 def is_trusted(name: str, like: Any, compare: Callable[[Any], tuple[Any, Any]]) -> bool:
@@ -29,18 +31,33 @@ def is_trusted(name: str, like: Any, compare: Callable[[Any], tuple[Any, Any]]) 
     if not cuda.owns(like):
         return False
     key = name, like.device.id, like.dtype
-    if key not in verdicts:
-        verdicts[key] = False  # So that the check itself takes the portable path.
+    if key not in verdicts and key not in _being_checked.get():
+        mark = _being_checked.set(
+            _being_checked.get() | {key}
+        )  # The check takes the portable path.
         try:
-            found, expected = (r.get() if cuda.owns(r) else r for r in compare(like))
-            slack = 100 * np.finfo(like.dtype).eps * np.linalg.norm(expected)
-            verdicts[key] = bool(np.linalg.norm(found - expected) <= slack)
-            cause = "gave a wrong result on a test input"
-        except Exception as failure:  # NVRTC, the driver and CuPy each raise types of their own.
-            cause = f"could not be built or launched ({failure})"
-        if not verdicts[key]:
+            cause = _fault_of(compare, like)
+        finally:
+            _being_checked.reset(mark)
+        verdicts[key] = cause is None
+        if cause is not None:
             warn(f"The GPU's {name} {cause}. Using the slower portable code.", RuntimeWarning)
-    return verdicts[key]
+    return verdicts.get(key, False)
+
+
+def _fault_of(compare: Callable[[Any], tuple[Any, Any]], like: Any) -> str | None:
+    try:
+        found, expected = (r.get() if cuda.owns(r) else r for r in compare(like))
+    except MemoryError:  # That says nothing of the kernel, so it is checked again next time.
+        raise
+    except Exception as failure:  # NVRTC, the driver and CuPy each raise types of their own.
+        if "out of memory" in str(failure).lower():
+            raise MemoryError(f"GPU {like.device.id} ran out of memory ({failure}).") from failure
+        return f"could not be built or launched ({failure})"
+    slack = 100 * np.finfo(like.dtype).eps * np.linalg.norm(expected)
+    return (
+        None if np.linalg.norm(found - expected) <= slack else "gave a wrong result on a test input"
+    )
 
 
 def test_input(like: Any, *shape: int) -> Any:

@@ -139,13 +139,13 @@ class DenseLSQR:
 
     def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
         is_unique = full_estimate(problems[0].prepared).is_unique
-        taken = batch_steps(problems, goal, next(self._encodings(problems, is_unique)), limit)
+        taken = batch_steps(problems, goal, next(self._encodings(problems, goal, is_unique)), limit)
         return [after_batch(self, each, goal, steps) for each, steps in zip(problems, taken)]
 
     def _passes(
         self, problem: Problem, goal: Goal, start: Certificate | None, *, is_unique: bool
     ) -> Generator[Step | Claim, Verdict, Verdict]:
-        for encoding in self._encodings([problem], is_unique):
+        for encoding in self._encodings([problem], goal, is_unique):
             last = yield from lsqr_steps(problem, goal, encoding, start, is_papers=False)
             y = encoding.dense(last)
             verdict = yield from claim_compactly(problem, goal, encoding.preconditioner, y)
@@ -154,11 +154,14 @@ class DenseLSQR:
             start = verdict.best if is_unique else verdict.claimed
         return verdict
 
-    def _encodings(self, problems: Sequence[Problem], is_unique: bool) -> Iterator[Encoding]:
+    def _encodings(
+        self, problems: Sequence[Problem], goal: Goal, is_unique: bool
+    ) -> Iterator[Encoding]:
         prepared = problems[0].prepared
         preconditioner = whitened(prepared) if is_unique else Preconditioner(prepared.operator)
         scales = jacobi(prepared).scales if is_unique else None
-        for by_gram in _ways(prepared.operator):
+        # A correction knows LᴴF better than F.
+        for by_gram in [True] if goal.is_inner else _ways(prepared.operator):
             yield dense_encoding(problems, preconditioner, scales, by_gram=by_gram)
 
 
