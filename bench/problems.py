@@ -152,3 +152,11 @@ PRODUCT_BOUND = {
     "tall, 4 terms, 80³": lambda: gaussian_terms(4, 120, 80, 3),
     "tall, 6 terms, 300²": lambda: gaussian_terms(6, 450, 300, 2),
 }
+
+
+def noisy_rank_one(d, terms, n, m):
+    """Tall factors, an F with noise of a tenth of the signal, and the X of rank one behind it."""
+    rng = np.random.default_rng(0)
+    factors, x = correlated_terms(d, terms, n, m, rng), random_train([m] * d, 1, rng)
+    signal = ttgpu.KroneckerSum(factors, copy=False) @ x
+    return factors, signal + random_train([n] * d, 1, rng) * (0.1 * signal.norm()), x

@@ -6,7 +6,7 @@ import ttgpu
 from ttgpu._backend.place import HOST
 from ttgpu._transforms.sketch import draw
 
-from .problems import correlated_terms, random_train
+from .problems import noisy_rank_one
 
 
 def by_scipy(matrix, size, rng, length):
@@ -40,27 +40,29 @@ def test_the_transform(timed, contender, rows, columns):
     assert np.linalg.norm(sketch) == pytest.approx(np.linalg.norm(matrix), rel=0.05)
 
 
-@pytest.mark.parametrize("contender", ["exact", "sketch"])
+CALLS = {"exact": None, "sketch": "srht", "refined twice": ttgpu.SRHT(refine=2)}
+
+
+@pytest.mark.parametrize("contender", CALLS)
 @pytest.mark.parametrize(
     ("d", "terms", "n", "m"),
-    [(3, 6, 100_000, 10), (2, 4, 50_000, 100), (2, 2, 50_000, 500), (1, 1, 100_000, 1000)],
+    [
+        (3, 6, 100_000, 10),
+        (2, 4, 50_000, 100),
+        (2, 4, 50_000, 200),
+        (2, 4, 50_000, 500),
+        (1, 1, 100_000, 1000),
+    ],
 )
 def test_the_sketch_beside_the_exact_reduction(timed, note, contender, d, terms, n, m):
-    """A rank-one solution, under noise of a tenth of the signal."""
-    rng = np.random.default_rng(0)
-    factors, x = correlated_terms(d, terms, n, m, rng), random_train([m] * d, 1, rng)
-    signal = ttgpu.KroneckerSum(factors, copy=False) @ x
-    F = signal + random_train([n] * d, 1, rng) * (0.1 * signal.norm())
-    options = {
-        "sketch": "srht" if contender == "sketch" else None,
-        "rtol": 1e-3,
-        "max_rank": 4,
-        "seed": 0,
-    }
+    factors, F, x = noisy_rank_one(d, terms, n, m)
     result = timed(
         f"Sketch, d={d} ℓ={terms} n={n} m={m}",
         contender,
-        lambda: ttgpu.solve(factors, F, **options),
+        lambda: ttgpu.solve(factors, F, sketch=CALLS[contender], rtol=1e-3, max_rank=4, seed=0),
         1,
     )
-    note(residual=result.relative_residual, error=(result.x - x).norm())
+    least = (F - ttgpu.KroneckerSum(factors, copy=False) @ x).norm()
+    note(residual=result.residual_norm / least, error=(result.x - x).norm() / x.norm())
+    # A sketch to 2dℓm rows leaves a residual that is √(1 + 1 / (2dℓ - 1)) times the least.
+    assert result.residual_norm < (1.5 if d == 1 else 1.05) * least

@@ -23,7 +23,7 @@ def test_only_the_cuda_modules_import_cupy():
 @pytest.mark.parametrize(
     "cause", ["cannot be imported.*cuda12.*V100", "NVIDIA driver", "no GPU 0", "libcublas"]
 )
-def test_the_cpu_takes_over_and_the_warning_names_the_cause(monkeypatch, request, recwarn, cause):
+def test_the_cpu_takes_over_and_the_warning_names_the_cause(monkeypatch, recwarn, cause):
     def fail(*_):
         raise RuntimeError(cause)
 
@@ -36,9 +36,7 @@ def test_the_cpu_takes_over_and_the_warning_names_the_cause(monkeypatch, request
         monkeypatch.setattr(cupy.cuda, "Device", fail if cause == "libcublas" else None)
         monkeypatch.setattr(cuda, "is_device", lambda _: False)
     monkeypatch.delenv("TTGPU_REQUIRE_GPU", raising=False)
-    for check in (cuda.absence, cuda.obstacle):
-        check.cache_clear()
-        request.addfinalizer(check.cache_clear)
+    monkeypatch.setattr(cuda, "_PASSED", set())
     recwarn.clear()
     assert ttgpu.solve(*PROBLEM, device="auto").device == "cpu"
     assert not recwarn

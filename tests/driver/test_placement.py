@@ -77,11 +77,11 @@ def test_a_decomposition_is_priced_by_its_size():
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("is_sampled", [False, True])
-def test_a_problem_too_small_for_any_gpu_runs_no_kernel(rng, use_card, is_sampled):
+def test_a_problem_too_small_for_any_gpu_runs_no_kernel(rng, monkeypatch, use_card, is_sampled):
     BACKENDS["cuda"]()
     hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
     use_card(None)
-    cuda.absence.cache_clear(), cuda.obstacle.cache_clear()
+    monkeypatch.setattr(cuda, "_PASSED", set())
     terms, F = gallery.convection_diffusion(10)
     if is_sampled:
         terms, F = (

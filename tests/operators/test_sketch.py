@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -88,3 +90,51 @@ def test_refinement_improves_and_the_norms_are_the_original_problems(rng, shape)
 def test_a_sketch_smaller_than_the_unknowns_is_refused():
     with pytest.raises(ValueError, match="Raise size"):
         ttgpu.solve([[np.ones((9, 3))]], np.ones(9), sketch=SRHT(size=2))
+
+
+def tall_problem(rng, dtype, rows=(900, 700), columns=(40, 30)):
+    terms, x = random_terms(rng, rows, columns, 3, dtype), random_cores(rng, columns, 1, dtype)
+    signal = KroneckerSum(terms) @ TensorTrain(x)
+    noise = TensorTrain(random_cores(rng, rows, 1, dtype))
+    return terms, signal + noise * (0.5 * signal.norm() / noise.norm())
+
+
+@pytest.fixture
+def passes_alone(monkeypatch):
+    monkeypatch.setattr("ttgpu._driver.original.reduction_seconds", lambda _: 1e9)
+    monkeypatch.setattr("ttgpu._driver.original.Original.reduced", None)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("damp", [0, 50])
+def test_thin_passes_give_the_true_norms_and_refine_to_the_best_fit(
+    backend, rng, request, dtype, damp
+):
+    terms, F = tall_problem(rng, dtype)
+    given, options = (
+        (backend.terms(terms), backend.train(F.cores)),
+        {"max_rank": 2, "damp": damp, "seed": 0},
+    )
+    best = ttgpu.solve(*given, rtol=0, maxiter=8, **options).residual_norm
+    request.getfixturevalue("passes_alone")
+    with warnings.catch_warnings(action="ignore"):
+        results = [ttgpu.solve(*given, sketch=SRHT(refine=k), **options) for k in (0, 2, 8)]
+    assert results[1].method.endswith("sketch-preconditioned")
+    excess = [result.residual_norm / best - 1 for result in results]
+    assert excess[1] < excess[0] / 10 and excess[2] < excess[0] / 300
+    for result in results:
+        x, L = backend.full(result.x), KroneckerSum(terms)
+        r = F.full() - L @ x
+        assert result.residual_norm == pytest.approx(
+            np.hypot(np.linalg.norm(r), damp * np.linalg.norm(x))
+        )
+        assert result.normal_residual_norm == pytest.approx(np.linalg.norm(L.H @ r - damp**2 * x))
+
+
+@pytest.mark.parametrize("scale", [1, 1e100])
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+def test_thin_passes_solve_one_tall_matrix(rng, passes_alone, kind, scale):
+    A, y = normal(rng, (5000, 40)) * np.geomspace(1, 1e-4, 40), normal(rng, (5000,))
+    result = ttgpu.solve([[kind(scale * A)]], y, sketch=SRHT(400, refine=40), seed=0)
+    assert result.converged and result.iterations < 25
+    assert error(scale * result.x.full(), np.linalg.lstsq(A, y)[0]) < 1e-5

@@ -31,7 +31,7 @@ from .schedule import ByCost, InTurn, Roughly
 _SMALL_METHODS: tuple[Method, ...] = (Krylov(SEPARABLE, limit=100), Sweeps(on_system=True, limit=6))
 
 
-def _solve_small(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Certificate, float]:
+def solve_roughly(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Certificate, float]:
     """By the cheapest method, and by the next if that falls well short."""
     costs = {
         method: best_forecast(method.cost(problem, goal), place=problem.place)
@@ -58,11 +58,11 @@ METHODS: tuple[Method, ...] = (
     Mixed(Krylov(SEPARABLE)),
     ReducedBasis(),
     ADI(),
-    Projection(on_system=True, solver=_solve_small),
+    Projection(on_system=True, solver=solve_roughly),
     Sweeps(on_system=True),
     Mixed(DenseLSQR()),
     ShortSide(),
-    Projection(on_system=False, solver=_solve_small),
+    Projection(on_system=False, solver=solve_roughly),
     Sweeps(on_system=False),
     GaussNewton(),
     TrainLSQR(),

@@ -65,7 +65,7 @@ class Problem:
         self._log_outside = _log_hypot(*self._log_outsides)
         self.equation = Equation(self.operator, self.rhs)
         self._equations: dict[Preconditioner, Equation] = {}
-        self._normal_exponent = self._rhs_exponent + prepared.exponent
+        self.normal_exponent = self._rhs_exponent + prepared.exponent
         is_zero = self.is_trivial and not is_bounded
         self._x_exponent = 0 if is_zero else self._rhs_exponent - prepared.exponent
         self._log_rhs_norm = self._log_residual(self.rhs.norm)
@@ -156,11 +156,11 @@ class Problem:
         return exp2(self._log_residual(residual, is_whole))
 
     def normal_in_user_units(self, normal: float) -> float:
-        return exp2(log2(normal) + self._normal_exponent)
+        return exp2(log2(normal) + self.normal_exponent)
 
     def normal_norms(self, residual: Residual) -> list[Callable[[], float]]:
         """‖Lᴴr‖ in the user's units, and over ‖LᴴF‖. They hold nothing that was factorised."""
-        zero, exponent, place = self.equation.zero, self._normal_exponent, self.place
+        zero, exponent, place = self.equation.zero, self.normal_exponent, self.place
 
         def in_user_units() -> float:
             with place.scope():

@@ -7,6 +7,7 @@ since ‖F‖² − ‖F reduced‖² would cancel.
 
 import functools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -36,8 +37,7 @@ class Reduction:
         self.place = operator.place
         modes = [mode if skip else _without_repeats(mode) for mode in operator.modes]
         tall = [mode for mode in modes if not skip and pays_to_reduce(mode)]
-        products = sum(mode.entries * mode.terms * mode.columns for mode in tall) / 2
-        work = seconds(self.place, 0, products, sum(3 * mode.entries for mode in tall))
+        work = reduction_seconds(tall)
         found = dict(zip(tall, parallel_map(basis_of, tall, work * self.place.is_host)))
         self._bases = list(map(found.get, modes))
         self.operator = operator.with_modes(
@@ -68,6 +68,13 @@ class Reduction:
         tensor, exponent, log_squares = reduce(self._bases, rhs)
         log_outside = float(np.logaddexp2.reduce([-math.inf, *log_squares])) / 2 + exponent
         return tensor, exponent, log_outside
+
+
+def reduction_seconds(modes: Iterable[Mode]) -> float:
+    return sum(
+        seconds(mode.place, 0, mode.entries * mode.terms * mode.columns / 2, 3 * mode.entries)
+        for mode in filter(pays_to_reduce, modes)
+    )
 
 
 def pays_to_reduce(mode: Mode) -> bool:

@@ -25,7 +25,9 @@ class SRHT:
     size
         The rows that each mode keeps; by default 2·d·ℓ·m. A mode that has no more is left alone.
     refine
-        Iterations on the original problem, starting from the solution of the sketched one.
+        Iterations on the original problem, starting from the solution of the sketched one. For
+        an X of low rank they are thin passes over the factors, with the sketch as the
+        preconditioner.
 
     Examples
     --------

@@ -8,12 +8,13 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, Matrix, concat, densified, is_complex, is_sparse
+from ..arrays import Array, Matrix, blocks, concat, densified, is_complex, is_sparse
 from ..gpu import cuda_kernels
 from ..place import Place
 from ..threads import parallel_map
 
 _HOST_BLOCK = 16  # columns: whole cache lines of each row, and little memory
+_HOST_TILE = 2048  # rows
 _DEVICE_BLOCK_ENTRIES = 2**24
 
 
@@ -52,19 +53,28 @@ class SampledCosine:
 
     def portable(self, block: Array) -> Array:
         xp, rows = self._place.xp, self._rows
-        signals = self._place.zeros(self._length, block.shape[1])
-        signals[: (rows + 1) // 2, :] = block[::2, :]
-        if rows > 1:
-            signals[self._length - rows // 2 :, :] = xp.flip(block[1::2, :], axis=0)
-        signals *= self._signs[:, None]
-        spectra, twiddles = self._spectra(signals, 0), self._twiddles[:, None]
+        signals = self._place.zeros(block.shape[1], self._length)
+        # On the host, the transposition goes in tiles that stay in the cache.
+        for own in blocks(rows, _HOST_TILE if self._place.is_host else rows):
+            even, odd = (
+                block[own.start : own.stop : 2, :],
+                block[min(own.start + 1, own.stop) : own.stop : 2, :],
+            )
+            first = own.start // 2
+            signals[:, first : first + even.shape[0]] = even.mT
+            if count := odd.shape[0]:
+                signals[:, self._length - first - count : self._length - first] = xp.flip(
+                    odd, axis=0
+                ).mT
+        signals *= self._signs
+        spectra, twiddles = self._spectra(signals), self._twiddles
         if is_complex(block):
-            ahead, behind = (xp.take(spectra, k, axis=0) for k in (self._sampled, self._opposite))
-            return (twiddles * ahead + xp.conj(twiddles) * behind) * 0.5
+            ahead, behind = (xp.take(spectra, k, axis=1) for k in (self._sampled, self._opposite))
+            return ((twiddles * ahead + xp.conj(twiddles) * behind) * 0.5).mT
         # Only half of a real signal's spectrum is stored. The rest is its conjugate.
-        stored = xp.take(spectra, xp.minimum(self._sampled, self._opposite), axis=0)
-        is_stored = (self._sampled <= self._opposite)[:, None]
-        return xp.real(xp.where(is_stored, twiddles, xp.conj(twiddles)) * stored)
+        stored = xp.take(spectra, xp.minimum(self._sampled, self._opposite), axis=1)
+        is_stored = self._sampled <= self._opposite
+        return xp.real(xp.where(is_stored, twiddles, xp.conj(twiddles)) * stored).mT
 
     def fused(self, block: Array) -> Array:
         place, width, size = self._place, block.shape[1], self._sampled.shape[0]
@@ -72,17 +82,17 @@ class SampledCosine:
         cuda_kernels.launch(
             "scramble", signals, block, self._signs, self._rows, width, self._length
         )
-        spectra = self._spectra(signals, 1)
+        spectra = self._spectra(signals)
         cuda_kernels.launch(
             "sample", sketch, spectra, self._sampled, self._twiddles, size, width, self._length
         )
         return sketch
 
-    def _spectra(self, signals: Array, axis: int) -> Array:
+    def _spectra(self, signals: Array) -> Array:
         import scipy.fft
 
         fft = scipy.fft if self._place.is_host else self._place.xp.fft
-        return (fft.fft if is_complex(signals) else fft.rfft)(signals, axis=axis)
+        return (fft.fft if is_complex(signals) else fft.rfft)(signals, axis=1)
 
 
 def _compare(like: Array) -> tuple[Array, Array]:

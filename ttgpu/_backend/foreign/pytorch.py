@@ -3,7 +3,9 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
+
+from ..threads import SharedSetting
 
 
 def owns(array: object) -> bool:
@@ -38,6 +40,27 @@ def free_bytes(device: Any) -> int:
     return int(gpus.mem_get_info(device)[0] + cached)
 
 
+def _without_tf32() -> Callable[[], None]:
+    """A setting that is inherited from a wider one is left so. The older way to set these cannot be
+    read once the two ways disagree, so it is changed only if it was used."""
+    torch, restore = sys.modules["torch"], contextlib.ExitStack()
+    wide = (torch.backends, torch.backends.mkldnn, torch.backends.cudnn)
+    narrow = (
+        getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)
+    )
+    for owner in (*wide, *narrow):
+        if (precision := getattr(owner, "fp32_precision", "ieee")) not in ("ieee", "none"):
+            cast(Any, owner).fp32_precision = "ieee"
+            restore.callback(setattr, owner, "fp32_precision", precision)
+    if not hasattr(torch.backends, "fp32_precision"):
+        restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+    return restore.close
+
+
+_FULL_PRECISION = SharedSetting(_without_tf32)
+
+
 @contextlib.contextmanager
 def scope(device: Any) -> Iterator[None]:
     """Products at full precision, whatever autocast and TF32 are set to, and a MemoryError where
@@ -46,15 +69,7 @@ def scope(device: Any) -> Iterator[None]:
     with contextlib.ExitStack() as restore:
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             restore.enter_context(torch.autocast(device.type, enabled=False))
-        with contextlib.suppress(RuntimeError):  # The newer settings below are in use.
-            if (precision := torch.get_float32_matmul_precision()) != "highest":
-                torch.set_float32_matmul_precision("highest")
-                restore.callback(torch.set_float32_matmul_precision, precision)
-        for backend in (torch.backends.cuda, torch.backends.mkldnn):
-            matmul: Any = getattr(backend, "matmul", None)
-            if (precision := getattr(matmul, "fp32_precision", "ieee")) not in ("ieee", "none"):
-                matmul.fp32_precision = "ieee"
-                restore.callback(setattr, matmul, "fp32_precision", precision)
+        restore.enter_context(_FULL_PRECISION)
         try:
             yield
         except torch.cuda.OutOfMemoryError as error:

@@ -36,15 +36,17 @@ def sparse_module() -> Any:
     return cupyx.scipy.sparse
 
 
+_PASSED: set[tuple[object, int]] = set()
+
+
 def _until_it_works(check: Callable[[int], str | None]) -> Callable[..., str | None]:
     """Only success is remembered. A GPU that was full, or a driver that was down, may come back."""
-    working: set[int] = set()
 
     @functools.wraps(check)
     def checked(index: int = 0) -> str | None:
-        if index not in working and (reason := check(index)):
+        if (check, index) not in _PASSED and (reason := check(index)):
             return reason
-        working.add(index)
+        _PASSED.add((check, index))
         return None
 
     return checked
