@@ -21,11 +21,14 @@ from ttgpu import gallery
 from ttgpu._driver import plan
 from ttgpu._methods.amen.local import Jacobi
 from ttgpu._operators.products import by_modes
+from ttgpu._tensors.tucker import in_double
 
 from .gauntlet import fits, gramians, grids, literature, regressions, shifted
 from .gauntlet.race import band, eye, noise
 from .problems import (
     eight_modes,
+    near_identity,
+    noisy_rank_one,
     own_conditioning,
     poisson,
     random_train,
@@ -217,6 +220,11 @@ ACCELERATORS = {
     "samples held out through the inverse": (
         off("_driver.fit_exactly._left_out", nothing),
         race(regressions.terrain, 100_000, 60),
+    ),
+    "mixed precision": (in_double, posed(near_identity, 4, 700, 2)),
+    "thin passes behind a sketch": (
+        off("_driver.original.Original.by_passes", nothing),
+        posed(noisy_rank_one, 2, 4, 50_000, 200, sketch=ttgpu.SRHT(refine=0), rtol=0.1, max_rank=4),
     ),
     "rounding by sketches": (
         off("_tensors.rounding._by_sketches", nothing),

@@ -64,7 +64,12 @@ TARGETS = [
     Target("SRHT*", "ttgpu", "SciPy dct*", 1),
     Target("Growth*", "ten times", "base", 1 / 13),
     Target("Cores*", "two", "one", None),
-    Target("Sketch*", "sketch", "exact", None),
+    Target("Sketch*ℓ=4*m=200", "sketch", "exact", 1),
+    Target("Sketch*ℓ=4*m=500", "sketch", "exact", 2),
+    Target("Sketch*", "refined twice", "exact", None),
+    Target("Precision, *", "mixed", "double", 1.4),
+    Target("Precision at*", "float64", "float32", 1 / 1.2),
+    Target("Condition*", "mixed", "double", 1 / 1.3),
 ]
 MEANS = [
     Target("Planted*", "auto", "torchTT*", 6),

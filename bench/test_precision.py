@@ -1,7 +1,6 @@
 """Solves that are bound by products: in mixed precision, in double throughout, and in single."""
 
 import contextlib
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,10 +8,7 @@ import pytest
 import ttgpu
 from bench.gauntlet.race import apart, apply
 from bench.problems import PRODUCT_BOUND, conditioned
-
-
-def in_double():
-    return mock.patch("ttgpu._methods.mixed._may_pay", lambda *_: False)
+from ttgpu._tensors.tucker import in_double
 
 
 @pytest.mark.parametrize("contender", ["mixed", "double"])

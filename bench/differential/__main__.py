@@ -7,6 +7,7 @@ import argparse
 import collections
 import sys
 
+from ..precision import mixed_wherever_it_applies
 from ..tables import markdown
 from .judge import CRASH, FAMILIES, NEEDLESS, SILENT, UNTRUE, outcomes
 
@@ -18,7 +19,10 @@ def main() -> int:
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, help="the problems of each family")
+    parser.add_argument("--mixed", action="store_true", help="force mixed precision")
     arguments = parser.parse_args()
+    if arguments.mixed:
+        mixed_wherever_it_applies().start()
 
     counts = {family: collections.Counter() for family in arguments.families}
     methods = collections.Counter()

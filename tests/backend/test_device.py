@@ -329,6 +329,42 @@ def test_running_out_of_memory_names_what_to_lower(cupy, problem):
         ttgpu.solve(*problem, device="cuda", callback=lambda _: cupy.empty(2**42))
 
 
+def test_the_limit_of_the_pool_bounds_the_free_memory(cupy, request):
+    pool = cupy.get_default_memory_pool()
+    request.addfinalizer(lambda: pool.set_limit(size=0))
+    pool.set_limit(size=pool.used_bytes() + 2**27)
+    assert 2**26 < place.Place.of(cupy.empty(0)).free_bytes() <= 2**27
+
+
+def test_tf32_is_off_inside_a_solve_alone(cupy, request):
+    products, seen = cupy._core._routines_linalg, set()
+    request.addfinalizer(lambda: products.set_compute_type("f", products.COMPUTE_TYPE_DEFAULT))
+    products.set_compute_type("f", products.COMPUTE_TYPE_TF32)
+    A = cupy.eye(3, dtype="f")
+    ttgpu.solve([[2 * A]], A[0], callback=lambda _: seen.add(products.get_compute_type("f")))
+    assert seen == {products.COMPUTE_TYPE_DEFAULT}
+    assert products.get_compute_type("f") == products.COMPUTE_TYPE_TF32
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError])
+def test_a_check_that_is_cut_short_is_made_again(cupy, monkeypatch, failure):
+    def cut_short(_):
+        raise failure
+
+    monkeypatch.setattr(cuda_kernels, "verdicts", {})
+    with pytest.raises(failure):
+        cuda_kernels.is_trusted("kernel", cupy.ones(1), cut_short)
+    assert cuda_kernels.is_trusted("kernel", cupy.ones(1), lambda like: (like, like))
+
+
+def test_a_gpu_that_was_missing_is_looked_for_again(cupy, monkeypatch):
+    counts = iter([0, 1])
+    monkeypatch.setattr(cuda, "_PASSED", set())
+    monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: next(counts))
+    assert "no GPU 0" in cuda.absence(0)
+    assert cuda.absence(0) is cuda.absence(0) is None  # A third look would exhaust the counts.
+
+
 def test_info_checks_each_gpu_against_the_cpu(cupy, capsys):
     assert main(["info"]) == 0
     assert capsys.readouterr().out.count(" ok, ") == 4 * cupy.cuda.runtime.getDeviceCount()

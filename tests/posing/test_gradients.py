@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -204,6 +207,31 @@ def test_autocast_and_tf32_do_not_reach_a_solve(torch, rng, request):
     assert x.dtype == torch.float32
     A, x = A.double(), x.double()
     assert (A @ x + x @ A.T - F).norm() < 1e-4 * F.norm()
+
+
+@pytest.mark.parametrize(
+    ("on", "off"),
+    [
+        ("backends.fp32_precision = 'tf32'", "backends.fp32_precision = 'ieee'"),
+        ("backends.cuda.matmul.allow_tf32 = True", "backends.cuda.matmul.allow_tf32 = False"),
+    ],
+)
+def test_tf32_is_switched_off_after_a_solve_as_it_was_switched_on(torch, on, off):
+    """In a process of its own, since PyTorch cannot return to its first state."""
+    if not hasattr(torch.backends, "fp32_precision"):
+        pytest.skip("needs PyTorch 2.9")
+    program = f"""if True:
+        import torch, ttgpu
+        def state():
+            return [b.matmul.fp32_precision for b in (torch.backends.cuda, torch.backends.mkldnn)]
+        torch.{on}
+        before, inside = state(), []
+        ttgpu.solve([[2 * torch.eye(3)]], torch.ones(3), callback=lambda _: inside.extend(state()))
+        assert set(inside) == {{"ieee"}} and state() == before
+        torch.{off}
+        assert "tf32" not in state() and torch.get_float32_matmul_precision() == "highest"
+    """
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 @pytest.mark.parametrize("name", ["inv", "cholesky"])

@@ -71,8 +71,7 @@ class Mixed:
         single = Correction(problem, problem.equation.zero, keeps_gradient=False)
         if self.limit is None:
             costs = [best_forecast(self.method.cost(each, goal)) for each in (single, problem)]
-            rough, exact = (cost.seconds if isinstance(cost, Cost) else math.nan for cost in costs)
-            return rough < _RISK * exact
+            return _is_worth_the_risk(*costs)
         if goal.takes_as_regular(problem):
             return True
         estimate = quick_estimate(single.prepared)
@@ -193,6 +192,12 @@ class _Pass:
 
 def _size(r: Residual, is_regular: bool) -> float:
     return r.norm if is_regular else r.normal
+
+
+def _is_worth_the_risk(rough: Forecast, exact: Forecast) -> bool:
+    if not isinstance(rough, Cost) or not isinstance(exact, Cost):
+        return False
+    return rough.seconds < _RISK * exact.seconds
 
 
 def _holds(preconditioner: Preconditioner) -> bool:

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any
 
 from ..threads import SharedSetting
 
@@ -41,20 +41,27 @@ def free_bytes(device: Any) -> int:
 
 
 def _without_tf32() -> Callable[[], None]:
-    """A setting that is inherited from a wider one is left so. The older way to set these cannot be
-    read once the two ways disagree, so it is changed only if it was used."""
+    """The wider settings go first, so that one that is inherited from them is left so."""
     torch, restore = sys.modules["torch"], contextlib.ExitStack()
-    wide = (torch.backends, torch.backends.mkldnn, torch.backends.cudnn)
-    narrow = (
-        getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)
-    )
-    for owner in (*wide, *narrow):
-        if (precision := getattr(owner, "fp32_precision", "ieee")) not in ("ieee", "none"):
-            cast(Any, owner).fp32_precision = "ieee"
-            restore.callback(setattr, owner, "fp32_precision", precision)
-    if not hasattr(torch.backends, "fp32_precision"):
-        restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-        torch.set_float32_matmul_precision("highest")
+    backends = torch.backends
+    wide = [backends, backends.mkldnn, backends.cudnn]
+    narrow = [getattr(backend, "matmul", None) for backend in (backends.cuda, backends.mkldnn)]
+    wide, narrow = ([o for o in each if hasattr(o, "fp32_precision")] for each in (wide, narrow))
+
+    def switch_off(owners: list[Any]) -> None:
+        for owner in owners:
+            if owner.fp32_precision not in ("ieee", "none"):
+                restore.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
+                owner.fp32_precision = "ieee"
+
+    switch_off(wide)
+    with contextlib.suppress(RuntimeError):  # The older setting is unreadable if the two disagree.
+        if (precision := torch.get_float32_matmul_precision()) != "highest":
+            for owner in narrow:  # The older setting overwrites them.
+                restore.callback(setattr, owner, "fp32_precision", owner.fp32_precision)
+            restore.callback(torch.set_float32_matmul_precision, precision)
+            torch.set_float32_matmul_precision("highest")
+    switch_off(narrow)
     return restore.close
 
 
