@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import math
 import sys
 import time
@@ -23,13 +24,21 @@ from ttgpu._operators.modes import Mode
 from . import problems, real
 from .cards import CARDS
 from .corpora import MissingData
+from .gauntlet import fits
 from .tables import markdown, processor
 
 _LONG = 2  # seconds, from which one run is enough
 _DECOMPOSITIONS = ("SVD", "QR", "eigh", "LU", "Cholesky")
-_COUNTED = ["Launches", "Waits", "Multiplications", "In products", "Largest decompositions"]
+_COUNTED = [
+    "Launches",
+    "Waits",
+    "Multiplications",
+    "In products",
+    "In single precision",
+    "Largest decompositions",
+]
 
-WORKLOADS = {  # the problem, and the options of its solve
+PROBLEMS = {  # with the options of the solve
     "Eight modes": (problems.eight_modes, {}),
     "Convection-diffusion, 50³": (lambda: gallery.convection_diffusion(50), {}),
     "Tall, 10⁵ x 10": (lambda: problems.tall_factors(10**5), {}),
@@ -45,6 +54,15 @@ WORKLOADS = {  # the problem, and the options of its solve
 }
 
 
+def workloads():
+    """Each name, with a function that gives the terms, F and the options."""
+    for name, (build, options) in PROBLEMS.items():
+        yield name, lambda build=build, options=options: (*build(), {"rtol": 1e-6, **options})
+    for build, *sizes in fits.RACES:
+        if build in fits.DENSE:
+            yield f"{build.__name__}{tuple(sizes)}", lambda b=build, sizes=sizes: b(*sizes).call
+
+
 def predicted_work(terms, F) -> Work:
     inputs = Inputs.checked(terms, {"F": F}, None, "cpu")
     modes = [Mode(list(factors)) for factors in zip(*inputs.linear.terms)]
@@ -57,7 +75,7 @@ def timed(terms, F, device, options):
     best = math.inf
     for _ in range(3):
         start = time.perf_counter()
-        result = ttgpu.solve(terms, F, device=device, rtol=1e-6, seed=0, **options)
+        result = ttgpu.solve(terms, F, device=device, seed=0, **options)
         result.x.to("cpu")  # Waits for the device.
         if (best := min(best, time.perf_counter() - start)) > _LONG:
             break
@@ -67,7 +85,7 @@ def timed(terms, F, device, options):
 def counts(terms, F, options) -> list[str]:
     """What the emulated device was asked. Its arithmetic is that of the library routines."""
     with sys.modules["hostcuda"].counting() as counted:
-        ttgpu.solve(terms, F, device="cuda", rtol=1e-6, seed=0, **options)
+        ttgpu.solve(terms, F, device="cuda", seed=0, **options)
     work, largest = counted.multiplications, {}
     for kind, *shape in sorted(work, key=lambda key: key[1] * key[2] * min(key[1:])):
         largest[kind] = f"{kind} {max(shape)} x {min(shape)}"
@@ -77,6 +95,7 @@ def counts(terms, F, options) -> list[str]:
         f"{counted.syncs.total()}",
         f"{work.total():.1e}",
         f"{in_products / work.total():.0%}",
+        f"{counted.precisions[32] / work.total():.0%}",
         ", ".join(largest[kind] for kind in _DECOMPOSITIONS if kind in largest),
     ]
 
@@ -95,9 +114,9 @@ def main():
     print(f"CPU: {processor()}\nGPU: {cuda.describe()[0] if has_gpu else gpu}\n")
 
     rows, times = [], {"cpu": {}, "cuda": {}, "auto": {}}
-    for name, (build, options) in list(WORKLOADS.items())[: 3 if arguments.quick else None]:
+    for name, build in itertools.islice(workloads(), 3 if arguments.quick else None):
         with contextlib.suppress(MissingData):
-            terms, F = build()
+            terms, F, options = build()
             work = predicted_work(terms, F)
             for device in times if has_gpu else ["cpu"]:
                 times[device][name], result = timed(terms, F, device, options)
@@ -115,7 +134,7 @@ def main():
 
 
 def draw(times: dict[str, dict[str, float]], path: Path) -> None:
-    figure, axis = plt.subplots(figsize=(7, 4), layout="constrained")
+    figure, axis = plt.subplots(figsize=(7, 6), layout="constrained")
     for device, found in times.items():
         axis.semilogx(list(found.values()), np.array(list(found)), "o", label=device)
     axis.set(xlabel="seconds")

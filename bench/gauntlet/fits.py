@@ -23,6 +23,7 @@ def fit(terms, F, obvious, tolerance=1e-3, rtol=RTOL, **options):
         lambda **o: [ttgpu.solve(terms, rhs, rtol=rtol, **options, **o)],
         obvious,
         lambda results, want: apart(results[0].x.full(), want) / tolerance,
+        (terms, rhs, {"rtol": rtol, **options}),
     )
 
 
@@ -332,3 +333,4 @@ RACES = [
     (scattered, 3, 2000, 8),
     (task_noise, 400, 8),
 ]
+DENSE = (query, matrix_regression, many_terms, dictionary, microscope, compressed_cube, smoothing)

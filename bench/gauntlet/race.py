@@ -17,6 +17,7 @@ class Race(NamedTuple):
     ours: Callable  # takes solve's options, and returns a list of results
     obvious: Callable
     miss: Callable  # (the results, the obvious answer) -> at most 1 if they are accurate enough
+    call: tuple | None = None  # the terms, F and the options, if ours is one call of solve
 
 
 def system(terms, F, obvious, rtol=RTOL):

@@ -4,20 +4,27 @@ import numpy as np
 import pytest
 
 import ttgpu
+from bench.gauntlet import fits
 from bench.gauntlet.race import band
-from bench.problems import eight_modes, tall_factors
+from bench.problems import eight_modes, near_identity, tall_factors
 from tests.backends import BACKENDS
 
 pytestmark = pytest.mark.gpu
 
 
-def counted(terms, F):
-    """Launches and library calls, waits, and bytes uploaded, once the kernels are checked."""
+def counts_of(terms, F, **options):
+    """Once the kernels are checked."""
     BACKENDS["cuda"]()
     hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
     for _ in range(2):
         with hostcuda.counting() as counts:
-            assert ttgpu.solve(terms, F, device="cuda", seed=0).converged
+            assert ttgpu.solve(terms, F, device="cuda", seed=0, **options).converged
+    return counts
+
+
+def counted(terms, F):
+    """Launches and library calls, waits, and bytes uploaded."""
+    counts = counts_of(terms, F)
     operations = counts.launches.total() + counts.calls.total()
     return operations, counts.syncs.total(), counts.bytes["host to device"]
 
@@ -40,6 +47,30 @@ def test_a_stack_of_weighted_regressions_is_factorised_on_the_device(rng):
         x = np.asarray(ttgpu.solve([[None, A]], F, weights=W, device="cuda").x)
     assert abs((W * (F - x @ A.T)) @ A).max() < 1e-12
     assert any("potrfBatched" in name for name in counts.calls)
+
+
+@pytest.mark.parametrize(
+    ("build", "sizes", "operations", "waits"),
+    [
+        (fits.query, (3, 4, 300, 16), 1100, 115),
+        (fits.matrix_regression, (3, 400, 80), 1150, 105),
+        (fits.many_terms, (12, 200, 50), 1500, 150),
+        (fits.dictionary, (5000,), 300, 105),
+        (fits.microscope, (24, 16), 1600, 130),
+        (fits.compressed_cube, (48, 20), 15000, 800),
+        (fits.smoothing, (3, 30, 8), 450, 105),
+    ],
+)
+def test_a_dense_fit_stays_within_its_budget(build, sizes, operations, waits):
+    terms, F, options = build(*sizes).call
+    counts = counts_of(terms, F, **options)
+    assert 0 < counts.launches.total() + counts.calls.total() <= operations
+    assert 0 < counts.syncs.total() <= waits
+
+
+def test_a_solve_that_is_bound_by_products_is_made_in_single_precision():
+    precisions = counts_of(*near_identity(4, 560, 2)).precisions
+    assert precisions[32] > 0.8 * precisions.total() and precisions[64]
 
 
 def test_tall_factors_are_uploaded_once():

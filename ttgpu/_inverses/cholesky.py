@@ -124,7 +124,9 @@ def _factorised(
 @cached
 def _in_own_variables(prepared: Prepared) -> Inverse | None:
     return _factorised(
-        prepared, Preconditioner(prepared.operator), cheaper_storage(prepared.operator)
+        prepared,
+        Preconditioner(prepared.operator),
+        cheaper_storage(prepared.operator, prepared.batch),
     )
 
 
@@ -152,7 +154,7 @@ def _least_cost(prepared: Prepared, refined: Callable[[], Forecast]) -> Forecast
 
 
 def _own_cost(prepared: Prepared) -> Forecast:
-    return _least_cost(prepared, lambda: cheaper_storage(prepared.operator).cost)
+    return _least_cost(prepared, lambda: cheaper_storage(prepared.operator, prepared.batch).cost)
 
 
 def _whitened_cost(prepared: Prepared) -> Forecast:

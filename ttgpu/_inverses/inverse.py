@@ -10,7 +10,8 @@ import numpy as np
 
 from .._backend.arrays import Array, concat, epsilon, namespace, reshape
 from .._backend.caching import cached_property
-from .._backend.forecast import Cost, Forecast, best_forecast, seconds
+from .._backend.forecast import Cost, Forecast, best_forecast, bounded, seconds
+from .._backend.place import Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.normal import Normal
@@ -20,8 +21,9 @@ from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import is_clear
 
+_CALLS = 10  # of a solve, which a batch shares
+_IN_A_BATCH = 8  # by which products beat solves that read the factors anew for each slice
 SAFE = 1e-3  # the largest error of an inverse, which is the rate at which refinement converges
-_CALLS = 10  # of a solve
 _PROBE_STEPS, _PROBE_RATE = 3, 0.01
 _PROBE_MARGIN = 1e-3  # A random vector has less than this of a given direction once in a thousand.
 
@@ -197,3 +199,8 @@ class Factorisation:
             return self.forecast(prepared)
         cost = best_forecast(self.forecast(prepared))
         return replace(cost, setup=0.0, bytes=0.0) if isinstance(cost, Cost) else cost
+
+
+def batch_seconds(one: float, count: int, place: Place) -> float:
+    """Of so many solves with one factorisation, from the seconds of one."""
+    return one + max(one - seconds(place, _CALLS), 0.0) * bounded(count - 1) / _IN_A_BATCH

@@ -25,6 +25,7 @@ from .._backend.random import fixed_noise
 from .._backend.sparse.band import BandCholesky, band_cost
 from .._operators.normal_matrix import Layout, assembly_cost, banded_normal, dense_normal
 from .._operators.operator import Operator
+from .inverse import batch_seconds
 
 _SOLVES = 4
 INVERTING = 8  # the cost of the inverse within a band, over that of the factorisation
@@ -176,16 +177,24 @@ class Storage(NamedTuple):
         return DenseStack(self.layout, dense_normal(operator, self.layout))
 
 
+def cheaper_storage(operator: Operator, batch: int = 1) -> Storage:
+    def time(storage: Storage) -> float:
+        own = place.host() if storage.is_banded else place
+        return storage.cost.setup + _SOLVES * batch_seconds(storage.cost.step, batch, own)
+
+    (dense, band), place = _storages(operator), operator.place
+    return band if time(band) < time(dense) or not place.has_room(dense.cost.bytes) else dense
+
+
 @cached
-def cheaper_storage(operator: Operator) -> Storage:
+def _storages(operator: Operator) -> tuple[Storage, Storage]:
     dense, place = dense_storage(operator), operator.place
     layout = dense.layout
     forming = assembly_cost(operator, layout, is_banded=True)
     band = band_cost(place, *map(bounded, (layout.size, layout.half_width, layout.slices)))
     moving = seconds(place.host(), 10, entries=4 * operator.unknowns) * (not place.is_host)
     cost = Cost(forming.setup + band.setup, band.step + moving, _SOLVES, forming.bytes + band.bytes)
-    is_banded = cost.seconds < dense.cost.seconds or not place.has_room(dense.cost.bytes)
-    return Storage(layout, True, cost) if is_banded else dense
+    return dense, Storage(layout, True, cost)
 
 
 def dense_storage(operator: Operator) -> Storage:

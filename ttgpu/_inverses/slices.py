@@ -19,10 +19,7 @@ from .._operators.objective import Weighted, above_each_other
 from .._operators.operator import Operator
 from .._transforms.preconditioner import Change, Preconditioner
 from .._transforms.prepared import Prepared
-from .inverse import Covariance, Factorisation, Inverse
-
-_CALLS = 10  # of a solve, which all slices share
-_IN_A_BATCH = 8  # by which products beat solves that read the factors anew for each slice
+from .inverse import Covariance, Factorisation, Inverse, batch_seconds
 
 
 class Slices(NamedTuple):
@@ -132,8 +129,9 @@ def slices_of(prepared: Prepared) -> Slices | None:
         return None
     parts = above_each_other(_one_slice(part, apart) for part in operator.parts)
     roundoffs = [own for j, own in enumerate(prepared.roundoffs) if j not in apart]
-    one = replace(prepared, operator=parts, roundoffs=roundoffs, unused=None, cache={})
-    return Slices(apart, math.prod(shape[j] for j in apart), one)
+    count = math.prod(shape[j] for j in apart)
+    one = replace(prepared, operator=parts, roundoffs=roundoffs, unused=None, batch=count, cache={})
+    return Slices(apart, count, one)
 
 
 def _is_alike_along(part: Operator, j: int) -> bool:
@@ -180,10 +178,9 @@ def _for_all(cost: Forecast, count: int, operator: Operator) -> Forecast:
     if not isinstance(cost, Cost):
         return cost
     place, refined, size = operator.place, cost.refined, bounded(operator.unknowns)
-    each = max(cost.step - seconds(place, _CALLS), 0.0)
     return replace(
         cost,
-        step=cost.step + each * bounded(count) / _IN_A_BATCH + seconds(place, entries=4 * size),
+        step=batch_seconds(cost.step, count, place) + seconds(place, entries=4 * size),
         bytes=cost.bytes + (4 * size + bounded(product_entries(operator))) * place.itemsize,
         refined=refined and (lambda: _for_all(refined(), count, operator)),
     )

@@ -52,6 +52,7 @@ class Prepared:
     reductions: list[Reduction]  # of the data, and of each penalty
     roundoffs: list[float]  # that the reductions have left in each mode
     unused: Array | None  # the entries of X that are pinned, as a row of ones and zeros
+    batch: int = 1  # the slices of a larger problem for which this one stands
     cache: dict[object, Any] = field(default_factory=dict)
 
     @cached_property
