@@ -33,7 +33,7 @@ def test_the_plan_is_printed_and_nothing_is_written(cli, problem):
     run = cli("solve", "p.npz", "--explain", "-o", "x.npz", "--damp", 2)
     assert (run.code, Path("x.npz").exists()) == (0, False)
     assert "Least squares in 3 x 2 x 1 unknowns" in run.out
-    assert [" direct " in line for line in run.out.splitlines() if line.startswith("→")] == [True]
+    assert [" direct " in line for line in run.out.splitlines() if line.startswith("->")] == [True]
     as_json = cli("solve", "p.npz", "--explain", "--damp", 2, "--json")
     assert json.loads(as_json.out)["plan"] == run.out.splitlines()
 

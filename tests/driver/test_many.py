@@ -108,3 +108,22 @@ def test_small_systems_agree_with_single_solves(rng, scales):
 
 def test_no_right_hand_side_gives_no_result():
     assert ttgpu.solve_many([[np.eye(2)]], []) == []
+
+
+@pytest.mark.parametrize("method", ["auto", "lsqr"])
+def test_one_start_for_all_or_one_for_each(backend, rng, method):
+    terms = random_terms(rng, (9, 8), (3, 2), 3)
+    Fs = list(rng.standard_normal((2, 9, 8)))
+    Xs = [least_squares(terms, F) for F in Fs]
+
+    def are_started(x0):
+        results = ttgpu.solve_many(backend.terms(terms), map(backend.put, Fs), x0=x0, method=method)
+        assert all(error(backend.full(r.x), X) < 1e-6 for r, X in zip(results, Xs))
+        return [not result.iterations for result in results]
+
+    first, second = map(backend.put, Xs)
+    assert are_started([first, second]) == are_started(np.array(Xs)) == [True, True]
+    assert are_started(first) == are_started(Xs[0].tolist()) == [True, False]
+    assert are_started([None, ttgpu.TensorTrain.from_dense(second)]) == [False, True]
+    with pytest.raises(ValueError, match="3 starts, but Fs has 2"):
+        are_started([first] * 3)

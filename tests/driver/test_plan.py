@@ -243,7 +243,7 @@ def test_explain_marks_the_method_that_starts_and_factorises_nothing(monkeypatch
     text = str(ttgpu.explain(terms, rhs))
     assert "A square system in 20 x 20 x 20 unknowns" in text
     assert re.search(r"mode 1, 20 x 20: 2 identity, 1 dense; Hermitian; a pencil", text)
-    assert re.search(r"→ Schur form of each mode +direct +[\d.]+ ms +[\d.]+ MB", text)
+    assert re.search(r"-> Schur form of each mode +direct +[\d.]+ ms +[\d.]+ MB", text)
     assert re.search(r"dense QR +no: L is not tall", text)
     assert all(method.title in text for method in plan.METHODS)
 
@@ -258,7 +258,7 @@ def test_explain_marks_the_method_that_starts_and_factorises_nothing(monkeypatch
 )
 def test_explain_takes_the_options_of_solve(device, options, first):
     text = repr(ttgpu.explain(*planted(40, 3, 30, 8, 2)[:2], device=device, **options))
-    assert re.search(f"→ {first}  ", text)
+    assert re.search(f"-> {first}  ", text)
     assert "8^40 unknowns" in text and "shortened from 30 rows" in text
 
 

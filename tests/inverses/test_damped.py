@@ -25,7 +25,7 @@ def counted(monkeypatch, name):
 
 
 @pytest.mark.parametrize("rows", [(6, 5), (30, 7), (4, 8)])
-@pytest.mark.parametrize("title", ["SVD of each mode", "eigenvectors of LᴴL"])
+@pytest.mark.parametrize("title", ["SVD of each mode", "eigenvectors of L^H L"])
 def test_it_gives_the_damped_minimiser(only, backend, dtype, rng, title, rows):
     only(title)
     terms, F = sharing(rng, rows, (6, 5), dtype), normal(rng, rows, dtype)

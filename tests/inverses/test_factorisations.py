@@ -33,7 +33,7 @@ def test_it_gives_the_minimiser_of_least_norm(only, backend, dtype, rng, title, 
     assert error(backend.full(result.x), least_squares(terms, F)) < 300 * eps(dtype)
 
 
-@pytest.mark.parametrize("title", ["sparse LU", "Cholesky of LᴴL", "Cholesky of LᴴL, whitened"])
+@pytest.mark.parametrize("title", ["sparse LU", "Cholesky of L^H L", "Cholesky of L^H L, whitened"])
 @pytest.mark.parametrize("kind", ["float64", "complex128"])
 def test_weights_penalties_and_damping(only, device, rng, title, kind):
     only(title)

@@ -119,7 +119,7 @@ def test_many_spectra_share_one_band(rng, dtype):
     assert error(x.T, np.linalg.solve(np.eye(501) + (D.conj().T @ D).toarray(), F.T)) < 1e-9
 
 
-@pytest.mark.parametrize("title", ["Cholesky of L Lᴴ", "short side"])
+@pytest.mark.parametrize("title", ["Cholesky of L L^H", "short side"])
 @pytest.mark.parametrize("damp", [0, 0.1])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_a_wide_problem_is_solved_on_its_short_side(backend, rng, only, title, damp, dtype):

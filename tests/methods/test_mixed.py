@@ -14,7 +14,7 @@ WRAPPED = {  # with the rows of each mode, for 7 x 6 unknowns
     "dense LU": (7, 6),
     "with the diagonal": (7, 6),
     "with a separable inverse": (7, 6),
-    "Cholesky of LᴴL": (15, 13),
+    "Cholesky of L^H L": (15, 13),
     "LSQR on dense iterates": (15, 13),
 }
 
@@ -54,7 +54,7 @@ def test_each_method_reaches_double_precision(backend, rng, only, passes, title,
 
 
 @pytest.mark.parametrize(("of_terms", "of_f"), [(1e50, 1), (1e-50, 1), (1, 1e100), (1e-50, 1e-100)])
-@pytest.mark.parametrize("title", ["with the diagonal", "Cholesky of LᴴL"])
+@pytest.mark.parametrize("title", ["with the diagonal", "Cholesky of L^H L"])
 def test_no_scale_overflows_or_is_flushed(rng, only, passes, title, of_terms, of_f):
     only(title)
     terms, F = problem(rng, WRAPPED[title])

@@ -161,3 +161,30 @@ def test_a_penalty_with_zero_weights_is_switched_off():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         ttgpu.solve([[None, None]], np.ones((2, 3)), penalties=[Penalty([[None, None]], **options)])
+
+
+@pytest.mark.parametrize("unknown", [np.nan, np.inf, np.ma.masked])
+def test_weights_and_targets_may_be_unknown_where_f_is_masked(rng, unknown):
+    V, (F, W, T) = normal(rng, (9, 3)), rng.random((3, 9, 9))
+    gaps = rng.random((9, 9)) < 0.3
+
+    def spoilt(array, where=gaps):
+        is_masked = unknown is np.ma.masked
+        return np.ma.array(array, mask=where) if is_masked else np.where(where, unknown, array)
+
+    def fit(F, W, T, of_target):
+        second = ttgpu.Penalty([[V, V[::-1]]], T, of_target)
+        return ttgpu.solve([[V, V]], F, weights=W, penalties=[second]).x.full()
+
+    masked, seen = np.ma.array(F, mask=gaps), W * ~gaps
+    assert error(fit(masked, spoilt(W), spoilt(T), spoilt(W)), fit(F, seen, T, seen)) < 1e-10
+    assert error(fit(masked, spoilt(W), spoilt(T), None), fit(F, seen, T, ~gaps)) < 1e-10
+    with pytest.raises(ValueError, match="where the data are not masked"):
+        fit(masked, spoilt(W, gaps.T), T, None)
+
+
+def test_weights_of_one_mode_may_be_unknown_where_a_slice_is_masked(rng):
+    V, F, w = normal(rng, (9, 3)), normal(rng, (9, 9)), rng.random((9, 1))
+    F[2] = w[2] = np.nan
+    x = ttgpu.solve([[V, V]], np.ma.masked_invalid(F), weights=w).x.full()
+    assert error(x, ttgpu.solve([[V, V]], F, weights=np.nan_to_num(w)).x.full()) < 1e-12

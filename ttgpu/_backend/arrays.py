@@ -11,12 +11,14 @@ from typing import Any, TypeAlias
 import array_api_compat
 import numpy as np
 
+from . import memory
 from .foreign import jax, pytorch
 from .gpu import cuda, cuda_kernels, cuda_products
 
 Array: TypeAlias = Any  # A dense array of any array API library.
 Matrix: TypeAlias = Any  # A two-dimensional Array, or a SciPy or CuPy sparse matrix.
 
+_ALWAYS_FIT = 2**23  # entries
 _NAMESPACES: dict[type, Any] = {np.ndarray: np}  # NumPy 2 follows the standard unwrapped.
 
 
@@ -65,6 +67,7 @@ def as_array(value: Any, name: str) -> Matrix:
     if is_sparse(value) or is_out_of_core(value):
         return value
     if array_api_compat.is_array_api_obj(value) and not array_api_compat.is_numpy_array(value):
+        check_room(value, name)
         return value.to_dense().resolve_conj() if pytorch.owns(value) else value
     try:
         array = _of_table(value) if _is_table(value) else np.asarray(value)
@@ -72,7 +75,23 @@ def as_array(value: Any, name: str) -> Matrix:
         raise ValueError(f"{name} is not a rectangular array of numbers.") from error
     if array.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, but it holds {array.dtype}.")
+    check_room(array, name)
     return array
+
+
+def check_room(value: Any, name: str) -> None:
+    """A broadcast array takes no memory until it is used."""
+    if pytorch.owns(value) and value.layout == sys.modules["torch"].strided:
+        steps = value.stride()
+    else:
+        steps = getattr(value, "strides", None) or ()
+    if 0 not in steps or (size := math.prod(value.shape)) < _ALWAYS_FIT:
+        return
+    needed = size * max(value.dtype.itemsize, 4)
+    if needed > (free := memory.free_bytes()):
+        what = f"{name} is broadcast to the shape {tuple(value.shape)}, and in full it"
+        remedy = "Pass a tensor as a TensorTrain.rank_one, and a factor as a LinearOperator"
+        raise memory.refusal(what, needed, "cpu", free, remedy)
 
 
 def _is_table(value: object) -> bool:

@@ -51,7 +51,7 @@ class LowRankUpdate:
             or left.shape[1:] != right.shape[1:]
         ):
             raise ValueError(
-                f"A has shape {matrix.shape}, U {left.shape} and V {right.shape}. For A + U Vᴴ "
+                f"A has shape {matrix.shape}, U {left.shape} and V {right.shape}. For A + U V^H "
                 "they must be n x m, n x k and m x k."
             )
         if inner is not None:

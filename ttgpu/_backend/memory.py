@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,6 +19,18 @@ _VERSIONS = {
 def free_bytes() -> int:
     """Within the limits of the machine, of `ulimit`, and of a container or a batch job."""
     return max(min([psutil.virtual_memory().available, *_under_ulimits(), *_in_groups()]), 0)
+
+
+def in_bytes(count: float) -> str:
+    if count >= 10**15:
+        return f"10^{math.log10(count):.0f} bytes"
+    return f"{count / 1e9:.3g} GB" if count >= 10**8 else f"{count / 1e6:.2g} MB"
+
+
+def refusal(what: str, needed: float, where: str, free: float, remedy: str) -> MemoryError:
+    return MemoryError(
+        f"{what} needs {in_bytes(needed)}, but {where} has {in_bytes(free)} free. {remedy}."
+    )
 
 
 def _under_ulimits() -> Iterator[int]:

@@ -223,10 +223,7 @@ class Place:
         """Refuse at once an allocation that would not fit."""
         needed = entries * self.itemsize
         if not self.has_room(needed):
-            free = in_bytes(self.free_bytes())
-            raise MemoryError(
-                f"{what} needs {in_bytes(needed)}, but {self.name} has {free} free. {remedy}."
-            )
+            raise memory.refusal(what, needed, self.name, self.free_bytes(), remedy)
 
     def has_room(self, needed: float) -> bool:
         """For so many bytes."""
@@ -249,12 +246,6 @@ def _host_of(dtype: np.dtype) -> Place:
 
 
 HOST = _host("float64")
-
-
-def in_bytes(count: float) -> str:
-    if count >= 10**15:
-        return f"10^{math.log10(count):.0f} bytes"
-    return f"{count / 1e9:.3g} GB" if count >= 10**8 else f"{count / 1e6:.2g} MB"
 
 
 def precision_named(dtype: Any) -> str:

@@ -69,6 +69,14 @@ def log_norms(arrays: Sequence[Matrix], names: Iterable[str] = ()) -> list[float
     )
 
 
+def not_finite(name: str) -> ValueError:
+    remedy = "Remove or replace those entries"
+    if name == "F" or name.endswith("target"):
+        own = name.rpartition(".")[2]
+        remedy = f"If those entries are missing data, pass np.ma.masked_invalid({own})"
+    return ValueError(f"{name} holds NaN or infinity. {remedy}.")
+
+
 def _log_norm(array: Matrix, sum_of_squares: float, name: str) -> float:
     if 0 in array.shape:
         return -math.inf
@@ -80,7 +88,7 @@ def _log_norm(array: Matrix, sum_of_squares: float, name: str) -> float:
     xp = namespace(array)
     (largest,) = read([xp.max(xp.abs(array))])
     if not math.isfinite(largest):
-        raise ValueError(f"{name} holds NaN or infinity. Remove or replace those entries.")
+        raise not_finite(name)
     if largest == 0:
         return -math.inf
     shift = round(math.log2(largest))

@@ -4,13 +4,17 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
+from .._backend.arrays import adjoint, reshape
 from .._backend.caching import cached_property
+from .._backend.dense.linalg import qr
 from .._backend.forecast import UNNOTICED, Cost, best_forecast
-from .._backend.scaling import relative
+from .._backend.scaling import norm, relative
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
-from .._problem.residual import Residual
+from .._problem.residual import LARGEST_DENSE, Residual
+from .._tensors.cores import Cores
 from .._tensors.forms import Tensor, norm_of
 from .._tensors.tucker import Tucker, train_of
 from .._transforms.rank import is_clear, is_negligible
@@ -140,6 +144,19 @@ class Certificate:
         """Whether X is a fair answer, with a residual that roundoff would explain."""
         is_fair = self.tensor is not None and self.residual < 0.9 * self.problem.rhs.norm
         return is_fair and not is_clear(self.residual, self.roundoff)
+
+    def is_stationary(self, rtol: float) -> bool:
+        """Whether X is a matrix that no small change within its rank improves: Lᴴr is orthogonal
+        to its columns and to its rows. The residual is then within about rtol of a minimum."""
+        operator = self.problem.operator
+        is_matrix = isinstance(self.tensor, list) and len(operator.columns) == 2
+        if not is_matrix or operator.unknowns > LARGEST_DENSE:
+            return False
+        gradient = reshape(self.r.gradient, *operator.columns)
+        first, last = cast(Cores, self.tensor)
+        columns, rows = qr(first[0, ...])[0], qr(adjoint(last[..., 0]))[0]
+        along = math.hypot(norm(adjoint(columns) @ gradient), norm(gradient @ rows))
+        return along <= math.sqrt(rtol) * norm(gradient)
 
     @cached_property
     def _seen(self) -> Residual:

@@ -96,7 +96,7 @@ def within_bounds(
             inputs.prepared(settings.damp), inputs.tensor(0), inputs.targets, is_bounded=True
         )
         place, rtol = problem.place, settings.rtol_in(problem.place)
-        x0 = inputs.start(None)
+        [x0] = inputs.starts_within(None)
         start = x0 and problem.row_from_user(as_row(x0))
         box = Box(
             *(

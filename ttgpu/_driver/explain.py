@@ -8,7 +8,7 @@ from typing import Any
 
 from .._backend.forecast import Cost, Forecast, best_forecast
 from .._backend.foreign import pytorch
-from .._backend.place import in_bytes
+from .._backend.memory import in_bytes
 from .._backend.random import generator
 from .._methods.protocol import Method
 from .._problem.problem import Problem
@@ -67,18 +67,21 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     settings = Settings(**{name: given[name] for name in Settings.__dataclass_fields__})
     srht, rng, device = checked_sketch(given["sketch"]), generator(given["seed"]), given["device"]
     others = given["x0"], device, given["weights"], given["penalties"]
-    inputs = checked_problem(terms, F, *others, settings, is_sketched=srht is not None)
+    inputs = checked_problem(
+        terms, F, *others, settings, is_sketched=srht is not None, bounds=given["bounds"]
+    )
     if checked_bounds(given["bounds"], inputs.linear.input_shape) is not None:
         check_for_bounds(inputs, settings, given["damp"], is_sketched=srht is not None)
         return Explanation(
             f"Least squares within bounds in {_shape(inputs.linear.input_shape)} unknowns.\n\n"
-            "→ An active set method, which solves for the free entries by CG or by a factorisation."
+            "-> An active set method, which solves for the free entries by CG or by a "
+            "factorisation."
         )
     if isinstance(inputs, Sampled):
         return Explanation(_fit_plan(inputs, settings))
     pipeline = Pipeline(settings, rng, device, srht)
     with pytorch.no_graph(), inputs.placement.scope():
-        group = next(pipeline.groups(replace(inputs, x0=None)))
+        group = next(pipeline.groups(replace(inputs, starts=[None])))
         [run] = next(pipeline.batches(group))
         table = _table(run, methods_for(run.problem, settings.method))
         return Explanation("\n".join([*_structure(run.problem, group), "", *table]))
@@ -87,12 +90,12 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
 def _fit_plan(sampled: Sampled, settings: Settings) -> str:
     place = sampled.placement.iteration
     sweeps = "Sweeps find the ranks from samples that they hold out."
-    exact = "→ Exact least squares, if the samples determine X. Otherwise:\n " * may_determine(
+    exact = "-> Exact least squares, if the samples determine X. Otherwise:\n  " * may_determine(
         sampled, settings
     )
     return (
         f"A fit of {_shape(sampled.linear.input_shape)} unknowns to {len(sampled):,} samples, "
-        f"{place.precision}, on {place.name}.\n\n{exact or '→'} {sweeps}"
+        f"{place.precision}, on {place.name}.\n\n{exact or '->'} {sweeps}"
     )
 
 
@@ -124,21 +127,21 @@ def _table(run: Run, methods: list[Method]) -> list[str]:
     forecasts = {method: _forecast(method, run) for method in methods}
     costs = {method: cost for method, cost in forecasts.items() if isinstance(cost, Cost)}
     width = max(len(method.title) for method in methods)
-    lines = [f"  {'method':{width}}  {'kind':9}  {'time':>10}  {'memory':>14}"]
+    lines = [f"   {'method':{width}}  {'kind':9}  {'time':>11}  {'memory':>14}"]
     for method, cost in sorted(
         costs.items(), key=lambda pair: (not problem.place.has_room(pair[1].bytes), pair[1].seconds)
     ):
-        mark = "→" if first is not None and method == first.method else " "
-        kind, bound = "direct" if method.limit is None else "iterative", "≥ " * bool(cost.refined)
+        mark = "->" if first is not None and method == first.method else "  "
+        kind, bound = "direct" if method.limit is None else "iterative", ">= " * bool(cost.refined)
         has_room = problem.place.has_room(cost.bytes)
         time = bound + _in_seconds(cost.seconds) if has_room else "no room"
         precision = "  in mixed precision" * cost.is_mixed
         memory = bound + in_bytes(cost.bytes)
         lines.append(
-            f"{mark} {method.title:{width}}  {kind:9}  {time:>10}  {memory:>14}{precision}"
+            f"{mark} {method.title:{width}}  {kind:9}  {time:>11}  {memory:>14}{precision}"
         )
     reasons = ((m, why) for m, why in forecasts.items() if isinstance(why, str))
-    return lines + [f"  {method.title:{width}}  no: {why}" for method, why in reasons]
+    return lines + [f"   {method.title:{width}}  no: {why}" for method, why in reasons]
 
 
 def _forecast(method: Method, run: Run) -> Forecast:

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._backend.arrays import Matrix, is_complex, is_sparse
 from .._backend.caching import cached_property
 from .._backend.foreign import pytorch
@@ -14,11 +16,12 @@ from .._backend.scaling import log_norm
 from .._fitting.samples import Samples
 from .._methods.amen.options import AMEn
 from .._methods.lsqr.options import LSQR
+from .._operators.factors import Identity
 from .._operators.kronecker import KroneckerSum, as_linear
 from .._operators.linear import Linear, arrays_in, cached_with, operator_in, sized_by
 from .._operators.modes import Mode
 from .._operators.operator import Operator
-from .._tensors.checked import checked_tensor
+from .._tensors.checked import as_tensor, checked_tensor
 from .._tensors.cores import Cores, full_ranks, is_capped
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
@@ -38,7 +41,7 @@ class Inputs:
     rhs: list[Tensor]
     weights: list[Weights | None]  # for each right-hand side
     penalties: list[CheckedPenalty]
-    x0: Tensor | None
+    starts: list[Tensor | None]  # for each right-hand side
     placement: Placement
     pins_unused: bool = False
 
@@ -60,25 +63,26 @@ class Inputs:
         linear = _operator_for(terms, rhs)
         tensors = [checked_tensor(F, name, linear.output_shape, "rows") for name, F in rhs.items()]
         arrays = [*arrays_in(linear), *(a for tensor in tensors for a in arrays_of(tensor))]
-        penalties = checked_penalties(penalties, linear.input_shape)
+        given = [mask.reshape(linear.output_shape) for mask in masks if mask is not None]
+        gaps = np.all(given, axis=0) if given and len(given) == len(masks) else None
+        penalties = checked_penalties(penalties, linear.input_shape, gaps)
         arrays += [a for penalty in penalties for a in penalty.arrays]
         pytorch.refuse_transforms([*arrays, *getattr(weights, "cores", [weights])])
         home = Place.common(arrays, device)
         for k, (name, F) in enumerate(rhs.items()):
             if isinstance(F, Tucker) and not home.is_single and Place.of(F.core).is_single:
                 tensors[k] = checked_tensor(in_double(F), name, linear.output_shape, "rows")
-        if x0 is not None:
-            x0 = checked_tensor(x0, "x0", linear.input_shape, "columns")
-            if any(map(is_complex, arrays_of(x0))):
-                home = home.as_complex()
+        starts = _checked_starts(x0, len(rhs), linear.input_shape, is_for_many="F" not in rhs)
+        if any(is_complex(a) for own in starts if own is not None for a in arrays_of(own)):
+            home = home.as_complex()
 
         def weighed(mask: Any) -> Weights:
             return Weights.checked(weights, mask, linear.output_shape, home.eps)
 
         masks = masks or [None]  # A factorisation has weights, and no F.
-        shared = None if weights is None or all(m is not None for m in masks) else weighed(None)
+        shared = None if weights is None or gaps is not None else weighed(None)
         each = [shared if mask is None else weighed(mask) for mask in masks]
-        return cls(linear, tensors, each, penalties, x0, _placement(home, arrays))
+        return cls(linear, tensors, each, penalties, starts, _placement(home, arrays))
 
     @property
     def is_shared(self) -> bool:
@@ -103,7 +107,12 @@ class Inputs:
         return replace(self, linear=linear, penalties=penalties)
 
     def only(self, number: int) -> "Inputs":
-        return replace(self, rhs=[self.rhs[number]], weights=[self.weights[number]])
+        return replace(
+            self,
+            rhs=[self.rhs[number]],
+            weights=[self.weights[number]],
+            starts=[self.starts[number]],
+        )
 
     def for_plan(self, settings: Settings) -> "Inputs":
         """The plan may pin unused entries, unless that rules out the low rank that is asked for. A
@@ -181,8 +190,44 @@ class Inputs:
     def targets(self) -> list[Tensor | None]:
         return [penalty.rhs(self.placement.iteration) for penalty in self.penalties]
 
-    def start(self, max_rank: int | None) -> Cores | None:
-        return start_of(self.x0, self.placement.iteration, max_rank)
+    def starts_within(self, max_rank: int | None) -> list[Cores | None]:
+        distinct = {id(own): own for own in self.starts}
+        trains = {
+            key: start_of(x0, self.placement.iteration, max_rank) for key, x0 in distinct.items()
+        }
+        return [trains[id(own)] for own in self.starts]
+
+    @property
+    def is_masked_kernel(self) -> bool:
+        """Whether gaps take rows from an L that could be a covariance, and nothing replaces
+        them."""
+        weights, linear = self.shared_weights, self.linear
+        if weights is None or self.penalties or linear.input_shape != linear.output_shape:
+            return False
+        if weights.count == math.prod(linear.output_shape):
+            return False
+        modes = operator_in(linear, self.placement.reduction).modes
+        is_plain = all(isinstance(kind, Identity) for mode in modes for kind in mode.kinds)
+        return not is_plain and all(mode.is_hermitian for mode in modes)
+
+
+def _checked_starts(
+    x0: Any, count: int, shape: tuple[int, ...], *, is_for_many: bool
+) -> list[Tensor | None]:
+    """One for all, unless it is a list of tensors that each have the shape of X."""
+
+    def checked(own: Any, name: str) -> Tensor | None:
+        return None if own is None else checked_tensor(own, name, shape, "columns")
+
+    def is_a_start(own: Any) -> bool:
+        return own is None or tuple(as_tensor(own, "x0", len(shape)).shape) == shape
+
+    is_list = isinstance(x0, list | tuple) or (isinstance(x0, np.ndarray) and x0.ndim > len(shape))
+    if not (is_for_many and is_list and any(map(is_a_start, x0))):
+        return [checked(x0, "x0")] * count
+    if len(x0) != count:
+        raise ValueError(f"x0 lists {len(x0)} starts, but Fs has {count} right-hand sides.")
+    return [checked(own, f"x0[{k}]") for k, own in enumerate(x0)]
 
 
 def start_of(x0: Tensor | None, place: Place, max_rank: int | None) -> Cores | None:

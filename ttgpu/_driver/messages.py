@@ -8,6 +8,10 @@ from .run import Run
 from .schedule import ByCost
 
 _ILL_POSED = 1e4  # the factor by which noise grows, beyond that of a well-scaled PDE
+_ON_MASKED_KERNEL = (
+    "The gaps drop rows of this symmetric L, but not its columns. If it is a covariance, follow "
+    "the example of a Gaussian process with gaps in docs/statistics.md. Otherwise add a penalty."
+)
 
 
 def refusal(schedule: ByCost, is_direct: bool) -> str:
@@ -17,10 +21,16 @@ def refusal(schedule: ByCost, is_direct: bool) -> str:
     return " ".join([f"No {'exact ' * is_direct}method fits in memory.", *filter(None, reasons)])
 
 
-def ending(run: Run, status: Status, methods: list[str]) -> str:
-    said = _reason(run, status, methods[-1] if methods else "")
+def ending(run: Run, status: Status, methods: list[str], *, may_damp: bool) -> str:
+    max_rank = run.schedule.goal.max_rank
+    if status is Status.RANK_LIMIT and max_rank and run.best.is_stationary(run.criterion.rtol):
+        return (
+            f"Found the best X of max_rank={max_rank}: no small change within that rank improves "
+            f"it. It leaves {_reached(run)}. Raise max_rank for a closer fit."
+        )
+    said = _reason(run, status, methods[-1] if methods else "", may_damp=may_damp)
     is_stuck = status in (Status.STALLED, Status.RANK_LIMIT) and "direct" not in methods
-    if not is_stuck or not isinstance(run.schedule, ByCost) or run.schedule.goal.max_rank:
+    if not is_stuck or not isinstance(run.schedule, ByCost) or max_rank:
         return said
     tried = f"Tried: {', '.join(dict.fromkeys(methods))}."
     return " ".join(
@@ -30,7 +40,7 @@ def ending(run: Run, status: Status, methods: list[str]) -> str:
     )
 
 
-def _reason(run: Run, status: Status, method: str) -> str:
+def _reason(run: Run, status: Status, method: str, *, may_damp: bool) -> str:
     rtol, max_rank = run.criterion.rtol, run.schedule.goal.max_rank
     if status is Status.CONVERGED:
         return f"Converged to rtol={rtol:g}."
@@ -63,9 +73,10 @@ def _reason(run: Run, status: Status, method: str) -> str:
                 "is the limit, and about that residual is all that is attainable. Raise rtol to it."
             )
         case Status.STALLED:
+            remedy = ", or regularise with damp" * may_damp
             return (
                 f"Stalled {where}: the problem is singular, or too ill-conditioned for that in "
-                f"{run.problem.place.precision}. Raise rtol, or regularise with damp."
+                f"{run.problem.place.precision}. Raise rtol{remedy}."
             )
         case Status.SKETCHED:
             return f"The sketch leaves the original problem {where}. SRHT(refine=...) goes further."
@@ -73,17 +84,17 @@ def _reason(run: Run, status: Status, method: str) -> str:
             return f"Was {status.value} {where}."
 
 
-def doubt(run: Run, status: Status) -> str:
+def doubt(run: Run, status: Status, *, is_masked_kernel: bool) -> str:
     """What else the user should know about X, or nothing."""
     if run.problem.is_trivial:
         return ""
     error, is_far = run.best.error, run.criterion.is_doubtful(run.best)
-    if not run.is_unique:
+    if is_masked_kernel or not run.is_unique:
         which = "X may be far from" if is_far else "X is"
         kind = "singular to working precision" if error == math.inf else "singular"
         return (
             f" The problem is {kind}, so its minimiser is not unique. {which} the one of least "
-            "norm. Set damp to make it unique."
+            f"norm. {_ON_MASKED_KERNEL if is_masked_kernel else 'Set damp to make it unique.'}"
         )
     if is_far and status is Status.CONVERGED:
         remedies = ["Lower rtol", "regularise with damp"]
@@ -119,4 +130,4 @@ def _reached(run: Run) -> str:
     if best.can_fit_all:
         return said
     apart = best.fit_error / math.hypot(problem.rhs.norm, problem.outside)
-    return f"{said}, with the fit {apart:.2g}‖F‖ from the best"
+    return f"{said}, with the fit {apart:.2g} |F| from the best"

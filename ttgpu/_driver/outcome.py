@@ -22,7 +22,9 @@ _FAILURES = (Status.MAXITER, Status.STALLED, Status.RANK_LIMIT)
 _SLOW = 2e10  # multiplications
 
 
-def finished(run: Run, watch: Watch, settings: Settings) -> Result:
+def finished(
+    run: Run, watch: Watch, settings: Settings, *, is_masked_kernel: bool = False
+) -> Result:
     if isinstance(run.schedule, ByCost) and _is_refused(run, watch, settings):
         raise MemoryError(refusal(run.schedule, settings.method == "direct"))
     problem, status, method = run.problem, run.status, settings.method
@@ -35,12 +37,12 @@ def finished(run: Run, watch: Watch, settings: Settings) -> Result:
     # A fixed number of the paper's steps asks for no verdict, and Ctrl-C for no more work.
     is_fixed = isinstance(run.criterion, PapersRule) and not run.criterion.rtol
     is_judged = status is not Status.INTERRUPTED and not is_fixed
-    message = ending(run, status, watch.methods)
+    message = ending(run, status, watch.methods, may_damp=not is_masked_kernel)
     if is_judged and status is Status.STOPPED:  # The estimate can take longer than the steps did.
         return watch.result(
             x, status, message, _norms(run), _deferred(lambda: run.best.error, problem.place), None
         )
-    message += doubt(run, status) if is_judged else ""
+    message += doubt(run, status, is_masked_kernel=is_masked_kernel) if is_judged else ""
     error, warning = (run.best.error, _warning(run)) if is_judged else (None, None)
     return watch.result(x, status, message, _norms(run), error, warning)
 

@@ -7,8 +7,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from .._backend.api import public
-from .._backend.arrays import Matrix, copied, is_out_of_core, reshape
+from .._backend.arrays import Matrix, check_room, copied, is_out_of_core, reshape
 from .._backend.foreign import pytorch
 from .._backend.place import Place
 from .._backend.scaling import log_norms
@@ -23,7 +25,8 @@ from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .._transforms.rewrites import row_scaled
-from .weights import Weights, unmasked
+from .alignment import check_labels
+from .weights import Weights, unknown_entries, unmasked
 
 Posed: TypeAlias = Terms | Linear
 
@@ -61,19 +64,22 @@ class Penalty:
     def __post_init__(self) -> None:
         if isinstance(self.target, Samples):
             raise TypeError("target cannot be Samples. Give a masked array, or give them as F.")
+        check_labels(self.terms, {"target": self.target}, self.weights)
         terms = self.terms if isinstance(self.terms, Linear) else KroneckerSum(self.terms)
-        vars(self).update(terms=terms, target=own_copy(self.target), weights=own_copy(self.weights))
+        copies = {name: own_copy(getattr(self, name), name) for name in ("target", "weights")}
+        vars(self).update(terms=terms, **copies)
 
     def __repr__(self) -> str:
         given = (name for name in ("target", "weights") if getattr(self, name) is not None)
         return f"Penalty({', '.join([repr(self.terms), *given])})"
 
 
-def own_copy(value: Any) -> Any:
+def own_copy(value: Any, name: str) -> Any:
+    check_room(value, name)
     if pytorch.owns(value):
         return copied(value)
     if isinstance(value, list | tuple):
-        return [own_copy(item) for item in value]
+        return [own_copy(item, name) for item in value]
     return (
         value
         if isinstance(value, TensorTrain | Tucker) or is_out_of_core(value)
@@ -123,8 +129,11 @@ class CheckedPenalty:
         return replace(self, linear=self.linear * root, target=target)
 
 
-def checked_penalties(penalties: Any, shape: tuple[int, ...]) -> list[CheckedPenalty]:
-    return [_checked(p, f"penalties[{k}]", shape) for k, p in enumerate(_listed(penalties))]
+def checked_penalties(
+    penalties: Any, shape: tuple[int, ...], gaps: np.ndarray | None = None
+) -> list[CheckedPenalty]:
+    """`gaps` is the mask of F."""
+    return [_checked(p, f"penalties[{k}]", shape, gaps) for k, p in enumerate(_listed(penalties))]
 
 
 def _listed(penalties: Any) -> list[Any]:
@@ -149,7 +158,9 @@ def _operator_of(penalty: Any, name: str) -> Linear:
     return terms if isinstance(terms, Linear) else sum_of(checked_terms(terms, name), None, name)
 
 
-def _checked(penalty: Any, name: str, shape: tuple[int, ...]) -> CheckedPenalty:
+def _checked(
+    penalty: Any, name: str, shape: tuple[int, ...], gaps: np.ndarray | None
+) -> CheckedPenalty:
     if isinstance(penalty, CheckedPenalty):
         return penalty
     linear = _operator_of(penalty, name)
@@ -165,6 +176,10 @@ def _checked(penalty: Any, name: str, shape: tuple[int, ...]) -> CheckedPenalty:
     rows, (target, mask), weights = linear.output_shape, unmasked(penalty.target), None
     if target is not None:
         target = checked_tensor(target, f"{name}.target", rows, "rows")
+    if gaps is not None and gaps.shape == rows:  # What is unknown where F is, is missing too.
+        unknown = gaps & (unknown_entries(target, rows) | unknown_entries(penalty.weights, rows))
+        if unknown.any():
+            mask = unknown if mask is None else unknown | mask.reshape(rows)
     if penalty.weights is not None or mask is not None:
         eps = Place.common(arrays_in(linear)).eps
         weights = Weights.checked(penalty.weights, mask, rows, eps, f"{name}.weights")

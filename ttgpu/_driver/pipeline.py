@@ -45,7 +45,8 @@ class Pipeline:
         for number in range(len(inputs.rhs)):
             with pytorch.no_graph(), inputs.placement.scope():
                 run, watch = next(runs)
-                result = finished(run, watch, self.settings)
+                is_masked_kernel = not self.settings.damp and inputs.only(number).is_masked_kernel
+                result = finished(run, watch, self.settings, is_masked_kernel=is_masked_kernel)
             yield differentiable(result, run, inputs.only(number), damp)
 
     def runs(self, inputs: Inputs, *, may_pin: bool = True) -> Iterator[tuple[Run, Watch]]:
@@ -69,7 +70,7 @@ class Pipeline:
     def batches(self, group: Inputs) -> Iterator[list[Run]]:
         """Of runs that have taken no step, as many as may be held at once."""
         settings, count = self.settings, len(group.rhs)
-        start = group.start(settings.max_rank)
+        starts = iter(group.starts_within(settings.max_rank))
         rhs: Iterator[Tensor] = map(group.tensor, range(count))
         if self.srht is None:
             prepared = group.prepared(settings.damp)
@@ -89,7 +90,7 @@ class Pipeline:
             problems = (
                 Problem(prepared, tensor, group.targets) for tensor in itertools.islice(rhs, size)
             )
-            yield [planned(problem, goal, settings.method, start) for problem in problems]
+            yield [planned(problem, goal, settings.method, next(starts)) for problem in problems]
 
     def _iterated(self, run: Run, watch: Watch, group: Inputs) -> Run:
         label = "" if self.srht is None else "sketched "
@@ -99,8 +100,9 @@ class Pipeline:
 
 def _in_turn(runs: list[Run], maxiter: int | None) -> Iterator[Run]:
     """Each run, for the caller to iterate. As soon as the plan is certain of its method, or one run
-    has found which works, the others start with that together."""
-    waiting = [run for run in runs if runs[1:] and maxiter != 0 and not run.needs_no_step]
+    has found which works, the others start with that together, from zero."""
+    waiting = [run for run in runs if runs[1:] and maxiter != 0 and run.best.tensor is None]
+    waiting = [run for run in waiting if not run.needs_no_step]
     proven: Method | None = None
     for run in runs:
         if waiting[1:] and run is waiting[0]:

@@ -19,6 +19,7 @@ from .._operators.linear import Linear, arrays_in, modes_of, sized
 from .._tensors.checked import checked_tensor
 from .._tensors.cores import is_capped
 from .._tensors.forms import Tensor, arrays_of
+from .alignment import check_labels
 from .inputs import Inputs, check_combination, check_fit
 from .penalties import CheckedPenalty, Penalty, Posed, checked_penalties
 from .placement import Placement
@@ -107,8 +108,12 @@ def checked_problem(
     settings: Settings,
     *,
     is_sketched: bool,
+    bounds: Any = None,
 ) -> Inputs | Sampled:
     """What `solve` and `explain` make of their arguments."""
+    pair = bounds if isinstance(bounds, list | tuple) else ()
+    unknowns = {"x0": x0} | {f"bounds[{k}]": bound for k, bound in enumerate(pair)}
+    check_labels(terms, {"F": F}, weights, penalties, unknowns)
     if not isinstance(F, Samples):
         inputs = Inputs.checked(terms, {"F": F}, x0, device, weights, penalties)
         if (found := _samples_of_masked(F, inputs, settings)) is None:

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from .._backend.forecast import Cost, Forecast
-from .._backend.place import in_bytes
+from .._backend.memory import in_bytes
 from .._certify.certificate import Certificate
 from .._certify.condition import full_estimate, full_seconds, may_feign_kernel
 from .._certify.criteria import BestFit

@@ -10,6 +10,7 @@ from .._operators.linear import Linear
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .._transforms.sketch import SRHT, checked_sketch
+from .alignment import check_labels
 from .bounded import check_for_bounds, checked_bounds, within_bounds
 from .fit import fit
 from .inputs import Inputs, check_combination
@@ -114,7 +115,15 @@ def solve(
     srht = checked_sketch(sketch)
     rng = generator(seed)
     given = checked_problem(
-        terms, F, x0, device, weights, penalties, settings, is_sketched=srht is not None
+        terms,
+        F,
+        x0,
+        device,
+        weights,
+        penalties,
+        settings,
+        is_sketched=srht is not None,
+        bounds=bounds,
     )
     if (box := checked_bounds(bounds, given.linear.input_shape)) is not None:
         check_for_bounds(given, settings, damp, is_sketched=srht is not None)
@@ -136,6 +145,7 @@ def solve_many(
     damp: float = 0.0,
     weights: Any = None,
     penalties: Iterable[Posed | Penalty] | None = None,
+    x0: Any = None,
     device: str | None = None,
     seed: Seed = None,
 ) -> list[Result]:
@@ -151,6 +161,8 @@ def solve_many(
         The right-hand sides, each in any form that F may take, except `Samples`.
     method, rtol, maxiter, max_rank, damp, weights, penalties, device, seed
         As for `solve`. They hold for every right-hand side.
+    x0
+        One start for all, in any form that F may take; or a list with a start or None for each.
 
     Examples
     --------
@@ -164,6 +176,8 @@ def solve_many(
     if isinstance(Fs, TensorTrain | Tucker):
         raise TypeError("Fs must be a list of right-hand sides. For one, call solve.")
     named = {f"Fs[{k}]": F for k, F in enumerate(Fs)}
-    inputs = Inputs.checked(terms, named, None, device, weights, penalties)
+    starts = {f"x0[{k}]": own for k, own in enumerate(x0)} if isinstance(x0, list) else {"x0": x0}
+    check_labels(terms, named, weights, penalties, starts)
+    inputs = Inputs.checked(terms, named, x0, device, weights, penalties)
     check_combination(inputs, settings)
     return list(Pipeline(settings, rng, device, is_repeated=True).results(terms, inputs, damp))

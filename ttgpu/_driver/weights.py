@@ -7,13 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, is_complex, is_out_of_core, or_one, reshape, to_host
+from .._backend.arrays import (
+    Array,
+    as_array,
+    densified,
+    is_complex,
+    is_out_of_core,
+    or_one,
+    reshape,
+    to_host,
+)
 from .._backend.dense.contract import fibres_of
 from .._backend.place import Place
 from .._tensors.checked import as_tensor, checked_tensor
 from .._tensors.cores import Cores, contracted, ranks_of
 from .._tensors.forms import Tensor, arrays_of, put_tensor
 from .._tensors.train import TensorTrain
+from .._tensors.tucker import Tucker
 
 _ROUNDOFF = 16  # times eps, for each mode: by how much weights may differ from their rank-one part
 
@@ -34,6 +44,8 @@ class Weights:
         if weights is None:
             seen = ~np.reshape(mask, shape)
             return cls(seen, *_factorised(seen.astype(float), eps, name, is_masked=True))
+        if mask is not None and np.ma.is_masked(weights):
+            weights = np.where(weights.mask, np.nan, weights.data)
         given = _as_tensor(weights, shape, name)
         if any(map(is_complex, arrays_of(given))):
             raise TypeError(f"{name} must be real.")
@@ -44,12 +56,13 @@ class Weights:
             given = contracted(put_tensor(given, place.as_double() if eps < place.eps else place))
             # Where an entry should be zero, contracting the cores leaves roundoff of either sign.
             xp = Place.of(given).xp
-            given = xp.where(abs(given) < _ROUNDOFF * eps * xp.max(abs(given)), 0.0, given)
+            largest = xp.max(xp.where(xp.isfinite(given), abs(given), 0.0))
+            given = xp.where(abs(given) < _ROUNDOFF * eps * largest, 0.0, given)
         if isinstance(given, list):
             return cls(given, list(map(np.sqrt, _vectors_of(given, name))), None)
         if mask is not None:
             place = Place.of(given)
-            given = place.put(given) * place.put(~np.reshape(mask, shape))
+            given = place.xp.where(place.upload(np.reshape(mask, shape)), 0, place.put(given))
         return cls(
             given,
             *_factorised(np.ascontiguousarray(to_host(given), float), eps, name, mask is not None),
@@ -84,6 +97,16 @@ def unmasked(tensor: Any) -> tuple[Any, np.ndarray | None]:
         (tensor.filled(0), np.ma.getmaskarray(tensor))
         if np.ma.is_masked(tensor)
         else (tensor, None)
+    )
+
+
+def unknown_entries(value: Any, shape: tuple[int, ...]) -> np.ndarray | bool:
+    """Where a dense array of this shape is masked or not finite."""
+    if isinstance(value, TensorTrain | Tucker) or tuple(getattr(value, "shape", ())) != shape:
+        return False
+    filled, mask = unmasked(value)
+    return ~np.isfinite(densified(to_host(as_array(filled, "weights")))) | (
+        mask is not None and mask
     )
 
 
@@ -142,7 +165,10 @@ def _check(weights: np.ndarray, name: str, is_masked: bool) -> float:
     """Returns the largest."""
     least, largest = float(weights.min()), float(weights.max())
     if not (math.isfinite(least) and math.isfinite(largest)):
-        raise ValueError(f"{name} holds NaN or infinity. Give a missing entry the weight 0.")
+        raise ValueError(
+            f"{name} holds NaN or infinity where the data are not masked. Give a missing entry the "
+            "weight 0, or mask it in the data, as np.ma.masked_invalid does."
+        )
     if least < 0:
         raise ValueError(f"{name} has negative entries. Each weight must be zero or more.")
     if not largest and name == "weights":  # A penalty may be switched off.

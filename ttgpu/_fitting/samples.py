@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend.api import public
 from .._backend.arrays import Array, as_array, copied, to_host
+from .._backend.foreign.labels import Axis, axes_of, check_alike
 
 
 @public
@@ -33,10 +34,14 @@ class Samples:
     ((1, 2, 2, 2, 1), 10.0)
     """
 
+    _labels: Sequence[tuple[Any, ...]] = ()
+
     def __init__(
         self, values: Any, indices: Any = None, shape: Sequence[int] | None = None
     ) -> None:
         self._values = checked_values(values)
+        check_alike(own := axes_of(values, "values"), axes_of(indices, "indices")[:1])
+        self._labels = [tuple(axis) for axis in own]  # A pickle names no private class.
         if (indices is None) != (shape is None):
             raise ValueError("Give both indices and shape, or neither for scattered points.")
         self._shape = None if shape is None else checked_shape(shape)
@@ -60,6 +65,11 @@ class Samples:
     def __repr__(self) -> str:
         where = "scattered points" if self.shape is None else f"entries of {self.shape}"
         return f"Samples({len(self):,} {where})"
+
+
+def labels_of(samples: Samples) -> list[Axis]:
+    """Those that its values came with."""
+    return [Axis(*axis) for axis in samples._labels]
 
 
 # In these checks, `first` is the number from which samples, modes and indices are counted.

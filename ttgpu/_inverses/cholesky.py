@@ -166,5 +166,5 @@ def _whitened_cost(prepared: Prepared) -> Forecast:
     return _least_cost(prepared, refined)
 
 
-CHOLESKY = Factorisation("Cholesky of LᴴL", _own_cost, _in_own_variables)
-WHITENED_CHOLESKY = Factorisation("Cholesky of LᴴL, whitened", _whitened_cost, _whitened)
+CHOLESKY = Factorisation("Cholesky of L^H L", _own_cost, _in_own_variables)
+WHITENED_CHOLESKY = Factorisation("Cholesky of L^H L, whitened", _whitened_cost, _whitened)

@@ -159,5 +159,5 @@ DAMPED_BY_MODES = Factorisation(
     "SVD of each mode, damped", _cost_by_modes, _inverse_from(_by_modes)
 )
 DAMPED_AS_A_WHOLE = Factorisation(
-    "eigenvectors of LᴴL, damped", _cost_as_a_whole, _inverse_from(_as_a_whole)
+    "eigenvectors of L^H L, damped", _cost_as_a_whole, _inverse_from(_as_a_whole)
 )

@@ -180,4 +180,4 @@ def _forms_seconds(operator: Operator) -> float:
     )
 
 
-DIAGONALISATION = Factorisation("diagonalisation of LᴴL", _diagonal_cost, _if_exact)
+DIAGONALISATION = Factorisation("diagonalisation of L^H L", _diagonal_cost, _if_exact)

@@ -29,7 +29,7 @@ def on_short_side(factorisation: Factorisation) -> Factorisation:
         own = None if isinstance(short, str) else factorisation.inverse(short)
         return own and _of_long_side(prepared, own)
 
-    return Factorisation(factorisation.title.replace("LᴴL", "L Lᴴ"), forecast, inverse, True)
+    return Factorisation(factorisation.title.replace("L^H L", "L L^H"), forecast, inverse, True)
 
 
 def _of_long_side(prepared: Prepared, short: Inverse) -> Inverse | None:

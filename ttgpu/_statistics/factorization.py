@@ -15,9 +15,12 @@ from .._backend.caching import cached_property
 from .._backend.checks import check_count, check_number
 from .._backend.dense.linalg import log_modulus
 from .._backend.forecast import Cost, best_forecast
-from .._backend.place import Place, in_bytes
+from .._backend.foreign.labels import Axis, axes_of, check_alike
+from .._backend.memory import in_bytes
+from .._backend.place import Place
 from .._backend.random import Seed, generator
 from .._backend.scaling import norm, shifted
+from .._driver.alignment import check_labels
 from .._driver.inputs import Inputs
 from .._driver.penalties import Penalty, Posed, as_penalties, own_copy
 from .._driver.weights import Weights
@@ -75,12 +78,17 @@ def factorize(
     3.9
     """
     check_number("damp", damp)
+    check_labels(terms, {}, weights, penalties)
     linear = terms if isinstance(terms, Linear) else KroneckerSum(terms)
     penalties = as_penalties(penalties)
-    linear, weights = _sized_by(linear, weights, penalties), own_copy(weights)
+    linear, weights = _sized_by(linear, weights, penalties), own_copy(weights, "weights")
     inputs = Inputs.checked(linear, {}, None, device, weights, penalties)
     factorization = Factorization(inputs, float(as_scalar(damp)))
     factorization._arguments = linear, damp, weights, penalties, device
+    factorization._labels = {"F": axes_of(weights, "weights")} | {
+        f"targets[{k}]": axes_of(p.weights, f"penalties[{k}].weights")
+        for k, p in enumerate(penalties)
+    }
     return factorization
 
 
@@ -107,6 +115,7 @@ class Factorization:
             each.output_shape for each in (inputs.linear, *(p.linear for p in inputs.penalties))
         ]
         self._roots: dict[str, Array] = {}  # of the weights of F and of each target
+        self._labels: dict[str, list[Axis]] = {}  # of those weights
         with self._scope():
             objective = inputs.objective(damp)
             if objective.is_plain:  # Rows of zeros make even a square L a least squares problem.
@@ -203,10 +212,13 @@ class Factorization:
                 "terms is complex, but the factorisation is real. Give it complex factors."
             )
         with self._scope():
+            shape = linear.output_shape[:1] if scattered else linear.output_shape
+            self._place.require(
+                3 * math.prod(shape), "A variance for each row of terms", "Ask for fewer rows"
+            )
             operator, exponent = normalised(operator_in(linear, self._place))
             found = real(variances(self._with_entries, operator, is_scattered=scattered))
             found = finish(abs(found), exponent - self._prepared.exponent)
-            shape = linear.output_shape[:1] if scattered else linear.output_shape
             return self._home.as_real().put(reshape(found, *shape))
 
     @cached_property
@@ -224,7 +236,9 @@ class Factorization:
 
     def _row(self, value: Any, name: str, shape: tuple[int, ...], weights: Weights | None) -> Array:
         """With its weights."""
-        if not (type(value) is np.ndarray and value.shape == shape and value.dtype.kind in "fc"):
+        is_plain = type(value) is np.ndarray and 0 not in value.strides
+        if not (is_plain and value.shape == shape and value.dtype.kind in "fc"):
+            check_alike(axes_of(value, name), self._labels.get(name, []))
             if np.ma.is_masked(value):
                 value = np.where(value.mask, np.nan, value.data)
             value = checked_tensor(value, name, shape, "rows")

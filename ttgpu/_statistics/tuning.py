@@ -15,6 +15,7 @@ from .._backend.caching import cached_property
 from .._backend.checks import check_choice, check_number
 from .._backend.random import Seed, generator
 from .._backend.scaling import shifted
+from .._driver.alignment import check_labels
 from .._driver.fit import fit
 from .._driver.fit_exactly import Flat
 from .._driver.gradients import learnt_place
@@ -89,12 +90,13 @@ def tune(
             "noise must be the standard deviation of an entry of weight 1, and above zero. "
             "criterion='discrepancy' cannot do without it."
         )
+    check_labels(terms, {"F": F}, weights, penalties)
     linear = terms if isinstance(terms, Linear) else KroneckerSum(terms)
     noise, rng = noise and float(as_scalar(noise)), generator(seed)
     posed = _Posed(
         linear,
-        own_copy(F),
-        own_copy(weights),
+        own_copy(F, "F"),
+        own_copy(weights, "weights"),
         as_penalties(penalties),
         device,
         noise,
@@ -118,7 +120,7 @@ def tune(
         lambdas = criteria.scales * np.exp(choice.rho)
         edf, variance = criteria.edf(choice.rho), criteria.noise_variance(choice.rho)
     doubts = _doubts(criterion, choice, criteria, has_penalties=bool(posed.penalties))
-    message = f"Chose λ by {criterion if criterion == 'discrepancy' else criterion.upper()}."
+    message = f"Chose lambda by {criterion if criterion == 'discrepancy' else criterion.upper()}."
     if isinstance(family := criteria.family, Probed):
         message += (
             f" No factorisation fits, so traces are estimated from {family.count} random "
@@ -309,7 +311,7 @@ class Tuning:
         half = len(slopes) // 2  # From the chosen point outwards, since N may be singular far off.
         ways = ((slopes[half::sign], sign * (_PLOTTED[1] - _PLOTTED[0])) for sign in (-1, 1))
         down, up = (scipy.integrate.cumulative_trapezoid(own, dx=dx, initial=0) for own, dx in ways)
-        return "−2 log restricted likelihood ratio", np.append(down[:0:-1], up)
+        return "-2 log restricted likelihood ratio", np.append(down[:0:-1], up)
 
     @cached_property
     def _factorization(self) -> Factorization:

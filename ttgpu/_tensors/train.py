@@ -68,8 +68,6 @@ class TensorTrain:
     ((4, 5, 6), 4.0, (1, 1, 1, 1))
     """
 
-    __array_ufunc__ = None  # Makes `numpy_scalar * train` reach __rmul__.
-
     def __init__(self, cores: Iterable[Any], *, copy: bool = True) -> None:
         arrays = [as_array(core, f"cores[{k}]") for k, core in enumerate(cores)]
         check_chain(arrays, "size")
@@ -271,6 +269,18 @@ class TensorTrain:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return as_numpy(self, dtype, copy)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """NumPy comes here for `numpy_scalar * train` and `array == train`, too."""
+        if method == "__call__" and not options and len(inputs) == 2 and inputs[1] is self:
+            if ufunc is np.multiply and as_number(inputs[0]) is not None:
+                return self * inputs[0]
+            if ufunc in (np.equal, np.not_equal):
+                return (inputs[0] is self) == (ufunc is np.equal)
+        raise TypeError(
+            f"np.{ufunc.__name__} needs an array, but this is a TensorTrain. Call .full() on it "
+            "first, as in result.x.full()."
+        )
 
     def __radd__(self, zero: int) -> "TensorTrain":
         """Python's `sum` starts from 0."""

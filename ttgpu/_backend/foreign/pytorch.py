@@ -44,8 +44,10 @@ def _without_tf32() -> Callable[[], None]:
     """The wider settings go first, so that one that is inherited from them is left so."""
     torch, restore = sys.modules["torch"], contextlib.ExitStack()
     backends = torch.backends
-    wide = [backends, backends.mkldnn, backends.cudnn]
-    narrow = [getattr(backend, "matmul", None) for backend in (backends.cuda, backends.mkldnn)]
+    wide: list[Any] = [backends, backends.mkldnn, backends.cudnn]
+    narrow: list[Any] = [
+        getattr(backend, "matmul", None) for backend in (backends.cuda, backends.mkldnn)
+    ]
     wide, narrow = ([o for o in each if hasattr(o, "fp32_precision")] for each in (wide, narrow))
 
     def switch_off(owners: list[Any]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Matrix, densified, is_sparse, to_host
 from ..dense.linalg import triangle
+from ..scaling import not_finite
 
 _BLOCK_ENTRIES = 2**21
 _TASK_ENTRIES = 2**22  # A QR task holds about five arrays of this size.
@@ -50,5 +51,5 @@ def _sliceable(matrix: Matrix) -> Any:
 def _loaded(block: Matrix, name: str, precision: str) -> np.ndarray:
     array = np.asarray(densified(to_host(block)), dtype=precision)
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or infinity. Remove or replace those entries.")
+        raise not_finite(name)
     return array

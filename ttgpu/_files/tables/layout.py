@@ -199,7 +199,7 @@ def _has_header(columns: list[tuple[str, ...]], path: Path) -> bool:
     first = [column[0] for column in numeric if is_number(column[0])]
     if len(first) > 2 and (counts_rows(first) or _is_an_axis(columns, numeric)):
         raise FileError(
-            f"{path} starts with {', '.join(first[:3])}, …, which may be a header or a sample. "
+            f"{path} starts with {', '.join(first[:3])}, ..., which may be a header or a sample. "
             "Pass --header yes or --header no."
         )
     return False
