@@ -10,7 +10,7 @@ from .schedule import ByCost
 _ILL_POSED = 1e4  # the factor by which noise grows, beyond that of a well-scaled PDE
 _ON_MASKED_KERNEL = (
     "The gaps drop rows of this symmetric L, but not its columns. If it is a covariance, follow "
-    "the example of a Gaussian process with gaps in docs/statistics.md. Otherwise add a penalty."
+    "the Gaussian process example, docs/examples/gaussian-process.md. Otherwise add a penalty."
 )
 
 
