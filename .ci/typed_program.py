@@ -25,5 +25,14 @@ print(tucker.core)
 fit = ttgpu.solve([[A, A]], ttgpu.Samples([1, 2, 3]), rtol=0)
 print(ttgpu.evaluate([[A, A]], fit.x))
 
+V = np.vander(np.linspace(-1, 1, 20), 3)
+Y = V @ A @ V.T + np.random.default_rng(0).normal(0, 0.1, (20, 20))
+prior = ttgpu.Penalty([[None, None]], target=np.eye(3))
+bounded = ttgpu.solve([[V, V]], Y, penalties=[prior], bounds=(0, None))
+print(bounded.misfit_norm, bounded.penalty_norms)
+print(ttgpu.factorize([[V, V]], penalties=[prior]).solve(Y)[0, 0])
+tuned = ttgpu.tune([[V, V]], Y, "gcv")
+print(tuned.lambdas[0], tuned.result.x[0, 0], tuned.std([[V, V]]).max())
+
 # mypy reports an ignore that is unused, so this fails if it does not see the package's types.
 wrong: int = result.message  # type: ignore[assignment]

@@ -21,10 +21,10 @@ from ttgpu import gallery
 from ttgpu._driver import plan
 from ttgpu._methods.amen.local import Jacobi
 from ttgpu._operators.products import by_modes
-from ttgpu._tensors.tucker import in_double
 
 from .gauntlet import fits, gramians, grids, literature, regressions, shifted
 from .gauntlet.race import band, eye, noise
+from .precision import in_double
 from .problems import (
     eight_modes,
     near_identity,

@@ -7,8 +7,8 @@ import pytest
 
 import ttgpu
 from bench.gauntlet.race import apart, apply
+from bench.precision import in_double
 from bench.problems import PRODUCT_BOUND, conditioned
-from ttgpu._tensors.tucker import in_double
 
 
 @pytest.mark.parametrize("contender", ["mixed", "double"])

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.optimize
 import scipy.sparse
 
 import ttgpu
@@ -164,3 +165,42 @@ def test_an_interrupt_writes_the_best_result_so_far(slow_solve, number):
     result = ttgpu.load("x.npz")
     assert (process.returncode, result.status) == (130, ttgpu.Status.INTERRUPTED)
     assert result.relative_residual < 1
+
+
+@pytest.fixture
+def ridge(rng, cli):
+    """The matrix and the data of a noisy regression, which is in p.npz."""
+    A, B = rng.standard_normal((2, 12, 3))
+    F = A @ rng.standard_normal((3, 3)) @ B.T + rng.standard_normal((12, 12))
+    np.savez("p.npz", terms_0_0=A, terms_0_1=B, rhs=F)
+    return np.kron(A, B), F.ravel()
+
+
+@pytest.mark.parametrize("flags", [[], ["gcv"], ["discrepancy", "--noise", 1.2]], ids=str)
+def test_tune_solves_with_the_damping_that_it_reports(cli, ridge, flags):
+    (L, f), run = ridge, cli("solve", "p.npz", "-o", "x.npz", "--json", "--tune", *flags)
+    said, x = json.loads(run.out), ttgpu.load("x.npz").x.full().ravel()
+    hat = np.linalg.solve(L.T @ L + said["damp"] ** 2 * np.eye(9), L.T)
+    assert run.code == 0 and error(x, hat @ f) < 1e-8
+    assert said["edf"] == pytest.approx(np.trace(hat @ L))
+    freedom = f.size - said["edf"] * ("--noise" not in flags)
+    assert said["noise"] ** 2 == pytest.approx(np.sum((f - L @ x) ** 2) / freedom, rel=1e-3)
+
+
+def test_nonnegative_is_scipys_nnls(cli, ridge):
+    assert cli("solve", "p.npz", "-o", "x.npz", "--nonnegative").code == 0
+    expected = scipy.optimize.nnls(*ridge)[0]
+    assert (expected == 0).any() and error(ttgpu.load("x.npz").x.full().ravel(), expected) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--tune", "--damp", 1], "Leave --damp off"),
+        (["--tune", "discrepancy"], "--noise"),
+        (["--noise", 1], "--noise goes with --tune"),
+    ],
+)
+def test_flags_that_do_not_go_with_tune_are_refused(cli, ridge, flags, words):
+    run = cli("solve", "p.npz", *flags)
+    assert run.code == 2 and words in run.err

@@ -72,6 +72,13 @@ def test_files_of_version_3_still_open():
     result = ttgpu.load(SAMPLES.with_name("version3") / "result.npz")
     assert result.x.full() == pytest.approx(np.array([[1, 2], [1.5, 2]]))
     assert result.placement == {"reduction": "cpu", "iteration": "cpu"}
+    assert result.misfit_norm is None and result.penalty_norms is None
+
+
+def test_files_of_version_4_still_open():
+    result = ttgpu.load(SAMPLES.with_name("version4") / "result.npz")
+    assert result.x.full() == pytest.approx([2, 4])
+    assert (result.misfit_norm, *result.penalty_norms) == pytest.approx((10**0.5, 2))
 
 
 def test_every_truncation_is_refused(saved):
@@ -84,7 +91,7 @@ def test_every_truncation_is_refused(saved):
 
 def test_a_newer_version_a_foreign_archive_and_pickles_are_refused(saved):
     for arrays, message in [
-        ({"ttgpu": np.bytes_(json.dumps({"version": 4}))}, "version 4.*Upgrade"),
+        ({"ttgpu": np.bytes_(json.dumps({"version": 5}))}, "version 5.*Upgrade"),
         ({"a": np.ones(2)}, "did not write it"),
         ({"ttgpu": np.array([{}])}, "pickled"),
     ]:

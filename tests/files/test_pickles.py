@@ -13,7 +13,8 @@ import pytest
 import ttgpu
 from tests.oracles import error, least_squares
 
-SAMPLES = sorted(Path(__file__).parent.glob("version*/objects.pickle"))
+HERE = Path(__file__).parent
+SAMPLES = sorted(HERE.glob("version*/objects.pickle"))
 samples = pytest.mark.parametrize("path", SAMPLES, ids=lambda path: path.parent.name)
 
 
@@ -41,18 +42,26 @@ def test_they_open_before_ttgpu_is_imported(path):
     subprocess.run([sys.executable, "-c", script, path], check=True)
 
 
-def test_new_pickles_name_no_private_module():
-    objects = pickle.loads(SAMPLES[-1].read_bytes())
-    del objects["functions"]
-    words = {word for _, word, _ in pickletools.genops(pickle.dumps(objects))}
-    assert {word for word in words if str(word).startswith("ttgpu")} == {"ttgpu"}
-
-
-def test_every_public_class_and_function_opens_and_works():
+def public(version):
     with warnings.catch_warnings(action="ignore"):  # scikit-learn warns of any other version.
-        old = pickle.loads((SAMPLES[-1].parent / "public.pickle").read_bytes())
+        return pickle.loads((HERE / f"version{version}" / "public.pickle").read_bytes())
+
+
+def test_new_pickles_name_no_private_module():
+    objects = pickle.loads(SAMPLES[-1].read_bytes()) | public(4)
+    del objects["functions"]
+    words = {str(word) for _, word, _ in pickletools.genops(pickle.dumps(objects))}
+    assert {word for word in words if word.startswith("ttgpu")} == {"ttgpu"}
+
+
+def test_every_public_class_has_a_sample():
+    old = public(3) | public(4)
     classes = (name for name in ttgpu.__all__ if isinstance(getattr(ttgpu, name), type))
     assert all(isinstance(old[name], getattr(ttgpu, name)) for name in classes)
+
+
+def test_the_public_classes_and_functions_of_version_3_work():
+    old = public(3)
     assert all(f is getattr(ttgpu, f.__name__) for f in old["functions"][:-1])
     assert old["functions"][-1] is ttgpu.gallery.heat_gramian and "→" in repr(old["explanation"])
 
@@ -66,3 +75,17 @@ def test_every_public_class_and_function_opens_and_works():
     assert error(old["LowRankUpdate"] @ X + X * [1, 2], np.ones((401, 2))) < 1e-7
     scores = old["TensorLSClassifier"].decision_function(old["training"][0])
     assert error(scores, old["scores"]) < 1e-8
+
+
+def test_the_public_classes_and_functions_of_version_4_work():
+    old = public(4)
+    assert old["functions"] == [ttgpu.tune, ttgpu.factorize]
+    A, F, weights = old["A"], old["F"], np.repeat([1, 2, 3], 3)
+    L = np.kron(A, A)
+    expected = np.linalg.solve(L.T @ L + np.diag(weights), L.T @ F.ravel() + weights)
+    again = ttgpu.solve([[A, A]], F, penalties=[old["Penalty"]])
+    for X in (old["Result"].x.full(), again.x.full(), old["factorization"].solve(F)):
+        assert error(X.ravel(), expected) < 1e-8
+    fit = old["Tuning"]
+    covariance = fit.noise_variance * np.linalg.inv(L.T @ L + fit.lambdas[0] * np.eye(9))
+    assert error(fit.std().ravel(), np.diag(covariance) ** 0.5) < 1e-8
