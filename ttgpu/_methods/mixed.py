@@ -54,7 +54,8 @@ class Mixed:
             return own
         passes = goal.digits(problem) / -math.log10(_REACH) + 1
         refining = passes * (_product_seconds(problem) + seconds(problem.place, _CALLS))
-        least = Cost(refining + own.seconds / problem.place.double_slowdown, bytes=own.bytes / 2)
+        gain = problem.place.double_slowdown / self._hedge
+        least = Cost(refining + own.seconds / gain, bytes=own.bytes / 2)
         return replace(
             least, refined=functools.partial(self._cheaper, problem, goal, own, refining)
         )
@@ -63,7 +64,13 @@ class Mixed:
         if not self._starts_in_single(problem, goal):
             return own
         single = Correction(problem, problem.equation.zero, keeps_gradient=False)
-        return _with_refining(self.method.cost(single, goal), refining)
+        return _with_refining(self.method.cost(single, goal), refining, self._hedge)
+
+    @property
+    def _hedge(self) -> float:
+        """An iteration bids on a guess that holds only if L is well conditioned, and otherwise
+        starts again in double precision. So a mere halving must not win it a turn."""
+        return 1.0 if self.limit is None else 2.0
 
     def _starts_in_single(self, problem: Problem, goal: Goal) -> bool:
         if not _may_pay(problem, goal):
@@ -110,25 +117,21 @@ class Mixed:
                 return best
             before = _size(single.equation.zero, is_regular) * single.scale
             r, spent = problem.equation.residual(x := last.solution()), spent + work.spent
-            has_contracted = (drop := relative(_size(r, is_regular), before)) < _CONTRACTION
-            left *= drop
-            if (
-                work.is_finished
-                and has_contracted
-                and (left > aim.value or (is_direct and left > problem.place.eps))
-            ):
+            left *= (drop := relative(_size(r, is_regular), before))
+            is_on_course = work.is_finished and drop < _CONTRACTION
+            if is_on_course and (left > aim.value or (is_direct and left > problem.place.eps)):
                 continue
+            if left > aim.value:  # To judge it would cost as much as double precision needs.
+                return Certificate(problem, x, start.findings) if drop < 1 else best
             if last.estimator is None or last.estimator().has_kernel:
                 return start  # X may have strayed into it.
-            if left > aim.value:
-                return (yield Claim(x)).best
             plain = Preconditioner(problem.operator)
             verdict = yield from claim_compactly(
                 problem, goal, plain, x, math.inf if is_direct else spent
             )
             if verdict.is_done:
                 return Status.CONVERGED
-            if is_direct or not (work.is_finished and has_contracted) or aim.ends(verdict, left):
+            if is_direct or not is_on_course or aim.ends(verdict, left):
                 return verdict.best
             best = verdict.best
 
@@ -226,13 +229,14 @@ def _saving(problem: Problem, goal: Goal) -> float:
     return work * (1 - 1 / place.double_slowdown) - passes * (product + seconds(place, _CALLS))
 
 
-def _with_refining(cost: Forecast, refining: float) -> Forecast:
+def _with_refining(cost: Forecast, refining: float, hedge: float) -> Forecast:
     if not isinstance(cost, Cost):
         return cost
     refined = cost.refined
     return replace(
         cost,
-        setup=cost.setup + refining,
-        refined=refined and (lambda: _with_refining(refined(), refining)),
+        setup=hedge * cost.setup + refining,
+        step=hedge * cost.step,
+        refined=refined and (lambda: _with_refining(refined(), refining, hedge)),
         is_mixed=True,
     )
