@@ -23,7 +23,7 @@ from ttgpu._methods.amen.local import Jacobi
 from ttgpu._operators.products import by_modes
 
 from .gauntlet import fits, gramians, grids, literature, regressions, shifted
-from .gauntlet.race import band, eye, noise
+from .gauntlet.race import band, eye, noise, splines_at
 from .precision import in_double
 from .problems import (
     eight_modes,
@@ -36,20 +36,9 @@ from .problems import (
     tall_factors,
 )
 from .tables import markdown
+from .timing import best_of, posed, raced
 
 PATIENCE, LEAST_PATIENCE = 5, 1.0  # times the default's time, and seconds
-
-
-def race(build, *sizes, **options):
-    return lambda: functools.partial(build(*sizes).ours, **options)
-
-
-def posed(build, *sizes, **options):
-    def problem():
-        terms, F, *_ = build(*sizes)
-        return lambda **more: [ttgpu.solve(terms, F, **options, **more)]
-
-    return problem
 
 
 def gaussian(count, rows, columns, *, twice=False, nearly=0.0, decay=1.0):
@@ -131,6 +120,12 @@ def curvatures(n):
     return [[[second, None]], [[None, second]]]
 
 
+def splines_at_points(d, count, size):
+    points = np.random.default_rng(0).random((d, count))
+    bases = [splines_at(own, size) for own in points]
+    return [bases], ttgpu.Samples(np.sin(points.sum(axis=0)))
+
+
 def smoothing_kernel(n):
     return scipy.sparse.csr_array(fits.blur(n, 2) - np.eye(n))
 
@@ -143,27 +138,27 @@ def kronecker_sum(n, d):
 
 
 METHODS = {
-    "pseudo-inverse of each factor": race(grids.one_term, 120, 40),
+    "pseudo-inverse of each factor": raced(grids.one_term, 120, 40),
     "Schur form of each mode": posed(neumann, 300),
-    "SVD of each mode, damped": race(grids.damping_path, 200, 30),
+    "SVD of each mode, damped": raced(grids.damping_path, 200, 30),
     "diagonalisation of L^H L": posed(denoising, 400, penalties=curvatures(400)),
-    "sparse LU": race(literature.colourisation, 250),
-    "dense LU": race(grids.three_terms, 30),
-    "Cholesky of L^H L": race(fits.smoothing, 3, 80, 14),
+    "sparse LU": raced(literature.colourisation, 250),
+    "dense LU": raced(grids.three_terms, 30),
+    "Cholesky of L^H L": raced(fits.baselines, 200, 1000),
     "Cholesky of L^H L, whitened": posed(functools.partial(gaussian, decay=1e-4), 6, 31, 30),
     "Cholesky of L L^H": posed(gaussian, 6, 29, 30),
     "eigenvectors of L^H L, damped": dampings(6, 26, 25, 100),
     "dense QR": posed(functools.partial(gaussian, twice=True, nearly=1e-6), 4, 26, 24),
     "dense SVD": posed(functools.partial(gaussian, twice=True), 4, 16, 16),
-    "sparse LU for each column": race(shifted.stokes_stages, 64),
-    "CG or BiCGStab with the diagonal": race(grids.graph_alignment, 1200),
-    "CG or BiCGStab with a separable inverse": race(literature.isogeometric, 16),
-    "reduced basis": race(shifted.membrane_sweep, 70, 300),
-    "low-rank ADI": race(gramians.spring_damper, 5000),
+    "sparse LU for each column": raced(shifted.stokes_stages, 64),
+    "CG or BiCGStab with the diagonal": raced(grids.graph_alignment, 1200),
+    "CG or BiCGStab with a separable inverse": raced(literature.isogeometric, 16),
+    "reduced basis": raced(shifted.membrane_sweep, 70, 300),
+    "low-rank ADI": raced(gramians.spring_damper, 5000),
     "projection": posed(poisson, 2000, 3, rtol=1e-6),
     "AMEn": posed(gallery.convection_diffusion, 50, 8),
-    "LSQR on dense iterates": race(fits.microscope, 96, 48),
-    "CG on the short side": race(fits.compressed_cube, 96, 30),
+    "LSQR on dense iterates": raced(fits.microscope, 96, 48),
+    "CG on the short side": raced(fits.compressed_cube, 96, 30),
     "projection of the normal equations": posed(tall_sparse, 1000, rtol=1e-6),
     "AMEn on the normal equations": posed(eight_modes),
     "Gauss-Newton on the cores": posed(own_conditioning, 6, 100),
@@ -195,19 +190,15 @@ ACCELERATORS = {
     ),
     "products with LᴴL": (
         off("_operators.normal._is_by_blocks", nothing),
-        race(fits.query, 3, 6, 2000, 40),
+        raced(fits.query, 3, 6, 2000, 40),
     ),
     "one factorisation for all slices": (
         off("_inverses.slices.slices_of", nothing),
-        race(fits.dictionary, 20000),
+        raced(fits.dictionary, 20000),
     ),
     "assembled products with many slices": (
         off("_operators.products.ASSEMBLING", math.inf),
-        race(fits.dictionary, 20000),
-    ),
-    "terms in groups that fit the cache": (
-        off("_operators.products._CACHED", 2**40),
-        race(fits.query, 4, 4, 500, 20),
+        raced(fits.dictionary, 20000),
     ),
     "band solves in strips": (
         off("_backend.sparse.band.BandCholesky._has_use_for_strips", nothing),
@@ -215,11 +206,11 @@ ACCELERATORS = {
     ),
     "sparse Gram matrices in blocks": (
         off("_backend.sparse.gram._SPARSE_PRODUCT", 0),
-        race(regressions.terrain, 100_000, 60),
+        posed(splines_at_points, 3, 100_000, 12, damp=0.1),
     ),
     "samples held out through the inverse": (
         off("_driver.fit_exactly._left_out", nothing),
-        race(regressions.terrain, 100_000, 60),
+        raced(regressions.terrain, 100_000, 60),
     ),
     "mixed precision": (in_double, posed(near_identity, 4, 700, 2)),
     "thin passes behind a sketch": (
@@ -236,7 +227,7 @@ ACCELERATORS = {
     ),
     "recursive back substitution": (
         off("_inverses.triangular._LARGEST_LEAF", 10**6),
-        race(grids.sylvester, 1000),
+        raced(grids.sylvester, 1000),
     ),
     "products that skip identities": (
         off("_operators.products._by_factors", lambda modes, _, batch: by_modes(modes, batch)),
@@ -252,23 +243,23 @@ ACCELERATORS = {
     ),
     "threads": (
         off("_backend.threads._cores", lambda: 1),
-        race(shifted.membrane_sweep, 70, 63, method="direct"),
+        raced(shifted.membrane_sweep, 70, 63, method="direct"),
     ),
 }
 
 
-def timed(solve, patience=math.inf):
-    """The best of a few runs. Infinite if they fail, or are stopped for lack of patience."""
-    times = []
-    while sum(times) < 1 and len(times) < 5:
-        start = time.perf_counter()
-        with contextlib.suppress(MemoryError):
-            results = solve(callback=lambda _, end=start + patience: time.perf_counter() > end)
-            if all(result.converged for result in results):
-                times.append(time.perf_counter() - start)
-                continue
-        return math.inf
-    return min(times)
+def seconds_of(solve, patience=math.inf):
+    """Infinite if it fails, or is stopped for lack of patience."""
+
+    def attempt():
+        end = time.perf_counter() + patience
+        return solve(callback=lambda _: time.perf_counter() > end)
+
+    with contextlib.suppress(MemoryError):
+        seconds, results = best_of(attempt, 5)
+        if all(result.converged for result in results):
+            return seconds
+    return math.inf
 
 
 def without(title):
@@ -282,9 +273,9 @@ def main(words):
     rows = []
     for name, (switched_off, problem) in (trials | ACCELERATORS).items():
         if not words or any(word in name for word in words):
-            seconds = timed(solve := problem())
+            seconds = seconds_of(solve := problem())
             with switched_off():
-                slower = timed(solve, max(PATIENCE * seconds, LEAST_PATIENCE)) / seconds
+                slower = seconds_of(solve, max(PATIENCE * seconds, LEAST_PATIENCE)) / seconds
             gain = f"{slower:.1f}x" if slower < math.inf else f"over {PATIENCE}x, or no answer"
             rows.append([name, f"{seconds:.2g} s", gain])
             print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)

@@ -26,8 +26,19 @@ def timed(benchmark):
 
 @pytest.fixture
 def note(benchmark):
-    """Records an accuracy or a size beside the time."""
+    """Records a figure beside the time."""
     return benchmark.extra_info.update
+
+
+@pytest.fixture
+def check(note):
+    """Records errors or residuals beside the time, and fails if one is above the limit."""
+
+    def within(limit, **figures):
+        note(figures)
+        assert all(figure <= limit for figure in figures.values()), figures
+
+    return within
 
 
 @pytest.fixture

@@ -3,9 +3,7 @@
 import argparse
 import contextlib
 import itertools
-import math
 import sys
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -26,6 +24,7 @@ from .cards import CARDS
 from .corpora import MissingData
 from .gauntlet import fits
 from .tables import markdown, processor
+from .timing import best_of
 
 _LONG = 2  # seconds, from which one run is enough
 _DECOMPOSITIONS = ("SVD", "QR", "eigh", "LU", "Cholesky")
@@ -72,14 +71,13 @@ def predicted_work(terms, F) -> Work:
 
 def timed(terms, F, device, options):
     """The best of up to three solves, transfers included, and the last result."""
-    best = math.inf
-    for _ in range(3):
-        start = time.perf_counter()
+
+    def solve():
         result = ttgpu.solve(terms, F, device=device, seed=0, **options)
         result.x.to("cpu")  # Waits for the device.
-        if (best := min(best, time.perf_counter() - start)) > _LONG:
-            break
-    return best, result
+        return result
+
+    return best_of(solve, 3, _LONG)
 
 
 def counts(terms, F, options) -> list[str]:

@@ -16,19 +16,16 @@ import ttgpu
 from ttgpu import Samples, TensorTrain
 
 from .corpora import data_file
+from .gauntlet.race import apart
 from .surrogates import SURROGATES
 from .tables import markdown, processor
+from .timing import best_of
 
 SEEDS, TEST_POINTS, TENEVA_RANKS = range(5), 20_000, range(1, 7)
 
 
 def timed(function, *arguments, **options):
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
-
-
-def miss(found, truth):
-    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+    return best_of(lambda: function(*arguments, **options), 1)
 
 
 def span(numbers):
@@ -46,10 +43,10 @@ def surrogates():
         truth, runs = model.function(unseen), []
         for seed in SEEDS:
             points, values = model.sampled(seed)
-            result, seconds = timed(ttgpu.solve, model.terms(points), Samples(values), seed=seed)
+            seconds, result = timed(ttgpu.solve, model.terms(points), Samples(values), seed=seed)
             found = ttgpu.evaluate(model.terms(unseen), result.x)
             runs.append(
-                (miss(found, truth), seconds, result.error_estimate / miss(found, measured))
+                (apart(found, truth), seconds, result.error_estimate / apart(found, measured))
             )
         (points, values), theirs = model.sampled(SEEDS[0]), []
         additive = teneva.anova_func(2 * points - 1, values, model.polynomials)
@@ -58,9 +55,9 @@ def surrogates():
             for core, own in () if is_random else zip(start, additive):
                 core *= 1e-3
                 core[: own.shape[0], :, : own.shape[2]] += own[:rank, :, :rank]
-            cores, seconds = timed(teneva.als_func, 2 * points - 1, values, start)
+            seconds, cores = timed(teneva.als_func, 2 * points - 1, values, start)
             found = teneva.func_get(2 * unseen - 1, cores, -1, 1)
-            theirs.append((np.nan_to_num(miss(found, truth), nan=np.inf), seconds, rank))
+            theirs.append((np.nan_to_num(apart(found, truth), nan=np.inf), seconds, rank))
         (errors, seconds, honesty), (error, their_seconds, rank) = zip(*runs), min(theirs)
         ratios.append(errors[0] / error)
         rows.append([
@@ -105,8 +102,8 @@ def completion():
         for seed in SEEDS:
             samples, unseen, truth = build(seed)
             terms = [[None] * len(samples.shape)]
-            result, seconds = timed(ttgpu.solve, terms, samples, seed=seed, **options)
-            error = miss(result.x[unseen], truth)
+            seconds, result = timed(ttgpu.solve, terms, samples, seed=seed, **options)
+            error = apart(result.x[unseen], truth)
             runs.append((error, result.error_estimate / error, max(result.x.ranks), seconds))
         rows.append([name, *map(span, zip(*runs))])
     return markdown(["Workload", "Test error", "Reported / test", "Rank", "Seconds"], rows)

@@ -129,10 +129,6 @@ def quimb_round(trains, max_rank: int):
     return [first[None], *middle, last[..., None]]
 
 
-def assembled(terms):
-    return _total(functools.reduce(scipy.sparse.kron, term) for term in terms).tocsr()
-
-
 def conjugate_gradients(apply, b, is_done, precondition=lambda r: r):
     """CG on arrays of any shape, until `is_done(residual)`."""
     x, residual = np.zeros_like(b), b.copy()
@@ -175,16 +171,16 @@ def fft_deblur(terms, F, damp: float, tol: float):
 
 
 def pymor_lyapunov(A, E, B, tol: float):
-    """Z with A Z Zᵀ E + E Z Zᵀ A = B Bᵀ, by pyMOR's low-rank ADI. E may be None."""
+    """Z with A Z Zᴴ Eᴴ + E Z Zᴴ Aᴴ = −B Bᴴ, by pyMOR's low-rank ADI. E may be None."""
     from pymor.core.logger import set_log_levels
     from pymor.operators.numpy import NumpyMatrixOperator
     from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
     from pymor.solvers.matrix_equations.equations import LyapunovEquation
 
     set_log_levels({"pymor": "ERROR"})
-    A, E = (m if m is None else NumpyMatrixOperator(m.tocsc()) for m in (-A, E))
+    A, E = (m if m is None else NumpyMatrixOperator(m.tocsc()) for m in (A, E))
     equation = LyapunovEquation(A, E, A.source.from_numpy(B))
-    return ADILyapunovSolver(adi_tol=tol).solve(equation).to_numpy()
+    return ADILyapunovSolver(adi_tol=tol, adi_maxiter=1000).solve(equation).to_numpy()
 
 
 def smoothing_by_cg(bases, Y, penalties, tol: float):

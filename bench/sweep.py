@@ -14,6 +14,7 @@ import scipy.linalg
 
 import ttgpu
 
+from .gauntlet.race import apart
 from .tables import markdown
 
 SHAPES = ("square", "tall", "wide")
@@ -79,7 +80,7 @@ def case(seed: int) -> Case:
     x = _minimiser(matrix, F, 100 * np.finfo(dtype).eps if kind == "singular" else 1e-15)
     label = f"{seed}: {shape} {kind} {dtype}, {count} terms, {columns}, 1e{digits:.0f}"
     oracle = np.linalg.lstsq(_assembled(terms, dtype), F)[0]
-    return Case(label, terms, F.reshape(rows), x.reshape(columns), _distance(oracle, x))
+    return Case(label, terms, F.reshape(rows), x.reshape(columns), apart(oracle, x))
 
 
 def outcome(case: Case, method="auto", put=np.asarray, **options) -> Outcome:
@@ -88,7 +89,7 @@ def outcome(case: Case, method="auto", put=np.asarray, **options) -> Outcome:
         warnings.simplefilter("always", ttgpu.ConvergenceWarning)
         result = ttgpu.solve(terms, put(case.F), method=method, seed=0, **options)
     has_warned = any(warning.category is ttgpu.ConvergenceWarning for warning in caught)
-    return Outcome(case, result, _distance(result.x.to("cpu").full(), case.x), has_warned)
+    return Outcome(case, result, apart(result.x.to("cpu").full(), case.x), has_warned)
 
 
 def _mode(kind, count, n, m, digits, normal, rng):
@@ -141,10 +142,6 @@ def _minimiser(matrix, F, rcond):
         step = inverse @ (f - inverse.conj().T @ g)
         x, r = x + step, r + f - matrix @ step
     return x.astype(double)
-
-
-def _distance(a, b):
-    return float(np.linalg.norm(a - b) / np.linalg.norm(b))
 
 
 def main() -> None:

@@ -1,6 +1,5 @@
 """Default options at rtol=1e-8, set-up included on both sides."""
 
-import numpy as np
 import pytest
 import scipy.sparse.linalg
 
@@ -8,6 +7,7 @@ import ttgpu
 from ttgpu import KroneckerSum, TensorTrain, gallery
 
 from . import peers
+from .gauntlet import race
 from .problems import planted, relative_error
 
 PLANTED = [(8, 4, 1000, 16, 5), (8, 4, 64, 16, 5), (20, 3, 1000, 16, 8), (6, 4, 4000, 48, 16)]
@@ -46,7 +46,7 @@ def test_planted(timed, note, case, contender):
 @pytest.mark.parametrize("contender", [*OURS, "torchTT defaults", "torchTT Jacobi"])
 @pytest.mark.parametrize(("n", "d"), [(50, 3), (100, 10)])
 @pytest.mark.parametrize("equation", PDES)
-def test_pde(timed, note, equation, n, d, contender):
+def test_pde(timed, note, check, equation, n, d, contender):
     terms, F = PDES[equation](n, d)
     rounds = 5 if d == 3 else 1 if contender in TORCHTT else 2
     found = timed(
@@ -55,17 +55,19 @@ def test_pde(timed, note, equation, n, d, contender):
         lambda: solved(contender, terms, F, normal=False),
         rounds,
     )
-    note(residual=relative_error(KroneckerSum(terms) @ found, F), rank=max(found.ranks))
+    check(3e-8, residual=relative_error(KroneckerSum(terms) @ found, F))
+    note(rank=max(found.ranks))
 
 
 @pytest.mark.parametrize("equation", PDES)
-def test_pde_by_scipy(timed, note, equation):
+def test_pde_by_scipy(timed, note, check, equation):
     terms, F = PDES[equation](50, 3)
-    matrix, f = peers.assembled(terms), F.full().ravel()
+    matrix, f = race.matrix(terms), F.full().ravel()
     x, _, steps, *_ = timed(
         f"PDE {equation}, n=50 d=3",
         "SciPy lsqr",
         lambda: scipy.sparse.linalg.lsqr(matrix, f, atol=0, btol=1e-8),
         1,
     )
-    note(residual=np.linalg.norm(f - matrix @ x) / np.linalg.norm(f), steps=steps)
+    check(3e-8, residual=race.apart(matrix @ x, f))
+    note(steps=steps)

@@ -1,7 +1,5 @@
 """Solves of half a second or more, on two cores and on one."""
 
-import functools
-
 import numpy as np
 import pytest
 import threadpoolctl
@@ -10,21 +8,7 @@ import ttgpu
 
 from . import problems, real
 from .gauntlet import gramians, grids, shifted
-
-
-def posed(build, *arguments, **options):
-    def prepare():
-        terms, F, *_ = build(*arguments)
-        if isinstance(terms, ttgpu.TensorTrainMatrix):  # A new one keeps nothing between rounds.
-            fresh = functools.partial(ttgpu.TensorTrainMatrix, terms.cores)
-            return lambda: [ttgpu.solve(fresh(), F, seed=0, **options)]
-        return lambda: [ttgpu.solve(terms, F, seed=0, **options)]
-
-    return prepare
-
-
-def raced(family, *sizes):
-    return lambda: functools.partial(family(*sizes).ours, seed=0)
+from .timing import posed, raced
 
 
 def dense_sylvester(n):

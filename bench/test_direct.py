@@ -8,17 +8,14 @@ import scipy.sparse.linalg
 import ttgpu
 
 from . import peers, real
+from .gauntlet.race import apart
 
 DAMP = 0.03
 
 
-def distance(x, expected):
-    return np.linalg.norm(x - expected) / np.linalg.norm(expected)
-
-
 @pytest.mark.parametrize("contender", ["ttgpu", "SciPy"])
 @pytest.mark.parametrize(("name", "model"), [("ISS", "iss"), ("Small: building", "building")])
-def test_gramian(timed, note, name, model, contender):
+def test_gramian(timed, check, name, model, contender):
     terms, F = real.slicot(model)
     A, C = terms[0][0].toarray(), F.full()
     solvers = {
@@ -26,18 +23,18 @@ def test_gramian(timed, note, name, model, contender):
         "SciPy": lambda: scipy.linalg.solve_continuous_lyapunov(A, C),
     }
     X = timed(name, contender, solvers[contender], 20)
-    note(residual=distance(A @ X + X @ A.T, C))
+    check(1e-8, residual=apart(A @ X + X @ A.T, C))
 
 
 @pytest.mark.parametrize("contender", ["ttgpu", "SciPy"])
-def test_small_sylvester(timed, note, contender):
+def test_small_sylvester(timed, check, contender):
     A, B, F = np.random.default_rng(0).standard_normal((3, 10, 10)) + 4 * np.eye(10)
     solvers = {
         "ttgpu": lambda: ttgpu.solve([[A, None], [None, B.T]], F).x.full(),
         "SciPy": lambda: scipy.linalg.solve_sylvester(A, B, F),
     }
     X = timed("Small: Sylvester", contender, solvers[contender], 200)
-    note(residual=distance(A @ X + X @ B, F))
+    check(1e-8, residual=apart(A @ X + X @ B, F))
 
 
 def many_problems(rng):
@@ -80,7 +77,7 @@ def test_many_right_hand_sides(timed, kind, contender):
 
 @pytest.mark.parametrize("contender", ["ttgpu", "SciPy"])
 @pytest.mark.parametrize("kind", ["Gaussian", "convection", "defective"])
-def test_sylvester(timed, note, kind, contender):
+def test_sylvester(timed, check, kind, contender):
     n, rng = 1000, np.random.default_rng(0)
     eye, F = np.eye(n), rng.standard_normal((n, n))
     A, B = {
@@ -95,11 +92,11 @@ def test_sylvester(timed, note, kind, contender):
         "SciPy": lambda: scipy.linalg.solve_sylvester(A, B, F),
     }
     X = timed(f"Sylvester, {kind}", contender, solvers[contender], 1)
-    note(residual=distance(A @ X + X @ B, F))
+    check(1e-8, residual=apart(A @ X + X @ B, F))
 
 
 @pytest.mark.parametrize("contender", ["ttgpu", "CG with FFT", "SciPy lsqr"])
-def test_satellite(timed, note, contender):
+def test_satellite(timed, check, contender):
     """The peers' tolerances are the loosest powers of ten that reach ttgpu's error in X."""
     terms, F = real.satellite()
 
@@ -120,12 +117,12 @@ def test_satellite(timed, note, contender):
         "SciPy lsqr": by_lsqr,
     }
     X = timed("Satellite", contender, solvers[contender], 1 if "lsqr" in contender else 3)
-    note(error=distance(X, peers.fft_deblur(terms, F, DAMP, 1e-13)))
+    check(1e-6, error=apart(X, peers.fft_deblur(terms, F, DAMP, 1e-13)))
 
 
 @pytest.mark.parametrize("contender", ["ttgpu", "pinv"])
 @pytest.mark.parametrize("columns", [(20, 15, 10), (100, 75, 50), (200, 150, 100)], ids=str)
-def test_one_term(timed, note, columns, contender):
+def test_one_term(timed, check, columns, contender):
     rng = np.random.default_rng(0)
     F = rng.standard_normal((200, 150, 100))
     factors = [rng.standard_normal(shape) for shape in zip(F.shape, columns)]
@@ -135,4 +132,4 @@ def test_one_term(timed, note, columns, contender):
 
     solvers = {"ttgpu": lambda: ttgpu.solve([factors], F).x, "pinv": by_pinv}
     X = timed(f"One term, X of {columns}", contender, solvers[contender], 8)
-    note(error=distance(X.full() if contender == "ttgpu" else X, by_pinv()))
+    check(1e-6, error=apart(X.full() if contender == "ttgpu" else X, by_pinv()))

@@ -26,10 +26,12 @@ def many_modes(modes):
 
 
 def queries(count):
-    rng = np.random.default_rng(0)
-    model = ttgpu.TensorLSClassifier().fit(rng.random((180, 784)), np.repeat([1, 2, 3], 60))
-    samples = rng.random((count, 784))
-    return lambda: model.predict(samples)
+    """Each class is bright on its own third of the pixels."""
+    rng, bright = np.random.default_rng(0), np.repeat(np.eye(3), 261, axis=1)
+    known, truth = np.repeat(range(3), 60), rng.integers(3, size=count)
+    model = ttgpu.TensorLSClassifier().fit(rng.random((180, 783)) + bright[known], known)
+    samples = rng.random((count, 783)) + bright[truth]
+    return lambda: np.mean(model.predict(samples) != truth)
 
 
 @sizes
@@ -53,8 +55,8 @@ def test_modes(timed, contender, factor):
 
 
 @sizes
-def test_queries(timed, contender, factor):
-    timed("Growth: 1000 queries", contender, queries(1000 * factor), 2)
+def test_queries(timed, check, contender, factor):
+    check(0.01, wrong=timed("Growth: 1000 queries", contender, queries(1000 * factor), 2))
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from ttgpu import LSQR, TensorTrain
 
 from . import peers
 from .corpora import categories, corpus, paper_queries, paper_terms
+from .gauntlet.race import apart
 
 STEPS, ROUND_TOL = 10, 1e-4
 kinds = pytest.mark.parametrize("kind", ["sparse", "dense"])
@@ -23,9 +24,8 @@ def query(kind):
     return terms, paper_queries("Medline", 60, 0)[0]
 
 
-def distance(x, terms, f):
-    expected = peers.numpy_normal_cg(terms, f, STEPS)
-    return np.linalg.norm(x.full() - expected) / np.linalg.norm(expected)
+def error_of(x, terms, f):
+    return apart(x.full(), peers.numpy_normal_cg(terms, f, STEPS))
 
 
 @kinds
@@ -37,7 +37,7 @@ def test_ours(timed, note, kind, contender, format):
         F, method = TensorTrain.rank_one([f] * 3), LSQR(format, ROUND_TOL)
         return ttgpu.solve(terms, F, method=method, rtol=0, maxiter=STEPS, seed=0).x
 
-    error = distance(
+    error = error_of(
         timed(f"Medline query, {kind}", contender, solve, 40 if format == "auto" else 8), terms, f
     )
     tracemalloc.start()
@@ -48,17 +48,19 @@ def test_ours(timed, note, kind, contender, format):
 
 
 @kinds
-def test_numpy_by_hand(timed, kind):
+def test_numpy_by_hand(timed, check, kind):
     terms, f = query(kind)
-    timed(
+    X = timed(
         f"Medline query, {kind}",
         "NumPy by hand",
         lambda: peers.numpy_normal_cg(terms, f, STEPS),
         40,
     )
+    ours = ttgpu.solve(terms, TensorTrain.rank_one([f] * 3), method="lsqr", rtol=0, maxiter=STEPS)
+    check(1e-6, error=apart(X, ours.x.full()))
 
 
-def test_algorithm_1_on_torchtt(timed, note, slow):
+def test_algorithm_1_on_torchtt(timed, check, slow):
     slow()
     terms, f = query("dense")
     cores = TensorTrain.rank_one([f] * 3).cores
@@ -68,7 +70,7 @@ def test_algorithm_1_on_torchtt(timed, note, slow):
         lambda: peers.torchtt_lsqr(terms, cores, STEPS, ROUND_TOL),
         1,
     )
-    note(error=distance(TensorTrain(x), terms, f))
+    check(1e-3, error=error_of(TensorTrain(x), terms, f))
 
 
 @pytest.mark.parametrize("method", ["auto", "lsqr", "amen", LSQR(preconditioner="auto")], ids=str)
@@ -87,14 +89,16 @@ def test_a_thousand_queries(timed):
     samples = scipy.sparse.vstack([group[:60] for group in categories("Medline")])
     model = ttgpu.TensorLSClassifier(summary="first", damp=0).fit(samples, np.repeat([1, 2, 3], 60))
     queries = corpus("Medline")[0][:1000]
-    timed("Medline, 1000 queries", "ttgpu", lambda: model.predict(queries), 8)
+    labels = timed("Medline, 1000 queries", "ttgpu", lambda: model.predict(queries), 8)
+    assert [model.predict(queries[[k]])[0] for k in range(0, 1000, 50)] == list(labels[::50])
 
 
 def test_ten_matrix_products(timed):
     a, b = np.random.default_rng(0).standard_normal((2, 1000, 1000))
-    timed(
+    total = timed(
         "Medline, 1000 queries",
         "ten matrix products",
         lambda: sum((a @ b)[0, 0] for _ in range(10)),
         8,
     )
+    assert total == pytest.approx(10 * a[0] @ b[:, 0])

@@ -1,12 +1,12 @@
 """Published systems with many modes, beside torchTT's C++ AMEn at the same true residual."""
 
-import numpy as np
 import pytest
 
 import ttgpu
 from ttgpu import KroneckerSum, TensorTrain
 
 from . import peers, real
+from .gauntlet.race import apart
 from .problems import relative_error
 
 # The residual to reach, which for a quantized system is its authors'; and torchTT's best settings,
@@ -65,7 +65,7 @@ def test_torchtt(timed, note, name, options):
 
 
 @pytest.mark.parametrize("contender", ["ttgpu", "CG by hand"])
-def test_sugar(timed, note, contender):
+def test_sugar(timed, check, contender):
     """The peer's tolerance is the one that gives ttgpu's error in X."""
     terms, Y, penalties = real.sugar_with_penalties()
     differences = [penalty[0][j] for j, penalty in enumerate(penalties)]
@@ -75,4 +75,4 @@ def test_sugar(timed, note, contender):
     }
     X = timed("Sugar", contender, solvers[contender], 10)
     exact = peers.smoothing_by_cg(terms[0], Y, differences, 1e-14)
-    note(error=np.linalg.norm(X - exact) / np.linalg.norm(exact))
+    check(1e-6, error=apart(X, exact))

@@ -29,7 +29,7 @@ def test_a_sum_of_16_trains(timed, note, contender):
 
 
 @pytest.mark.parametrize("rounding", ["randomized", "qr"])
-def test_lsqr_under_a_rank_cap(timed, note, rounding):
+def test_lsqr_under_a_rank_cap(timed, check, rounding):
     terms, F, x = planted(8, 4, 1000, 16, 5)
     options = {
         "method": LSQR("tt", rounding=rounding),
@@ -39,4 +39,4 @@ def test_lsqr_under_a_rank_cap(timed, note, rounding):
         "seed": 0,
     }
     result = timed("TT-LSQR, rank cap 20", rounding, lambda: ttgpu.solve(terms, F, **options), 1)
-    note(error=relative_error(result.x, x))
+    check(0.5, error=relative_error(result.x, x))

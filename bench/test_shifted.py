@@ -31,7 +31,7 @@ print(read("VmHWM") - before)
 """
 
 
-def raced(timed, note, title, builder, contender, rounds=3):
+def run_side(timed, note, title, builder, contender, rounds=3):
     race = eval(builder, FAMILIES)
     if contender != "ttgpu":
         return timed(title, contender, race.obvious, rounds)
@@ -45,7 +45,7 @@ def raced(timed, note, title, builder, contender, rounds=3):
 @pytest.mark.parametrize("builder", ["membrane_sweep(70, 300)", "room_sweep(20, 200)"])
 def test_sweeps_of_low_rank(timed, note, builder, contender):
     rounds = 3 if contender == "ttgpu" else 1
-    raced(timed, note, f"Sweep of low rank: {builder}", builder, contender, rounds)
+    run_side(timed, note, f"Sweep of low rank: {builder}", builder, contender, rounds)
 
 
 @sides
@@ -54,7 +54,7 @@ def test_sweeps_of_low_rank(timed, note, builder, contender):
 def test_sweeps_of_full_rank(timed, note, builder, threads, contender):
     title = f"Sweep of full rank: {builder}, {threads} thread{'s' * (threads > 1)}"
     with threadpoolctl.threadpool_limits(threads):
-        raced(timed, note, title, builder, contender, 2)
+        run_side(timed, note, title, builder, contender, 2)
 
 
 @sides
@@ -62,7 +62,7 @@ def test_sweeps_of_full_rank(timed, note, builder, threads, contender):
     "builder", ["time_steps(120, 30)", "many_columns(100, 20)", "many_columns(100, 500)"]
 )
 def test_many_loads(timed, note, builder, contender):
-    raced(timed, note, f"Loads: {builder}", builder, contender)
+    run_side(timed, note, f"Loads: {builder}", builder, contender)
 
 
 @pytest.mark.parametrize("contender", ["ttgpu", "pyMOR"])
@@ -70,14 +70,14 @@ def test_many_loads(timed, note, builder, contender):
     "builder", ["spring_damper(5000)", "triple_chain(500, 0.02)", "power_grid()"]
 )
 def test_gramians(timed, note, builder, contender):
-    answer = raced(timed, note, f"Gramian: {builder}", builder, contender)
+    answer = run_side(timed, note, f"Gramian: {builder}", builder, contender)
     if contender == "pyMOR":
-        note(rank=len(answer))
+        note(rank=answer.shape[1])
 
 
 @pytest.mark.parametrize("contender", ["A", "A - B K"])
 @pytest.mark.parametrize(("n", "wind"), [(100, 100), (316, 100), (150, 1000)])
-def test_closed_loop(timed, note, n, wind, contender):
+def test_closed_loop(timed, note, check, n, wind, contender):
     """K is the feedback of the first Newton-Kleinman step, for the mean over the square."""
     A, b = shifted.convection(n, 10, wind)
     c = np.ones(n * n) / n
@@ -92,7 +92,8 @@ def test_closed_loop(timed, note, n, wind, contender):
     terms, x = timed(f"Closed loop: {n * n} states, wind {wind}", contender, gramian, 3)
     identity = shifted.eye(n * n)
     terms = [[identity if a is None else a for a in term] for term in terms]
-    note(residual=residual(terms, F, x), rank=x.ranks[1])
+    check(1.05 * RTOL, residual=residual(terms, F, x))
+    note(rank=x.ranks[1])
 
 
 @sides
@@ -106,6 +107,6 @@ def test_closed_loop(timed, note, n, wind, contender):
     ],
 )
 def test_ten_times_the_size(timed, note, builder, contender):
-    raced(timed, note, f"Scale: {builder}", builder, contender, 2)
+    run_side(timed, note, f"Scale: {builder}", builder, contender, 2)
     script = MEMORY.format(builder, "ours(seed=0)" if contender == "ttgpu" else "obvious()")
     note(MB=int(subprocess.check_output([sys.executable, "-c", script])) * 1024 / 1e6)

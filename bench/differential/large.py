@@ -72,7 +72,7 @@ def sweep(rng, is_singular):
     )
     steps = sp.diags_array([-1.0, 1], offsets=[0, 1], shape=(n - 1, n))
     line = (steps.T @ steps).toarray()
-    K, (values, vectors) = sp.kronsum(line, line, format="csr"), np.linalg.eigh(line)
+    K, (values, vectors) = sp.kronsum(*[sp.csr_array(line)] * 2, format="csr"), np.linalg.eigh(line)
     load = rng.standard_normal((n, n))
     load -= load.mean()
     sums = values[:, None] + values + shifts[:, None, None]

@@ -9,6 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 
 import ttgpu
 
+from ..gauntlet import race
+
 KINDS = ("dense", "dense", "hermitian", "identity", "diagonal", "sparse", "band", "triangle")
 KINDS += ("matrix-free", "updated", "laplacian")
 SCALINGS = ("", "", "", "rows", "columns", "both", "own", "terms", "similar")
@@ -38,8 +40,7 @@ def random_train(rng, shape, dtype, rank):
 
 def full(train):
     """In double precision, and without ttgpu."""
-    cores = map(in_double, train.cores)
-    return functools.reduce(lambda a, b: np.tensordot(a, b, 1), cores)[0, ..., 0]
+    return race.full(list(map(in_double, train.cores)))
 
 
 @dataclass(frozen=True)

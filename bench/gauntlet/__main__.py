@@ -27,6 +27,7 @@ class Row:
     name: str
     failure: str
     obvious: float = math.nan
+    is_square: bool = False
     ours: float = math.inf
     solves: int = 1
     miss: float = math.inf
@@ -83,22 +84,31 @@ def summary(rows: list[Row]) -> str:
     return text
 
 
-def draw(rows: list[Row], path: Path) -> None:
-    """The performance profile of Dolan and Moré."""
-    ratios, factors = np.array([row.ratio for row in rows]), np.geomspace(1, 100, 400)
-    figure, axis = plt.subplots(figsize=(6, 3.4), layout="constrained")
-    for label, behind in (("ttgpu.solve", ratios), ("ten lines of SciPy or pyMOR", 1 / ratios)):
-        axis.semilogx(factors, 100 * np.mean(behind <= factors[:, None], axis=1), label=label)
-    axis.set(
-        xlabel="time, over that of the faster of the two",
-        ylabel=f"% of {len(rows)} problems solved",
-        xlim=(1, 100),
-        ylim=(0, 102),
-    )
-    axis.set_xticks(ticks := [1, 2, 5, 10, 20, 50, 100], map(str, ticks))
-    axis.legend(loc="lower right")
+def by_kind(rows: list[Row]) -> dict[str, list[Row]]:
+    kinds = {"Least squares": False, "Square systems": True}
+    groups = {name: [row for row in rows if row.is_square == kind] for name, kind in kinds.items()}
+    return {name: group for name, group in groups.items() if group}
+
+
+def draw(kinds: dict[str, list[Row]], path: Path) -> None:
+    """The performance profiles of Dolan and Moré."""
+    size, factors = (0.6 + 4.2 * len(kinds), 3.4), np.geomspace(1, 100, 400)
+    figure, axes = plt.subplots(1, len(kinds), figsize=size, layout="constrained", squeeze=False)
+    for axis, (kind, rows) in zip(axes[0], kinds.items()):
+        ratios = np.array([row.ratio for row in rows])
+        for label, behind in (("ttgpu.solve", ratios), ("ten lines by hand", 1 / ratios)):
+            axis.semilogx(factors, 100 * np.mean(behind <= factors[:, None], axis=1), label=label)
+        axis.set(
+            title=kind,
+            xlabel="time, over that of the faster of the two",
+            ylabel=f"% of {len(rows)} problems solved",
+            xlim=(1, 100),
+            ylim=(0, 102),
+        )
+        axis.set_xticks(ticks := [1, 2, 5, 10, 20, 50, 100], map(str, ticks))
+        axis.legend(loc="lower right")
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=100)
 
 
 def main() -> None:
@@ -121,8 +131,9 @@ def main() -> None:
     for name in names:
         rows.append(run(name, flags))
         print(rows[-1], flush=True)
-    print(summary(rows))
-    draw(rows, arguments.plot)
+    for kind, group in (kinds := by_kind(rows)).items():
+        print(f"{kind}: {summary(group)}")
+    draw(kinds, arguments.plot)
 
 
 if __name__ == "__main__":

@@ -9,22 +9,11 @@ import functools
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
-from scipy.interpolate import BSpline
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 import ttgpu
 
-from .race import RTOL, Race, along, apart, apply, full, rank_one
-
-
-def fit(terms, F, obvious, tolerance=1e-3, rtol=RTOL, **options):
-    rhs = ttgpu.TensorTrain(F) if isinstance(F, list) else F
-    return Race(
-        lambda **o: [ttgpu.solve(terms, rhs, rtol=rtol, **options, **o)],
-        obvious,
-        lambda results, want: apart(results[0].x.full(), want) / tolerance,
-        (terms, rhs, {"rtol": rtol, **options}),
-    )
+from .race import RTOL, along, apply, fit, full, rank_one, splines_at
 
 
 def adjoint(terms):
@@ -89,8 +78,7 @@ def blur(n, width, shift=0.0, rows=None):
 
 
 def splines(n, m):
-    knots = np.arange(-3, m + 1) / (m - 3)
-    return BSpline.design_matrix(np.linspace(0, 1 - 1e-9, n), knots, 3).toarray()
+    return splines_at(np.linspace(0, 1 - 1e-9, n), m).toarray()
 
 
 def scene(rng, *shape):
@@ -277,7 +265,7 @@ def scattered(d, points, m):
     rng, D = np.random.default_rng(19), np.diff(np.eye(m), 2, axis=0)
     at = rng.random((d, points))
     y = np.sin(6 * at[0]) * at[1] + 0.2 * rng.standard_normal(points)
-    bases = [BSpline.design_matrix(x * (m - 3), np.arange(-3.0, m + 1), 3).toarray() for x in at]
+    bases = [splines_at(x, m).toarray() for x in at]
 
     def obvious():
         A = functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(points, -1), bases)

@@ -13,8 +13,8 @@ from .race import (
     apply,
     assembled,
     band,
+    close_fit,
     eye,
-    fit,
     laplacian,
     lu,
     matrix,
@@ -99,12 +99,12 @@ def fill_hole(n):
     def obvious():
         return lu(sp.diags(W.ravel()) + sp.kronsum(D.T @ D, D.T @ D)).solve((W * F).ravel())
 
-    return fit([[None, None]], F, obvious, weights=W, penalties=[[[D, None]], [[None, D]]])
+    return close_fit([[None, None]], F, obvious, weights=W, penalties=[[[D, None]], [[None, D]]])
 
 
 def one_term(n, m):
     factors, F = [noise(n + j, m) for j in range(3)], noise(n, n + 1, n + 2)
-    return fit([factors], F, lambda: apply([[np.linalg.pinv(a) for a in factors]], F))
+    return close_fit([factors], F, lambda: apply([[np.linalg.pinv(a) for a in factors]], F))
 
 
 def damping_path(n, values):

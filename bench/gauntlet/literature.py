@@ -5,21 +5,21 @@ import functools
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
-from scipy.interpolate import BSpline
 from scipy.sparse.linalg import LinearOperator, bicgstab, cg, lsqr
 
 from .race import (
     RTOL,
     assembled,
     band,
+    close_fit,
     eye,
-    fit,
     full,
     laplacian,
     lu,
     matrix,
     noise,
     rank_one,
+    splines_at,
     system,
     term,
 )
@@ -46,11 +46,6 @@ def _by_krylov(method, terms, F):
         return x
 
     return system(terms, F, obvious)
-
-
-def _splines(points, count):
-    knots = np.arange(-3.0, count + 1)
-    return sp.csr_matrix(BSpline.design_matrix(np.linspace(0, count - 3, points), knots, 3))
 
 
 def rotated_anisotropy(n, ratio):
@@ -147,7 +142,7 @@ def bilinear_gramian(n):
 
 def isogeometric(n):
     """Reaction-diffusion in a cube with cubic splines, and a coefficient that varies."""
-    B = _splines(4 * n, n)
+    B = splines_at(np.linspace(0, 1, 4 * n), n)
     slope, weight = (B[1:] - B[:-1]) * 4 * n, sp.diags(np.linspace(1, 5, 4 * n))
     K, M, W = slope.T @ slope, B.T @ B, B.T @ weight @ B
     return _by_lu([[K, W, M], [M, K, W], [W, M, K], [M, M, M]], noise(n, n, n))
@@ -155,7 +150,7 @@ def isogeometric(n):
 
 def mortality_surface(points, count):
     """Two-dimensional P-splines with a weight for each cell, beside their normal equations."""
-    x, B = np.linspace(0, 1, points), _splines(points, count)
+    x, B = np.linspace(0, 1, points), splines_at(np.linspace(0, 1, points), count)
     W = np.exp(noise(points, points) - 4 * np.subtract.outer(x, x) ** 2)
     F = np.cos(3 * x[:, None] + x**2) + 0.1 * noise(points, points)[::-1]
     D = sp.csr_matrix(np.diff(np.eye(count), 2, axis=0))
@@ -165,7 +160,7 @@ def mortality_surface(points, count):
         normal = A.T @ sp.diags(W.ravel()) @ A + sp.kronsum(D.T @ D, D.T @ D)
         return lu(normal).solve(A.T @ (W * F).ravel())
 
-    return fit([[B, B]], F, obvious, weights=W, penalties=[[[D, None]], [[None, D]]])
+    return close_fit([[B, B]], F, obvious, weights=W, penalties=[[[D, None]], [[None, D]]])
 
 
 def colourisation(n):
@@ -175,7 +170,7 @@ def colourisation(n):
     def obvious():
         return lu(sp.diags(W.ravel()) + sp.kronsum(D.T @ D, D.T @ D)).solve((W * F).ravel())
 
-    return fit([[None, None]], F, obvious, weights=W, penalties=[[[D, None]], [[None, D]]])
+    return close_fit([[None, None]], F, obvious, weights=W, penalties=[[[D, None]], [[None, D]]])
 
 
 def super_resolution(n):
@@ -189,7 +184,7 @@ def super_resolution(n):
         lambda y: sum(a.T @ y.reshape(n, n) @ b for a, b in terms).ravel(),
         dtype=float,
     )
-    return fit(terms, F, lambda: lsqr(operator, F.ravel(), 0.05, 1e-8, 0)[0], damp=0.05)
+    return close_fit(terms, F, lambda: lsqr(operator, F.ravel(), 0.05, 1e-8, 0)[0], damp=0.05)
 
 
 def coregionalisation(n, outputs):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
 
 import ttgpu
@@ -18,6 +19,7 @@ class Race(NamedTuple):
     obvious: Callable
     miss: Callable  # (the results, the obvious answer) -> at most 1 if they are accurate enough
     call: tuple | None = None  # the terms, F and the options, if ours is one call of solve
+    is_square: bool = False  # or least squares
 
 
 def system(terms, F, obvious, rtol=RTOL):
@@ -27,16 +29,23 @@ def system(terms, F, obvious, rtol=RTOL):
         lambda **o: [ttgpu.solve(terms, rhs, rtol=rtol, **o)],
         obvious,
         lambda results, _: residual(terms, F, results[0].x) / (1.05 * rtol),
+        is_square=True,
     )
 
 
-def fit(terms, F, obvious, **options):
+def fit(terms, F, obvious, tolerance=1e-3, rtol=RTOL, **options):
     """A least squares problem, judged by its distance from the obvious answer."""
+    rhs = ttgpu.TensorTrain(F) if isinstance(F, list) else F
     return Race(
-        lambda **o: [ttgpu.solve(terms, F, **options, **o)],
+        lambda **o: [ttgpu.solve(terms, rhs, rtol=rtol, **options, **o)],
         obvious,
-        lambda results, want: apart(results[0].x.full(), want) / 1e-4,
+        lambda results, want: apart(results[0].x.full(), want) / tolerance,
+        (terms, rhs, {"rtol": rtol, **options}),
     )
+
+
+# For an obvious way that is exact, or nearly so: ttgpu keeps its default tolerance.
+close_fit = functools.partial(fit, tolerance=1e-4, rtol=None)
 
 
 def apart(a, b):
@@ -91,6 +100,12 @@ def band(n, below, on, above):
 
 def laplacian(n, d=2):
     return functools.reduce(sp.kronsum, [band(n, -1, 2, -1) * (n + 1) ** 2] * d).tocsr()
+
+
+def splines_at(points, count):
+    """Cubic B-splines with even knots on [0, 1], as a sparse matrix."""
+    knots = np.arange(-3, count + 1) / (count - 3)
+    return sp.csr_matrix(BSpline.design_matrix(np.minimum(points, 1 - 1e-9), knots, 3))
 
 
 def outer(left, right):

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
-from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
 
 import ttgpu
@@ -13,7 +12,6 @@ import ttgpu
 from .fits import (
     blur,
     conjugate_gradients,
-    fit,
     noisy,
     projected,
     scene,
@@ -21,7 +19,7 @@ from .fits import (
     through_factors,
     through_grams,
 )
-from .race import apply
+from .race import apply, fit, splines_at
 
 
 def differences(n, order=1):
@@ -170,7 +168,7 @@ def terrain(points, m):
     rng, D = np.random.default_rng(41), differences(m, 2)
     at = rng.random((2, points))
     y = np.sin(9 * at[0]) * np.cos(7 * at[1]) + 0.1 * rng.standard_normal(points)
-    B, C = (BSpline.design_matrix(x * (m - 3), np.arange(-3.0, m + 1), 3) for x in at)
+    B, C = (splines_at(x, m) for x in at)
 
     def obvious():
         values = row_products(B.data.reshape(-1, 4), C.data.reshape(-1, 4))

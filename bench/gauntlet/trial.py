@@ -12,6 +12,8 @@ import ttgpu
 from ttgpu._backend.forecast import best_forecast
 from ttgpu._driver import plan
 
+from ..timing import best_of
+
 PATIENCE = 20  # seconds, after which a solve is asked to stop
 _MEMORY = 10 * 2**30
 
@@ -21,15 +23,6 @@ def races(part: str) -> dict[str, tuple]:
     return {
         f"{part}.{row[0].__name__}({', '.join(f'{s:g}' for s in row[1:])})": row for row in rows
     }
-
-
-def best_of(work):
-    times = []
-    while sum(times) < 1 and len(times) < 7:
-        start = time.perf_counter()
-        answer = work()
-        times.append(time.perf_counter() - start)
-    return min(times), answer
 
 
 def timed(race, patience: float):
@@ -90,7 +83,7 @@ def main(name: str, *flags: str) -> None:
     family, *sizes = races(name.partition(".")[0])[name]
     race = family(*sizes)
     obvious, want = best_of(race.obvious)
-    report(obvious=obvious)
+    report(obvious=obvious, is_square=race.is_square)
     seconds, results = timed(race, PATIENCE)
     last = results[-1]
     how = f"{last.status.name} {last.method}" if isinstance(last, ttgpu.Result) else "factorized"

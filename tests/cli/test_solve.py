@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -146,16 +147,15 @@ def slow_solve(cli, rng):
     signal.signal(signal.SIGINT, inherited)
 
 
-def test_twenty_kills_each_leave_a_checkpoint_that_resumes(cli, slow_solve, rng):
-    for kill in range(20):
+def test_each_kill_leaves_a_checkpoint_that_resumes(cli, slow_solve, rng):
+    kills = 20 if os.environ.get("TTGPU_TEST_ALL") else 3
+    for kill in range(kills):
         with slow_solve(*["--x0", "c.npz"] * bool(kill)) as process:
             time.sleep(rng.uniform(0, 0.05))
             process.kill()
         assert ttgpu.load("c.npz").shape == (30, 30, 30)
-        assert (
-            cli("solve", "slow.npz", "--x0", "c.npz", "--rtol", 1e-4 if kill < 19 else 1e-8).code
-            == 0
-        )
+        rtol = 1e-4 if kill < kills - 1 else 1e-8
+        assert cli("solve", "slow.npz", "--x0", "c.npz", "--rtol", rtol).code == 0
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

@@ -5,8 +5,9 @@ import pytest
 import scipy.sparse.linalg
 
 import ttgpu
-from bench import peers, real
+from bench import real
 from bench.chains import epidemic
+from bench.gauntlet import race
 from bench.problems import correlated_terms, planted, random_train, relative_error
 from tests.oracles import dense, error, least_squares, normal, random_cores, residual_norms
 from ttgpu import KroneckerSum, gallery
@@ -97,7 +98,7 @@ def test_a_square_system_matches_a_sparse_direct_solve(backend, dtype):
     result = ttgpu.solve(
         moved, backend.train([core.astype(dtype) for core in F.cores]), method="amen", seed=0
     )
-    expected = scipy.sparse.linalg.spsolve(peers.assembled(terms), np.ones(6**4)) / phase
+    expected = scipy.sparse.linalg.spsolve(race.matrix(terms), np.ones(6**4)) / phase
     assert result.method == "amen-square"
     assert error(backend.full(result.x).ravel(), expected) < 10 * np.finfo(dtype).eps ** 0.5
 

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 import ttgpu
-from bench import peers, problems, real
+from bench import problems, real
+from bench.gauntlet import race
 from bench.gauntlet.race import band
 from tests.oracles import error, least_squares, normal, residual_norms
 from ttgpu import ConvergenceWarning, Status, TensorTrain, gallery
@@ -28,7 +29,7 @@ def small_is_large(monkeypatch, only):
 
 
 def by_sparse_lu(terms, F):
-    x = scipy.sparse.linalg.spsolve(peers.assembled(terms).tocsc(), F.full().ravel())
+    x = scipy.sparse.linalg.spsolve(race.matrix(terms).tocsc(), F.full().ravel())
     return x.reshape(F.shape)
 
 
@@ -66,7 +67,7 @@ PROBLEMS = {
 def test_the_solution_and_its_norms_are_true(small_is_large, device, name):
     terms, F = PROBLEMS[name]()
     result = ttgpu.solve(terms, F, rtol=1e-7, device=device, seed=0)
-    x, matrix = result.x.to("cpu").full(), peers.assembled(terms)
+    x, matrix = result.x.to("cpu").full(), race.matrix(terms)
     assert (result.converged, result.method) == (True, "projection-square")
     assert error(x, by_sparse_lu(terms, F)) < min(1e-6, 10 * result.error_estimate)
     r = F.full().ravel() - matrix @ x.ravel()

@@ -16,7 +16,7 @@ from .._backend.threads import parallel_sum
 from .factors import Factor, Identity, along_each, dense_product_seconds
 from .modes import Mode
 
-_CACHED, _ON_GPU = 2**20, 2**27  # entries
+_ON_HOST, _ON_GPU = 2**20, 2**27  # entries
 ASSEMBLING = 40  # multiplications, that take as long as one entry of a Kronecker product
 
 
@@ -84,9 +84,9 @@ def _by_matrix(modes: Sequence[Mode]) -> Product:
 
 
 def _in_groups(modes: Sequence[Mode], batch: Array) -> Array:
-    """Mode by mode, for as many terms at once as the cache holds, or as a GPU has room for."""
+    """Mode by mode, for a few terms at once, so that the memory does not grow with their number."""
     terms, held = modes[0].terms, batch.shape[0] * held_entries(modes)
-    if (step := max((_ON_GPU if modes[0].place.is_gpu else _CACHED) // held, 1)) >= terms:
+    if (step := max((_ON_GPU if modes[0].place.is_gpu else _ON_HOST) // held, 1)) >= terms:
         return by_modes(modes, batch)
     groups = zip(*(mode.groups(step) for mode in modes))
     return functools.reduce(iadd, (by_modes(group, batch) for group in groups))
