@@ -50,21 +50,30 @@ class Mixed:
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         own = self.method.cost(problem, goal)
-        if not isinstance(own, Cost) or not _may_pay(problem, goal):
+        if not isinstance(own, Cost) or not self._has_a_chance(problem, goal):
             return own
-        passes = goal.digits(problem) / -math.log10(_REACH) + 1
-        refining = passes * (_product_seconds(problem) + seconds(problem.place, _CALLS))
-        gain = problem.place.double_slowdown / self._hedge
-        least = Cost(refining + own.seconds / gain, bytes=own.bytes / 2)
-        return replace(
-            least, refined=functools.partial(self._cheaper, problem, goal, own, refining)
+        least = self._hedge * own.seconds / problem.place.double_slowdown
+        return Cost(
+            _refining_seconds(problem, goal) + least,
+            bytes=own.bytes / 2,
+            refined=lambda: self._bid(
+                problem, goal, own, self.method.cost(_first_correction(problem), goal)
+            ),
         )
 
-    def _cheaper(self, problem: Problem, goal: Goal, own: Cost, refining: float) -> Forecast:
-        if not self._starts_in_single(problem, goal):
+    def _bid(self, problem: Problem, goal: Goal, own: Cost, rough: Forecast) -> Forecast:
+        """Whether single precision can serve takes work to find out, so that is asked last."""
+        if not isinstance(rough, Cost):
             return own
-        single = Correction(problem, problem.equation.zero, keeps_gradient=False)
-        return _with_refining(self.method.cost(single, goal), refining, self._hedge)
+        setup = self._hedge * rough.setup + _refining_seconds(problem, goal)
+        cost = replace(rough, setup=setup, step=self._hedge * rough.step, is_mixed=True)
+
+        def refined() -> Forecast:
+            if rough.refined is not None:
+                return self._bid(problem, goal, own, rough.refined())
+            return cost if self._starts_in_single(problem, goal) else own
+
+        return replace(cost, refined=refined)
 
     @property
     def _hedge(self) -> float:
@@ -72,10 +81,14 @@ class Mixed:
         starts again in double precision. So a mere halving must not win it a turn."""
         return 1.0 if self.limit is None else 2.0
 
+    def _has_a_chance(self, problem: Problem, goal: Goal) -> bool:
+        at_best = Cost(1.0), Cost(problem.place.double_slowdown)
+        return (self.limit is not None or _is_worth_the_risk(*at_best)) and _may_pay(problem, goal)
+
     def _starts_in_single(self, problem: Problem, goal: Goal) -> bool:
-        if not _may_pay(problem, goal):
+        if not self._has_a_chance(problem, goal):
             return False
-        single = Correction(problem, problem.equation.zero, keeps_gradient=False)
+        single = _first_correction(problem)
         if self.limit is None:
             costs = [best_forecast(self.method.cost(each, goal)) for each in (single, problem)]
             return _is_worth_the_risk(*costs)
@@ -193,6 +206,10 @@ class _Pass:
         )
 
 
+def _first_correction(problem: Problem) -> Correction:
+    return Correction(problem, problem.equation.zero, keeps_gradient=False)
+
+
 def _size(r: Residual, is_regular: bool) -> float:
     return r.norm if is_regular else r.normal
 
@@ -213,6 +230,11 @@ def _product_seconds(problem: Problem) -> float:
     return operator.product.seconds if problem.prepared.is_square else Normal(operator).seconds
 
 
+def _refining_seconds(problem: Problem, goal: Goal) -> float:
+    passes = goal.digits(problem) / -math.log10(_REACH) + 1
+    return passes * (_product_seconds(problem) + seconds(problem.place, _CALLS))
+
+
 def _may_pay(problem: Problem, goal: Goal) -> bool:
     """Whether single precision saves more than the calls and the residuals that it adds."""
     place, operator = problem.place, problem.operator
@@ -227,16 +249,3 @@ def _saving(problem: Problem, goal: Goal) -> float:
     passes, product = math.ceil(digits / -math.log10(_REACH)), _product_seconds(problem)
     work = (_STEPS_A_DIGIT * digits + _CERTIFYING) * (product + seconds(place, entries=8 * size))
     return work * (1 - 1 / place.double_slowdown) - passes * (product + seconds(place, _CALLS))
-
-
-def _with_refining(cost: Forecast, refining: float, hedge: float) -> Forecast:
-    if not isinstance(cost, Cost):
-        return cost
-    refined = cost.refined
-    return replace(
-        cost,
-        setup=hedge * cost.setup + refining,
-        step=hedge * cost.step,
-        refined=refined and (lambda: _with_refining(refined(), refining, hedge)),
-        is_mixed=True,
-    )
