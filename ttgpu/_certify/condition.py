@@ -147,8 +147,8 @@ def _by_modes_seconds(operator: Operator) -> float:
         if any(mode.stays_as_it_is for mode in modes):
             total += seconds(host, 20_000, entries=3000 * sum(mode.entries for mode in modes))
         else:
-            total += whitening_seconds(operator, [j]) * min(operator.terms, 2)
-    return total
+            total += whitening_seconds(operator, [j])
+    return total * min(operator.terms, 2)  # sweeps
 
 
 def _estimate_in(preconditioner: Preconditioner) -> ConditionEstimate:
