@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 import ttgpu
 from bench import real, sweep
 from bench.corpora import data_file
+from bench.differential import dense
 from bench.problems import correlated_terms, random_train, relative_error
 from tests.oracles import error, least_squares, matrix, normal, random_terms
 from ttgpu import ConvergenceWarning, KroneckerSum
@@ -212,3 +213,10 @@ def test_a_hopeless_iteration_ends_early(only, rng):
         result = ttgpu.solve(terms, normal(rng, (70, 70)), seed=0)
     assert result.iterations < 3000
     assert result.relative_residual < 1
+
+
+def test_the_estimate_counts_the_roundoff_of_blocks_that_cancel_in_a_train():
+    """Powers up to 30⁵ in a difference of terms, under weights and two penalties."""
+    question = dense.tall(np.random.default_rng([501688, 1]))[2]
+    result = ttgpu.solve(question.terms, question.rhs[0], **question.options)
+    assert 1e-7 < question.references[0].about(result.x).error < 10 * result.error_estimate

@@ -15,7 +15,7 @@ import numpy as np
 from .._backend.arrays import Array, epsilon, quotient, reshape, squares, to_host, total
 from .._backend.caching import cached_property
 from .._backend.dense.contract import multilinear_product
-from .._backend.scaling import norm
+from .._backend.scaling import exp2, log2, norm
 from .._operators.modes import Mode
 from .._operators.objective import above_each_other
 from .._operators.operator import Operator
@@ -64,7 +64,8 @@ class Roundoff:
     @property
     def amplification(self) -> float:
         """Roughly, the factor by which it exceeds eps times the operator as a whole."""
-        return self._preconditioner.condition * max(*self._spreads, 1.0)
+        cancelled = max(map(_cancellation, self._preconditioner.original.parts))
+        return self._preconditioner.condition * max(*self._spreads, 1.0) * cancelled
 
     @cached_property
     def of_columns(self) -> Array:
@@ -166,3 +167,13 @@ def _each_rough(exact: list[Any], rough: list[Any]) -> list[list[Any]]:
     """The summands of the variance. That of a mode which is exact lies under any other."""
     changed = (j for j, own in enumerate(exact) if rough[j] is not own)
     return [[*exact[:j], rough[j], *exact[j + 1 :]] for j in changed] or [exact]
+
+
+def _cancellation(operator: Operator) -> float:
+    """A sum of terms has the size of its heaviest. But a train has the size that is left once its
+    blocks have cancelled, and the roundoff of the size before."""
+    if operator.is_sum or not operator.typical_value:
+        return 1.0
+    logs = [np.array(mode.log_norms) - math.log2(mode.columns) / 2 for mode in operator.modes]
+    before = operator.wiring.root_of_total([4.0 ** (own - own.max()) for own in logs])
+    return max(exp2(log2(before) + sum(map(max, logs)) - log2(operator.typical_value)), 1.0)
