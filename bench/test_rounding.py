@@ -39,4 +39,4 @@ def test_lsqr_under_a_rank_cap(timed, check, rounding):
         "seed": 0,
     }
     result = timed("TT-LSQR, rank cap 20", rounding, lambda: ttgpu.solve(terms, F, **options), 1)
-    check(0.5, error=relative_error(result.x, x))
+    check(0.05, error=relative_error(result.x, x))
