@@ -197,6 +197,13 @@ def test_large_sparse_problems_with_a_kernel(only, family):
     assert warned or reference.about(result.x).error < 1e-4
 
 
+def test_a_singular_point_that_the_reduced_basis_has_met_is_not_forgotten(only):
+    only("reduced basis", "column")
+    (question,) = large.large(np.random.default_rng([500017, 3]))
+    _, warned = with_warnings(question.terms, question.rhs[0])
+    assert "singular sweep" in question.label and warned
+
+
 @pytest.mark.parametrize("seed", [29, 1, 2, 3])
 @pytest.mark.parametrize("damp", [1e-4, 1e-6, 1e-8, 1e-10])
 def test_the_estimate_covers_what_a_large_residual_makes_of_a_tiny_damping(device, seed, damp):

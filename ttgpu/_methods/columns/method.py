@@ -111,7 +111,7 @@ def _solved(
 ) -> list[_Found]:
     """For each of a batch, or for none if a shift is singular."""
     (distinct, shifted), place = shifted_mode(prepared, form.mode), prepared.operator.place
-    growths, earlier, keep = _growths(prepared), shifted.seconds, goal.is_repeated
+    growths, earlier, keep = known_growths(prepared), shifted.seconds, goal.is_repeated
     if form.couplings:
         matrices = distinct.host_matrices
         solved = back_to_front(form, shifted, matrices, rhs, keep=keep, probe=not growths)
@@ -136,7 +136,7 @@ def _corrected(goal: Goal, form: ColumnForm, last: Certificate) -> _Found | None
 def _refined(problem: Problem, goal: Goal, form: ColumnForm, found: _Found | None) -> Steps:
     preconditioner, before, spent = Preconditioner(problem.operator), math.inf, 0.0
     while found is not None:
-        (growth,), spent = _growths(problem.prepared), spent + found.seconds
+        (growth,), spent = known_growths(problem.prepared), spent + found.seconds
         estimator = functools.cache(functools.partial(bounded_by, problem, 1 / growth))
         solution = functools.partial(dense_solution, problem, goal, preconditioner, found.x)
         yield Step("direct", solution, estimator=estimator, is_regular=True)
@@ -195,6 +195,7 @@ def _cost(
 
 
 @cached
-def _growths(prepared: Prepared) -> list[float]:
-    """What a solve has learnt of the norm of the inverse, for the next."""
+def known_growths(prepared: Prepared) -> list[float]:
+    """What a solve has learnt of the norm of the inverse, for the next. Columns that one method has
+    solved are not factorised by the other, which would so miss a singular one."""
     return []

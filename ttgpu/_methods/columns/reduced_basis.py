@@ -27,7 +27,7 @@ from ..._tensors.forms import put_tensor
 from ..._tensors.truncation import Accuracy, decomposed
 from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .form import ColumnForm, column_count, column_form, own_mode, shapes
-from .method import SOLVED, least_cost, why_not
+from .method import SOLVED, known_growths, least_cost, why_not
 
 _POWERS = 6  # blocks of Krylov vectors from each factorisation
 _STEPS, _COLUMNS = 4, 15  # optimistic guesses
@@ -89,6 +89,8 @@ class ReducedBasis:
             )
             growth = np.max(np.linalg.norm(coordinates, axis=1) / np.where(sizes > 0, sizes, 1))
             work = _dense_seconds(shifted, len(loads), len(open_), basis.size, basis.size - known)
+            growths = known_growths(problem.prepared)
+            growths[:] = [max(growth, probed, *growths)]
             yield Step(
                 "reduced-basis",
                 solution,
@@ -98,7 +100,7 @@ class ReducedBasis:
                 residual=norm(reached * sizes),
                 rank=basis.size,
                 estimator=functools.cache(
-                    functools.partial(bounded_by, problem, 1 / (max(growth, probed) or 1))
+                    functools.partial(bounded_by, problem, 1 / (growths[0] or 1))
                 ),
                 is_regular=True,
             )
