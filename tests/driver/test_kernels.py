@@ -204,6 +204,14 @@ def test_a_singular_point_that_the_reduced_basis_has_met_is_not_forgotten(only):
     assert "singular sweep" in question.label and warned
 
 
+def test_the_roundoff_of_a_long_sum_does_not_hide_a_kernel_from_the_sparse_normal_equations(only):
+    """Dummies beside an intercept, in 7055 weighted rows."""
+    only("sparse LU", "dense SVD")
+    question = judge.FAMILIES["tall"](np.random.default_rng([600689, 1]))[1]
+    result = ttgpu.solve(question.terms, question.rhs[0], **question.options)
+    assert question.references[0].about(result.x).error < 1e-8
+
+
 @pytest.mark.parametrize("seed", [29, 1, 2, 3])
 @pytest.mark.parametrize("damp", [1e-4, 1e-6, 1e-8, 1e-10])
 def test_the_estimate_covers_what_a_large_residual_makes_of_a_tiny_damping(device, seed, damp):

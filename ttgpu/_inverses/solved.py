@@ -47,7 +47,11 @@ class OfNormalEquations(Inverse):
         self._log_determinant = log_determinant
         # Lᴴr never has a part in a kernel, so only other noise can show one.
         noise = fixed_noise(operator.place, 1, operator.unknowns)
-        self.condition = norm(solve(noise * lengths) * lengths, strict=False) ** 0.5
+        first = solve(noise * lengths) * lengths
+        growth = norm(first, strict=False)
+        # The noise may have had little of the weakest direction, but its solution has much.
+        again = norm(solve(first / (growth or 1) * lengths) * lengths, strict=False)
+        self.condition = max(growth, again) ** 0.5
 
     def coordinates(self, rows: Array) -> Array:
         return rows

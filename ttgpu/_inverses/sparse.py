@@ -63,11 +63,11 @@ def _by_factorisation(prepared: Prepared) -> Inverse | None:
         return None
     if (solve := cholesky_solver(matrix)) is None and (grid := _cheapest_lu(prepared).grid):
         solve = dissection_solver(matrix, *grid)
-        if (inverse := solve and _checked(operator, matrix, solve, sizes)) and inverse.is_exact:
+        if (inverse := solve and _checked(prepared, solve, sizes)) and inverse.is_exact:
             return inverse
         solve = inverse = None  # It needs pivots from outside its fronts.
     solve = solve or _scaled_lu(matrix, 1 / sizes, is_product)
-    return solve and _checked(operator, matrix, solve, sizes)
+    return solve and _checked(prepared, solve, sizes)
 
 
 def _has_cancelled(prepared: Prepared, lengths: np.ndarray) -> bool:
@@ -76,7 +76,8 @@ def _has_cancelled(prepared: Prepared, lengths: np.ndarray) -> bool:
     return not is_clear(lengths, to_host(roundoff)).all()
 
 
-def _checked(operator: Operator, matrix: Any, solve: Solve, sizes: np.ndarray) -> Inverse | None:
+def _checked(prepared: Prepared, solve: Solve, sizes: np.ndarray) -> Inverse | None:
+    operator, matrix = prepared.operator, _square_matrix(prepared)
     solver = functools.partial(_of_rows, solve, operator.place)
     is_product = operator.equations != operator.unknowns
     with np.errstate(all="ignore"):
@@ -91,7 +92,9 @@ def _checked(operator: Operator, matrix: Any, solve: Solve, sizes: np.ndarray) -
             inverse = OfFullRowRank(operator, solver)
         # Even a rough LU of a square system is the best answer that roundoff allows.
         is_usable = inverse.is_exact if is_product else math.isfinite(inverse.growth[0])
-    is_usable &= inverse.condition**2 * operator.place.eps < _SAFE
+    # A kernel shows as an eigenvalue of the size of the roundoff, which grows in long sums.
+    summands = sparse_matrix(prepared).nnz / operator.unknowns
+    is_usable &= inverse.condition**2 * operator.place.eps * math.sqrt(summands) < _SAFE
     return inverse if is_usable else None
 
 
