@@ -69,6 +69,7 @@ TARGETS = [
     Target("Sketch*", "refined twice", "exact", None),
     Target("Precision, *", "mixed", "double", 1.4),
     Target("Precision at*", "float64", "float32", 1 / 1.2),
+    Target("Product*", "ttgpu", "GEMM", 0.7),
     Target("Condition*", "mixed", "double", 1 / 1.3),
 ]
 MEANS = [

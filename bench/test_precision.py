@@ -17,7 +17,7 @@ def test_at_the_default_tolerance(timed, name, contender):
     terms, X = PRODUCT_BOUND[name]()
     F = apply(terms, X)
     with in_double() if contender == "double" else contextlib.nullcontext():
-        result = timed(f"Precision, {name}", contender, lambda: ttgpu.solve(terms, F), 3)
+        result = timed(f"Precision, {name}", contender, lambda: ttgpu.solve(terms, F), 1)
     assert result.converged and apart(result.x.full(), X) < 1e-6
 
 
@@ -26,7 +26,7 @@ def test_at_the_default_tolerance(timed, name, contender):
 def test_at_one_tolerance(timed, name, dtype):
     terms, X = PRODUCT_BOUND[name]()
     F, terms = apply(terms, X).astype(dtype), np.array(terms, dtype)
-    result = timed(f"Precision at 1e-4, {name}", dtype, lambda: ttgpu.solve(terms, F, rtol=1e-4), 3)
+    result = timed(f"Precision at 1e-4, {name}", dtype, lambda: ttgpu.solve(terms, F, rtol=1e-4), 1)
     assert result.converged and apart(result.x.full(), X) < 1e-2
 
 
@@ -42,7 +42,23 @@ def test_the_worse_conditioned(timed, note, condition, rows, contender):
             f"Condition {condition:g}, {rows} x 40",
             contender,
             lambda: ttgpu.solve(terms, F, seed=0),
-            2,
+            1,
         )
     note(error=(error := apart(result.x.full(), X)))
     assert error < max(100 * result.error_estimate, 1e-12)
+
+
+@pytest.mark.parametrize("contender", ["ttgpu", "GEMM"])
+@pytest.mark.parametrize("name", PRODUCT_BOUND)
+def test_a_product_beside_a_square_one_of_as_many_multiplications(timed, check, name, contender):
+    terms, X = PRODUCT_BOUND[name]()
+    (rows, columns), title = terms[0][0].shape, f"Product, {name}"
+    terms = [term for term in terms if not np.array_equal(term[0], np.eye(columns))]
+    if contender == "ttgpu":
+        L, single = ttgpu.KroneckerSum(np.float32(terms)), np.float32(X)
+        check(1e-5, error=apart(timed(title, contender, lambda: L @ single), apply(terms, X)))
+        return
+    each = sum(rows**k * columns ** (X.ndim + 1 - k) for k in range(1, X.ndim + 1))
+    A = np.ones([side := round((len(terms) * each) ** (1 / 3))] * 2, np.float32)
+    B = A.copy()
+    assert timed(title, contender, lambda: A @ B)[0, 0] == side
