@@ -126,8 +126,8 @@ def splines_at_points(d, count, size):
     return [bases], ttgpu.Samples(np.sin(points.sum(axis=0)))
 
 
-def smoothing_kernel(n):
-    return scipy.sparse.csr_array(fits.blur(n, 2) - np.eye(n))
+def blurred_rows(count, n):
+    return [[None, scipy.sparse.csr_array(fits.blur(n, 8))]], noise(count, n)
 
 
 def kronecker_sum(n, d):
@@ -202,7 +202,7 @@ ACCELERATORS = {
     ),
     "band solves in strips": (
         off("_backend.sparse.band.BandCholesky._has_use_for_strips", nothing),
-        posed(denoising, 1500, penalties=[[[None, smoothing_kernel(1500)]]]),
+        posed(blurred_rows, 3000, 600, damp=0.1),
     ),
     "sparse Gram matrices in blocks": (
         off("_backend.sparse.gram._SPARSE_PRODUCT", 0),

@@ -219,3 +219,10 @@ def test_the_command_solves_the_rail_from_a_mat_file(tmp_path):
     assert main(["solve", str(tmp_path / "rail.mat"), "-o", str(tmp_path / "x.npz")]) == 0
     X = ttgpu.load(tmp_path / "x.npz").x.full()
     assert error(A @ X @ E + E @ X @ A, B @ B.T) < 1e-8
+
+
+def test_a_large_sparse_penalty_under_dense_factors_is_not_projected(only, rng):
+    only("projection of the normal equations")
+    A, D = rng.standard_normal((450, 420)), band(420, 0, -1, 1)
+    posed = [[A, None]], rng.standard_normal((450, 2))
+    assert "needs a large sparse mode" in str(ttgpu.explain(*posed, penalties=[[[D, None]]]))

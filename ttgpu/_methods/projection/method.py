@@ -1,6 +1,6 @@
 """Galerkin projection of the large sparse modes: of a square system, or of least squares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._backend.sparse.superlu import lu_cost
@@ -15,6 +15,7 @@ from .steps import SmallSolver, dense_seconds, projection_steps
 # Optimistic guesses.
 _STEPS_A_DIGIT, _FACTORISATIONS, _FILL = 1.5, 4, 2
 _COLUMNS, _COLUMNS_A_RANK = 30, 3
+_NOT_SPARSE = "it needs a large sparse mode"
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Projection:
         operator, place = problem.operator, problem.place
         is_known = not (operator.is_opaque if self.on_system else operator.is_matrix_free)
         if not operator.has_large_mode or not is_known:
-            return "it needs a large sparse mode"
+            return _NOT_SPARSE
         if operator.is_weighted:
             return "it needs weights of rank one"
         if self.on_system and not problem.prepared.is_square:
@@ -47,11 +48,15 @@ class Projection:
         rows = sum(mode.rows for mode in operator.all_modes if mode.is_large)
         lu = lu_cost(place, rows, _FILL * entries / operator.terms, 0)
         decomposing = seconds(place, 0, 20 * bounded(operator.equations) * rank) * rhs.is_dense
-        return Cost(
+        cost = Cost(
             _FACTORISATIONS * lu.setup + decomposing,
             dense_seconds(operator, columns) + lu.step * columns / steps,
             steps,
             lu.bytes + (4 * entries + 4 * rows * columns) * place.itemsize,
+        )
+        # A sparse penalty under dense data makes a dense mode. To join them takes work.
+        return replace(
+            cost, refined=lambda: cost if any(m.is_large for m in operator.modes) else _NOT_SPARSE
         )
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
