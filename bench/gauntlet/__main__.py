@@ -19,7 +19,7 @@ import numpy as np
 from ..tables import processor
 from .trial import PATIENCE, races
 
-PARTS = ("grids", "chains", "literature", "shifted", "gramians", "fits", "regressions")
+PARTS = ("trains", "grids", "chains", "literature", "shifted", "gramians", "fits", "regressions")
 
 
 @dataclass(frozen=True)

@@ -46,18 +46,18 @@ def test_gaps_under_a_kernel_matrix_point_to_the_gaussian_process(rng):
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_a_reduced_rank_regression_says_that_it_has_found_the_best(rng, dtype):
     A, Y = normal(rng, (60, 9), dtype), normal(rng, (60, 8), dtype)
-    with pytest.warns(ttgpu.ConvergenceWarning, match="best X of max_rank=3"):
-        result = ttgpu.solve([[A, None]], Y, max_rank=3)
+    result = ttgpu.solve([[A, None]], Y, max_rank=3)
     X = np.linalg.lstsq(A, Y)[0]
     rows = np.linalg.svd(A @ X)[2][:3]
     assert error(result.x.full(), X @ rows.conj().T @ rows) < 1e-8
-    assert result.status is ttgpu.Status.RANK_LIMIT and "stall" not in result.message.lower()
+    assert result.converged and "best X of max_rank=3" in result.message
 
 
-def test_sweeps_that_end_short_of_the_best_do_not_say_so(rng):
+def test_a_tolerance_that_the_cap_keeps_out_of_reach_is_warned_of(rng):
     terms = [[normal(rng, (60, 9)), normal(rng, (8, 8))] for _ in range(3)]
-    with pytest.warns(ttgpu.ConvergenceWarning, match="Stalled at max_rank=2"):
-        ttgpu.solve(terms, normal(rng, (60, 8)), max_rank=2, seed=0)
+    with pytest.warns(ttgpu.ConvergenceWarning, match="best X of max_rank=2.*short of rtol=1e-06"):
+        result = ttgpu.solve(terms, normal(rng, (60, 8)), max_rank=2, rtol=1e-6, seed=0)
+    assert result.status is ttgpu.Status.RANK_LIMIT
 
 
 def test_a_broadcast_array_that_cannot_fit_is_refused():
@@ -103,4 +103,4 @@ def test_a_plan_and_a_result_print_in_cp1252():
     """
     environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
     said = subprocess.check_output([sys.executable, "-c", program], env=environment)
-    assert b"Cholesky of L^H L" in said and b"from the best" in said
+    assert b"Cholesky of L^H L" in said and b"the best X" in said

@@ -68,7 +68,7 @@ def test_a_rank_cap_is_kept_and_reported():
     ranks = []
     with pytest.warns(ttgpu.ConvergenceWarning, match="max_rank=3"):
         result = ttgpu.solve(
-            terms, F, max_rank=3, seed=0, callback=lambda p: ranks.append(max(p.x.ranks))
+            terms, F, max_rank=3, rtol=1e-8, seed=0, callback=lambda p: ranks.append(max(p.x.ranks))
         )
     assert max(*ranks, *result.x.ranks) == 3
 

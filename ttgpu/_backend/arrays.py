@@ -204,6 +204,8 @@ def contiguous(array: Array) -> Array:
 
 
 def permute(array: Array, *axes: int) -> Array:
+    if type(array) is np.ndarray:
+        return array.transpose(axes)
     return namespace(array).permute_dims(array, axes)
 
 
@@ -286,6 +288,8 @@ def or_one(values: Array) -> Array:
 
 
 def finfo(array: Matrix) -> Any:
+    if type(array) is np.ndarray:
+        return np.finfo(array.dtype)
     return namespace(entries_of(array)).finfo(array.dtype)
 
 

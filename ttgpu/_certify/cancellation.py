@@ -6,21 +6,24 @@ vanishes, or passes near the weakest direction (Avron, Druinsky and Toledo, 2019
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 from .._backend.arrays import Array, inner, read, real, squared_norm
 from .._backend.dense.cg import conjugate_gradients
-from .._backend.forecast import bounded
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.costs import product_entries
+from .._operators.modes import Mode
 from .._operators.normal import Normal
 from .._operators.operator import Operator
+from .._operators.train_operator import operator_of
+from .._tensors.cores import ranks_of
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.rank import is_clear
 from .spectrum import Spectrum
 
-_BUDGET = 4e9  # multiplications
+_BUDGET = 0.3  # seconds
 _LEAST_STEPS, _MOST_STEPS = 30, 400
 _VANISHED = 1e-3  # A random e has less than this of a given direction once in a thousand.
 _BY_GRAM = 100  # times eps: the roundoff of a search through LᴴL
@@ -30,15 +33,12 @@ def search_steps(operator: Operator) -> int:
     """As many as can be afforded."""
     if operator.is_weighted:  # The modes know nothing of the weights, so there is no other way.
         return _MOST_STEPS
-    steps = int(
-        _BUDGET
-        / bounded(min(Normal(operator).work_by_blocks, Normal(operator).work_by_factors) or 1)
-    )
+    steps = int(_BUDGET / Normal(operator).seconds)
     return min(steps, _MOST_STEPS) if steps >= _LEAST_STEPS else 0
 
 
 def with_cancellation(
-    spectrum: Spectrum, preconditioner: Preconditioner, scales: Array, steps: int
+    spectrum: Spectrum, preconditioner: Preconditioner, scales: Array | float, steps: int
 ) -> Spectrum:
     """`spectrum`, lowered to what so many steps find. `scales` are those of Jacobi's method."""
     operator = preconditioner.operator
@@ -49,6 +49,38 @@ def with_cancellation(
     if not is_clear(least, _BY_GRAM * operator.place.eps * spectrum.typical):
         return replace(spectrum, has_kernel=True)
     return replace(spectrum, least=min(spectrum.least, least), is_settled=is_settled)
+
+
+def cancels_in_some_modes(operator: Operator) -> bool:
+    """For an operator too large to search. If it is a Kronecker product of smaller ones, it has a
+    kernel wherever one of them has."""
+    for factor in _kronecker_factors(operator):
+        if len(factor.columns) < len(operator.columns) and (steps := search_steps(factor)):
+            own = Spectrum(factor.typical_value, factor.typical_value, has_kernel=False)
+            if with_cancellation(own, Preconditioner(factor), 1.0, steps).has_kernel:
+                return True
+    return False
+
+
+def _kronecker_factors(operator: Operator) -> Iterator[Operator]:
+    """Of two modes or more, between the bonds of rank one, or without the modes in which all terms
+    are multiples of one matrix."""
+    if operator.cores is not None:
+        cuts = [j for j, rank in enumerate(ranks_of(operator.cores)) if rank == 1]
+        pieces = (operator.cores[start:stop] for start, stop in itertools.pairwise(cuts))
+        yield from (operator_of(cores) for cores in pieces if 1 < len(cores) < len(operator.cores))
+    if not operator.is_sum or not operator.has_small_factors:
+        return
+    coupled, scales = [], operator.place.ones(operator.terms)
+    for mode in operator.modes:
+        if mode.span > 1:
+            coupled.append(mode)
+        else:
+            traces = mode.traces()
+            heaviest = mode.log_norms.index(max(mode.log_norms))
+            scales = scales * traces[heaviest, :] / traces[heaviest, heaviest]
+    if coupled[1:]:
+        yield Operator([Mode(coupled[0].array * scales[:, None, None]), *coupled[1:]])
 
 
 def off_kernel(operator: Operator, steps: int) -> Spectrum:
@@ -84,7 +116,7 @@ def _least_met(
         ]
         curvature, remaining, square, form = read(scalars)
         first = first or remaining
-        if not (curvature > 0 and remaining > eps**2 * first and square > vanished**2):
+        if not (curvature > 0 and remaining > (10 * eps) ** 2 * first and square > vanished**2):
             break
         if (rayleigh := abs(form) / square) <= max(least, _BY_GRAM * eps * typical**2):
             least, weakest = rayleigh, step.x

@@ -4,22 +4,19 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
 
-from .._backend.arrays import adjoint, reshape
 from .._backend.caching import cached_property
-from .._backend.dense.linalg import qr
 from .._backend.forecast import UNNOTICED, Cost, best_forecast
-from .._backend.scaling import norm, relative
+from .._backend.scaling import relative
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
-from .._problem.residual import LARGEST_DENSE, Residual
-from .._tensors.cores import Cores
+from .._problem.residual import Residual
 from .._tensors.forms import Tensor, norm_of
 from .._tensors.tucker import Tucker, train_of
 from .._transforms.rank import is_clear, is_negligible
 from .condition import full_estimate, full_seconds
-from .estimators import Estimator, ExactEstimator, SearchingEstimator
+from .estimators import BoundingEstimator, Estimator, ExactEstimator, SearchingEstimator
+from .evidence import EstimatedResidual, Evidence
 
 _SOLVES = 3  # that an estimate takes
 
@@ -34,6 +31,7 @@ class Findings:
     is_exact: bool = False  # The estimator has an exact inverse at hand.
     steps: int = 0  # of LSQR on dense tensors, in this run
     has_kernel: bool = False  # An earlier method has found one, which this estimator may miss.
+    evidence: Evidence | None = None
 
 
 def cheapest_estimator(problem: Problem) -> Callable[[], Estimator]:
@@ -63,7 +61,30 @@ class Certificate:
         x = x if x is None or isinstance(x, Tucker) else problem.without_unused(x)
         self.x, self.problem, self.findings = x, problem, findings
         self.tensor: Tensor | None = train_of(x) if isinstance(x, Tucker) else x
-        self.r = problem.equation.residual(self.tensor)
+        self.evidence = findings.evidence
+
+    @cached_property
+    def r(self) -> Residual:
+        return self.problem.equation.residual(self.tensor)
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether no small change within its rank improves X."""
+        return self.evidence is not None and self.evidence.is_stationary
+
+    @property
+    def is_held_by_rank(self) -> bool:
+        return self.evidence is not None and self.evidence.error is not None
+
+    @property
+    def known_residual(self) -> float | None:
+        """If the method has brought it along."""
+        return None if self.evidence is None else self.evidence.residual
+
+    @property
+    def least_residual(self) -> float:
+        """A lower bound, for less work where there is a way."""
+        return self.known_residual or self.r.lower_bound
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -79,7 +100,7 @@ class Certificate:
     @property
     def residual(self) -> float:
         """‖r‖, without the part of F that the reduction has set aside."""
-        return self.r.norm
+        return self.known_residual or self.r.norm
 
     @cached_property
     def unreduced(self) -> float | None:
@@ -111,7 +132,9 @@ class Certificate:
     @property
     def best_fit(self) -> float:
         """‖L(X*)‖, roughly."""
-        return self.problem.rhs.norm if self.can_fit_all else self.estimator.fit
+        if self.can_fit_all:
+            return self.problem.rhs.norm
+        return (self.evidence and self.evidence.fit) or self.estimator.fit
 
     @cached_property
     def fit_error(self) -> float:
@@ -130,6 +153,9 @@ class Certificate:
         estimator = self.estimator
         if estimator.is_blurred:
             return math.inf
+        by_rank = self.evidence and self.evidence.error
+        if by_rank and isinstance(estimator, BoundingEstimator) and not estimator.has_kernel:
+            return by_rank()
         return estimator.error(self.tensor, self._seen) + estimator.preconditioner.roundoff
 
     @cached_property
@@ -145,19 +171,10 @@ class Certificate:
         is_fair = self.tensor is not None and self.residual < 0.9 * self.problem.rhs.norm
         return is_fair and not is_clear(self.residual, self.roundoff)
 
-    def is_stationary(self, rtol: float) -> bool:
-        """Whether X is a matrix that no small change within its rank improves: Lᴴr is orthogonal
-        to its columns and to its rows. The residual is then within about rtol of a minimum."""
-        operator = self.problem.operator
-        is_matrix = isinstance(self.tensor, list) and len(operator.columns) == 2
-        if not is_matrix or operator.unknowns > LARGEST_DENSE:
-            return False
-        gradient = reshape(self.r.gradient, *operator.columns)
-        first, last = cast(Cores, self.tensor)
-        columns, rows = qr(first[0, ...])[0], qr(adjoint(last[..., 0]))[0]
-        along = math.hypot(norm(adjoint(columns) @ gradient), norm(gradient @ rows))
-        return along <= math.sqrt(rtol) * norm(gradient)
-
     @cached_property
     def _seen(self) -> Residual:
-        return self.estimator.seen(self.tensor, self.r)
+        estimator, evidence = self.estimator, self.evidence
+        is_bound = isinstance(estimator, BoundingEstimator)  # It reads the norms alone.
+        if evidence is None or not is_bound or evidence.variables is not estimator.preconditioner:
+            return estimator.seen(self.tensor, self.r)
+        return EstimatedResidual(self.r, self.residual, evidence.gradient)

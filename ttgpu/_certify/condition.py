@@ -14,7 +14,7 @@ from .._transforms.balancing import balanced
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.whitening import whitened, whitening_seconds
-from .cancellation import off_kernel, search_steps, with_cancellation
+from .cancellation import cancels_in_some_modes, off_kernel, search_steps, with_cancellation
 from .spectrum import Spectrum, spectrum_of
 
 _FIRM_DAMPING = 1e-3  # beside an operator of unit size: what cancellation cannot go below
@@ -112,8 +112,11 @@ def _is_plainly_scaled(prepared: Prepared) -> bool:
 
 def _searched(prepared: Prepared, estimate: ConditionEstimate, steps: int) -> ConditionEstimate:
     preconditioner = estimate.preconditioner
-    if not steps or not estimate.is_unique:
+    if not estimate.is_unique:
         return estimate
+    if not steps:
+        has_kernel = cancels_in_some_modes(preconditioner.operator)
+        return estimate._replace(spectrum=replace(estimate.spectrum, has_kernel=has_kernel))
     scales = column_scales(prepared, preconditioner)
     return ConditionEstimate(
         preconditioner, with_cancellation(estimate.spectrum, preconditioner, scales, steps), steps

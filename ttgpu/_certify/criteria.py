@@ -60,7 +60,9 @@ class BestFit:
         return is_unsure or found.error > self.tolerated_error
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
-        is_clear = new.residual < old.r.lower_bound / 2 - self.rtol * new.problem.rhs.norm
+        if new.evidence is not None and new.evidence.is_descent:
+            return True
+        is_clear = new.residual < old.least_residual / 2 - self.rtol * new.problem.rhs.norm
         if is_clear and not self.is_beyond_precision(new):
             return True
         may_both_fit = abs(new.residual - old.residual) <= self.rtol * new.problem.rhs.norm
@@ -99,6 +101,41 @@ class BestFit:
         if residual <= self.rtol * fitted or found.fit_error <= self.rtol * fitted:
             return True
         return found.fit_error <= self.rtol * found.best_fit
+
+
+class DefaultFit(BestFit):
+    """Where the user has given no rtol. A cap on the rank is then a part of the problem, and a fit
+    that the rank holds back must be accurate, however little of F it explains."""
+
+    def shortfall(self, found: Certificate) -> float:
+        return 0.0 if found.is_stationary else super().shortfall(found)
+
+    def is_converged(self, found: Certificate) -> bool:
+        if found.is_stationary:
+            return True
+        return super().is_converged(found) and not (
+            found.is_held_by_rank and self.is_doubtful(found)
+        )
+
+    def is_doubtful(self, found: Certificate) -> bool:
+        return not found.is_stationary and super().is_doubtful(found)
+
+    def _allowed(self, found: Certificate) -> float:
+        """In many modes nearly all of F may be out of reach, and X = 0 within rtol‖F‖."""
+        of_whole = super()._allowed(found)
+        if found.is_held_by_rank or found.can_fit_all:
+            return of_whole
+        return min(of_whole, max(math.sqrt(self.rtol) * found.best_fit, found.roundoff))
+
+
+class Stationary(DefaultFit):
+    """For sweeps that go by their own evidence alone."""
+
+    def shortfall(self, found: Certificate) -> float:
+        return 0.0 if found.is_stationary else math.inf
+
+    def is_converged(self, found: Certificate) -> bool:
+        return found.is_stationary
 
 
 class PapersRule(BestFit):

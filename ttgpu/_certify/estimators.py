@@ -307,7 +307,9 @@ class BoundingEstimator(Estimator):
             return math.inf  # Nothing tells how far X has gone along the kernel.
         preconditioner, spectrum = self.preconditioner, self._spectrum
         # Y may show a lesser singular value than was found, unless there is only one term.
-        may_overrate = self.has_full_row_rank and preconditioner.operator.terms > 1
+        may_overrate = preconditioner.operator.terms > 1 and (
+            self.has_full_row_rank or isinstance(x, list)
+        )
         y = preconditioner.to_y(x) if may_overrate or isinstance(x, list) else None
         least = spectrum.least
         if may_overrate and (size := norm_of(y)):

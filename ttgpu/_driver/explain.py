@@ -19,7 +19,7 @@ from .fit_exactly import may_determine
 from .inputs import Inputs
 from .penalties import Posed
 from .pipeline import Pipeline
-from .plan import methods_for
+from .plan import begins_with_sweeps, methods_for
 from .run import Run
 from .sampled import Sampled, checked_problem
 from .settings import Settings
@@ -82,9 +82,21 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     pipeline = Pipeline(settings, rng, device, srht)
     with pytorch.no_graph(), inputs.placement.scope():
         group = next(pipeline.groups(replace(inputs, starts=[None])))
+        if srht is None and begins_with_sweeps(group, settings):
+            return Explanation(_given_rank_plan(group, settings))
         [run] = next(pipeline.batches(group))
         table = _table(run, methods_for(run.problem, settings.method))
         return Explanation("\n".join([*_structure(run.problem, group), "", *table]))
+
+
+def _given_rank_plan(inputs: Inputs, settings: Settings) -> str:
+    place = inputs.placement.iteration
+    return (
+        f"Least squares at rank {settings.max_rank} in {_shape(inputs.linear.input_shape)} "
+        f"unknowns, {place.precision}, on {place.name}.\n\n-> AMEn's sweeps at that rank, on the "
+        "Gram blocks. If those are ill-conditioned or the residual vanishes, the whole plan "
+        "follows."
+    )
 
 
 def _fit_plan(sampled: Sampled, settings: Settings) -> str:

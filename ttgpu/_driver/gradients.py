@@ -139,7 +139,7 @@ def _check_differentiable(result: Result, run: Run) -> None:
             "The solution has no gradient, since the minimiser is not unique. Set damp, or add a "
             "penalty."
         )
-    if result.status in (Status.RANK_LIMIT, Status.SKETCHED):
+    if result.status in (Status.RANK_LIMIT, Status.SKETCHED) or run.best.is_stationary:
         raise RuntimeError(
             "Only a minimiser has a gradient, and a rank limit or a sketch has kept x from it. "
             "Raise max_rank or rtol, or drop the sketch."

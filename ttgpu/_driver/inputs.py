@@ -1,5 +1,6 @@
 """The user's operators and tensors, checked and moved to one place."""
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -157,18 +158,22 @@ class Inputs:
         place, weights = self.placement.iteration, self.shared_weights
         roots = None if weights is None or weights.rest is None else place.put(weights.rest)
         penalties = [penalty.operator(place) for penalty in self.penalties]
-        return Objective(float(damp), penalties, roots, self.pins_unused)
+        scales = () if weights is None else weights.roots
+        return Objective(float(damp), penalties, roots, self.pins_unused, scales)
 
-    def prepared(self, damp: float) -> Prepared:
+    def prepared(self, damp: float, *, is_reduced: bool = True) -> Prepared:
         """Kept with the user's operator: its reduction, and the rest for the latest damping."""
         objective, placement = self.objective(damp), self.placement
         if self.shared_weights is not None:
             # No basis of one mode holds a range with general weights.
-            reduced = Reduced(self.operator, skip=objective.roots is not None)
+            reduced = Reduced(self.operator, skip=objective.roots is not None or not is_reduced)
             return prepare(reduced, objective, placement.iteration)
         place = placement.reduction
-        reduced = cached_with(self.linear, (Reduced, place), lambda: Reduced(self.operator))
-        latest: dict[object, Prepared] = cached_with(self.linear, (Prepared, place), dict)
+        reduce = functools.partial(Reduced, self.operator, skip=not is_reduced)
+        reduced = cached_with(self.linear, (Reduced, place, is_reduced), reduce)
+        latest: dict[object, Prepared] = cached_with(
+            self.linear, (Prepared, place, is_reduced), dict
+        )
         if objective.penalties:
             return prepare(reduced, objective, placement.iteration)
         if (

@@ -4,10 +4,16 @@ import math
 
 from .._certify.criteria import PapersRule
 from .._methods.protocol import Status
+from .._tensors.cores import ranks_of
+from .._tensors.forms import as_cores
 from .run import Run
 from .schedule import ByCost
 
 _ILL_POSED = 1e4  # the factor by which noise grows, beyond that of a well-scaled PDE
+_ON_NOISY_TRAIN = (
+    " As is usual if F is noisy, no low-rank solution seems to exist. Set max_rank to ask for the "
+    "best X of a rank."
+)
 _ON_MASKED_KERNEL = (
     "The gaps drop rows of this symmetric L, but not its columns. If it is a covariance, follow "
     "the Gaussian process example, docs/examples/gaussian-process.md. Otherwise add a penalty."
@@ -23,11 +29,23 @@ def refusal(schedule: ByCost, is_direct: bool) -> str:
 
 def ending(run: Run, status: Status, methods: list[str], *, may_damp: bool) -> str:
     max_rank = run.schedule.goal.max_rank
-    if status is Status.RANK_LIMIT and max_rank and run.best.is_stationary(run.criterion.rtol):
+    if run.best.is_stationary and status in (Status.CONVERGED, Status.RANK_LIMIT):
+        advice = f" That is short of rtol={run.criterion.rtol:g}. Raise max_rank for a closer fit."
         return (
             f"Found the best X of max_rank={max_rank}: no small change within that rank improves "
-            f"it. It leaves {_reached(run)}. Raise max_rank for a closer fit."
+            f"it. It leaves {_reached(run)}.{advice * (status is Status.RANK_LIMIT)}"
         )
+    if (
+        run.best.is_held_by_rank
+        and not max_rank
+        and status in (Status.CONVERGED, Status.RANK_LIMIT)
+    ):
+        rank = max(ranks_of(as_cores(run.best.tensor)))
+        said = (
+            f"More rank no longer buys a better fit, so X is that of max_rank={rank}. It leaves "
+            f"{_reached(run)}, and its error is estimated at {run.best.error:.1g}."
+        )
+        return said + _ON_NOISY_TRAIN * (status is Status.RANK_LIMIT)
     said = _reason(run, status, methods[-1] if methods else "", may_damp=may_damp)
     is_stuck = status in (Status.STALLED, Status.RANK_LIMIT) and "direct" not in methods
     if not is_stuck or not isinstance(run.schedule, ByCost) or max_rank:
@@ -46,8 +64,8 @@ def _reason(run: Run, status: Status, method: str, *, may_damp: bool) -> str:
         return f"Converged to rtol={rtol:g}."
     if status is Status.MAXITER and rtol == 0:
         return "Ran the iterations asked for."
-    if status is Status.INTERRUPTED:
-        return f"Was interrupted, short of rtol={rtol:g}."
+    if status is Status.INTERRUPTED or (status is Status.STOPPED and run.best.evidence):
+        return f"Was {status.value}, short of rtol={rtol:g}."
     where = f"at {_reached(run)}, short of rtol={rtol:g}"
     match status:
         case Status.MAXITER:
@@ -127,7 +145,7 @@ def _reached(run: Run) -> str:
         return (
             f"{said} and a relative normal residual of {problem.relative_normal(best.normal):.2g}"
         )
-    if best.can_fit_all:
+    if best.is_held_by_rank or best.can_fit_all:
         return said
     apart = best.fit_error / math.hypot(problem.rhs.norm, problem.outside)
     return f"{said}, with the fit {apart:.2g} |F| from the best"

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend.foreign import pytorch
 from .._backend.random import Gaussians
+from .._certify.criteria import Stationary
 from .._methods.protocol import Batching, Goal, Method, Status
 from .._problem.problem import Problem
 from .._tensors.forms import Tensor
@@ -19,7 +20,7 @@ from .gradients import differentiable, learnt_place
 from .inputs import Inputs
 from .outcome import finished
 from .penalties import Posed
-from .plan import planned
+from .plan import begins_with_sweeps, by_sweeps, planned
 from .result import Result
 from .run import Run
 from .settings import Settings
@@ -72,8 +73,9 @@ class Pipeline:
         settings, count = self.settings, len(group.rhs)
         starts = iter(group.starts_within(settings.max_rank))
         rhs: Iterator[Tensor] = map(group.tensor, range(count))
+        by_gram = self.srht is None and begins_with_sweeps(group, settings)
         if self.srht is None:
-            prepared = group.prepared(settings.damp)
+            prepared = group.prepared(settings.damp, is_reduced=not by_gram)
         else:
             prepared, small = sketched_problem(group, self.srht, settings.damp, self.rng)
             rhs = iter([small])
@@ -86,16 +88,37 @@ class Pipeline:
                 spare=group.placement.spare,
                 solves=count - first,
                 is_repeated=self.is_repeated,
+                is_rtol_given=settings.rtol is not None,
             )
             problems = (
                 Problem(prepared, tensor, group.targets) for tensor in itertools.islice(rhs, size)
             )
-            yield [planned(problem, goal, settings.method, next(starts)) for problem in problems]
+            yield [
+                by_sweeps(problem, goal, x0)
+                if by_gram
+                else planned(problem, goal, settings.method, x0)
+                for problem, x0 in zip(problems, starts)
+            ]
 
     def _iterated(self, run: Run, watch: Watch, group: Inputs) -> Run:
         label = "" if self.srht is None else "sketched "
         run.iterate(functools.partial(watch.observe, label=label), self.settings.maxiter)
-        return run if self.srht is None else unsketched(run, group, self.srht, self.settings, watch)
+        if self.srht is not None:
+            return unsketched(run, group, self.srht, self.settings, watch)
+        is_left_open = run.status in (Status.STALLED, Status.MAXITER)
+        if not (isinstance(run.criterion, Stationary) and is_left_open):
+            return run
+        return self._on_reduced(run, watch, group)
+
+    def _on_reduced(self, first: Run, watch: Watch, group: Inputs) -> Run:
+        """The whole plan, from where the sweeps on the Gram blocks have left off."""
+        settings, x = self.settings, first.best.tensor
+        problem = first.problem.with_operator(group.prepared(settings.damp))
+        x0 = x and first.problem.train_for_user(x).cores
+        run = planned(problem, first.schedule.goal, settings.method, x0)
+        run.count = first.count
+        run.iterate(watch.observe, settings.maxiter)
+        return run
 
 
 def _in_turn(runs: list[Run], maxiter: int | None) -> Iterator[Run]:

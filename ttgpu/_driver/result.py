@@ -202,13 +202,18 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(later_fields() | state)
 
+    def _is_slow(self, name: str) -> bool:
+        return getattr(vars(self)[name], "is_slow", False)
+
     def __repr__(self) -> str:
-        error = "none" if self.error_estimate is None else f"{self.error_estimate:.1g} (relative)"
+        error = normal = "not computed until it is read"
+        if not self._is_slow("error_estimate"):
+            estimate = self.error_estimate
+            error = "none" if estimate is None else f"{estimate:.1g} (relative)"
         where = self.device
         if set(self.placement.values()) - {self.device}:
             where = ", ".join(f"{name} ({phase})" for phase, name in self.placement.items())
-        normal = "not computed until it is read"
-        if not getattr(vars(self)["normal_residual_norm"], "is_slow", False):
+        if not self._is_slow("normal_residual_norm"):
             size, share = self.normal_residual_norm, self.relative_normal_residual
             normal = "none" if math.isnan(size) else f"{size:.3g} (relative {share:.3g})"
         return (

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from .._certify.certificate import Certificate, Findings, cheapest_estimator
-from .._certify.criteria import BestFit
+from .._certify.criteria import BestFit, Stationary
 from .._certify.estimators import Estimator
 from .._methods.protocol import Claim, Method, Status, Step, Verdict
 from .._problem.problem import Problem, Solution
@@ -39,6 +39,11 @@ class Run:
         try:
             if not self.needs_no_step:
                 self._step_in_turn(observe, math.inf if maxiter is None else maxiter)
+            is_stopped = self.status is Status.STOPPED
+            if is_stopped and self._unchecked is not None and self._unchecked.evidence:
+                self._trust_last_step()
+                self.status = Status.CONVERGED if self.best.is_stationary else self.status
+                return
             self._check_last_step()
             if self.criterion.is_converged(self.best):
                 self.status = Status.CONVERGED
@@ -57,8 +62,11 @@ class Run:
     @property
     def needs_no_step(self) -> bool:
         """A start that is plainly poor is not judged further, which can take factorisations."""
+        if isinstance(self.criterion, Stationary):
+            return not self.problem.rhs.norm
         is_poor = self.best.r.lower_bound > self.criterion.rtol * self.problem.rhs.norm
         is_dear = self.problem.operator.has_large_mode and isinstance(self.schedule, ByCost)
+        is_dear = is_dear or self.schedule.goal.is_of_given_rank(self.problem)
         if is_poor and (is_dear or self.best.findings.is_regular):
             return self.problem.is_trivial
         return self.criterion.shortfall(self.best) <= 1
@@ -103,7 +111,7 @@ class Run:
             said = next(contender.steps)
             while isinstance(said, Claim) and contender.last is not None:
                 contender.note_claim()
-                verdict = self._offer(said.x, contender.last)
+                verdict = self._offer(said, contender.last)
                 self.schedule.note_verdict(self.best, self.criterion)
                 said = contender.steps.send(verdict)
         except StopIteration as ending:
@@ -111,7 +119,7 @@ class Run:
         assert isinstance(said, Step), "A method steps before it claims."
         return said
 
-    def _offer(self, x: Solution, step: Step) -> Verdict:
+    def _offer(self, claim: Claim, step: Step) -> Verdict:
         estimator = step.estimator or self._estimator
         self._krylov_steps = max(self._krylov_steps, step.steps)
         findings = Findings(
@@ -121,19 +129,23 @@ class Run:
             step.is_exact,
             self._krylov_steps,
             self.schedule.goal.has_kernel,
+            claim.evidence,
         )
-        claimed = Certificate(self.problem, x, findings)
+        claimed = Certificate(self.problem, claim.x, findings)
         if self.criterion.is_better(claimed, self.best):
             self.best = claimed
         self._unchecked = None
         return Verdict(claimed, self.best, self.criterion.shortfall)
 
     def _check_last_step(self) -> None:
-        if self._unchecked is not None:
-            self._offer(self._unchecked.solution(), self._unchecked)
+        if (step := self._unchecked) is not None:
+            self._offer(Claim(step.solution(), step.evidence), step)
 
     def _trust_last_step(self) -> None:
-        """After Ctrl-C, since even one true residual can take seconds."""
-        step = self._unchecked
-        if step is not None and (step.residual or 0.0) <= self.best.residual:
-            self.best = Certificate(self.problem, step.solution(), Findings(self._estimator))
+        """After Ctrl-C or stopped sweeps, since even one true residual can take seconds."""
+        if (step := self._unchecked) is None:
+            return
+        is_descent = step.evidence is not None and step.evidence.is_descent
+        if is_descent or (step.residual or 0.0) <= self.best.residual:
+            findings = Findings(self._estimator, evidence=step.evidence)
+            self.best = Certificate(self.problem, step.solution(), findings)

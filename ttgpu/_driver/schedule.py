@@ -109,7 +109,7 @@ class ByCost(InTurn):
     # 1. The bids.
 
     def begin(self, start: Certificate) -> None:
-        size, least = self._problem.rhs.norm, start.r.lower_bound
+        size, least = self._problem.rhs.norm, start.least_residual
         if 0 < (residual := least if least > self.goal.rtol * size else start.residual) < size:
             self.goal = replace(self.goal, head_start=math.log10(size / residual))
         for method in self._methods:
@@ -246,6 +246,8 @@ class ByCost(InTurn):
         if contender.is_direct and status is Status.CONVERGED:
             # Nothing beats an exact solution, but the best train of a rank is not its truncation.
             self._keep(lambda other: is_capped and not is_converged and not other.is_direct)
+        elif self.goal.is_of_given_rank(self._problem) and not (is_final or best.is_stationary):
+            self._go_on_after(contender, best, is_converged)
         elif (is_capped and status is Status.RANK_LIMIT) or (is_final and not by.is_doubtful(best)):
             self._keep(lambda _: False)
         else:

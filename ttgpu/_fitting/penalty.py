@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._backend.arrays import Array, conj, epsilon, permute, reshape
+from .._backend.arrays import Array, conj, epsilon, reshape
 from .._backend.dense.contract import contract
 from .._backend.place import Place
 from .._backend.scaling import log2
+from .._operators.blocks import TrainBlocks
 from .._operators.interfaces import LocalOperator, advanced
-from .._operators.normal import normal_blocks
 from .._tensors.cores import Cores, balanced, mirrored, rescaled
 from .._tensors.forms import norm_of
 from .factors import ModeBasis
@@ -22,7 +22,7 @@ class PenaltyInterface(NamedTuple):
 
 @dataclass(frozen=True)
 class CorePenalty:
-    blocks: list[Array]  # of PᴴP for each mode: (next bond, bond, trial, test)
+    blocks: list[TrainBlocks]  # of PᴴP
     pull: Cores | None  # PᴴT
 
     @classmethod
@@ -50,10 +50,10 @@ class CorePenalty:
             )
             for p, t in zip(scaled, rescaled(target, -math.ceil(excess)))
         ]
-        return cls(list(map(normal_blocks, scaled)), pull)
+        return cls(list(map(TrainBlocks.of_square, scaled)), pull)
 
     def mirrored(self) -> "CorePenalty":
-        blocks = [permute(block, 1, 0, 2, 3) for block in reversed(self.blocks)]
+        blocks = [block.mirrored() for block in reversed(self.blocks)]
         return CorePenalty(blocks, self.pull and mirrored(self.pull))
 
     def local(self, k: int, left: PenaltyInterface, right: PenaltyInterface) -> LocalOperator:
@@ -68,5 +68,5 @@ class CorePenalty:
 
     @property
     def end(self) -> PenaltyInterface:
-        place = Place.of(self.blocks[0])
+        place = Place.of(self.blocks[0].array)
         return PenaltyInterface(place.ones(1, 1, 1), self.pull and place.ones(1, 1))

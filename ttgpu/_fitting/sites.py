@@ -26,7 +26,6 @@ from .._backend.arrays import (
 from .._backend.dense.cg import Map, conjugate_gradients
 from .._backend.dense.contract import contract
 from .._backend.place import Place
-from .._methods.amen.local import assembled, diagonal_of
 from .._operators.interfaces import LocalOperator
 from .._tensors.cores import tall
 from .slices import Slices, block_length
@@ -81,7 +80,7 @@ class Scattered:
             design = conj(reshape(design, size, -1))
             gram += design @ adjoint(design)
             image += design @ step.values[own]
-        gram = total([gram, *map(assembled, step.penalties)])
+        gram = total([gram, *(penalty.assembled() for penalty in step.penalties)])
         return reshape(place.xp.linalg.solve(gram, image[:, None]), *core.shape)
 
     def _half(self, left: Array, own: slice) -> Array:
@@ -134,7 +133,7 @@ class Indexed:
             return permute(reshape(array, size, rank, following), 1, 0, 2)
 
         diagonal = total(
-            [step.ridge, *(reshape(diagonal_of(p), *core.shape) for p in step.penalties)]
+            [step.ridge, *(reshape(p.diagonal(), *core.shape) for p in step.penalties)]
         )
         near = self._diagonal_blocks(grams) + by_column(diagonal) * place.eye(rank * following)
         rhs = self._pulled_back(images, core) + step.pull

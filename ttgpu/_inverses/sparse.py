@@ -126,12 +126,19 @@ def _cost(prepared: Prepared) -> Forecast:
 
 def _cost_from_factors(prepared: Prepared) -> Forecast:
     operator, place = prepared.operator, prepared.operator.place
-    nonzeros = sum(assembly.nonzeros(part.links) for part in operator.parts)
+    counts = [assembly.nonzeros(part.links) for part in operator.parts]
+    nonzeros = sum(counts)
     setup = sum(assembly.assembly_seconds(part.links, place) for part in operator.parts)
     size, long = _sizes(prepared)
     width = min(nonzeros / long, size)  # of a row, and so at least of a front
     if size < long:
         setup += seconds(place.host(), entries=4 * nonzeros * width)
+    if size < long and not operator.is_wide:
+        # The long rows of one part fill LᴴL, however many short ones the others add.
+        parts = zip(counts, operator.parts)
+        widths = (count / bounded(part.equations) for count, part in parts if count >= size)
+        width = max(widths, default=width)
+        nonzeros = max(nonzeros, size * width)
     least = _least_by_superlu(place, size, width, nonzeros)
     needed = least.bytes + 4 * nonzeros * (place.itemsize + 4)
     # The fill on a grid of three modes or more is so large that it is seldom worth forecasting.

@@ -15,8 +15,9 @@ from .._backend.dense.contract import contract
 from .._backend.forecast import Cost, Forecast, seconds
 from .._backend.place import Place
 from .._certify.certificate import Certificate
+from .._operators.blocks import TermBlocks
 from .._operators.costs import dense_entries
-from .._operators.interfaces import advanced, term_blocks
+from .._operators.interfaces import advanced
 from .._operators.normal import Normal
 from .._problem.equation import Equation
 from .._problem.problem import Problem
@@ -31,6 +32,7 @@ from .protocol import IF_SINGULAR, Claim, Goal, Status, Step, Steps
 _STEPS_A_DIGIT = 5  # a guess, with the steps at a higher rank
 _LONGEST_STEP = 0.5  # seconds. It is a long shot, which must not hold up an honest refusal.
 _NEAR = 1e-3  # of F
+_REMOVABLE = 0.1  # of the residual
 _TRIALS = 8  # dampings for one step
 _WINDOW, _IDLE = 8, 0.9  # So many steps that leave so much of the residual end the work at a rank.
 _WORTH_MORE_RANK = 0.5  # of the residual: what the last rank must have brought it under
@@ -58,6 +60,8 @@ class GaussNewton:
         return Cost(whitening_seconds(operator), step.seconds, steps, step.bytes)
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        if start.fit_error < _REMOVABLE * start.residual:  # A fit to noise has no low rank.
+            return Status.RANK_LIMIT
         preconditioner, rank = whitened(problem.prepared), _first_rank(problem)
         equation, aim = problem.preconditioned(preconditioner), goal.rtol * problem.rhs.norm
         image = equation.operator.H.apply_train(equation.rhs.cores)
@@ -168,7 +172,7 @@ class QuadraticModel:
                 upper[: own.start, own] = reshape(coupling, own.start, size)
                 parts.insert(0, contract("tpac,tamb,cmd->tpbd", opened, tested, core))
             opened = concat(parts, axis=1)
-            left = advanced(left.mT, term_blocks(gram), core).mT
+            left = advanced(left.mT, TermBlocks(gram.mT), core).mT
             left_rhs = contract("tap,anb,tpnq->tbq", left_rhs, conj(core), rhs)
         self._gradient, self._couplings = concat(gradients), upper + adjoint(upper)
         # A direction that X does not use has no weight at all.
@@ -189,6 +193,6 @@ def _right_interfaces(grams: list[Array], image: Stack, cores: Cores) -> list[tu
     found = [(place.ones(grams[0].shape[0], 1, 1), place.ones(image[0].shape[0], 1, 1))]
     for core, gram, rhs in reversed(list(zip(cores, grams, image))[1:]):
         right, right_rhs = found[-1]
-        right = advanced(right.mT, term_blocks(gram), permute(core, 2, 1, 0)).mT
+        right = advanced(right.mT, TermBlocks(gram.mT), permute(core, 2, 1, 0)).mT
         found.append((right, contract("anb,tpnq,tbq->tap", conj(core), rhs, right_rhs)))
     return found[::-1]

@@ -13,6 +13,7 @@ from .._backend.random import Gaussians
 from .._backend.scaling import relative
 from .._certify.certificate import Certificate
 from .._certify.estimators import Estimator
+from .._certify.evidence import Evidence
 from .._problem.problem import Problem, Solution
 from .._tensors.cores import is_capped
 
@@ -56,13 +57,24 @@ class Goal:
     has_kernel: bool = False  # One has been found.
     is_inner: bool = False  # Then only the residual counts: not the rank, nor the error.
     head_start: float = 0.0  # the digits that x0 has gained
+    is_rtol_given: bool = True  # by the user, or by the method that this solve serves
 
     def cap_binds(self, problem: Problem) -> bool:
         return is_capped(problem.operator.columns, self.max_rank)
 
+    def is_of_given_rank(self, problem: Problem) -> bool:
+        """Whether the best that X can be is a minimum within `max_rank`."""
+        return self.cap_binds(problem) and not problem.prepared.is_square and not self.is_inner
+
+    def scale_of(self, problem: Problem, fit: float) -> float:
+        """What rtol is a share of, for a fit of this size. By default, an offset does not count."""
+        if self.is_rtol_given or problem.prepared.is_square:
+            return fit
+        return min(fit, problem.variation or fit)
+
     def afresh(self) -> "Goal":
         """For another problem, of which nothing is known yet."""
-        return Goal(self.rtol, self.max_rank, self.gaussians)
+        return Goal(self.rtol, self.max_rank, self.gaussians, is_rtol_given=self.is_rtol_given)
 
     def takes_as_regular(self, problem: Problem) -> bool:
         return problem.prepared.is_square and not self.is_singular
@@ -95,6 +107,7 @@ class Step:
     has_least_norm: bool = False  # whether it has stayed off any kernel
     is_exact: bool = False  # whether its estimator rests on an exact inverse
     steps: int = 0  # of LSQR on dense tensors so far, which a search for a kernel must match
+    evidence: Evidence | None = None
 
 
 @dataclass(frozen=True)
@@ -102,6 +115,7 @@ class Claim:
     """Asks the driver to certify X, and to keep it if it is the best so far."""
 
     x: Solution
+    evidence: Evidence | None = None
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """An operator between two trains, contracted core by core: its interfaces, and what they leave.
 
-An interface is shaped (bond, trial, test). The blocks of a mode are (right bond, inputs, trial,
-test): the inputs are the left bond of a train matrix, or in a sum of terms the term's own index.
+An interface is shaped (bond, trial, test).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from .._backend.arrays import Array, conj, matmul, reshape
+from .._backend.arrays import Array, conj, matmul, namespace, permute, reshape
 from .._tensors.cores import tall
+from .blocks import Blocks
 
 
 @dataclass(frozen=True)
@@ -18,28 +18,50 @@ class LocalOperator:
     """
 
     left: Array
-    blocks: Array
+    blocks: Blocks
     right: Array
 
     def partial(self, core: Array) -> Array:
-        """All but the right factor: (right bond, next rank, left test * size)."""
-        bond, inputs, size, _ = self.blocks.shape
-        product = matmul(reshape(core, self.left.shape[1], -1).mT, self.left)
-        product = reshape(product, self.left.shape[0] // inputs, inputs * size, -1)
-        product = matmul(product.mT, reshape(self.blocks, bond, -1, size))
-        return reshape(product, bond, -1, self.left.shape[2] * size)
+        return opened(self.left, self.blocks, core)
 
     def __call__(self, core: Array) -> Array:
-        return closed(self.partial(core), self.right)
+        return closed(opened(self.left, self.blocks, core, self.right.shape[1]), self.right)
 
     def against_trial_bases(self) -> "LocalOperator":
         """Without the further test vectors, so that it is square."""
         left, right = (side[..., : side.shape[1]] for side in (self.left, self.right))
-        return replace(self, left=left, right=right)
+        return LocalOperator(left, self.blocks, right)
 
-    def by_input(self, left: Array) -> Array:
-        """A table over the left bond, as (right bond or 1, inputs, …)."""
-        return reshape(left, -1, self.blocks.shape[1], *left.shape[1:])
+    def diagonal(self) -> Array:
+        """Shaped (rank * size, next rank)."""
+        left, right = map(namespace(self.left).linalg.diagonal, (self.left, self.right))
+        return matmul(reshape(self.blocks.diagonals(left), right.shape[0], -1).mT, right)
+
+    def assembled(self) -> Array:
+        """The matrix, (test, trial)."""
+        (_, rank, _), (bond, following, _), size = (
+            self.left.shape,
+            self.right.shape,
+            self.blocks.size,
+        )
+        pairs = self.blocks.weighted(reshape(self.left, -1, rank**2))
+        matrix = matmul(reshape(pairs, bond, -1).mT, reshape(self.right, bond, -1))
+        matrix = reshape(matrix, rank, rank, size, size, following, following)
+        return reshape(permute(matrix, 1, 3, 5, 0, 2, 4), rank * size * following, -1)
+
+
+def opened(left: Array, blocks: Blocks, core: Array, following: int | None = None) -> Array:
+    """The product with all but the right interface: (next bond, next rank, left test * size).
+    A core that comes as a vector must be told its next rank."""
+    (bond, rank, tests), following = left.shape, following or core.shape[-1]
+    product = matmul(reshape(core, rank, -1).mT, left)
+    product = blocks.applied(reshape(product, bond, -1, following * tests))
+    return reshape(product, product.shape[0], following, -1)
+
+
+def traced(table: Array, blocks: Blocks) -> Array:
+    """A column over the bond after a mode: the mean of the diagonal, under a column before it."""
+    return namespace(table).sum(blocks.diagonals(table), axis=2) / blocks.size
 
 
 def closed(partial: Array, right: Array) -> Array:
@@ -47,11 +69,6 @@ def closed(partial: Array, right: Array) -> Array:
     return matmul(reshape(partial, -1, partial.shape[2]).mT, reshape(right, -1, right.shape[2]))
 
 
-def advanced(interface: Array, blocks: Array, core: Array) -> Array:
+def advanced(interface: Array, blocks: Blocks, core: Array) -> Array:
     """The interface after a core, from the one before it."""
-    return LocalOperator(interface, blocks, interface).partial(tall(core)) @ conj(tall(core))
-
-
-def term_blocks(factors: Array) -> Array:
-    """The blocks of a mode of a sum, from its stacked factors."""
-    return factors.mT[:, None, :, :]
+    return opened(interface, blocks, core) @ conj(tall(core))

@@ -12,6 +12,7 @@ from .._backend.arrays import (
     acts_as_hermitian,
     adjoint,
     blocks,
+    concat,
     conj,
     contiguous,
     copied,
@@ -20,6 +21,7 @@ from .._backend.arrays import (
     matmul,
     permute,
     reshape,
+    sparse_module,
     sparse_product,
     squares,
     stack,
@@ -70,6 +72,13 @@ class Mode:
     def array(self) -> Array:
         """Dense, and shaped (terms, rows, columns)."""
         return self.dense()._held
+
+    @cached_property
+    def side_by_side(self) -> Matrix:
+        """[A⁽¹⁾ … A⁽ℓ⁾], sparse if they are."""
+        if self.is_sparse:
+            return sparse_module(self._held[0]).hstack(self._held, format=self._held[0].format)
+        return concat(self.factors, axis=1)
 
     @cached_property
     def place(self) -> Place:

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Array, conj, reshape, total
+from .._backend.arrays import Array, reshape, total
 from .._backend.caching import cached
-from .._backend.dense.contract import contract, summed_outer
+from .._backend.dense.contract import summed_outer
 from .._backend.forecast import bounded, seconds
 from .._tensors.cores import flattened
 from .costs import product_entries, product_work
@@ -83,13 +83,6 @@ class Normal:
     def workspace(self) -> int:
         """The entries that `apply` holds at once, at most."""
         return max(map(_workspace, self._of.parts))
-
-
-def normal_blocks(core: Array) -> Array:
-    """From a core of a train matrix to that of its normal operator, as a sweep holds it:
-    (next bond, bond, trial, test)."""
-    square = contract("pniq,anjb->qbpaji", conj(core), core)
-    return reshape(square, core.shape[3] ** 2, core.shape[0] ** 2, *square.shape[4:])
 
 
 def sparse_normal(matrix: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend.arrays import Array, copied, reshape
 from .._backend.caching import cached_property
-from .._backend.scaling import exp2, headroom, log2, log_norm, relative, shifted
+from .._backend.scaling import exp2, headroom, log2, log_norm, norm, relative, shifted
 from .._tensors.cores import (
     Cores,
     balanced,
@@ -20,6 +20,7 @@ from .._tensors.cores import (
     zero_cores,
 )
 from .._tensors.forms import Tensor, as_cores, as_row, put_tensor, shifted_tensor
+from .._tensors.summands import summands_and_norm
 from .._tensors.train import TensorTrain
 from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
@@ -27,8 +28,9 @@ from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared, Reduced, prepare
 from .._transforms.reduction import Reduction
 from .equation import Equation
+from .offset import share_off_constant
 from .residual import Residual
-from .rhs import InParts, RightHandSide, Zero
+from .rhs import InParts, RightHandSide, SumOfTrains, Zero
 
 Solution: TypeAlias = Tensor | Tucker
 
@@ -66,14 +68,22 @@ class Problem:
         self.equation = Equation(self.operator, self.rhs)
         self._equations: dict[Preconditioner, Equation] = {}
         self.normal_exponent = self._rhs_exponent + prepared.exponent
-        is_zero = self.is_trivial and not is_bounded
-        self._x_exponent = 0 if is_zero else self._rhs_exponent - prepared.exponent
+        exponent = self._rhs_exponent - prepared.exponent
+        is_in_range = abs(exponent) <= 3.6 * headroom(self.place.ones(1)) * len(
+            self.operator.columns
+        )
+        is_zero = not is_bounded and not (is_in_range and self.rhs.norm) and self.is_trivial
+        self._x_exponent = 0 if is_zero else exponent
         self._log_rhs_norm = self._log_residual(self.rhs.norm)
-        if abs(self._x_exponent) > 3.6 * headroom(self.place.ones(1)) * len(self.operator.columns):
+        if not (is_in_range or is_zero):
             raise ValueError(
                 f"The solution is of size 2**{self._x_exponent}, beyond what "
                 f"{self.place.precision} cores can hold. Rescale F or the factors."
             )
+
+    def with_operator(self, prepared: Prepared) -> "Problem":
+        """The same problem, for another preparation of its operator."""
+        return Problem(prepared, *self._given)
 
     def _reduced(self, given: Tensor, reduction: Reduction) -> "_Side":
         tensor, exponent, log_outside = reduction.reduced(given)
@@ -113,6 +123,21 @@ class Problem:
             self._equations[preconditioner] = Equation(preconditioner.operator, rhs)
         return self._equations[preconditioner]
 
+    def preconditioned_rhs(self, preconditioner: Preconditioner) -> RightHandSide:
+        """Without the work of the operator in those variables, if F is the same in them."""
+        return self.preconditioned(preconditioner).rhs if preconditioner.weights_rows else self.rhs
+
+    @cached_property
+    def variation(self) -> float:
+        """The norm of F less its mean, or zero if F is constant to roundoff."""
+        whole = math.hypot(self.rhs.parts[0].norm, self.outsides[0])
+        if not whole:
+            return 0.0
+        log_whole = log2(whole) + self._rhs_exponent
+        return whole * share_off_constant(
+            self._given[0], self.prepared.objective.row_scales, log_whole
+        )
+
     def without_unused(self, x: Tensor) -> Tensor:
         """With exact zeros where X is pinned, so that the pins add nothing to its residual."""
         if (unused := self.prepared.unused) is None:
@@ -142,7 +167,7 @@ class Problem:
     def _unreduced(self) -> "Problem":
         reduced = Reduced(self.prepared.reduced.given, skip=True)
         objective = replace(self.prepared.objective, pins_unused=False)
-        return Problem(prepare(reduced, objective, self.place), *self._given)
+        return self.with_operator(prepare(reduced, objective, self.place))
 
     def relative_residual(self, residual: float, *, is_whole: bool = False) -> float:
         if self._log_rhs_norm == -math.inf:
@@ -158,17 +183,17 @@ class Problem:
     def normal_in_user_units(self, normal: float) -> float:
         return exp2(log2(normal) + self.normal_exponent)
 
-    def normal_norms(self, residual: Residual) -> list[Callable[[], float]]:
+    def normal_norms(self, residual: Callable[[], Residual]) -> list[Callable[[], float]]:
         """‖Lᴴr‖ in the user's units, and over ‖LᴴF‖. They hold nothing that was factorised."""
         zero, exponent, place = self.equation.zero, self.normal_exponent, self.place
 
         def in_user_units() -> float:
             with place.scope():
-                return exp2(log2(residual.normal) + exponent)
+                return exp2(log2(residual().normal) + exponent)
 
         def over_the_first() -> float:
             with place.scope():
-                return relative(residual.normal, zero.normal)
+                return relative(residual().normal, zero.normal)
 
         return [in_user_units, over_the_first]
 
@@ -228,8 +253,11 @@ def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:
         tensor, exponent = unit_sized(tensor)
         return RightHandSide(tensor if exponent else copied(tensor)), exponent
     cores, exponent = balanced(tensor)
-    *leading, last = left_orthogonalised(cores)
-    last, shift = unit_sized(last)
-    rhs = RightHandSide(list(map(copied, [*cores[:-1], shifted(cores[-1], -shift)])))
-    rhs.cores = [*leading, last]
+    stack, size = summands_and_norm(cores)
+    orthogonal = [] if size else left_orthogonalised(cores)
+    size = size or norm(orthogonal[-1])
+    shift = round(math.log2(size)) if size else 0
+    rhs = SumOfTrains([*stack[:-1], shifted(stack[-1], -shift)], size * 2.0**-shift)
+    if orthogonal:
+        rhs.cores = [*orthogonal[:-1], copied(shifted(orthogonal[-1], -shift))]
     return rhs, exponent + shift

@@ -4,6 +4,7 @@ There is a class for each form that r can take, and `residual_of` chooses among 
 quantity is computed when it is first asked for.
 """
 
+import functools
 import math
 
 from .._backend.arrays import Array, concat, inner, real, squared_norm, to_host, total
@@ -13,8 +14,8 @@ from .._backend.scaling import exp2, norm
 from .._operators.costs import product_entries, product_work
 from .._operators.normal import Normal
 from .._operators.operator import Operator
-from .._tensors.cores import Cores, flattened, full_ranks, interfaces, ranks_of
-from .._tensors.forms import Tensor, as_cores, as_row
+from .._tensors.cores import Cores, added, flattened, full_ranks, interfaces, ranks_of
+from .._tensors.forms import Tensor, as_cores, as_row, norm_of
 from .._tensors.sums import assembled, distance_from_orthogonal, minus_orthogonal, norm_of_sum
 from .._transforms.preconditioner import Preconditioner
 from .rhs import RightHandSide
@@ -38,6 +39,8 @@ def residual_of(
         return _ByParts(operator, rhs, x, zero, twin)
     if isinstance(x, list) and _has_long_cores(operator, rhs):
         return _WithSparseModes(operator, rhs, x)
+    if isinstance(x, list) and _is_dense_on_short_side(operator, rhs):
+        return _OnShortSide(operator, rhs, x)
     dense, in_cores = _dense_work(operator, rhs, x), _work_in_cores(operator, rhs, x)
     residual = (Residual if dense < in_cores else _InCores)(operator, rhs, x, twin)
     # One product with LᴴL gives both ‖r‖ and Lᴴr. Only a tall L can be the dearer.
@@ -57,9 +60,16 @@ def _has_long_cores(operator: Operator, rhs: RightHandSide) -> bool:
     )
 
 
+def _is_dense_on_short_side(operator: Operator, rhs: RightHandSide) -> bool:
+    is_wide = operator.unknowns > max(operator.equations, LARGEST_DENSE)
+    return rhs.is_dense and is_wide and not (operator.is_weighted or operator.is_matrix_free)
+
+
 def residual_of_zero(operator: Operator, rhs: RightHandSide) -> "Residual":
     if operator.parts[1:]:
         return _ByParts(operator, rhs, None)
+    if _is_dense_on_short_side(operator, rhs):
+        return _OnShortSide(operator, rhs, None)
     return (Residual if rhs.is_dense else _InCores)(operator, rhs, None)
 
 
@@ -173,6 +183,29 @@ class _InCores(Residual):
         )
 
 
+class _OnShortSide(Residual):
+    """A dense r of a train X that may be too large to be dense, as Lᴴr then is."""
+
+    @cached_property
+    def row(self) -> Array:
+        return self.rhs.row if self.x is None else self.rhs.row - self._image(self.x)
+
+    @cached_property
+    def normal(self) -> float:
+        return self.normal_with(None)
+
+    def normal_with(self, others: Cores | None) -> float:
+        """‖Lᴴr + others‖, from L Lᴴ. What cancels to under √eps of its summands is lost."""
+        image = Normal(self.operator.H).operator.apply_dense(self.row)
+        if others is None:
+            return math.sqrt(abs(float(real(inner(self.row, image)))))
+        square = float(real(inner(self.row, image + 2 * self._image(others))))
+        return math.sqrt(abs(square + norm_of(others) ** 2))
+
+    def _image(self, cores: Cores) -> Array:
+        return flattened(assembled(self.operator.apply_train(cores)))
+
+
 class _ByParts(Residual):
     """Each part finds its own way, and none is padded. In cores, the ranks of Lᴴr so grow with the
     number of penalties, and not with its square."""
@@ -221,6 +254,9 @@ class _ByParts(Residual):
             return first.normal
         if isinstance(self.x, list) and _has_long_cores(self.operator, self.rhs):
             return _WithSparseModes(self.operator, self.rhs, self.x).normal
+        if isinstance(first, _OnShortSide) and all(isinstance(part, _InCores) for part in others):
+            images = (assembled(part.operator.H.apply_train(part.cores)) for part in others)
+            return first.normal_with(functools.reduce(added, images))
         is_dense = not all(isinstance(part, _InCores) for part in live)
         if is_dense and _fits_densely(self.operator, self.rhs, self.x):
             return norm(self.gradient)

@@ -9,6 +9,7 @@ from .._backend.scaling import norm
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, added, contracted, left_orthogonalised, zero_cores
 from .._tensors.forms import Tensor, as_row, zero_padded
+from .._tensors.sums import Stack, as_stack, assembled
 from .._tensors.truncation import Accuracy, decomposed
 
 
@@ -27,6 +28,11 @@ class RightHandSide:
         return left_orthogonalised(self.tensor)
 
     @cached_property
+    def stack(self) -> Stack:
+        """Trains whose sum it is."""
+        return as_stack(self.cores if self.is_dense else self.tensor)
+
+    @cached_property
     def row(self) -> Array:
         return as_row(self.tensor)
 
@@ -38,6 +44,16 @@ class RightHandSide:
     def parts(self) -> list["RightHandSide"]:
         """One for each part of the operator."""
         return [self]
+
+
+class SumOfTrains(RightHandSide):
+    def __init__(self, stack: Stack, size: float) -> None:
+        self.stack, self.norm, self.is_dense = stack, size, False
+
+    @cached_property
+    def tensor(self) -> Tensor:
+        is_one = self.stack[0].shape[0] == 1
+        return [core[0, ...] for core in self.stack] if is_one else assembled(self.stack)
 
 
 class Zero(RightHandSide):

@@ -216,14 +216,14 @@ def ends_of(summands: Sum) -> Array:
 def norm_of_stack(image: Stack) -> float:
     """The norm of a sum, from inner products where they are faster and little cancels."""
     if max(bond_sizes([image])) > _CHEAP_RANK:
-        square, peak = _square_by_gram(image)
+        square, peak = square_by_gram(image)
         if square > 1e6 * Place.of(image[0]).eps * peak:
             return math.sqrt(square)
     require_room([image], possible_ranks([image]))
     return float(norm_of_sum([image]))
 
 
-def _square_by_gram(trains: Stack) -> tuple[float, float]:
+def square_by_gram(trains: Stack) -> tuple[float, float]:
     """The squared norm of a sum from inner products, and the size of what may have cancelled."""
     place, count = Place.of(trains[0]), trains[0].shape[0]
     square, peak = 0.0, 0.0

@@ -18,7 +18,6 @@ from .._backend.arrays import (
     or_one,
     real,
     reshape,
-    sparse_module,
     squared_norm,
     squares,
     stack,
@@ -283,7 +282,7 @@ def _row_blocks(mode: Mode, step: int) -> Iterator[tuple[slice, Matrix]]:
     """[A⁽¹⁾ … A⁽ℓ⁾], `step` rows at a time. Sparse factors give sparse blocks."""
     for rows in blocks(mode.rows, step):
         if step >= mode.rows and (mode.is_sparse or step <= _block_rows(mode)):
-            yield rows, _side_by_side(mode)
+            yield rows, mode.side_by_side
         elif mode.is_sparse:
             yield rows, _by_rows(mode)[rows]
         else:
@@ -291,12 +290,5 @@ def _row_blocks(mode: Mode, step: int) -> Iterator[tuple[slice, Matrix]]:
 
 
 @cached
-def _side_by_side(mode: Mode) -> Matrix:
-    if mode.is_sparse:
-        return sparse_module(mode.factors[0]).hstack(mode.factors, format=mode.factors[0].format)
-    return concat(mode.factors, axis=1)
-
-
-@cached
 def _by_rows(mode: Mode) -> Matrix:
-    return _side_by_side(mode).tocsr()
+    return mode.side_by_side.tocsr()

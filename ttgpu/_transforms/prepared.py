@@ -23,6 +23,7 @@ class Objective:
     penalties: Sequence[Operator] = ()
     roots: Array | None = None  # of the weights that the factors do not hold, shaped like F
     pins_unused: bool = False  # whether entries of X that nothing depends on may be held at zero
+    row_scales: Sequence[Array] = ()  # the roots of the weights that the factors hold, by mode
 
     @property
     def is_plain(self) -> bool:

@@ -1,5 +1,6 @@
 """Direct LAPACK calls, where NumPy's own choice is slow or fails."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -29,6 +30,33 @@ def tall_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     basis = vectors @ (np.triu(block) @ -top.conj().T)  # The first columns of I - V T Vᴴ.
     basis[:columns] += identity
     return basis, triangle
+
+
+def small_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In double precision, as NumPy's is, whose wrapper takes several times as long as LAPACK."""
+    import scipy.linalg
+
+    wide, rank = matrix.astype(np.promote_types(matrix.dtype, "d"), order="F"), min(matrix.shape)
+    geqrf, orgqr = scipy.linalg.get_lapack_funcs(("geqrf", "orgqr"), (wide,))
+    packed, scales, *_ = geqrf(wide, overwrite_a=True)
+    upper = packed[:rank] * _upper_mask(rank, matrix.shape[1])
+    basis = orgqr(packed[:, :rank], scales, overwrite_a=True)[0]
+    return basis.astype(matrix.dtype, copy=False), upper.astype(matrix.dtype, copy=False)
+
+
+@functools.lru_cache(maxsize=256)
+def _upper_mask(rows: int, columns: int) -> np.ndarray:
+    return ~np.tri(rows, columns, -1, bool)
+
+
+def definite_solution(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray | None:
+    """By Cholesky's method, or None if the matrix proves not to be definite."""
+    import scipy.linalg
+
+    with threads_for(len(matrix) ** 3 / 3):
+        posv = scipy.linalg.get_lapack_funcs("posv", (matrix,))
+        _, conjugate, failure = posv(matrix.T, rhs.conj(), lower=True)
+    return None if failure else conjugate.conj()
 
 
 def tall_triangle(matrix: np.ndarray) -> np.ndarray:

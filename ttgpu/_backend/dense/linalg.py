@@ -14,6 +14,7 @@ from ..scaling import norm
 from . import lapack
 
 _FAILURES = (np.linalg.LinAlgError, RuntimeError)  # of any cause, after which the host has a try
+_SMALL_ENTRIES = 2**12  # of a matrix on which BLAS starts no threads
 _DEFECT = 1000  # times eps: by how much a decomposition may miss its matrix
 _EQUILIBRATION_STEPS = 10  # Each halves the logarithm of the spread.
 
@@ -26,6 +27,8 @@ def _is_large_and_tall_on_host(matrix: Array) -> bool:
 def qr(matrix: Array) -> tuple[Array, Array]:
     if _is_large_and_tall_on_host(matrix):
         return lapack.tall_qr(matrix)
+    if isinstance(matrix, np.ndarray) and 0 < matrix.size <= _SMALL_ENTRIES:
+        return lapack.small_qr(matrix)
     if (found := _by_cholesky(matrix, passes=2)) is not None:
         rough, lower, upper = found
         with cuda.unchecked(matrix):
@@ -97,7 +100,11 @@ def eigh(hermitian: Array) -> tuple[Array, Array]:
     values, vectors = _vouched(
         [values, vectors], hermitian, lambda: (vectors * values[..., None, :]) @ adjoint(vectors)
     )
-    return xp.flip(values, axis=-1), xp.flip(vectors, axis=-1)
+    return (
+        (values[..., ::-1], vectors[..., ::-1])
+        if xp is np
+        else (xp.flip(values, axis=-1), xp.flip(vectors, axis=-1))
+    )
 
 
 def count(mask: Array) -> int:
@@ -162,6 +169,14 @@ def row_solver(matrix: Array) -> Callable[[Array], Array] | None:
         return lapack.row_solver(matrix)
     inverse = inverse_or_none(matrix)
     return None if inverse is None else lambda rows: rows @ inverse
+
+
+def solution(matrix: Array, rhs: Array, *, is_hermitian: bool) -> Array:
+    """Of one regular system. The array API lacks the triangular solve of Cholesky's method."""
+    is_tried = is_hermitian and isinstance(matrix, np.ndarray)
+    if is_tried and (found := lapack.definite_solution(matrix, rhs)) is not None:
+        return found
+    return namespace(matrix).linalg.solve(matrix, rhs)
 
 
 def cholesky(matrix: Array) -> Array | None:

@@ -1,6 +1,9 @@
 """The vector updates of Krylov iterations. On a GPU each is one kernel, and reads no scalar."""
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from ..arrays import Array, concat, namespace, real, reshape
 from . import cuda_kernels
@@ -14,9 +17,10 @@ class Ratio(NamedTuple):
     floor: Array
 
     def value(self) -> Array:
-        xp = namespace(self.above)
         is_live = (self.above > self.floor) & (self.below > 0)
-        return self.above / xp.where(is_live, self.below, xp.inf)
+        if isinstance(is_live, np.bool):
+            return self.above / (self.below if is_live else math.inf)
+        return self.above / namespace(self.above).where(is_live, self.below, math.inf)
 
 
 def descend(state: Array, direction: Array, image: Array, inverse: Array, length: Ratio) -> None:

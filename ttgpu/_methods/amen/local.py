@@ -1,5 +1,6 @@
 """The system for one core, Σ left ⊗ block ⊗ right, and its preconditioners."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,52 +11,33 @@ from ..._backend.arrays import (
     epsilon,
     matmul,
     namespace,
-    permute,
     quotient,
     read,
     reshape,
     squared_norm,
     squares,
 )
-from ..._backend.dense.linalg import eigh, hermitian_part, trace
+from ..._backend.dense.linalg import eigh, hermitian_part, solution, trace
 from ..._backend.place import Place
-from ..._operators.interfaces import LocalOperator, closed
+from ..._operators.blocks import Blocks, TermBlocks
+from ..._operators.interfaces import LocalOperator, traced
 from .krylov import fixed_cg, gmres
 
 _CLEARLY_FASTER = 1.5  # times the digits gained
-
-
-def diagonal_of(operator: LocalOperator) -> Array:
-    """Shaped (rank * size, next rank)."""
-    stacks = (operator.left, operator.blocks, operator.right)
-    a, b, c = map(namespace(operator.left).linalg.diagonal, stacks)
-    pairs = matmul(operator.by_input(a).mT, b)
-    return matmul(reshape(pairs, c.shape[0], -1).mT, c)
-
-
-def assembled(operator: LocalOperator) -> Array:
-    """The matrix, (test, trial)."""
-    bond, inputs, size, _ = operator.blocks.shape
-    lefts = reshape(operator.left, -1, inputs, operator.left.shape[1] ** 2)
-    pairs = matmul(lefts.mT, reshape(operator.blocks, bond, inputs, -1))
-    matrix = closed(reshape(pairs, bond, 1, -1), reshape(operator.right, bond, 1, -1))
-    rank, following = operator.left.shape[1], operator.right.shape[1]
-    matrix = reshape(matrix, rank, rank, size, size, following, following)
-    return reshape(permute(matrix, 1, 3, 5, 0, 2, 4), rank * size * following, -1)
 
 
 class Rotation(NamedTuple):
     """A basis in which the blocks of a site are nearly diagonal, and the blocks in it."""
 
     basis: Array
-    blocks: Array
+    blocks: Blocks
 
 
 class Jacobi:
     """A local operator, preconditioned by its diagonal."""
 
     def __init__(self, operator: LocalOperator) -> None:
-        self._operator, self._diagonal = operator, diagonal_of(operator)
+        self._operator, self._diagonal = operator, operator.diagonal()
 
     def solve(
         self, residual: Array, steps: int, *, is_hermitian: bool, is_singular: bool
@@ -89,24 +71,27 @@ class Rotated(Jacobi):
     is exactly diagonal for a Hermitian Kronecker product or Kronecker sum, such as a Laplacian.
     """
 
-    def __init__(self, operator: LocalOperator, rotation: Rotation | None) -> None:
-        xp = namespace(operator.left)
-        stacks = (operator.left, operator.blocks, operator.right)
-        a, b, c = operator.by_input(trace(stacks[0])), trace(stacks[1]), trace(stacks[2])[:, None]
-        total = xp.sum(a * b * c)
+    def __init__(self, operator: LocalOperator, mirror: Blocks, rotation: Rotation | None) -> None:
+        """`mirror` is the operator's blocks, mirrored."""
+        xp, blocks = namespace(operator.left), operator.blocks
+        before, after = (trace(side)[:, None] for side in (operator.left, operator.right))
+        of_left, of_right = traced(after, mirror), traced(before, blocks)
+        total = xp.sum(of_right * after)
         phase = conj(total) * quotient(1.0, abs(total))  # Turns the spectrum to the positive axis.
 
-        def basis(stack: Array, weights: Array) -> Array:
-            size = stack.shape[-1]
-            marginals = reshape(stack, -1, size * size)
-            weights = xp.sum(reshape(phase * weights, -1, marginals.shape[0]), axis=0)
-            return eigh(hermitian_part(reshape(weights @ marginals, size, size)))[1]
+        def basis(stack: Array, weights: Array, size: int) -> Array:
+            marginal = (phase * weights).mT @ reshape(stack, -1, size * size)
+            return eigh(hermitian_part(reshape(marginal, size, size)))[1]
 
         if rotation is None:
-            middle = basis(operator.blocks, a * c)
-            rotation = Rotation(middle, _rotated(operator.blocks, middle))
+            middle = basis(blocks.weighted(before), after, blocks.size)
+            rotation = Rotation(middle, blocks.changed(conj(middle)))
         self.rotation = rotation
-        bases = (basis(operator.left, b * c), rotation.basis, basis(operator.right, (a * b).mT))
+        bases = (
+            basis(operator.left, of_left, operator.left.shape[1]),
+            rotation.basis,
+            basis(operator.right, of_right, operator.right.shape[1]),
+        )
         self._into, self._out_of = _product(*bases), _product(*map(adjoint, bases))
         left, right = _rotated(operator.left, bases[0]), _rotated(operator.right, bases[2])
         super().__init__(replace(operator, left=left, blocks=rotation.blocks, right=right))
@@ -124,31 +109,31 @@ class Rotated(Jacobi):
         return super().squared_norms(left, right)
 
 
-def bases_help(
-    operator: LocalOperator, rotation: Rotation | None, residual: Array, steps: int
-) -> bool:
+def bases_help(plain: Jacobi, rotated: Rotated, residual: Array, steps: int) -> bool:
     """By trial. Far from normality they give a diagonal of both signs, which can stall GMRES."""
-    plain, rotated = (
+    left_over = (
         local.solve(residual, steps, is_hermitian=False, is_singular=False)[1]
-        for local in (Jacobi(operator), Rotated(operator, rotation))
+        for local in (plain, rotated)
     )
-    size, plain, rotated = read([squared_norm(residual), plain, rotated])
-    return not plain < size * min((rotated / (size or 1)) ** _CLEARLY_FASTER, 0.25)
+    size, without, within = read([squared_norm(residual), *left_over])
+    return not without < size * min((within / (size or 1)) ** _CLEARLY_FASTER, 0.25)
 
 
 def _product(left: Array, block: Array, right: Array) -> LocalOperator:
-    return LocalOperator(left[None, ...], block[None, None, ...], right[None, ...])
+    return LocalOperator(left[None, ...], TermBlocks(block[None, ...]), right[None, ...])
 
 
 def _rotated(stack: Array, basis: Array) -> Array:
-    matrices = reshape(stack, -1, *basis.shape)
-    return reshape(matmul(adjoint(basis), matmul(matrices, basis)), *stack.shape)
+    return matmul(adjoint(basis), matmul(stack, basis))
 
 
-def solved_directly(operator: LocalOperator, residual: Array, shift: float) -> Array:
+def solved_directly(
+    operator: LocalOperator, residual: Array, shift: float, *, is_hermitian: bool
+) -> Array:
     """The correction from the assembled operator, plus `shift` times its diagonal."""
-    place, matrix = Place.of(residual), assembled(operator)
-    diagonal = abs(place.xp.linalg.diagonal(matrix))
-    shifts = shift * (diagonal + place.eps * (place.xp.max(diagonal) + place.eps))
-    matrix = matrix + place.eye(matrix.shape[0]) * shifts
-    return reshape(place.xp.linalg.solve(matrix, reshape(residual, -1, 1)), *residual.shape)
+    place, size = Place.of(residual), math.prod(residual.shape)
+    entries = reshape(operator.assembled(), -1)
+    diagonal = abs(entries[:: size + 1])
+    entries[:: size + 1] += shift * (diagonal + place.eps * (place.xp.max(diagonal) + place.eps))
+    matrix, column = reshape(entries, size, size), reshape(residual, -1, 1)
+    return reshape(solution(matrix, column, is_hermitian=is_hermitian), *residual.shape)

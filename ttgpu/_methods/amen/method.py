@@ -8,10 +8,15 @@ from ..._certify.certificate import Certificate
 from ..._certify.condition import full_estimate, full_seconds, quick_estimate, quick_seconds
 from ..._operators.costs import dense_entries
 from ..._operators.normal import Normal
+from ..._operators.normal_blocks import normal_blocks
 from ..._problem.problem import Problem
 from ..._tensors.cores import full_ranks, ranks_of
+from ..._transforms.gram_whitening import whitened_by_gram
+from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.whitening import whitened, whitening_seconds
 from ..protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Status, Steps
+from .equations import normal_sites, system_sites
+from .given_rank import given_rank_steps
 from .options import AMEn
 from .steps import amen_steps
 from .sweep import sweep_seconds
@@ -78,9 +83,37 @@ class Sweeps:
             return Status.STALLED
         if not on_system and not preconditioner.weights_rows:
             preconditioner = whitened(problem.prepared)
-        options = self.named or AMEn()
-        system = System(problem, goal, preconditioner, spectrum, options, on_system=on_system)
-        return (yield from amen_steps(problem, goal, start, system))
+        equation = problem.preconditioned(preconditioner)
+        if on_system:
+            sites = system_sites(equation.operator, equation.rhs)
+        else:
+            normal = normal_blocks(equation.operator)
+            sites = normal_sites(normal, Preconditioner(equation.operator), equation.rhs)
+        is_singular = spectrum.has_kernel or equation.operator.is_wide
+        system = System(problem, preconditioner, sites, on_system, is_singular)
+        if goal.is_of_given_rank(problem):
+            return (yield from given_rank_steps(system, goal, start, may_certify=True))
+        enrichment = (self.named or AMEn()).enrichment
+        return (yield from amen_steps(system, goal, start, spectrum, enrichment))
+
+
+class GramSweeps:
+    """The sweeps of a given rank, before any reduction or estimate. They need the Gram blocks and
+    LᴴF alone, and take no step where those have lost too many digits."""
+
+    title, limit = "sweeps at the given rank", MOST_SWEEPS
+
+    def cost(self, problem: Problem, goal: Goal) -> Forecast:
+        return Sweeps(on_system=False).cost(problem, goal)
+
+    def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+        if (found := whitened_by_gram(problem.prepared)) is None:
+            return Status.STALLED
+        variables, normal = found
+        sites = normal_sites(normal, variables, problem.rhs)
+        is_singular = problem.operator.is_wide
+        system = System(problem, variables, sites, on_system=False, is_singular=is_singular)
+        return (yield from given_rank_steps(system, goal, start, may_certify=False))
 
 
 def _is_near(problem: Problem, goal: Goal, start: Certificate) -> bool:

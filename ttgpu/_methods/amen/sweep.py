@@ -5,10 +5,12 @@ side by side, so one product gives the local residual, the enrichment and the ne
 """
 
 import enum
+import functools
 import itertools
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,8 +24,10 @@ from ..._backend.arrays import (
     real,
     reshape,
     squared_norm,
+    squares,
     stack,
     to_host,
+    total,
 )
 from ..._backend.costs import cheaper
 from ..._backend.dense.linalg import qr, svd
@@ -31,12 +35,13 @@ from ..._backend.forecast import Work, seconds
 from ..._backend.gpu import cuda
 from ..._backend.place import Place
 from ..._backend.random import Gaussians
-from ..._operators.interfaces import LocalOperator, closed
+from ..._operators.blocks import TermBlocks, is_large
+from ..._operators.interfaces import LocalOperator, closed, opened
 from ..._tensors.cores import Cores, absorb_left, mirrored, tall
 from ..._tensors.truncation import rank_for
-from .equations import Site
 from .krylov import MOST_STEPS, Pace
 from .local import Jacobi, Rotated, Rotation, bases_help, solved_directly
+from .sites import Sites
 
 # A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local
 # solves struggle, most of what lies below the larger fraction is their error, and no rank of X.
@@ -47,6 +52,7 @@ _SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct 
 _FEW_MODES = 10
 _TINY_CORE = 24  # mode size times rank
 _SWEEPS_TO_COME = 3
+_WEAK = 0.03  # of the terms themselves: a coupling between them that local steps may ignore
 
 
 class Kind(enum.Enum):
@@ -61,6 +67,7 @@ class Sweep:
 
     residual: float  # the largest of the cores' residuals, each a projection of the true one
     total: float  # the root of the sum of their squares
+    gain: float  # what the local solves have added to `fitted`, after the first core
     fitted: float  # 2 Re⟨X, b⟩ − ⟨X, A X⟩
     size: float  # ‖X‖
     rank: int  # before enrichment
@@ -72,14 +79,15 @@ class _Visit(NamedTuple):
 
     whole: Array  # against the bases of X and Z
     progress: list[Array]  # before and after an iterative local solve, or nothing
-    fitted: Array | None
-    rank: int
+    gain: Array
+    fitted: Array | None = None
+    rank: int = 0
 
 
 @dataclass(frozen=True)
 class _Bond:
     operator: Array  # (operator bond, rank of X, rank of X + rank of Z)
-    rhs: Array  # (trains, rank of the right-hand side, rank of X + rank of Z)
+    loads: list[Array]  # the same, with the rank of each load first
 
 
 def sweep_work(shapes: list[tuple[int, ...]], bond: int, steps: int) -> Work:
@@ -102,11 +110,14 @@ def sweep_seconds(place: Place, shapes: list[tuple[int, ...]], bond: int, steps:
 
 
 class Sweeper:
-    """Sweeps always run left to right; between them, everything is mirrored."""
+    """Sweeps always run left to right; between them, everything is mirrored.
+
+    With no `enrichment` there is no Z, and every sweep must be a polishing one.
+    """
 
     def __init__(
         self,
-        sites: list[Site],
+        sites: Sites,
         cores: Cores,
         *,
         size: float,
@@ -116,61 +127,75 @@ class Sweeper:
         enrichment: int,
         gaussians: Gaussians,
     ) -> None:
-        self._place = place = Place.of(cores[0])
-        self._sites, self._other_sites = sites, [site.mirrored() for site in reversed(sites)]
+        self._place = Place.of(cores[0])
+        self._sites, self._other_sites, self._cross = sites
         self._cores, self._is_mirrored = list(cores), False
         self._is_hermitian, self._max_rank = is_hermitian, max_rank
         self._is_singular, self._enrichment = is_singular, enrichment
         self._needs_bases = not is_hermitian
         # On a system itself the residual may far exceed F, and is then no measure of what is small.
         self._most_square = math.inf if is_hermitian else (0.1 * size) ** 2
-        edges = 1 if sites[0].is_train else sites[0].blocks.shape[0]
-        end = _Bond(place.ones(edges, 1, 2), place.ones(sites[0].rhs.shape[0], 1, 2))
-        self._bonds = [end] * (len(sites) + 1)
+        first, last = (
+            _Bond(ends[0], ends[1:])
+            for own in sites[:2]
+            for ends in [own[0].ends(1 + bool(enrichment))]
+        )
+        self._bonds = [first] * len(cores) + [last]
         # The cores of Z, as each direction last left them.
-        self._followers: list[Array] = [None] * len(sites)
+        self._followers: list[Array] = [None] * len(cores)
         self._other_followers = list(self._followers)
-        self._rank, self._last_square = 1, 0.0
+        self._carries: list[Array] = [None] * (len(cores) - 1)
+        self._rank, self._last_square, self._fitted = max(c.shape[0] for c in cores), 0.0, -math.inf
         self._pace = Pace(is_hermitian=is_hermitian)
 
         self._mirror()
-        for k in range(len(sites) - 1):
-            operator, rhs = self._local(k)
-            rows = (operator.left.shape[2] - operator.left.shape[1]) * operator.blocks.shape[2]
-            self._followers[k] = _tests(gaussians.draw(rows, enrichment))
+        for k, site in enumerate(self._sites[:-1]):
+            bond = self._bonds[k]
+            if enrichment:
+                rows = (bond.operator.shape[2] - bond.operator.shape[1]) * site.blocks.size
+                self._followers[k] = _tests(gaussians.draw(rows, enrichment))
             basis, carry = qr(tall(self._cores[k]))
-            self._advance(k, [operator.partial(basis)], rhs, basis, carry)
+            partial = opened(bond.operator, site.blocks, basis)
+            self._advance(k, [partial], site.opened(bond.loads), basis, carry)
         self._mirror()
+        self._skips_cross = self._is_weakly_coupled()
 
     @property
     def cores(self) -> Cores:
         return mirrored(self._cores) if self._is_mirrored else list(self._cores)
 
+    def least_values(self) -> list[float]:
+        """The least singular value of X at each bond, as the last sweep passed it."""
+        xp = self._place.xp
+        values = read([xp.linalg.svdvals(carry)[-1] for carry in self._carries])
+        return values if self._is_mirrored else values[::-1]
+
     def move_if_cheaper(self, gpu: Place) -> Place:
         """Go on on the GPU once the ranks repay it. Returns the place of the next sweep."""
         if self._place.is_host:
-            work = sweep_work(*self._sizes)
-            held = sum(2 * site.blocks.nbytes + 2 * site.rhs.nbytes for site in self._sites)
-            if cheaper(gpu, work * _SWEEPS_TO_COME, {self._place: held}) == gpu:
+            shapes, bond, steps = self._sizes
+            loads = sum(load.core.nbytes for site in self._sites for load in site.loads)
+            blocks = bond * sum(size**2 for _, size, _ in shapes) * self._place.itemsize
+            work = sweep_work(shapes, bond, steps) * _SWEEPS_TO_COME
+            if cheaper(gpu, work, {self._place: 2 * (blocks + loads)}) == gpu:
                 self._move(gpu)
         return self._place
 
     @property
     def _sizes(self) -> tuple[list[tuple[int, ...]], int, int]:
-        bond = max(site.blocks.shape[0] for site in self._sites)
+        bond = max(site.blocks.bonds[1] for site in self._sites)
         return [core.shape for core in self._cores], bond, self._pace.steps
 
     def _move(self, place: Place) -> None:
         self._place, put = place, place.put
         self._sites, self._other_sites = (
-            [Site(put(site.blocks), site.is_train, put(site.rhs)) for site in sites]
-            for sites in (self._sites, self._other_sites)
+            [site.moved(place) for site in sites] for sites in (self._sites, self._other_sites)
         )
         self._cores, self._followers, self._other_followers = (
             [array if array is None else put(array) for array in arrays]
             for arrays in (self._cores, self._followers, self._other_followers)
         )
-        self._bonds = [_Bond(put(bond.operator), put(bond.rhs)) for bond in self._bonds]
+        self._bonds = [_Bond(put(b.operator), list(map(put, b.loads))) for b in self._bonds]
 
     def sweep(self, cut: float, kind: Kind) -> Sweep:
         """Each truncation may add `cut` to the residual."""
@@ -183,6 +208,12 @@ class Sweeper:
             for site in (*self._sites, *self._other_sites):
                 site.rotation = None
             sweep = self._swept(cut, kind)
+        # Steps that ignore the coupling of the terms must gain most of what they promise.
+        slack = self._place.eps**0.75 * abs(sweep.fitted) + len(self._sites) * cut**2
+        self._skips_cross &= sweep.fitted - self._fitted >= sweep.gain / 2 - slack
+        self._fitted = sweep.fitted
+        # Normal equations come whitened, so new bases pay only once the steps have become many.
+        self._needs_bases |= self._is_hermitian and self._pace.steps > _FEW_STEPS
         self._mirror()
         return sweep
 
@@ -191,77 +222,100 @@ class Sweeper:
         work = sweep_seconds(self._place, *self._sizes)
         for k in range(len(self._sites)):
             visits.append(self._visit(k, cut, kind, visits[-1].whole if k else self._last_square))
-        wholes, progress, fitted, ranks = zip(*visits)
-        square = squared_norm(self._cores[-1])
-        last, square, *numbers = read([fitted[-1], square, *itertools.chain(wholes, *progress)])
-        whole, solves = np.split(numbers, [len(visits)])
+        wholes, progress, gains, fitted, ranks = zip(*visits)
+        scalars = [fitted[-1], squared_norm(self._cores[-1]), *gains]
+        last, square, *numbers = read([*scalars, *itertools.chain(wholes, *progress)])
+        gain, whole, solves = np.split(numbers, [len(visits), 2 * len(visits)])
         self._pace.adapt(solves[::2].sum(), solves[1::2].sum())
         if math.isfinite(whole[-1]):
             self._last_square = float(whole[-1])
         if kind is not Kind.POLISHING:
-            self._rank = max(ranks)
-        largest, total = np.sqrt([whole.max(), whole.sum()]).tolist()
-        return Sweep(largest, total, last, square**0.5, self._rank, work)
+            self._rank = max(*ranks, 1)
+        largest, summed = np.sqrt([whole.max(), whole.sum()]).tolist()
+        return Sweep(largest, summed, float(gain[1:].sum()), last, square**0.5, self._rank, work)
 
     def _visit(self, k: int, cut: float, kind: Kind, sum_of_squares: Array | float) -> _Visit:
         """`sum_of_squares` is the squared residual that the last visit has left."""
-        operator, rhs = self._local(k)
-        core = self._cores[k]
+        site, before, after, core = self._sites[k], *self._bonds[k : k + 2], self._cores[k]
         rank, size, following = core.shape
         self._place.require(
-            8 * operator.blocks.shape[0] * rank * size * following,
+            8 * max(site.blocks.bonds) * rank * size * following,
             f"An AMEn sweep at rank {max(rank, following)}",
             "Lower max_rank",
         )
-        rows, target = rank * size, closed(rhs, self._bonds[k + 1].rhs)
+        operator = LocalOperator(before.operator, site.blocks, after.operator)
+        loads = site.opened(before.loads)
+        rows, target = rank * size, total(map(closed, loads, after.loads))
         x = tall(core)
-        galerkin = operator.against_trial_bases()
+        galerkin = operator.against_trial_bases() if self._enrichment else operator
         inside = target[:rows, :following] - galerkin(x)
         asked = squared_norm(inside)
         local, correction, progress = self._solve(k, galerkin, inside, asked)
-        x = x + correction
+        x, gain = x + correction, real(inner(correction, inside))
         if k == len(self._sites) - 1:
             self._cores[k] = reshape(x, *core.shape)
             residual = target - operator(x)
             fitted = real(inner(x, (target + residual)[:rows, :following]))
-            return _Visit(squared_norm(residual), progress, fitted, 1)
+            return _Visit(squared_norm(residual), progress, gain, fitted)
         if kind is Kind.POLISHING:
             basis, carry = qr(x)
             partial = operator.partial(basis)
-            self._advance(k, [partial], rhs, basis, carry)
-            residual = target - closed(partial, matmul(carry, operator.right))
-            return _Visit(squared_norm(residual), progress, None, 0)
+            self._advance(k, [partial], loads, basis, carry)
+            if self._enrichment:
+                asked = squared_norm(target - closed(partial, matmul(carry, operator.right)))
+            return _Visit(asked, progress, gain)
 
-        left, carry = self._truncated(local, x, sum_of_squares + asked, cut, kind)
+        left, carry = self._truncated(local(), x, sum_of_squares + asked, cut, kind)
         kept = left.shape[1]
         partials = [operator.partial(left)]  # They serve the residual, and then the next bond.
         residual = target - closed(partials[0], matmul(carry, operator.right))
-        if kind is Kind.GROWING and kept < rows:
-            basis = qr(concat([left, residual[:rows, following:]], axis=1))[0]
+        # The fit that a sweep reports is that of its enriched train, so that must keep to the cap.
+        added = residual.shape[1] - following
+        added = min(added, self._max_rank - kept) if self._is_hermitian else added
+        if kind is Kind.GROWING and kept < rows and added > 0:
+            basis = qr(concat([left, residual[:rows, following : following + added]], axis=1))[0]
             basis[:, :kept] = left  # The QR has changed only their signs.
             partials.append(operator.partial(basis[:, kept:]))
             left, carry = basis, matmul(self._place.eye(basis.shape[1], kept), carry)
         # A bond that kept all it had is still short of rank, so it grows geometrically.
         width = max(kept // 2 if kept == following else 0, self._least_width(size))
         self._followers[k] = _tests(_follower(residual[rows:, :], following, width))
-        self._advance(k, partials, rhs, left, carry)
-        return _Visit(squared_norm(residual), progress, None, kept)
+        self._advance(k, partials, loads, left, carry)
+        return _Visit(squared_norm(residual), progress, gain, rank=kept)
 
     def _solve(
         self, k: int, operator: LocalOperator, residual: Array, asked: Array
-    ) -> tuple[Jacobi, Array, list[Array]]:
+    ) -> tuple[Callable[[], Jacobi], Array, list[Array]]:
         """The preconditioned operator at core k, a correction to that core, and its progress."""
         steps = self._pace.steps
         if not self._is_hermitian and k == len(self._sites) // 2 and steps > _TRIAL_STEPS:
-            self._needs_bases = bases_help(operator, self._sites[k].rotation, residual, steps)
-        local = self._preconditioned(k, operator)
+            self._needs_bases = bases_help(
+                Jacobi(operator), self._rotated(k, operator), residual, steps
+            )
         if math.prod(residual.shape) <= self._largest_direct:
             shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
-            return local, solved_directly(operator, residual, shift), []
+            correction = solved_directly(operator, residual, shift, is_hermitian=self._is_hermitian)
+            return functools.partial(self._preconditioned, k, operator), correction, []
+        local = self._preconditioned(k, operator)
         correction, left_over = local.solve(
             residual, steps, is_hermitian=self._is_hermitian, is_singular=self._is_singular
         )
-        return local, correction, [asked, left_over]
+        return lambda: local, correction, [asked, left_over]
+
+    def _is_weakly_coupled(self) -> bool:
+        """Whether the pairs of different terms are negligible at the first core."""
+        if not (self._cross and all(isinstance(site.blocks, TermBlocks) for site in self._sites)):
+            return False
+        xp, blocks = self._place.xp, cast(TermBlocks, self._sites[0].blocks).array
+        right = self._bonds[1].operator
+        sizes = xp.sum(squares(blocks), axis=(1, 2))
+        sizes = sizes * xp.sum(squares(right[..., : right.shape[1]]), axis=(1, 2))
+        return bool(xp.sum(sizes[-self._cross :]) < _WEAK**2 * xp.max(sizes))
+
+    def _uncoupled(self, operator: LocalOperator) -> LocalOperator:
+        own, blocks = slice(-self._cross), cast(TermBlocks, operator.blocks).array
+        left, middle, right = (a[own, ...] for a in (operator.left, blocks, operator.right))
+        return LocalOperator(left, TermBlocks(middle), right)
 
     def _truncated(
         self, local: Jacobi, x: Array, sum_of_squares: Array, cut: float, kind: Kind
@@ -293,51 +347,46 @@ class Sweeper:
     def _largest_direct(self) -> int:
         """The unknowns of a local system up to which it is factorised."""
         if not self._pace.is_struggling:
-            return 0 if self._is_singular else _SMALL
+            return 0 if self._is_singular or self._pace.is_brisk else _SMALL
         share = 1 if self._is_hermitian else self._pace.steps / MOST_STEPS
         return int(_LARGEST_DIRECT * share)
 
     def _preconditioned(self, k: int, operator: LocalOperator) -> Jacobi:
-        """Normal equations come whitened, so new bases pay only once the steps have become many."""
-        self._needs_bases |= self._is_hermitian and self._pace.steps > _FEW_STEPS
-        if not self._needs_bases:
-            return Jacobi(operator)
-        site = self._sites[k]
-        local = Rotated(operator, site.rotation)
+        if self._needs_bases and not is_large(operator.blocks):
+            return self._rotated(k, operator)
+        return Jacobi(self._uncoupled(operator) if self._skips_cross else operator)
+
+    def _rotated(self, k: int, operator: LocalOperator) -> Rotated:
+        site, other = self._sites[k], self._other_sites[-1 - k]
+        local = Rotated(operator, other.blocks, site.rotation)
         if site.rotation is None:
             site.rotation = basis, blocks = local.rotation
-            blocks = replace(site, blocks=blocks).mirrored().blocks
-            self._other_sites[-1 - k].rotation = Rotation(basis, blocks)
+            other.rotation = Rotation(basis, blocks.mirrored())
         return local
 
-    def _local(self, k: int) -> tuple[LocalOperator, Array]:
-        """The operator at core k, and the right-hand side with its right bond still open."""
-        site, bond = self._sites[k], self._bonds[k]
-        trains, rank, _, following = site.rhs.shape
-        rhs = matmul(bond.rhs.mT, reshape(site.rhs, trains, rank, -1))
-        operator = LocalOperator(bond.operator, site.blocks, self._bonds[k + 1].operator)
-        return operator, reshape(rhs, trains, -1, following).mT
-
     def _advance(
-        self, k: int, partials: list[Array], rhs: Array, basis: Array, carry: Array
+        self, k: int, partials: list[Array], loads: list[Array], basis: Array, carry: Array
     ) -> None:
         """Fix core k as `basis`, pass `carry` on, and test the next bond with X and Z.
 
         `partials` are the operator's, for one group of the basis's columns after another.
         """
         self._cores[k] = reshape(basis, *self._cores[k].shape[:2], -1)
-        self._cores[k + 1] = absorb_left(carry, self._cores[k + 1])
-        (rows, rank), tests = basis.shape, (conj(basis), self._followers[k])
+        self._cores[k + 1], self._carries[k] = absorb_left(carry, self._cores[k + 1]), carry
+        tests = conj(basis), self._followers[k]
+        self._bonds[k + 1] = _Bond(
+            self._tested(partials, *tests), [self._tested([own], *tests) for own in loads]
+        )
 
-        def tested(parts: list[Array]) -> Array:
-            edges = [0, *itertools.accumulate(part.shape[1] for part in parts)]
-            both = self._place.empty(parts[0].shape[0], edges[-1], rank + tests[1].shape[1])
-            for part, start, stop in zip(parts, edges, edges[1:]):
-                matmul(part[..., :rows], tests[0], both[:, start:stop, :rank])
-                matmul(part[..., rows:], tests[1], both[:, start:stop, rank:])
-            return both
-
-        self._bonds[k + 1] = _Bond(tested(partials), tested([rhs]))
+    def _tested(self, parts: list[Array], tests: Array, follower: Array | None) -> Array:
+        if follower is None:
+            return matmul(parts[0], tests)
+        (rows, rank), edges = tests.shape, [0, *itertools.accumulate(p.shape[1] for p in parts)]
+        both = self._place.empty(parts[0].shape[0], edges[-1], rank + follower.shape[1])
+        for part, start, stop in zip(parts, edges, edges[1:]):
+            matmul(part[..., :rows], tests, both[:, start:stop, :rank])
+            matmul(part[..., rows:], follower, both[:, start:stop, rank:])
+        return both
 
     def _mirror(self) -> None:
         self._sites, self._other_sites = self._other_sites, self._sites

@@ -3,99 +3,142 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
-from ..._backend.arrays import Array
+from ..._backend.arrays import concat
 from ..._backend.caching import cached_property
-from ..._certify.certificate import Certificate
-from ..._certify.spectrum import Spectrum
+from ..._backend.random import Gaussians
+from ..._backend.scaling import norm, relative
+from ..._certify.evidence import Evidence
 from ..._problem.problem import Problem
-from ..._tensors.cores import Cores, full_ranks, ranks_of
-from ..._tensors.forms import put_tensor
-from ..._tensors.rounding import round_by_qr, rounded
+from ..._tensors.cores import Cores, full_ranks, ranks_of, shape_of
+from ..._tensors.forms import Tensor, distance, norm_of, padded_along, put_tensor
+from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack
-from ..._tensors.truncation import Accuracy, decomposed
+from ..._tensors.truncation import Accuracy, decomposed, trimmed
 from ..._transforms.preconditioner import Preconditioner
 from ..protocol import Goal
-from .equations import normal_sites, system_sites
-from .options import AMEn
-from .sweep import Kind, Sweep, Sweeper
+from .sites import Sites, projected_rhs, residual_estimate
+from .sweep import Sweep, Sweeper
 
 _DEFAULT_MAX_RANK = 128  # where the full rank is out of reach
 _FULL_RANK_ENTRIES = 2**20  # of X, up to which the full rank is within reach of a sweep
-_FIRST_RANK, _FIRST_TOL = 4, 1e-3
-TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may be about to end.
+_SPARE = 8  # columns of a sketch
 
 
+@dataclass(frozen=True)
 class System:
     """LᴴL Y = LᴴF or, with `on_system`, L Y = F."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        goal: Goal,
-        preconditioner: Preconditioner,
-        spectrum: Spectrum,
-        options: AMEn,
-        *,
-        on_system: bool,
-    ) -> None:
-        self.equation = problem.preconditioned(preconditioner)
-        self.max_rank = rank_cap(problem, goal)
-        self.preconditioner, self.spectrum, self.on_system = preconditioner, spectrum, on_system
-        self._goal, self._options, operator = goal, options, self.equation.operator
-        build = system_sites if on_system else normal_sites
-        self._sites = build(operator, self.equation.rhs.cores)
+    problem: Problem
+    variables: Preconditioner
+    sites: Sites
+    on_system: bool
+    is_singular: bool
 
-    @cached_property
-    def size(self) -> float:
-        """Of the right-hand side."""
-        if self.on_system:
-            return self.equation.rhs.norm
-        return float(self._rough_rhs[1]) or self.equation.zero.normal
+    def cold_start(self, accuracy: Accuracy, gaussians: Gaussians) -> tuple[Cores, float]:
+        """Zero, in the leading bases of the right-hand side, and about the norm of that. The first
+        sweep sees it only through them, and random ones would be nearly orthogonal to it."""
+        rank = accuracy.max_rank or 1
+        cores = projected_rhs(self.sites, rank + max(rank // 2, _SPARE), gaussians)
+        size = norm(cores[-1])
+        if size and (accuracy.tol or max(ranks_of(cores)) > rank):
+            cores = trimmed(cores, accuracy.share(len(cores) - 1, cores[0]), rank, by_gram=False)
+        return [0 * cores[0], *cores[1:]], size
 
-    def begin(self, start: Certificate) -> None:
-        """The first sweep sees the right-hand side only through the bases of the start. Random ones
-        would be nearly orthogonal to it, the more so as d grows, so X = 0 gets its own."""
-        if start.tensor is None:
-            first, *others = self._rough_rhs[0]
-            y = [0 * first, *others]
-        elif not isinstance(y := self.preconditioner.to_y(start.tensor), list):
-            # Below its residual, a dense iterate holds errors of full rank.
-            reached = start.residual / start.problem.rhs.norm if start.findings.is_regular else 0.0
-            y = decomposed(y, Accuracy(max(self._goal.rtol / 10, reached), self.max_rank))
-        self.sweeper = Sweeper(
-            self._sites,
+    def warm_start(self, x: Tensor, accuracy: Accuracy) -> Cores:
+        y = self.variables.to_y(x)
+        return y if isinstance(y, list) else decomposed(y, accuracy)
+
+    def sweeper(
+        self, y: Cores, gaussians: Gaussians, size: float, max_rank: int, enrichment: int
+    ) -> Sweeper:
+        return Sweeper(
+            self.sites,
             y,
-            size=self.size,
+            size=size,
             is_hermitian=not self.on_system,
-            is_singular=self.spectrum.has_kernel or self.equation.operator.is_wide,
-            max_rank=self.max_rank,
-            enrichment=self._options.enrichment,
-            gaussians=self._goal.gaussians,
+            is_singular=self.is_singular,
+            max_rank=max_rank,
+            enrichment=enrichment,
+            gaussians=gaussians,
         )
 
-    def sweep(self, aim: float, kind: Kind) -> tuple[Sweep, Callable[[], Cores]]:
-        """One sweep, whose truncations together stay within `aim`, and its Y."""
-        root = math.sqrt(len(self._sites))
-        # A core underestimates what its truncation adds to the residual, the more so as d grows.
-        margin = min(max(root, 2), 5) if self.on_system else 2
-        sweep = self.sweeper.sweep(aim / margin / root, kind)
-        return sweep, functools.cache(functools.partial(self._y_of, self.sweeper.cores))
+    def at_rank(self, y: Cores, rank: int, gaussians: Gaussians) -> Sweeper:
+        """One that keeps this rank. The new directions are random, and Y has no part in them."""
+        ranks, widened = [min(rank, full) for full in full_ranks(shape_of(y))], []
+        if any(own > allowed for own, allowed in zip(ranks_of(y), ranks)):
+            y = round_by_qr([as_stack(y)], Accuracy(0.0, rank))
+        for core, before, after in zip(y, ranks, ranks[1:]):
+            core = padded_along(core, 2, after)
+            if new := before - core.shape[0]:
+                core = concat([core, gaussians.draw(new, *core.shape[1:])])
+            widened.append(core)
+        return self.sweeper(widened, gaussians, 0.0, rank, 0)
 
-    def _y_of(self, cores: Cores) -> Cores:
-        cores = put_tensor(cores, self.preconditioner.original.place)
-        if max(ranks_of(cores)) > self.max_rank:  # Enrichment may leave the ranks above the cap.
-            return round_by_qr([as_stack(cores)], Accuracy(0.0, self.max_rank))
-        return cores
+    def residual_after(self, sweep: Sweep) -> float | None:
+        """‖F − L(X)‖ from the normal equations, unless that difference of squares has cancelled."""
+        whole = self.problem.preconditioned_rhs(self.variables).norm ** 2
+        is_clear = whole - sweep.fitted > self.least_clear_square(sweep)
+        return self.problem.rhs.norm * math.sqrt(1 - sweep.fitted / whole) if is_clear else None
+
+    def least_clear_square(self, sweep: Sweep) -> float:
+        """Of a residual that keeps 40% of the digits."""
+        squares = self.problem.preconditioned_rhs(self.variables).norm ** 2 + sweep.size**2
+        return self.problem.place.eps**0.6 * self._condition * squares
 
     @cached_property
-    def _rough_rhs(self) -> tuple[Cores, Array]:
-        """The right-hand side at low rank, and its norm."""
-        equation = self.equation
-        least = max(ranks_of(equation.rhs.cores)) // equation.operator.rank  # that L(X) = F needs
-        rank = min(max(least, _FIRST_RANK), TRIED_RANK, self.max_rank)
-        rhs = [[site.rhs for site in self._sites]]
-        return rounded(rhs, Accuracy(_FIRST_TOL, rank), "auto", self._goal.gaussians, rank)
+    def _condition(self) -> float:
+        return self.variables.condition
+
+    def error_between(self, earlier: Cores, later: Cores, gain: float) -> float:
+        """An estimate for the earlier Y, from a later one of higher rank that has gained so much.
+        What is left of the gradient would move X at the rate at which this step has."""
+        before, after = (self.variables.to_x(y) for y in (earlier, later))
+        rest = relative(residual_estimate(self.sites, later) * distance(earlier, later), gain)
+        return relative(distance(before, after) * math.hypot(1, rest), norm_of(after))
+
+
+class Iterate:
+    """The train that a sweep has left, cut to the cap if enrichment has passed that."""
+
+    def __init__(self, system: System, sweep: Sweep, cores: Cores, max_rank: int) -> None:
+        self._system, self.sweep, self._cores = system, sweep, cores
+        self.rank = min(max(ranks_of(cores)), max_rank)
+        self._is_cut = self.rank < max(ranks_of(cores))
+
+    @cached_property
+    def y(self) -> Cores:
+        cores = put_tensor(self._cores, self._system.problem.place)
+        return round_by_qr([as_stack(cores)], Accuracy(0.0, self.rank)) if self._is_cut else cores
+
+    @cached_property
+    def x(self) -> Cores:
+        return self._system.variables.to_x(self.y)
+
+    def solution(self) -> Cores:
+        return self.x
+
+    def evidence(
+        self,
+        *,
+        is_descent: bool = False,
+        is_stationary: bool = False,
+        error: Callable[[], float] | None = None,
+    ) -> Evidence | None:
+        """Only the normal equations of the problem as it is posed give any."""
+        system = self._system
+        if system.on_system or system.variables.weights_rows:
+            return None
+        return Evidence(
+            system.variables,
+            system.residual_after(self.sweep),
+            math.sqrt(max(self.sweep.fitted, 0.0)),
+            functools.cache(lambda: residual_estimate(system.sites, self.y)),
+            is_descent,
+            is_stationary,
+            error,
+        )
 
 
 def is_within_reach(problem: Problem) -> bool:

@@ -18,7 +18,8 @@ from ..._backend.dense.contract import contract, unfold
 from ..._backend.dense.linalg import qr
 from ..._backend.place import Place
 from ..._backend.threads import threads_for
-from ..._operators.interfaces import advanced, term_blocks
+from ..._operators.blocks import TermBlocks
+from ..._operators.interfaces import advanced
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores, absorb_left, absorb_right, left_orthogonalised, mirrored, tall
 from .basis import TrialBasis
@@ -30,7 +31,7 @@ class ProjectedInterface:
     rhs: Array  # (test, rank of F)
 
     def advanced(self, factors: Array, rhs: Array, core: Array) -> "ProjectedInterface":
-        operator = advanced(self.operator.mT, term_blocks(factors), core).mT
+        operator = advanced(self.operator.mT, TermBlocks(factors.mT), core).mT
         return ProjectedInterface(operator, adjoint(tall(core)) @ tall(absorb_left(self.rhs, rhs)))
 
 

@@ -1,0 +1,92 @@
+"""The square system that the sweeps work on, mode by mode, and its sketches."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..._backend.arrays import (
+    Array,
+    concat,
+    conj,
+    matmul,
+    namespace,
+    reshape,
+    total,
+)
+from ..._backend.dense.linalg import qr
+from ..._backend.place import Place
+from ..._backend.random import Gaussians
+from ..._backend.scaling import norm
+from ..._operators.blocks import Blocks
+from ..._operators.interfaces import closed, opened
+from ..._tensors.cores import Cores
+from .loads import Load
+from .local import Rotation
+
+_PROBES, _PROBES_A_MODE = 32, 4  # A Gaussian train of rank s is off by a factor of exp √(d / 2s).
+
+
+@dataclass
+class Site:
+    blocks: Blocks
+    loads: list[Load]
+    rotation: Rotation | None = None  # found at the first visit
+
+    def opened(self, lefts: list[Array]) -> list[Array]:
+        return [load.opened(left) for load, left in zip(self.loads, lefts)]
+
+    def ends(self, tests: int = 1) -> list[Array]:
+        """The interfaces before a first site: the operator's, and then those of the loads."""
+        bonds = [self.blocks.bonds[0], *(load.bond for load in self.loads)]
+        return [Place.of(self.loads[0].core).ones(bond, 1, tests) for bond in bonds]
+
+    def mirrored(self) -> "Site":
+        return Site(self.blocks.mirrored(), [load.mirrored() for load in self.loads])
+
+    def moved(self, place: Place) -> "Site":
+        return Site(self.blocks.moved(place), [load.moved(place) for load in self.loads])
+
+
+class Sites(NamedTuple):
+    forth: list[Site]
+    back: list[Site]  # mirrored
+    cross: int = 0  # the last indices of each bond, which pair two different terms
+
+    @classmethod
+    def of(cls, sites: list[Site], cross: int = 0) -> "Sites":
+        return cls(sites, [site.mirrored() for site in reversed(sites)], cross)
+
+
+def projected_rhs(sites: Sites, width: int, gaussians: Gaussians) -> Cores:
+    """The right-hand side in the ranges of its sketches, left-orthogonal."""
+    sketches = [sites.back[0].ends()[1:]]
+    for site in sites.back[:-1]:
+        sketches.append(_sketched(site.opened(sketches[-1]), width, gaussians))
+    cores, lefts = [], sites.forth[0].ends()[1:]
+    for site, rights in zip(sites.forth, reversed(sketches)):
+        partials = site.opened(lefts)
+        matrix = total(map(closed, partials, rights))
+        if site is not sites.forth[-1]:
+            spanning = concat([reshape(partial, -1, partial.shape[2]) for partial in partials]).mT
+            matrix = qr(spanning if spanning.shape[1] <= matrix.shape[1] else matrix)[0]
+            lefts = [matmul(partial, conj(matrix)) for partial in partials]
+        cores.append(reshape(matrix, -1, site.blocks.size, matrix.shape[1]))
+    return cores
+
+
+def residual_estimate(sites: Sites, cores: Cores) -> float:
+    """The norm of the system's residual, from a sketch that costs about one product a core."""
+    width = max(_PROBES, _PROBES_A_MODE * len(cores))
+    gaussians, partials = Gaussians(Place.of(cores[0]), 0), sites.forth[0].ends()
+    for site, core in zip(sites.forth, cores):
+        left, *lefts = _sketched(partials, width, gaussians)
+        partials = [opened(left, site.blocks, core), *site.opened(lefts)]
+    image, *loads = (namespace(partial).sum(partial, axis=0) for partial in partials)
+    return norm(total(loads) - image)
+
+
+def _sketched(partials: list[Array], width: int, gaussians: Gaussians) -> list[Array]:
+    if (rows := partials[0].shape[2]) <= width:
+        return partials
+    tests = gaussians.draw(rows, width) / math.sqrt(width)
+    return [matmul(partial, tests) for partial in partials]
