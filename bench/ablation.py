@@ -173,8 +173,8 @@ def off(target, value):
 @contextlib.contextmanager
 def unrotated():
     with (
-        off("_methods.amen.sweep.bases_help", nothing)(),
-        off("_methods.amen.sweep.Sweeper._preconditioned", lambda _, k, local: Jacobi(local))(),
+        off("_methods.amen.solver.bases_help", nothing)(),
+        off("_methods.amen.solver._rotated", lambda local, *_: Jacobi(local))(),
     ):
         yield
 

@@ -8,6 +8,7 @@ from ..._backend.arrays import (
     Array,
     concat,
     conj,
+    contiguous,
     matmul,
     namespace,
     reshape,
@@ -18,8 +19,9 @@ from ..._backend.place import Place
 from ..._backend.random import Gaussians
 from ..._backend.scaling import norm
 from ..._operators.blocks import Blocks
-from ..._operators.interfaces import closed, opened
+from ..._operators.interfaces import closed
 from ..._tensors.cores import Cores
+from ..._tensors.sums import Stack, as_stack
 from .loads import Load
 from .local import Rotation
 
@@ -56,6 +58,16 @@ class Sites(NamedTuple):
     def of(cls, sites: list[Site], cross: int = 0) -> "Sites":
         return cls(sites, [site.mirrored() for site in reversed(sites)], cross)
 
+    def less_image_of(self, cores: Cores) -> "Sites":
+        """With the residual of these cores as the right-hand side."""
+        stack = as_stack([contiguous(core) for core in (-cores[0], *cores[1:])])
+
+        def joined(sites: list[Site], stack: Stack, is_mirrored: bool) -> list[Site]:
+            pairs = zip(sites, stack)
+            return [Site(s.blocks, [*s.loads, Load(c, s.blocks, is_mirrored)]) for s, c in pairs]
+
+        return Sites(joined(self.forth, stack, False), joined(self.back, stack[::-1], True))
+
 
 def projected_rhs(sites: Sites, width: int, gaussians: Gaussians) -> Cores:
     """The right-hand side in the ranges of its sketches, left-orthogonal."""
@@ -74,15 +86,13 @@ def projected_rhs(sites: Sites, width: int, gaussians: Gaussians) -> Cores:
     return cores
 
 
-def residual_estimate(sites: Sites, cores: Cores) -> float:
-    """The norm of the system's residual, from a sketch that costs about one product a core."""
-    width = max(_PROBES, _PROBES_A_MODE * len(cores))
-    gaussians, partials = Gaussians(Place.of(cores[0]), 0), sites.forth[0].ends()
-    for site, core in zip(sites.forth, cores):
-        left, *lefts = _sketched(partials, width, gaussians)
-        partials = [opened(left, site.blocks, core), *site.opened(lefts)]
-    image, *loads = (namespace(partial).sum(partial, axis=0) for partial in partials)
-    return norm(total(loads) - image)
+def estimated_norm(sites: Sites) -> float:
+    """Of the right-hand side, from a sketch that costs about one product a core."""
+    partials, width = sites.forth[0].ends()[1:], max(_PROBES, _PROBES_A_MODE * len(sites.forth))
+    gaussians = Gaussians(Place.of(partials[0]), 0)
+    for site in sites.forth:
+        partials = site.opened(_sketched(partials, width, gaussians))
+    return norm(total(namespace(partial).sum(partial, axis=0) for partial in partials))
 
 
 def _sketched(partials: list[Array], width: int, gaussians: Gaussians) -> list[Array]:

@@ -13,7 +13,7 @@ from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy
 from ..._transforms.rank import is_clear
 from ..protocol import Aim, Claim, Goal, Status, Step, Steps
-from .sweep import Kind, Sweep
+from .sweep import Growth, Kind, Sweep, Sweeper
 from .system import Iterate, System, is_within_reach, rank_cap
 
 _FIRST_RANK, _FIRST_TOL = 4, 1e-3
@@ -130,7 +130,8 @@ class _Course:
             y = system.warm_start(
                 start.tensor, Accuracy(max(goal.rtol / 10, reached), self._max_rank)
             )
-        self._sweeper = system.sweeper(y, goal.gaussians, self.size, self._max_rank, enrichment)
+        growth = Growth(enrichment, self._max_rank, self.size, goal.gaussians)
+        self._sweeper = Sweeper(system.sites, y, system.solver(), growth)
         return True
 
     def sweep(self, kind: Kind, aim: float) -> Step:

@@ -24,7 +24,6 @@ from ..._backend.arrays import (
     real,
     reshape,
     squared_norm,
-    squares,
     stack,
     to_host,
     total,
@@ -35,24 +34,21 @@ from ..._backend.forecast import Work, seconds
 from ..._backend.gpu import cuda
 from ..._backend.place import Place
 from ..._backend.random import Gaussians
-from ..._operators.blocks import TermBlocks, is_large
+from ..._operators.blocks import TermBlocks
 from ..._operators.interfaces import LocalOperator, closed, opened
-from ..._tensors.cores import Cores, absorb_left, mirrored, tall
+from ..._tensors.cores import Cores, absorb_left, mirrored, ranks_of, tall
 from ..._tensors.truncation import rank_for
-from .krylov import MOST_STEPS, Pace
-from .local import Jacobi, Rotated, Rotation, bases_help, solved_directly
+from .local import Jacobi
 from .sites import Sites
+from .solver import LocalSolver
 
 # A core is cut at this fraction of its residual, which the sweep leaves anyway. Where the local
 # solves struggle, most of what lies below the larger fraction is their error, and no rank of X.
 _DROPPED, _DROPPED_IF_STRUGGLING = 0.02, 0.3
 _NOISE = 4  # times eps ‖X‖: a part of the residual that no product with X resolves
-_TRIAL_STEPS, _FEW_STEPS = 5, 8  # of a local solve
-_SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct solve
 _FEW_MODES = 10
 _TINY_CORE = 24  # mode size times rank
 _SWEEPS_TO_COME = 3
-_WEAK = 0.03  # of the terms themselves: a coupling between them that local steps may ignore
 
 
 class Kind(enum.Enum):
@@ -72,6 +68,15 @@ class Sweep:
     size: float  # ‖X‖
     rank: int  # before enrichment
     seconds: float  # by count
+
+
+class Growth(NamedTuple):
+    """What sweeps need in order to change the ranks."""
+
+    enrichment: int
+    max_rank: int
+    size: float  # of the right-hand side
+    gaussians: Gaussians
 
 
 class _Visit(NamedTuple):
@@ -112,53 +117,36 @@ def sweep_seconds(place: Place, shapes: list[tuple[int, ...]], bond: int, steps:
 class Sweeper:
     """Sweeps always run left to right; between them, everything is mirrored.
 
-    With no `enrichment` there is no Z, and every sweep must be a polishing one.
+    Without `growth` there is no Z, and every sweep must be a polishing one.
     """
 
     def __init__(
-        self,
-        sites: Sites,
-        cores: Cores,
-        *,
-        size: float,
-        is_hermitian: bool,
-        is_singular: bool,
-        max_rank: int,
-        enrichment: int,
-        gaussians: Gaussians,
+        self, sites: Sites, cores: Cores, solver: LocalSolver, growth: Growth | None = None
     ) -> None:
-        self._place = Place.of(cores[0])
-        self._sites, self._other_sites, self._cross = sites
+        self._place, self._solver, self._growth = Place.of(cores[0]), solver, growth
+        self._sites, self._other_sites = sites.forth, sites.back
         self._cores, self._is_mirrored = list(cores), False
-        self._is_hermitian, self._max_rank = is_hermitian, max_rank
-        self._is_singular, self._enrichment = is_singular, enrichment
-        self._needs_bases = not is_hermitian
-        # On a system itself the residual may far exceed F, and is then no measure of what is small.
-        self._most_square = math.inf if is_hermitian else (0.1 * size) ** 2
-        first, last = (
-            _Bond(ends[0], ends[1:])
-            for own in sites[:2]
-            for ends in [own[0].ends(1 + bool(enrichment))]
-        )
-        self._bonds = [first] * len(cores) + [last]
+        first, last = (own[0].ends(2 if growth else 1) for own in (sites.forth, sites.back))
+        self._bonds = [_Bond(first[0], first[1:])] * len(cores) + [_Bond(last[0], last[1:])]
         # The cores of Z, as each direction last left them.
         self._followers: list[Array] = [None] * len(cores)
         self._other_followers = list(self._followers)
         self._carries: list[Array] = [None] * (len(cores) - 1)
-        self._rank, self._last_square, self._fitted = max(c.shape[0] for c in cores), 0.0, -math.inf
-        self._pace = Pace(is_hermitian=is_hermitian)
+        self._rank, self._last_square, self._fitted = max(ranks_of(cores)), 0.0, -math.inf
 
         self._mirror()
         for k, site in enumerate(self._sites[:-1]):
             bond = self._bonds[k]
-            if enrichment:
+            if growth:
                 rows = (bond.operator.shape[2] - bond.operator.shape[1]) * site.blocks.size
-                self._followers[k] = _tests(gaussians.draw(rows, enrichment))
+                self._followers[k] = _tests(growth.gaussians.draw(rows, growth.enrichment))
             basis, carry = qr(tall(self._cores[k]))
             partial = opened(bond.operator, site.blocks, basis)
             self._advance(k, [partial], site.opened(bond.loads), basis, carry)
         self._mirror()
-        self._skips_cross = self._is_weakly_coupled()
+        if sites.cross and all(isinstance(site.blocks, TermBlocks) for site in self._sites):
+            blocks = cast(TermBlocks, self._sites[0].blocks)
+            solver.skip_if_weak(sites.cross, blocks, self._bonds[1].operator)
 
     @property
     def cores(self) -> Cores:
@@ -184,7 +172,7 @@ class Sweeper:
     @property
     def _sizes(self) -> tuple[list[tuple[int, ...]], int, int]:
         bond = max(site.blocks.bonds[1] for site in self._sites)
-        return [core.shape for core in self._cores], bond, self._pace.steps
+        return [core.shape for core in self._cores], bond, self._solver.pace.steps
 
     def _move(self, place: Place) -> None:
         self._place, put = place, place.put
@@ -200,39 +188,34 @@ class Sweeper:
     def sweep(self, cut: float, kind: Kind) -> Sweep:
         """Each truncation may add `cut` to the residual."""
         before = list(self._cores), list(self._bonds), list(self._followers)
-        steps = self._pace.steps
         with cuda.unchecked(self._cores[0]):  # A decomposition that fails spoils the residual.
             sweep = self._swept(cut, kind)
         if not math.isfinite(sweep.residual):
-            (self._cores, self._bonds, self._followers), self._pace.steps = before, steps
+            self._cores, self._bonds, self._followers = before
             for site in (*self._sites, *self._other_sites):
                 site.rotation = None
             sweep = self._swept(cut, kind)
-        # Steps that ignore the coupling of the terms must gain most of what they promise.
-        slack = self._place.eps**0.75 * abs(sweep.fitted) + len(self._sites) * cut**2
-        self._skips_cross &= sweep.fitted - self._fitted >= sweep.gain / 2 - slack
-        self._fitted = sweep.fitted
-        # Normal equations come whitened, so new bases pay only once the steps have become many.
-        self._needs_bases |= self._is_hermitian and self._pace.steps > _FEW_STEPS
         self._mirror()
         return sweep
 
     def _swept(self, cut: float, kind: Kind) -> Sweep:
         visits: list[_Visit] = []
-        work = sweep_seconds(self._place, *self._sizes)
-        for k in range(len(self._sites)):
+        work, count = sweep_seconds(self._place, *self._sizes), len(self._sites)
+        for k in range(count):
             visits.append(self._visit(k, cut, kind, visits[-1].whole if k else self._last_square))
-        wholes, progress, gains, fitted, ranks = zip(*visits)
-        scalars = [fitted[-1], squared_norm(self._cores[-1]), *gains]
-        last, square, *numbers = read([*scalars, *itertools.chain(wholes, *progress)])
-        gain, whole, solves = np.split(numbers, [len(visits), 2 * len(visits)])
-        self._pace.adapt(solves[::2].sum(), solves[1::2].sum())
-        if math.isfinite(whole[-1]):
-            self._last_square = float(whole[-1])
+        wholes, progress, gains, fits, ranks = zip(*visits)
+        scalars = [fits[-1], squared_norm(self._cores[-1]), *gains]
+        fitted, square, *numbers = read([*scalars, *itertools.chain(wholes, *progress)])
+        gain, whole, solves = np.split(numbers, [count, 2 * count])
+        if np.isfinite(whole).all():
+            slack = self._place.eps**0.75 * abs(fitted) + count * cut**2
+            has_gained = bool(fitted - self._fitted >= gain.sum() / 2 - slack)
+            self._solver.adapt(solves[::2].sum(), solves[1::2].sum(), has_gained=has_gained)
+            self._last_square, self._fitted = float(whole[-1]), fitted
         if kind is not Kind.POLISHING:
             self._rank = max(*ranks, 1)
         largest, summed = np.sqrt([whole.max(), whole.sum()]).tolist()
-        return Sweep(largest, summed, float(gain[1:].sum()), last, square**0.5, self._rank, work)
+        return Sweep(largest, summed, float(gain[1:].sum()), fitted, square**0.5, self._rank, work)
 
     def _visit(self, k: int, cut: float, kind: Kind, sum_of_squares: Array | float) -> _Visit:
         """`sum_of_squares` is the squared residual that the last visit has left."""
@@ -247,7 +230,7 @@ class Sweeper:
         loads = site.opened(before.loads)
         rows, target = rank * size, total(map(closed, loads, after.loads))
         x = tall(core)
-        galerkin = operator.against_trial_bases() if self._enrichment else operator
+        galerkin = operator.against_trial_bases() if self._growth else operator
         inside = target[:rows, :following] - galerkin(x)
         asked = squared_norm(inside)
         local, correction, progress = self._solve(k, galerkin, inside, asked)
@@ -257,28 +240,28 @@ class Sweeper:
             residual = target - operator(x)
             fitted = real(inner(x, (target + residual)[:rows, :following]))
             return _Visit(squared_norm(residual), progress, gain, fitted)
-        if kind is Kind.POLISHING:
+        if kind is Kind.POLISHING or (growth := self._growth) is None:
             basis, carry = qr(x)
             partial = operator.partial(basis)
             self._advance(k, [partial], loads, basis, carry)
-            if self._enrichment:
+            if self._growth:
                 asked = squared_norm(target - closed(partial, matmul(carry, operator.right)))
             return _Visit(asked, progress, gain)
 
-        left, carry = self._truncated(local(), x, sum_of_squares + asked, cut, kind)
+        left, carry = self._truncated(growth, local(), x, sum_of_squares + asked, cut, kind)
         kept = left.shape[1]
         partials = [operator.partial(left)]  # They serve the residual, and then the next bond.
         residual = target - closed(partials[0], matmul(carry, operator.right))
         # The fit that a sweep reports is that of its enriched train, so that must keep to the cap.
         added = residual.shape[1] - following
-        added = min(added, self._max_rank - kept) if self._is_hermitian else added
+        added = min(added, growth.max_rank - kept) if self._solver.is_hermitian else added
         if kind is Kind.GROWING and kept < rows and added > 0:
             basis = qr(concat([left, residual[:rows, following : following + added]], axis=1))[0]
             basis[:, :kept] = left  # The QR has changed only their signs.
             partials.append(operator.partial(basis[:, kept:]))
             left, carry = basis, matmul(self._place.eye(basis.shape[1], kept), carry)
         # A bond that kept all it had is still short of rank, so it grows geometrically.
-        width = max(kept // 2 if kept == following else 0, self._least_width(size))
+        width = max(kept // 2 if kept == following else 0, self._least_width(growth, size))
         self._followers[k] = _tests(_follower(residual[rows:, :], following, width))
         self._advance(k, partials, loads, left, carry)
         return _Visit(squared_norm(residual), progress, gain, rank=kept)
@@ -287,38 +270,17 @@ class Sweeper:
         self, k: int, operator: LocalOperator, residual: Array, asked: Array
     ) -> tuple[Callable[[], Jacobi], Array, list[Array]]:
         """The preconditioned operator at core k, a correction to that core, and its progress."""
-        steps = self._pace.steps
-        if not self._is_hermitian and k == len(self._sites) // 2 and steps > _TRIAL_STEPS:
-            self._needs_bases = bases_help(
-                Jacobi(operator), self._rotated(k, operator), residual, steps
-            )
-        if math.prod(residual.shape) <= self._largest_direct:
-            shift = self._place.eps ** (0.7 if self._is_singular else 0.9)
-            correction = solved_directly(operator, residual, shift, is_hermitian=self._is_hermitian)
-            return functools.partial(self._preconditioned, k, operator), correction, []
-        local = self._preconditioned(k, operator)
-        correction, left_over = local.solve(
-            residual, steps, is_hermitian=self._is_hermitian, is_singular=self._is_singular
-        )
+        solver, sites = self._solver, (self._sites[k], self._other_sites[-1 - k])
+        if k == len(self._sites) // 2:
+            solver.try_bases(operator, residual, *sites)
+        preconditioned = functools.partial(solver.preconditioned, operator, *sites)
+        if (correction := solver.directly(operator, residual)) is not None:
+            return preconditioned, correction, []
+        correction, left_over = solver.by_steps(local := preconditioned(), residual)
         return lambda: local, correction, [asked, left_over]
 
-    def _is_weakly_coupled(self) -> bool:
-        """Whether the pairs of different terms are negligible at the first core."""
-        if not (self._cross and all(isinstance(site.blocks, TermBlocks) for site in self._sites)):
-            return False
-        xp, blocks = self._place.xp, cast(TermBlocks, self._sites[0].blocks).array
-        right = self._bonds[1].operator
-        sizes = xp.sum(squares(blocks), axis=(1, 2))
-        sizes = sizes * xp.sum(squares(right[..., : right.shape[1]]), axis=(1, 2))
-        return bool(xp.sum(sizes[-self._cross :]) < _WEAK**2 * xp.max(sizes))
-
-    def _uncoupled(self, operator: LocalOperator) -> LocalOperator:
-        own, blocks = slice(-self._cross), cast(TermBlocks, operator.blocks).array
-        left, middle, right = (a[own, ...] for a in (operator.left, blocks, operator.right))
-        return LocalOperator(left, TermBlocks(middle), right)
-
     def _truncated(
-        self, local: Jacobi, x: Array, sum_of_squares: Array, cut: float, kind: Kind
+        self, growth: Growth, local: Jacobi, x: Array, sum_of_squares: Array, cut: float, kind: Kind
     ) -> tuple[Array, Array]:
         """x ≈ basis @ carry, cut by what each singular pair adds to the residual."""
         left, values, right = svd(x)
@@ -329,40 +291,22 @@ class Sweeper:
         )
         budget = cut**2 + (_NOISE * self._place.eps) ** 2 * square
         if kind is not Kind.CLOSING:
-            is_struggling = self._pace.is_struggling and self._is_hermitian
+            solver = self._solver
+            is_struggling = solver.pace.is_struggling and solver.is_hermitian
+            # On a system itself the residual may far exceed F, and is then no measure of smallness.
+            most = math.inf if solver.is_hermitian else (0.1 * growth.size) ** 2
             dropped = _DROPPED_IF_STRUGGLING if is_struggling else _DROPPED
-            budget += dropped**2 * min(sum_of_squares, self._most_square)
-        kept = rank_for(np.array(squared_norms), budget, self._max_rank)
+            budget += dropped**2 * min(sum_of_squares, most)
+        kept = rank_for(np.array(squared_norms), budget, growth.max_rank)
         return left[:, :kept], carry[:kept, :]
 
-    def _least_width(self, size: int) -> int:
+    def _least_width(self, growth: Growth, size: int) -> int:
         """The fewest directions that enrichment adds. A square system with many modes needs more
         of them to gain a digit a sweep, and at a tiny mode they cost next to nothing."""
-        if self._is_hermitian:
-            return self._enrichment
-        more = self._enrichment // 2 if len(self._sites) > _FEW_MODES else 0
-        return max(self._enrichment + more, _TINY_CORE // size)
-
-    @property
-    def _largest_direct(self) -> int:
-        """The unknowns of a local system up to which it is factorised."""
-        if not self._pace.is_struggling:
-            return 0 if self._is_singular or self._pace.is_brisk else _SMALL
-        share = 1 if self._is_hermitian else self._pace.steps / MOST_STEPS
-        return int(_LARGEST_DIRECT * share)
-
-    def _preconditioned(self, k: int, operator: LocalOperator) -> Jacobi:
-        if self._needs_bases and not is_large(operator.blocks):
-            return self._rotated(k, operator)
-        return Jacobi(self._uncoupled(operator) if self._skips_cross else operator)
-
-    def _rotated(self, k: int, operator: LocalOperator) -> Rotated:
-        site, other = self._sites[k], self._other_sites[-1 - k]
-        local = Rotated(operator, other.blocks, site.rotation)
-        if site.rotation is None:
-            site.rotation = basis, blocks = local.rotation
-            other.rotation = Rotation(basis, blocks.mirrored())
-        return local
+        if self._solver.is_hermitian:
+            return growth.enrichment
+        more = growth.enrichment // 2 if len(self._sites) > _FEW_MODES else 0
+        return max(growth.enrichment + more, _TINY_CORE // size)
 
     def _advance(
         self, k: int, partials: list[Array], loads: list[Array], basis: Array, carry: Array

@@ -18,7 +18,8 @@ from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy, decomposed, trimmed
 from ..._transforms.preconditioner import Preconditioner
 from ..protocol import Goal
-from .sites import Sites, projected_rhs, residual_estimate
+from .sites import Sites, estimated_norm, projected_rhs
+from .solver import LocalSolver
 from .sweep import Sweep, Sweeper
 
 _DEFAULT_MAX_RANK = 128  # where the full rank is out of reach
@@ -50,22 +51,11 @@ class System:
         y = self.variables.to_y(x)
         return y if isinstance(y, list) else decomposed(y, accuracy)
 
-    def sweeper(
-        self, y: Cores, gaussians: Gaussians, size: float, max_rank: int, enrichment: int
-    ) -> Sweeper:
-        return Sweeper(
-            self.sites,
-            y,
-            size=size,
-            is_hermitian=not self.on_system,
-            is_singular=self.is_singular,
-            max_rank=max_rank,
-            enrichment=enrichment,
-            gaussians=gaussians,
-        )
+    def solver(self) -> LocalSolver:
+        return LocalSolver(is_hermitian=not self.on_system, is_singular=self.is_singular)
 
-    def at_rank(self, y: Cores, rank: int, gaussians: Gaussians) -> Sweeper:
-        """One that keeps this rank. The new directions are random, and Y has no part in them."""
+    def at_rank(self, y: Cores, rank: int, solver: LocalSolver, gaussians: Gaussians) -> Sweeper:
+        """Sweeps that keep this rank. The new directions are random, and Y has no part in them."""
         ranks, widened = [min(rank, full) for full in full_ranks(shape_of(y))], []
         if any(own > allowed for own, allowed in zip(ranks_of(y), ranks)):
             y = round_by_qr([as_stack(y)], Accuracy(0.0, rank))
@@ -74,7 +64,18 @@ class System:
             if new := before - core.shape[0]:
                 core = concat([core, gaussians.draw(new, *core.shape[1:])])
             widened.append(core)
-        return self.sweeper(widened, gaussians, 0.0, rank, 0)
+        return Sweeper(self.sites, widened, solver)
+
+    def gradient_norm(self, y: Cores) -> float:
+        """An estimate."""
+        return estimated_norm(self.sites.less_image_of(y))
+
+    def with_gradient(self, y: Cores, size: float, rank: int, gaussians: Gaussians) -> Cores:
+        """Y plus a step of this size along its gradient, within this rank. So directions of Y that
+        are weaker give way to those that it lacks. In many modes no sweep would find them."""
+        gradient = projected_rhs(self.sites.less_image_of(y), rank, gaussians)
+        gradient[-1] = gradient[-1] * (size / (norm(gradient[-1]) or 1.0))
+        return round_by_qr([as_stack(y), as_stack(gradient)], Accuracy(0.0, rank))
 
     def residual_after(self, sweep: Sweep) -> float | None:
         """‖F − L(X)‖ from the normal equations, unless that difference of squares has cancelled."""
@@ -95,7 +96,7 @@ class System:
         """An estimate for the earlier Y, from a later one of higher rank that has gained so much.
         What is left of the gradient would move X at the rate at which this step has."""
         before, after = (self.variables.to_x(y) for y in (earlier, later))
-        rest = relative(residual_estimate(self.sites, later) * distance(earlier, later), gain)
+        rest = relative(self.gradient_norm(later) * distance(earlier, later), gain)
         return relative(distance(before, after) * math.hypot(1, rest), norm_of(after))
 
 
@@ -134,7 +135,7 @@ class Iterate:
             system.variables,
             system.residual_after(self.sweep),
             math.sqrt(max(self.sweep.fitted, 0.0)),
-            functools.cache(lambda: residual_estimate(system.sites, self.y)),
+            functools.cache(lambda: system.gradient_norm(self.y)),
             is_descent,
             is_stationary,
             error,

@@ -1,0 +1,180 @@
+"""Alternating least squares at one rank (Holtz, Rohwedder and Schneider, 2012), and its end.
+
+Each local solve lowers the objective by a known amount, its gain. The root of a gain is the
+distance by which the fit L(X) has moved.
+"""
+
+import functools
+import math
+
+from ..._backend.caching import cached_property
+from ..._backend.random import Gaussians
+from ..._backend.scaling import relative
+from ..._certify.evidence import Evidence
+from ..._tensors.cores import Cores, full_ranks, ranks_of, shape_of
+from ..._tensors.rounding import round_by_qr
+from ..._tensors.sums import as_stack, scaled
+from ..._tensors.truncation import Accuracy
+from ..protocol import Aim, Claim, Goal, Step
+from .sweep import Kind, Sweep
+from .system import Iterate, System
+
+_OF_OBJECTIVE = 3e-5  # what the last sweep may have gained
+_OF_FIT = 1e-5  # of its square: what all the sweeps to come may gain
+_LEAST_RATE, _MOST_RATE = 0.5, 0.95  # at which their gains are taken to fall
+_BRISK = 0.01  # While gains fall at this rate, the residual may be about to vanish.
+_SLOW, _CYCLE = 0.6, 5  # From this rate on, one sweep in so many starts from an extrapolation.
+_IDLE_SWEEPS = 3
+_PROBING_SWEEPS, _PROBED = 8, 0.01  # at a higher rank, or until one adds so little to their gain
+
+
+class Descent:
+    def __init__(self, system: System, goal: Goal, y: Cores, rank: int, fit: float = 0.0) -> None:
+        """`fit` is that of Y, if it comes from an earlier descent."""
+        self._system, self._goal, self.rank, self._first_fit = system, goal, rank, fit
+        self._solver = system.solver()
+        self._sweeper = system.at_rank(y, rank, self._solver, goal.gaussians)
+        self._gains: list[float] = []
+        self._recent: list[Cores] = []  # since the last extrapolation
+        self._least_rate = _LEAST_RATE
+        self.residual: float | None = None  # the latest that is known
+
+    def step(self) -> Step:
+        system, spare = self._system, self._goal.spare
+        place = spare and self._sweeper.move_if_cheaper(spare)
+        sweep = self._extrapolated() or self._sweeper.sweep(0.0, Kind.POLISHING)
+        self.last = Iterate(system, sweep, self._sweeper.cores, self.rank)
+        self._least_values = functools.cache(self._sweeper.least_values)
+        self._gains.append(max(sweep.gain, 0.0))
+        self._recent = [*self._recent[-_CYCLE:], self.last.y]
+        self._fit, residual = math.sqrt(max(sweep.fitted, 0.0)), system.residual_after(sweep)
+        # What was certified holds only until the sweeps have gained much of it.
+        is_stale = sweep.gain > _BRISK * (self.residual or 0.0) ** 2
+        self.residual = residual or (None if is_stale else self.residual)
+        return Step(
+            "amen",
+            self.last.solution,
+            sweep.seconds,
+            self._shortfall,
+            residual,
+            rank=self.last.rank,
+            place=place,
+            evidence=self._evidence(residual is not None and self.is_stationary),
+        )
+
+    def claim(self, *, is_stationary: bool = False) -> Claim:
+        return Claim(self.last.x, self._evidence(is_stationary))
+
+    def renewed(self, rank: int) -> "Descent":
+        """With directions of the gradient in place of those that are weaker than the last step."""
+        system, goal = self._system, self._goal
+        share = max(self.remaining / self._fit, system.problem.place.eps**0.5)
+        y = system.with_gradient(self.last.y, share * self.last.sweep.size, rank, goal.gaussians)
+        return Descent(system, goal, y, rank, self._fit)
+
+    def without_spare_rank(self) -> Cores:
+        return round_by_qr([as_stack(self.last.y)], Accuracy(self.aim.value / (self._fit or 1.0)))
+
+    @cached_property
+    def aim(self) -> Aim:
+        """That of a fit which the rank does not hold back."""
+        problem = self._system.problem
+        is_noisy = self._system.residual_after(self.last.sweep) is not None
+        scale = self._fit if is_noisy else self._goal.scale_of(problem, self._fit)
+        return Aim(problem, self._goal, scale)
+
+    @property
+    def has_arrived(self) -> bool:
+        is_near = self.remaining <= self._goal.rtol * self._fit and self.remaining <= self.aim.value
+        return self.is_idle or (bool(self._goal.rtol) and is_near)
+
+    @property
+    def is_held_by_rank(self) -> bool:
+        """Whether X has settled, with a residual and a weakest direction that stand above the aim.
+        It has not, while the sweeps would still move it by as much as the rank leaves out."""
+        if not self._has_settled:
+            return False
+        is_above = min(self._tail, self._some_residual) > self.aim.value
+        return is_above and (self.remaining <= self._tail or self.is_idle)
+
+    @property
+    def has_idle_rank(self) -> bool:
+        """Whether X has settled without some of its directions, which a renewal may yet use."""
+        has_gained = self._fit**2 - self._first_fit**2 > _OF_FIT * self._fit**2
+        return has_gained and self._has_settled and self._tail < self.remaining
+
+    @property
+    def is_stationary(self) -> bool:
+        is_known = self.residual is not None
+        return self.rank == self._goal.max_rank and is_known and self.is_held_by_rank
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the gains are roundoff."""
+        earlier, recent = self._gains[:-_IDLE_SWEEPS], self._gains[-_IDLE_SWEEPS:]
+        is_tiny = max(recent) <= self._system.problem.place.eps * self._fit**2
+        return is_tiny and bool(earlier) and min(recent) >= min(earlier)
+
+    @property
+    def remaining(self) -> float:
+        """How far the sweeps to come would move the fit."""
+        rate = max(self._rate(1), self._least_rate)
+        return math.sqrt(self._gains[-1] * rate / (1 - rate))
+
+    def _extrapolated(self) -> Sweep | None:
+        """A sweep from where the last two would lead if their rate held (Aitken), if that gains."""
+        if len(self._recent) < _CYCLE or (rate := math.sqrt(self._rate(2))) < _SLOW:
+            return None
+        before, now = ([as_stack(y)] for y in self._recent[-3::2])
+        self._recent, self._least_rate, length = [], rate, rate / (1 - rate)
+        y = round_by_qr(scaled(1 + length, now) + scaled(-length, before), Accuracy(0.0, self.rank))
+        sweeper = self._system.at_rank(y, self.rank, self._solver, self._goal.gaussians)
+        if (sweep := sweeper.sweep(0.0, Kind.POLISHING)).fitted <= self.last.sweep.fitted:
+            return None
+        self._sweeper = sweeper
+        return sweep
+
+    def _evidence(self, is_stationary: bool) -> Evidence | None:
+        error = functools.cache(functools.partial(_error_at_rank, self._system, self.last))
+        return self.last.evidence(is_descent=True, is_stationary=is_stationary, error=error)
+
+    def _rate(self, sweeps: int) -> float:
+        """By what factor the gains have fallen over the last so many."""
+        before = self._gains[-1 - sweeps] if len(self._gains) > sweeps else 0.0
+        return min(relative(self._gains[-1], before), _MOST_RATE**sweeps)
+
+    @property
+    def _has_settled(self) -> bool:
+        is_vanishing = self.residual is None and self._rate(1) < _BRISK
+        return bool(self._goal.rtol) and not is_vanishing and (self._shortfall <= 1 or self.is_idle)
+
+    @property
+    def _shortfall(self) -> float:
+        of_objective = relative(self._gains[-1], _OF_OBJECTIVE * self._some_residual**2)
+        return math.sqrt(max(of_objective, relative(self.remaining**2, _OF_FIT * self._fit**2)))
+
+    @property
+    def _some_residual(self) -> float:
+        """A bound on it, where it is not known."""
+        if self.residual is not None:
+            return self.residual
+        return math.sqrt(self._system.least_clear_square(self.last.sweep))
+
+    @property
+    def _tail(self) -> float:
+        """What the rank leaves out, if each bond has as many values again, all like its least."""
+        y, size = self.last.y, self.last.sweep.size
+        bonds = zip(self._least_values(), ranks_of(y)[1:], full_ranks(shape_of(y))[1:])
+        squares = (rank * value**2 for value, rank, full in bonds if rank < full)
+        return math.sqrt(sum(squares)) * self._fit / (size or 1.0)
+
+
+def _error_at_rank(system: System, iterate: Iterate) -> float:
+    """Its distance from the minimiser of any rank, judged by sweeps at twice its own."""
+    place, rank = system.problem.place, 2 * iterate.rank + 4
+    gaussians, gains = Gaussians(place, 0), [0.0]
+    y = system.with_gradient(iterate.y, place.eps**0.5 * iterate.sweep.size, rank, gaussians)
+    sweeper = system.at_rank(y, rank, system.solver(), gaussians)
+    while len(gains) <= _PROBING_SWEEPS and not (gains[2:] and gains[-1] <= _PROBED * sum(gains)):
+        gains.append(sweeper.sweep(0.0, Kind.POLISHING).gain)
+    return system.error_between(iterate.y, sweeper.cores, sum(gains))
