@@ -260,10 +260,9 @@ def test_an_svd_that_does_not_converge_is_retried(rng, monkeypatch):
 
 @methods
 def test_one_seed_gives_one_result(rng, method):
-    terms, F = (
-        random_terms(rng, (60, 60, 60), (3, 3, 3)),
-        TensorTrain(random_cores(rng, (60,) * 3, 2)),
-    )
+    terms = random_terms(rng, (60, 60, 60), (3, 3, 3))
+    F = KroneckerSum(terms) @ TensorTrain(random_cores(rng, (3,) * 3, 2))
+    F += TensorTrain(random_cores(rng, (60,) * 3, 2))
     a, b, c = (
         ttgpu.solve(terms, F, method=method, sketch="srht", seed=s).x.full() for s in (5, 5, 6)
     )

@@ -16,6 +16,7 @@ from .._fitting.data import Data
 from .._fitting.factors import ModeBasis, bases_of, changed
 from .._fitting.penalty import CorePenalty
 from .._fitting.search import Search
+from .._fitting.smoothing import smoothed_bases
 from .._methods.protocol import Status
 from .._operators.linear import cores_of
 from .._operators.train_matrix import TensorTrainMatrix
@@ -60,8 +61,8 @@ class _Units:
     root: float
 
     @classmethod
-    def of(cls, sampled: Sampled) -> "_Units":
-        place, is_scattered = sampled.placement.iteration, sampled.rows.ndim == 1
+    def of(cls, sampled: Sampled, place: Place) -> "_Units":
+        is_scattered = sampled.rows.ndim == 1
         root = norm(sampled.roots) / math.sqrt(len(sampled))
         value = norm(sampled.roots / root * sampled.values) / math.sqrt(len(sampled))
         return cls(bases_of(sampled.linear, place, is_scattered=is_scattered), value or 1.0, root)
@@ -74,10 +75,10 @@ class _Units:
         first, *others = (changed(basis.to_y, core) for basis, core in zip(self.bases, x))
         return [first / self.value, *others]
 
-    def penalty(self, cores: Cores, target: Cores | None, samples: int) -> CorePenalty:
-        first, *others = cores
+    def penalty(self, cores: Cores, target: Cores | None) -> tuple[Cores, Cores | None]:
+        first, *others = (basis.in_y(core) for basis, core in zip(self.bases, cores))
         target = target and [target[0] / (self.root * self.value), *target[1:]]
-        return CorePenalty.of([first / self.root, *others], target, self.bases, samples)
+        return [first / self.root, *others], target
 
 
 def _as_trains(penalty: CheckedPenalty, place: Place) -> tuple[Cores, Cores | None]:
@@ -107,21 +108,27 @@ def _by_sweeps(
     watch: Watch,
     rng: np.random.Generator,
 ) -> Result:
-    place, units = sampled.placement.iteration, _Units.of(sampled)
+    given = place = sampled.placement.iteration
+    if sampled.penalties or settings.damp:
+        place = given.as_double()  # In whitened modes, a penalty passes the range of single.
+    units = _Units.of(sampled, place)
     roots, gaussians = sampled.roots / units.root, Gaussians(place, rng)
-    data = Data(units.bases, sampled.rows, roots * sampled.values / units.value, roots, place)
     trains = [_as_trains(penalty, place) for penalty in sampled.penalties]
     if settings.damp:
         first, *others = (place.eye(basis.size)[None, :, :, None] for basis in units.bases)
         trains.append(([settings.damp * first, *others], None))
-    penalties = [units.penalty(*each, len(sampled)) for each in trains]
-    max_rank, rtol = settings.max_rank or _DEFAULT_MAX_RANK, settings.rtol_in(place)
+    in_y = [units.penalty(*each) for each in trains]
+    bases = smoothed_bases(units.bases, [cores for cores, _ in in_y], len(sampled), place)
+    penalties = [CorePenalty.of(*each, bases, len(sampled)) for each in in_y]
+    data = Data(bases, sampled.rows, roots * sampled.values / units.value, roots, place)
+    max_rank, rtol = settings.max_rank or _DEFAULT_MAX_RANK, settings.rtol_in(given)
     x0 = start_of(sampled.x0, place, max_rank)
     search = Search(data, penalties, split, x0 and units.to_y(x0), max_rank, gaussians)
     status = _watched(search, units, watch, rtol, settings.maxiter)
 
     cores, error = search.best.cores, search.best.error / search.size
-    x, unit = units.to_x(cores), units.root * units.value
+    x = TensorTrain((place.put(given.put(core)) for core in units.to_x(cores).cores), copy=False)
+    unit = units.root * units.value
     misfit, norms = (
         unit * math.sqrt(len(data)) * data.error(cores),
         [_norm_at(x, *each) for each in trains],

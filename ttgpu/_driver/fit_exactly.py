@@ -13,6 +13,7 @@ from .._backend.forecast import bounded, seconds
 from .._backend.foreign.matrices import as_operator
 from .._backend.place import Place
 from .._backend.scaling import norm, relative
+from .._certify.certificate import Certificate
 from .._methods.protocol import Status
 from .._operators.design import design_entries, design_matrix
 from .._operators.kronecker import KroneckerSum, sum_of
@@ -35,13 +36,19 @@ from .watch import Watch
 _COPIES = 5  # of the design matrix, as it is built, split and factorised
 _DIGITS, _STEPS_LEFT_OUT = 1e-4, 30  # of the error on the samples that are held out
 _VECTORS = 30  # of the size of X
+_CALLS_OF_SWEEPS = 5000  # for each mode, in a whole fit
+_UNBOUND = (
+    1e-4  # of X and of the residual: what a cut to max_rank may change, if that does not bind
+)
 _STEPS = 1000  # of LSQR without a preconditioner, and of the search for a kernel
 
 
 def may_determine(sampled: Sampled, settings: Settings) -> bool:
     """Whether samples, penalties and damping are enough for a dense X, and there is room for it."""
     host = sampled.placement.home.host()
-    if sampled.is_capped_by(settings) or not _has_room(sampled, _VECTORS * sampled.unknowns):
+    if not _has_room(sampled, _VECTORS * sampled.unknowns):
+        return False
+    if sampled.is_capped_by(settings) and (settings.method == "direct" or not _is_quick(sampled)):
         return False
     data = operator_in(sampled.linear, host)
     penalties = [operator_in(penalty.linear, host) for penalty in sampled.penalties]
@@ -57,6 +64,13 @@ def may_determine(sampled: Sampled, settings: Settings) -> bool:
     entries = design_entries(data) * len(sampled)
     entries += sum(design_entries(penalty) * penalty.equations for penalty in penalties)
     return _has_room(sampled, _COPIES * entries + _VECTORS * sampled.unknowns)
+
+
+def _is_quick(sampled: Sampled) -> bool:
+    """Beside sweeps, so that it is worth finding out whether max_rank binds at all."""
+    host, unknowns = sampled.placement.home.host(), sampled.unknowns
+    exact = seconds(host, multiplications=unknowns**2 * (len(sampled) + unknowns))
+    return exact < seconds(host, _CALLS_OF_SWEEPS * len(sampled.linear.input_shape))
 
 
 def _has_room(sampled: Sampled, entries: float) -> bool:
@@ -144,17 +158,21 @@ def fitted_exactly(
     def told(progress: Progress) -> object:
         return callback and callback(replace(progress, _x=lambda: folded(progress.x)))
 
-    own = replace(settings, max_rank=None, callback=callback and told)
+    is_capped = sampled.is_capped_by(settings)  # Then this is a trial, which nobody watches.
+    own = replace(settings, max_rank=None, callback=None if is_capped else callback and told)
     run, watch = run_on(slice(None), own)
     is_ended = run.status not in (Status.STOPPED, Status.INTERRUPTED)
     are_few = len(sampled) < count_of_used(operator_in(sampled.linear, host))
     if is_ended and are_few and not run.problem.is_trivial and not run.is_unique:
         return None
+    cut = _cut_to_rank(run, shape, settings.max_rank) if is_capped else None
+    if is_capped and cut is None:
+        return None
     try:
         result = finished(run, watch, own)
     except Interrupted as stop:
         raise Interrupted(replace(stop.result, x=folded(stop.result.x))) from None
-    result = replace(result, x=folded(result.x))
+    result = replace(result, x=folded(result.x) if cut is None else watch.placement.delivered(cut))
     if not is_ended or _covers_all(sampled):
         return result
 
@@ -173,6 +191,24 @@ def fitted_exactly(
     # X is the minimiser whatever that shows of the model, so there is nothing to warn of.
     message = " ".join([result.message, where, *useless])
     return replace(result, message=message, error_estimate=error)
+
+
+def _cut_to_rank(run: Run, shape: tuple[int, ...], max_rank: int | None) -> TensorTrain | None:
+    """The minimiser within max_rank, which the run then certifies. None if that cap binds."""
+    problem, exact = run.problem, run.best
+    if run.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if run.status is not Status.CONVERGED or exact.tensor is None or not run.is_unique:
+        return None
+    x = reshape(problem.to_user(exact.x).full(), *shape)
+    cut = TensorTrain.from_dense(x, problem.place.eps**0.75, max_rank)
+    found = Certificate(problem, problem.from_user([reshape(cut.full(), 1, -1, 1)]), exact.findings)
+    before, after = (math.hypot(each.residual, problem.outside) for each in (exact, found))
+    allowed = _UNBOUND * before + run.criterion.rtol * problem.rhs.norm
+    if norm(cut.full() - x) > _UNBOUND * norm(x) or after > before + allowed:
+        return None
+    run.best = found
+    return cut
 
 
 def _left_out(run: Run, rows: Any, residual: np.ndarray) -> np.ndarray | None:

@@ -40,7 +40,7 @@ class Original:
         self._sketch, self._goal = first.problem, first.schedule.goal.afresh()
         self._inputs, self._settings, self._rhs = inputs, settings, inputs.tensor(0)
 
-    def reduced(self, x: Cores) -> Run:
+    def reduced(self, x: Cores | None) -> Run:
         problem = Problem(
             self._inputs.prepared(self._settings.damp), self._rhs, self._inputs.targets
         )

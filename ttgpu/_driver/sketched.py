@@ -3,6 +3,8 @@
 import numpy as np
 
 from .._backend.scaling import log_norm
+from .._certify.criteria import PapersRule
+from .._certify.estimators import ExactEstimator
 from .._methods.protocol import Status
 from .._tensors.forms import Tensor, arrays_of
 from .._tensors.tucker import Tucker, train_of
@@ -13,6 +15,9 @@ from .original import Original
 from .run import Run
 from .settings import Settings
 from .watch import Watch
+
+_FAR = 0.9  # a relative error, which is one at X = 0
+_MOST_PASSES = 8
 
 
 def sketched_problem(
@@ -49,4 +54,35 @@ def unsketched(first: Run, inputs: Inputs, srht: SRHT, settings: Settings, watch
         run.status = Status.CONVERGED
     elif status is Status.CONVERGED:
         run.status = Status.SKETCHED
+    is_papers = isinstance(run.criterion, PapersRule)
+    return run if is_papers else _nearer_than_zero(run, original, settings, watch)
+
+
+def _nearer_than_zero(run: Run, original: Original, settings: Settings, watch: Watch) -> Run:
+    """The error of a sketch goes with the residual, which dwarfs the fit in many modes. That of a
+    step of refinement goes with the fit. If a few steps do not do, the sketch is given up."""
+    is_thin = (
+        run.problem.prepared.reduced.is_skipped and settings.method == "auto" and run.is_unique
+    )
+    for _ in range(_MOST_PASSES * is_thin):
+        if not _may_be_far(run):
+            break
+        run, steps_left = original.refined(run, 1, watch)
+        if run.status is Status.CONVERGED and not run.criterion.is_converged(run.best):
+            run.status = Status.SKETCHED
+        if steps_left:
+            break
+    if not _may_be_far(run):
+        return run
+    is_better = run.best.residual < run.problem.rhs.norm
+    run = original.reduced(run.problem.train_for_user(run.best.tensor).cores if is_better else None)
+    run.iterate(watch.observe, settings.maxiter)
     return run
+
+
+def _may_be_far(run: Run) -> bool:
+    has_ended = run.status in (Status.CONVERGED, Status.STOPPED, Status.INTERRUPTED)
+    if has_ended:
+        return False
+    # A bound is relative to X alone, which may be twice as large as the minimiser.
+    return not run.best.error < _FAR / (1 if isinstance(run.best.estimator, ExactEstimator) else 2)

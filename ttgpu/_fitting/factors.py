@@ -4,7 +4,18 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from .._backend.arrays import Array, concat, conj, contiguous, or_one, permute, reshape, squares
+from .._backend.arrays import (
+    Array,
+    concat,
+    conj,
+    contiguous,
+    or_one,
+    permute,
+    quotient,
+    reshape,
+    squared_norm,
+    squares,
+)
 from .._backend.dense.contract import contract, mode_product
 from .._backend.dense.linalg import triangle
 from .._backend.place import Place
@@ -21,6 +32,7 @@ class ModeBasis:
     blocks: Array  # (bond, next bond, columns, rows), or None
     to_x: Array | float
     to_y: Array | float
+    smoother: Array | None = None  # which shrinks the directions that the penalties make dear
 
     @classmethod
     def whitened(cls, core: Array) -> "ModeBasis":
@@ -41,10 +53,25 @@ class ModeBasis:
         return ModeBasis(self.size, self.blocks / gain, self.to_x / gain, self.to_y * gain)
 
     def constant(self, place: Place) -> Array:
-        """The coefficients of the function that is nearest to 1."""
+        """The coefficients of the function that is nearest to 1, as far as the penalties allow."""
         if self.blocks is None:
-            return place.ones(self.size) / math.sqrt(self.size)
-        return conj(place.xp.sum(self.blocks, axis=(0, 1, 3))) / self.blocks.shape[3]
+            nearest = place.ones(self.size) / math.sqrt(self.size)
+        else:
+            nearest = conj(place.xp.sum(self.blocks, axis=(0, 1, 3))) / self.blocks.shape[3]
+        return self.smoothed(nearest[None, :, None])[0, :, 0]
+
+    def smoothed(self, core: Array) -> Array:
+        """With the same norm."""
+        if self.smoother is None:
+            return core
+        smooth = mode_product(self.smoother, core)
+        return smooth * quotient(squared_norm(core), squared_norm(smooth)) ** 0.5
+
+    def in_y(self, core: Array) -> Array:
+        """A core of a train matrix that acts on X, for Y."""
+        if isinstance(self.to_x, float):
+            return core * self.to_x
+        return contract("pniq,ij->pnjq", core, self.to_x)
 
 
 def changed(matrix: Array | float, core: Array) -> Array:

@@ -11,7 +11,7 @@ from .._backend.random import Gaussians
 from .._tensors.cores import Cores
 from .data import Data
 from .penalty import CorePenalty
-from .starts import starts
+from .starts import additive_fit, starts
 from .sweep import FitSweeper
 
 _GROWING, _LEAN, _FINAL = 8, 3, 3  # the least sweeps of a phase
@@ -20,6 +20,7 @@ _GAIN, _PATIENCE = 0.95, 2  # So many rounds in a row that leave more of the err
 _UNCERTAIN = 2  # times the excess of the squared error over the squared residual
 _NEGLIGIBLE = 10  # times the aim: what a fit that has reached it is tried without
 _LEARNT = 0.8  # of the error of the mean. A start that gets no further gives way to the next.
+_AHEAD = 0.5  # of the error of an additive fit. Sweeps that leave more may have missed summands.
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,8 @@ class Search:
         self._penalties, self._max_rank, self._gaussians = penalties, max_rank, gaussians
         self.size = self._held.spread_about(0.0) or 1.0
         self.error_of_mean = self._held.spread_about(self._fitted.mean)
-        others = starts(self._fitted, gaussians)
-        first = start or next(others)
-        self._starts = itertools.chain([first], others)
+        self._others = starts(self._fitted, gaussians)
+        first = start or next(self._others)
         self.best = Fit(first, self._fitted.error(first), self._held.error(first))
         self.has_settled = False
 
@@ -69,16 +69,25 @@ class Search:
 
     def _searched(self) -> Iterator[Fit]:
         """Until the error is within the aim, or has stopped falling."""
-        to_beat = math.inf  # A start is not kept as it is, since it may ignore the penalties.
-        for start in self._starts:
+        self._to_beat = math.inf  # A start is not kept as it is, since it may ignore the penalties.
+        for start in self._starts():
             for fit in self._rounds(start):
-                if fit.error <= max(to_beat, self._aim):
-                    self.best, to_beat = fit, fit.error
+                if fit.error <= max(self._to_beat, self._aim):
+                    self.best, self._to_beat = fit, fit.error
                     self.has_settled = fit.error <= self._aim
                 yield fit
-            if to_beat <= max(_LEARNT * self.error_of_mean, self._aim):
-                break
         self.has_settled = True
+
+    def _starts(self) -> Iterator[Cores]:
+        """Each of the later ones only if the fit so far leaves a doubt that it may remove."""
+        yield self.best.cores
+        additive = self._to_beat > self._aim and additive_fit(self._fitted)
+        if additive and self._to_beat > _AHEAD * self._held.error(additive):
+            yield additive
+        while self._to_beat > max(_LEARNT * self.error_of_mean, self._aim):
+            if (start := next(self._others, None)) is None:
+                return
+            yield start
 
     def _rounds(self, start: Cores) -> Iterator[Fit]:
         sweeper, idle = self._sweeper(self._fitted, start), 0

@@ -117,7 +117,8 @@ class FitSweeper:
         kept = min(wanted, len(squared_norms))
         basis, carry = basis[:, :kept], values[:kept, None] * right[:kept, :]
         if wanted > kept:
-            fresh = qr(concat([basis, self._gaussians.draw(rank * size, wanted - kept)], axis=1))[0]
+            drawn = self._bases[k].smoothed(self._gaussians.draw(rank, size, wanted - kept))
+            fresh = qr(concat([basis, tall(drawn)], axis=1))[0]
             basis = concat([basis, fresh[:, kept:]], axis=1)
             carry = matmul(place.eye(wanted, kept), carry)
         self._cores[k] = core = reshape(basis, rank, size, wanted)

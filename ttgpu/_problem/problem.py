@@ -252,7 +252,7 @@ def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:
     if not isinstance(tensor, list):
         tensor, exponent = unit_sized(tensor)
         return RightHandSide(tensor if exponent else copied(tensor)), exponent
-    cores, exponent = balanced(tensor)
+    cores, exponent = balanced(tensor, "F")
     stack, size = summands_and_norm(cores)
     orthogonal = [] if size else left_orthogonalised(cores)
     size = size or norm(orthogonal[-1])

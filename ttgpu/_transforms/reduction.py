@@ -113,6 +113,8 @@ def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Array, int,
 
 
 def _reduce_train(bases: list[Basis | None], cores: Cores) -> tuple[Cores, int, list[float]]:
+    if not any(bases):
+        return cores, 0, []
     cores, exponent = tamed_cores(cores, "F")
     reduced: Cores = []
     log_squares = []

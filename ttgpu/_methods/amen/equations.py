@@ -1,7 +1,7 @@
 """The sites of L X = F, and those of LᴴL X = LᴴF."""
 
-from ..._backend.arrays import Array, adjoint, contiguous, permute, reshape
-from ..._backend.dense.contract import mode_product
+from ..._backend.arrays import Array, adjoint, contiguous, matmul, permute, reshape
+from ..._backend.dense.contract import unfold
 from ..._operators.blocks import Blocks, LargeBlocks, TermBlocks, TrainBlocks
 from ..._operators.modes import Mode
 from ..._operators.normal_blocks import NormalBlocks
@@ -50,8 +50,8 @@ def _adjoint_times(mode: Mode, cores: Array) -> Array:
     if mode.stays_as_it_is:
         image = mode.H.times(fibres)
     else:
-        image = mode_product(adjoint(mode.side_by_side), fibres)
-        image = permute(reshape(image, fibres.shape[0], mode.terms, mode.columns, -1), 1, 0, 2, 3)
+        image = matmul(adjoint(mode.side_by_side), unfold(fibres))
+        image = permute(reshape(image, mode.terms, mode.columns, fibres.shape[0], -1), 0, 2, 1, 3)
     return reshape(image, -1, cores.shape[1], *image.shape[2:])
 
 
