@@ -48,10 +48,12 @@ class Outcome:
 
     @property
     def knows_its_error(self) -> bool:
-        """Within 100x. Errors below eps count as eps, and those above one as one."""
-        eps = np.finfo(self.case.F.dtype).eps
-        estimate, error = np.clip([self.result.error_estimate, self.error], eps, 1)
-        return error / 100 <= estimate <= 100 * error
+        """Within 100x. Errors below eps count as eps, and those above one as one. The estimate
+        includes what roundoff may do, and whether it does is luck. So it is too high only if it is
+        that far above LAPACK's error as well."""
+        eps, errors = np.finfo(self.case.F.dtype).eps, (self.error, self.case.oracle_error)
+        estimate, error, usual = np.clip([self.result.error_estimate, *errors], eps, 1)
+        return error / 100 <= estimate <= 100 * max(error, usual)
 
 
 def case(seed: int) -> Case:

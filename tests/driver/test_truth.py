@@ -220,3 +220,9 @@ def test_the_estimate_counts_the_roundoff_of_blocks_that_cancel_in_a_train():
     question = dense.tall(np.random.default_rng([501688, 1]))[2]
     result = ttgpu.solve(question.terms, question.rhs[0], **question.options)
     assert 1e-7 < question.references[0].about(result.x).error < 10 * result.error_estimate
+
+
+@pytest.mark.parametrize("seed", [55, 279, 307])
+def test_the_estimate_covers_what_single_precision_takes_for_a_kernel(seed):
+    outcome = sweep.outcome(sweep.case(seed))
+    assert outcome.result.error_estimate > outcome.error / 10

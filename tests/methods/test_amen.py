@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.sparse.linalg
 import ttgpu
 from bench import real
 from bench.chains import epidemic
-from bench.gauntlet import race
+from bench.gauntlet import race, trains
 from bench.problems import correlated_terms, planted, random_train, relative_error
 from tests.oracles import dense, error, least_squares, normal, random_cores, residual_norms
 from ttgpu import KroneckerSum, gallery
@@ -218,3 +219,77 @@ def test_many_modes_of_size_two(backend, rng, kind, rows):
     result = ttgpu.solve(backend.terms(terms), backend.train(F), method="amen", seed=0)
     assert result.x.shape == (2,) * 9
     assert error(backend.full(result.x), least_squares(terms, dense(F))) < 1e-6
+
+
+def query(d):
+    rng = np.random.default_rng(0)
+    terms = [[rng.random((300, 4)) ** 20 for _ in range(d)] for _ in range(3)]
+    return terms, ttgpu.TensorTrain.rank_one([rng.random(300) ** 100] * d)
+
+
+@pytest.mark.filterwarnings("ignore::ttgpu.ConvergenceWarning")
+def test_a_query_is_fitted_although_nearly_all_of_it_is_out_of_reach(device):
+    terms, F = query(12)
+    result = ttgpu.solve(terms, F, device=device, seed=0)
+    reference = ttgpu.TensorTrain(trains.alternating(terms, list(F.cores), 24))
+    assert result.relative_residual > 0.999
+    assert relative_error(result.x.to("cpu"), reference) < 0.01 and result.error_estimate < 0.01
+
+
+def test_it_stops_once_rank_buys_nothing_and_names_the_rank(rng):
+    terms, F, _ = planted(12, 3, 10, 5, 3)
+    F = F + random_train(F.shape, 2, rng) * (0.3 * F.norm())
+    with warnings.catch_warnings(action="ignore"):
+        result = ttgpu.solve(terms, F, seed=0)
+    rank = max(result.x.ranks)
+    assert result.method == "amen" and rank < 100 and f"max_rank={rank}" in result.message
+    asked = ttgpu.solve(terms, F, max_rank=rank, seed=0)
+    assert asked.converged and asked.residual_norm == pytest.approx(result.residual_norm, rel=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_rank": 2}, {"max_rank": 5}])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_an_offset_hides_no_pattern(device, options, is_weighted):
+    """The pattern is an eigenvector of the penalties. Weights that are even scale it alike."""
+    d, D, outer = 9, np.diff(np.eye(8), axis=0), ttgpu.TensorTrain.rank_one
+    pattern = outer([2**0.5 * np.cos(np.pi * (np.arange(8) + 0.5) / 8)] * d)
+    level, weight = outer([np.ones(8)] * d), 4.0 if is_weighted else 1.0
+    result = ttgpu.solve(
+        [[None] * d],
+        level * 1.7e9 + pattern,
+        weights=level * weight if is_weighted else None,
+        penalties=[[[D if k == j else None for k in range(d)]] for j in range(d)],
+        device=device,
+        seed=0,
+        **options,
+    )
+    best = pattern / (1 + d * (2 - 2 * np.cos(np.pi / 8)) / weight)
+    assert relative_error(result.x.to("cpu") - level * 1.7e9, best) < 1e-3
+
+
+@pytest.mark.parametrize("max_rank", [6, None])
+@pytest.mark.filterwarnings("ignore::ttgpu.ConvergenceWarning")
+def test_the_estimate_of_a_quantized_deblurring_is_not_too_low(max_rank):
+    _, kernel, y, H, D = trains.blurred_signal(18)
+    F, gain = ttgpu.TensorTrain.from_dense(y, 0, 12), np.fft.rfft(kernel)
+    roughness = 0.04 * y.size * np.sin(np.pi * np.arange(len(gain)) / y.size) ** 2
+    best = np.fft.irfft(gain.conj() * np.fft.rfft(F.full().ravel()) / (abs(gain) ** 2 + roughness))
+    options = {"rtol": 1e-3, "method": "amen"} if max_rank is None else {"max_rank": max_rank}
+    result = ttgpu.solve(H, F, penalties=[D], seed=0, **options)
+    assert error(result.x.full().ravel(), best) < 3 * result.error_estimate
+
+
+@pytest.mark.parametrize("form", ["neighbours", "apart", "tall", "train"])
+def test_terms_that_cancel_in_a_few_of_many_modes_are_noticed(rng, form):
+    A, B, *rest = normal(rng, (16, 4, 4)) + 3 * np.eye(4)
+    terms = [[A, B, *rest], [-B, A, *rest]]
+    if form == "apart":
+        terms = [[a, *others, b] for a, b, *others in terms]
+    if form == "tall":
+        terms = [[np.vstack([a, a[:1]]) for a in term] for term in terms]
+    L = KroneckerSum(terms)
+    if form == "train":
+        L = sum(ttgpu.TensorTrainMatrix(a[None, :, :, None] for a in t) for t in terms).round(1e-14)
+    with pytest.warns(ttgpu.ConvergenceWarning, match="not unique"):
+        result = ttgpu.solve(L, L @ ttgpu.TensorTrain.rank_one(1 + rng.random((16, 4))), seed=0)
+    assert result.error_estimate > 1

@@ -10,6 +10,7 @@ from tests.oracles import (
     eps,
     error,
     least_squares,
+    matrix,
     normal,
     random_cores,
     random_terms,
@@ -138,3 +139,26 @@ def test_thin_passes_solve_one_tall_matrix(rng, passes_alone, kind, scale):
     result = ttgpu.solve([[kind(scale * A)]], y, sketch=SRHT(400, refine=40), seed=0)
     assert result.converged and result.iterations < 25
     assert error(scale * result.x.full(), np.linalg.lstsq(A, y)[0]) < 1e-5
+
+
+@pytest.mark.parametrize("d", [1, 3, 5])
+@pytest.mark.parametrize("options", [{}, {"max_rank": 6}, {"method": "amen"}])
+def test_a_sketch_is_nearer_to_the_minimiser_than_zero_is(device, rng, d, options):
+    terms = [[normal(rng, (2000, 3)) for _ in range(d)] for _ in range(2)]
+    F = [normal(rng, 2000) for _ in range(d)]
+    grams = [[a.T @ b for a, b in zip(s, t)] for s in terms for t in terms]
+    image = sum(matrix([[(a.T @ f)[:, None] for a, f in zip(term, F)]]) for term in terms)
+    best = np.linalg.solve(matrix(grams), image).reshape([3] * d)
+    with warnings.catch_warnings(action="ignore"):
+        result = ttgpu.solve(
+            terms, TensorTrain.rank_one(F), sketch="srht", device=device, seed=0, **options
+        )
+    assert result.method.startswith("sketched") and error(np.asarray(result.x), best) < 1
+
+
+def test_thin_passes_bring_a_sketch_of_noise_near(rng, passes_alone):
+    A, y = normal(rng, (20_000, 40)), normal(rng, (20_000,))
+    with warnings.catch_warnings(action="ignore"):
+        result = ttgpu.solve([[A]], y, sketch=SRHT(300), seed=0)
+    assert result.method.endswith("sketch-preconditioned")
+    assert error(result.x.full(), np.linalg.lstsq(A, y)[0]) < 0.6

@@ -243,3 +243,9 @@ def test_units_change_nothing_but_the_weights(rng):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         ttgpu.tune([[np.ones((3, 2))]], np.ones(3), **options)
+
+
+def test_a_singular_model_is_refused_whichever_way_its_roundoff_falls():
+    for scale in np.linspace(1, 3, 40):
+        with pytest.raises(ValueError, match="leave a part of X open"):
+            ttgpu.tune([[scale * np.ones((3, 2))]], np.ones(3), penalties=[[[[[1, 1]]]]])

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from .._backend.arrays import Array, inner, read, real, squared_norm
 from .._backend.dense.cg import conjugate_gradients
+from .._backend.forecast import bounded, seconds
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.costs import product_entries
@@ -23,7 +24,7 @@ from .._transforms.preconditioner import Preconditioner
 from .._transforms.rank import is_clear
 from .spectrum import Spectrum
 
-_BUDGET = 0.3  # seconds
+_BUDGET = 4e9  # multiplications
 _LEAST_STEPS, _MOST_STEPS = 30, 400
 _VANISHED = 1e-3  # A random e has less than this of a given direction once in a thousand.
 _BY_GRAM = 100  # times eps: the roundoff of a search through LᴴL
@@ -33,7 +34,11 @@ def search_steps(operator: Operator) -> int:
     """As many as can be afforded."""
     if operator.is_weighted:  # The modes know nothing of the weights, so there is no other way.
         return _MOST_STEPS
-    steps = int(_BUDGET / Normal(operator).seconds)
+    normal = Normal(operator)
+    work = bounded(min(normal.work_by_blocks, normal.work_by_factors) or 1)
+    if not operator.is_sum:  # The products of a train are bound by their passes over the bonds.
+        work = normal.seconds / seconds(operator.place, 0, 1)
+    steps = int(_BUDGET / work)
     return min(steps, _MOST_STEPS) if steps >= _LEAST_STEPS else 0
 
 
@@ -105,7 +110,7 @@ def _least_met(
     operator = preconditioner.operator
     normal, eps = preconditioner.normal.apply, operator.place.eps
     weakest, least = error, math.inf  # with its Rayleigh quotient
-    first, is_settled = None, True
+    first, is_settled, converged = None, True, list[Array]()
     search = conjugate_gradients(normal, lambda r: jacobi * r, error, -normal(error))
     for step in itertools.islice(search, steps):
         scalars = [
@@ -116,13 +121,17 @@ def _least_met(
         ]
         curvature, remaining, square, form = read(scalars)
         first = first or remaining
-        if not (curvature > 0 and remaining > (10 * eps) ** 2 * first and square > vanished**2):
+        if not (curvature > 0 and remaining > eps**2 * first and square > vanished**2):
             break
         if (rayleigh := abs(form) / square) <= max(least, _BY_GRAM * eps * typical**2):
             least, weakest = rayleigh, step.x
+        # Steps on roundoff may yet find a weak direction, but they may also spoil this one.
+        if not converged and remaining <= (10 * eps) ** 2 * first:
+            converged = [weakest]
     else:
         is_settled = False
     # The quotient has only half the digits.
     if operator.place.has_room(product_entries(operator) * operator.place.itemsize):
-        return norm(operator.apply_dense(weakest)) / (norm(weakest) or 1), is_settled
+        met = (norm(operator.apply_dense(e)) / (norm(e) or 1) for e in (weakest, *converged))
+        return min(met), is_settled
     return math.sqrt(least), is_settled

@@ -151,12 +151,20 @@ class Certificate:
         if self.tensor is None:
             return 0.0 if self.problem.is_trivial else 1.0
         estimator = self.estimator
-        if estimator.is_blurred:
+        if estimator.is_blurred or self._has_unconfirmed_kernel:
             return math.inf
         by_rank = self.evidence and self.evidence.error
         if by_rank and isinstance(estimator, BoundingEstimator) and not estimator.has_kernel:
             return by_rank()
         return estimator.error(self.tensor, self._seen) + estimator.preconditioner.roundoff
+
+    @property
+    def _has_unconfirmed_kernel(self) -> bool:
+        """Single precision may have taken singular values for a kernel, and left out most of X."""
+        estimator, problem = self.estimator, self.problem
+        is_forced = estimator.has_full_row_rank and not any(problem.prepared.roundoffs)
+        is_coarse = problem.place.is_single and estimator.has_kernel and not is_forced
+        return is_coarse and not estimator.is_kernel_confirmed
 
     @cached_property
     def roundoff(self) -> float:

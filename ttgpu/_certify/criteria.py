@@ -51,13 +51,8 @@ class BestFit:
         """Whether X may be far from the minimiser."""
         if found.problem.is_trivial:
             return False
-        estimator, is_single = found.estimator, found.problem.place.is_single
-        is_forced = estimator.has_full_row_rank and not any(found.problem.prepared.roundoffs)
-        is_coarse = is_single and estimator.has_kernel and not is_forced
-        is_coarse = is_coarse and not estimator.is_kernel_confirmed
-        is_arbitrary = not (estimator.sees_kernel or found.findings.has_least_norm)
-        is_unsure = (is_coarse or is_arbitrary) and found.x is not None
-        return is_unsure or found.error > self.tolerated_error
+        is_arbitrary = not (found.estimator.sees_kernel or found.findings.has_least_norm)
+        return (is_arbitrary and found.x is not None) or found.error > self.tolerated_error
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
         if new.evidence is not None and new.evidence.is_descent:
@@ -129,13 +124,16 @@ class DefaultFit(BestFit):
 
 
 class Stationary(DefaultFit):
-    """For sweeps that go by their own evidence alone."""
+    """For sweeps that go by their own evidence alone, and only ever descend."""
 
     def shortfall(self, found: Certificate) -> float:
         return 0.0 if found.is_stationary else math.inf
 
     def is_converged(self, found: Certificate) -> bool:
         return found.is_stationary
+
+    def is_better(self, new: Certificate, old: Certificate) -> bool:
+        return True
 
 
 class PapersRule(BestFit):

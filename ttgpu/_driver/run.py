@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from .._certify.certificate import Certificate, Findings, cheapest_estimator
 from .._certify.criteria import BestFit, Stationary
@@ -132,6 +133,10 @@ class Run:
             claim.evidence,
         )
         claimed = Certificate(self.problem, claim.x, findings)
+        if 0 < self.best.findings.steps < step.steps and not claimed.estimator.sees_kernel:
+            # The longer search has raised a doubt, which holds for the earlier X too.
+            doubted = replace(self.best.findings, steps=step.steps)
+            self.best = Certificate(self.problem, self.best.x, doubted)
         if self.criterion.is_better(claimed, self.best):
             self.best = claimed
         self._unchecked = None

@@ -20,6 +20,7 @@ _GAIN, _PATIENCE = 0.95, 2  # So many rounds in a row that leave more of the err
 _UNCERTAIN = 2  # times the excess of the squared error over the squared residual
 _NEGLIGIBLE = 10  # times the aim: what a fit that has reached it is tried without
 _LEARNT = 0.8  # of the error of the mean. A start that gets no further gives way to the next.
+_HARMLESS = 1.005  # times the least error
 _AHEAD = 0.5  # of the error of an additive fit. Sweeps that leave more may have missed summands.
 
 
@@ -60,10 +61,13 @@ class Search:
         """The fit after each sweep. The last few take all the samples, with the noise and the
         ranks that the others have found."""
         self._aim, final = rtol * self.size, min(_FINAL, most // 2)
-        yield from itertools.islice(self._searched(), most - final)
+        self._is_shrunk = True
+        yield from itertools.islice(
+            itertools.chain(self._searched(), self._unshrunk()), most - final
+        )
         sweeper = self._sweeper(self._data, self.best.cores)
         for _ in range(final):
-            sweeper.sweep(self.best.error, spare=0)
+            sweeper.sweep(self.best.error * self._is_shrunk, spare=0)
             self.best = replace(self.best, cores=sweeper.cores)
             yield self.best
 
@@ -77,6 +81,22 @@ class Search:
                     self.has_settled = fit.error <= self._aim
                 yield fit
         self.has_settled = True
+
+    def _unshrunk(self) -> Iterator[Fit]:
+        """Penalties may regularise enough by themselves. So their objective is minimised without
+        the sweeps' own ridge, at growing rank, while that does the held-out samples no harm."""
+        if not self._penalties or self.best.error <= self._aim:
+            return
+        sweeper, allowed = self._sweeper(self._fitted, self.best.cores), _HARMLESS * self.best.error
+        for count in range(_GROWING):
+            residual = sweeper.sweep(0.0, spare=1)
+            yield (fit := Fit(sweeper.cores, residual, self._held.error(sweeper.cores)))
+            if fit.error > allowed:
+                return
+            has_moved = abs(residual - self.best.residual) > (_HARMLESS - 1) * residual
+            self.best, self._is_shrunk = fit, False
+            if count >= _LEAN and not has_moved:
+                return
 
     def _starts(self) -> Iterator[Cores]:
         """Each of the later ones only if the fit so far leaves a doubt that it may remove."""

@@ -9,7 +9,7 @@ from .._backend.arrays import Array, blocks, concat, reshape, total
 from .._backend.place import Place
 
 _FILL = 0.7  # the least share of its batch's length that a slice has
-_BLOCK, _BLOCK_ON_GPU = 2**18, 2**25  # entries: for a CPU's cache, and for few launches
+_BLOCK, _BLOCK_ON_GPU = 2**17, 2**25  # entries: for a CPU's cache, and for few launches
 _LEAST_BLOCK = 512  # samples
 _ROWS = 16  # of a stretch's tables, typically
 _SAMPLES_A_SLICE = 64  # in a stretch, so that its sums cost less than its products

@@ -59,7 +59,11 @@ def _stiffnesses(
 
 
 def _smoother(stiffness: np.ndarray, least: float) -> np.ndarray:
-    """(1 + stiffness)⁻¹, with gains from `least` to one."""
-    values, vectors = np.linalg.eigh(stiffness)
-    costs = 1 + np.maximum(values, np.finfo(values.dtype).eps * values[-1])
-    return vectors * np.maximum(costs.min() / costs, least) @ vectors.conj().T
+    """(1 + stiffness)⁻¹, with gains from `least` to one. A diagonal matrix is a vector."""
+    is_diagonal = np.count_nonzero(stiffness) == np.count_nonzero(stiffness.diagonal())
+    values, vectors = (
+        (stiffness.diagonal().real, None) if is_diagonal else np.linalg.eigh(stiffness)
+    )
+    costs = 1 + np.maximum(values, np.finfo(values.dtype).eps * values.max())
+    gains = np.maximum(costs.min() / costs, least)
+    return gains if vectors is None else vectors * gains @ vectors.conj().T

@@ -80,6 +80,13 @@ class Criteria:
     def is_probed(self) -> bool:
         return isinstance(self.family, Probed)
 
+    @property
+    def leaves_x_open(self) -> bool:
+        """Whether N is singular at any weights, which only its factorisation cannot take."""
+        return isinstance(self.family, Assembled) and self.family.is_singular(
+            np.ones(len(self._rows))
+        )
+
     def fit(self, rho: np.ndarray) -> Fit | None:
         """None where N is singular to working precision."""
         if (key := rho.tobytes()) not in self._fits:

@@ -27,7 +27,7 @@ from .._backend.arrays import (
 from .._backend.forecast import Cost, best_forecast
 from .._backend.place import Place
 from .._inverses.diagonal import DIAGONALISATION
-from .._inverses.roots import INVERTING, Root, cheaper_storage, solved_by
+from .._inverses.roots import INVERTING, NormalStack, Root, cheaper_storage, solved_by
 from .._inverses.slices import Slices, slices_of
 from .._operators.normal import Normal
 from .._operators.structure import has_orthogonal_columns
@@ -147,9 +147,20 @@ class Assembled:
         root = self._root(lambdas)
         return np.nan * rows if root is None else solved_by(root, rows)
 
+    def is_singular(self, lambdas: np.ndarray) -> bool:
+        """Roundoff may leave a singular N a positive pivot, but not one that stands clear of it."""
+        matrix, place = self._sum(lambdas), self._operators[0].place
+        diagonal = matrix.diagonal
+        if (root := matrix.root()) is None:
+            return True
+        return not is_clear(1 / float(place.xp.max(root.spread() ** 2 * diagonal)), place.eps)
+
     def _root(self, lambdas: np.ndarray) -> Root | None:
+        return self._sum(lambdas).root()
+
+    def _sum(self, lambdas: np.ndarray) -> NormalStack:
         entries = total(float(own) * matrix.entries for own, matrix in zip(lambdas, self._matrices))
-        return self._matrices[0]._replace(entries=entries).root()
+        return self._matrices[0]._replace(entries=entries)
 
 
 def exact_family(parts: Parts, most_seconds: float = math.inf) -> InBases | Assembled | None:

@@ -104,7 +104,7 @@ def tune(
     )
     with posed.scope(), contextlib.ExitStack() as stack:
         criteria = posed.criteria
-        if criteria.fit(0 * criteria.scales) is None:
+        if criteria.leaves_x_open:
             raise ValueError(
                 "The data and the penalties leave a part of X open at any weights. Add a penalty "
                 "on X itself."

@@ -16,7 +16,8 @@ def given_rank_steps(system: System, goal: Goal, start: Certificate, *, may_cert
     cancelled, or X does not need the rank."""
     cap = goal.max_rank or 0
     ranks = ranks_of(start.tensor) if isinstance(start.tensor, list) else ()
-    accuracy = Accuracy(0.0, rank := min(cap, max([_FIRST_RANK, *ranks])))
+    guess = min(2 * system.least_rank, _FIRST_RANK) if system.least_rank > 1 else _FIRST_RANK
+    accuracy = Accuracy(0.0, rank := min(cap, max([guess, *ranks])))
     if start.tensor is None:
         y, size = system.cold_start(accuracy, goal.gaussians)
         # Beside an F that is not reduced, the fit may be too small for its squares.
@@ -39,10 +40,10 @@ def given_rank_steps(system: System, goal: Goal, start: Certificate, *, may_cert
         elif descent.has_idle_rank:
             descent = descent.renewed(descent.rank)
         elif descent.has_arrived:
-            if not may_certify:
-                return Status.STALLED
             y = descent.without_spare_rank()
             verdict = yield Claim(system.variables.to_x(y))
+            if not may_certify:
+                return Status.STALLED
             if descent.is_idle or descent.aim.ends(verdict, descent.remaining):
                 if max(ranks_of(y)) == cap and not verdict.is_done:
                     yield descent.claim(is_stationary=True)

@@ -10,7 +10,7 @@ from .krylov import MOST_STEPS, Pace
 from .local import Jacobi, Rotated, Rotation, bases_help, solved_directly
 from .sites import Site
 
-_TRIAL_STEPS, _FEW_STEPS = 5, 8
+_TRIAL_STEPS = 5  # from which new bases are tried
 _SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct solve
 _WEAK = 0.03  # of the terms themselves: a coupling between them that the steps may ignore
 
@@ -33,7 +33,8 @@ class LocalSolver:
         self.pace.adapt(asked, left_over)
         self._skipped *= has_gained
         # Normal equations come whitened, so new bases pay only once the steps have become many.
-        self._needs_bases |= self.is_hermitian and self.pace.steps > _FEW_STEPS
+        if self.is_hermitian and not self._needs_bases and self.pace.steps > _TRIAL_STEPS:
+            self._needs_bases, self.pace.steps = True, _TRIAL_STEPS - 1
 
     def try_bases(self, operator: LocalOperator, residual: Array, site: Site, mirror: Site) -> None:
         if not self.is_hermitian and (steps := self.pace.steps) > _TRIAL_STEPS:

@@ -109,8 +109,7 @@ class _Course:
     def begin(self, start: Certificate, enrichment: int) -> bool:
         """False if the right-hand side is zero."""
         problem, goal, system = self._problem, self._goal, self._system
-        least = self._rank_of_rhs // problem.operator.rank  # that L(X) = F needs
-        rank = min(max(least, _FIRST_RANK), _TRIED_RANK, self._max_rank)
+        rank = min(max(system.least_rank, _FIRST_RANK), _TRIED_RANK, self._max_rank)
         rhs = problem.preconditioned_rhs(system.variables)
         if start.tensor is None or not system.on_system:
             y, self.size = system.cold_start(Accuracy(_FIRST_TOL, rank), goal.gaussians)
@@ -207,16 +206,10 @@ class _Course:
         full = max(full_ranks(self._problem.operator.columns))
         if self._goal.max_rank is not None or self._max_rank >= full or not sweeps:
             return False
-        if (rank := sweeps[-1].rank) <= max(_TRIED_RANK, self._rank_of_rhs):
+        if (rank := sweeps[-1].rank) <= max(_TRIED_RANK, self._system.rank_of_rhs):
             return False
         reach = _decay(sweeps, 2) * (self._max_rank - rank)  # One sweep may have been lucky.
         return shortfall > 1 and reach < log2(min(shortfall, 10))
-
-    @property
-    def _rank_of_rhs(self) -> int:
-        """Or zero for a dense F, whose rank is that of its noise."""
-        parts = (part for part in self._problem.rhs.parts if part.norm and not part.is_dense)
-        return sum(max(ranks_of(part.tensor)) for part in parts)
 
     def is_at_roundoff(self, aim: float) -> bool:
         """Whether the residual has stopped above the aim, at about the error of one product."""

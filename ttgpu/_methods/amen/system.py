@@ -37,6 +37,17 @@ class System:
     on_system: bool
     is_singular: bool
 
+    @property
+    def rank_of_rhs(self) -> int:
+        """Or zero for a dense F, whose rank is that of its noise."""
+        parts = (part for part in self.problem.rhs.parts if part.norm and not part.is_dense)
+        return sum(part.stack[0].shape[0] * max(ranks_of(part.stack)) for part in parts)
+
+    @property
+    def least_rank(self) -> int:
+        """That X needs for L(X) to equal F."""
+        return self.rank_of_rhs // self.problem.operator.parts[0].rank
+
     def cold_start(self, accuracy: Accuracy, gaussians: Gaussians) -> tuple[Cores, float]:
         """Zero, in the leading bases of the right-hand side, and about the norm of that. The first
         sweep sees it only through them, and random ones would be nearly orthogonal to it."""
