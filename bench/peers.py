@@ -92,6 +92,21 @@ def torchtt_amen(terms, cores, tol: float, *, normal: bool, **options):
     return _from_torchtt(torchtt.solvers.amen_solve(matrix, rhs, eps=tol, nswp=40, **options))
 
 
+def torchtt_fit(terms, cores, damp: float, tol: float, **options):
+    """amen_solve on the damped normal equations, with both sides rounded first and of unit size."""
+    import torchtt
+
+    def adjoint_times(a, core):
+        return np.moveaxis((a.T @ np.hstack(core)).reshape(-1, len(core), core.shape[2]), 0, 1)
+
+    rhs = _total(_to_torchtt(map(adjoint_times, term, cores)) for term in terms).round(tol / 10)
+    blocks = [[a.T @ b for a, b in zip(s, t)] for s in terms for t in terms]
+    blocks += [[damp ** (2 / len(cores)) * np.eye(a.shape[1]) for a in terms[0]]] * bool(damp)
+    matrix, size = _total(_products(blocks)).round(1e-12), float(rhs.norm())
+    x = torchtt.solvers.amen_solve(matrix, rhs * (1 / size), eps=tol, nswp=20, **options)
+    return _from_torchtt(x * size)
+
+
 def torchtt_operator(terms):
     return _from_torchtt(_total(_products(terms)).round(1e-14))
 

@@ -56,6 +56,7 @@ TARGETS = [
     Target("Quantized*", "ttgpu", "torchTT*", None),
     Target("Sugar", "ttgpu", "CG by hand", 1 / 2),
     Target("TT-LSQR*", "randomized", "qr", 8),
+    Target("Trains*", "ttgpu", "torchTT", 10),
     Target("Planted*", "auto", "torchTT*", 3),
     Target("Planted*", "auto", "torchTT Python", None),
     Target("PDE*", "auto", "torchTT*", 2),

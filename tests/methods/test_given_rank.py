@@ -53,7 +53,7 @@ def test_it_ends_at_a_minimum_within_the_rank(backend, dtype, rng, is_dense):
     F = noisy(rng, A, ROWS, SHAPE, dtype)
     given = backend.put(F) if is_dense else backend.train(TensorTrain.from_dense(F).cores)
     result = ttgpu.solve(backend.terms(terms), given, max_rank=2, seed=0)
-    assert result.method == "amen" and backend.full(result.x).dtype == dtype
+    assert result.method.endswith("amen") and backend.full(result.x).dtype == dtype
     assert_best_of_rank(result, A, F.ravel(), 2, backend.get, 1e3 * eps(dtype) ** 0.9)
 
 
@@ -288,3 +288,25 @@ def test_maxiter_counts_every_sweep(rng, count):
     with pytest.warns(ttgpu.ConvergenceWarning, match="Raise maxiter"):
         result = ttgpu.solve(terms, F, max_rank=3, maxiter=count, seed=0)
     assert (result.status, result.iterations) == (Status.MAXITER, count)
+
+
+def test_the_figures_of_a_tall_problem_need_no_tall_residual(device, rng):
+    n, columns = 30_000, (4,) * 6
+    terms = [
+        [scipy.sparse.random_array((n, 4), density=0.02, rng=rng) for _ in columns] for _ in "abc"
+    ]
+    F = [rng.random(n) for _ in columns]
+    result = ttgpu.solve(terms, TensorTrain.rank_one(F), damp=1, max_rank=6, device=device, seed=0)
+    tracemalloc.start()
+    normal_norm, misfit, estimate = (
+        result.normal_residual_norm,
+        result.misfit_norm,
+        result.error_estimate,
+    )
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    N = KroneckerSum([[(a.T @ b).toarray() for a, b in zip(s, t)] for s in terms for t in terms])
+    image = dense([sum(matrix([[(a.T @ f)[:, None] for a, f in zip(t, F)]]) for t in terms)[None]])
+    x = np.asarray(result.x)
+    assert normal_norm == pytest.approx(np.linalg.norm(image - (N @ x + x).ravel()), rel=1e-4)
+    assert misfit <= result.residual_norm and estimate < 0.01 and peak < 100e6

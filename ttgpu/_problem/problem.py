@@ -25,7 +25,7 @@ from .._tensors.train import TensorTrain
 from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
 from .._transforms.preconditioner import Preconditioner
-from .._transforms.prepared import Prepared, Reduced, prepare
+from .._transforms.prepared import Objective, Prepared, Reduced, prepare
 from .._transforms.reduction import Reduction
 from .equation import Equation
 from .offset import share_off_constant
@@ -84,6 +84,12 @@ class Problem:
     def with_operator(self, prepared: Prepared) -> "Problem":
         """The same problem, for another preparation of its operator."""
         return Problem(prepared, *self._given)
+
+    def reduced_copy(self) -> "Problem":
+        """From this problem's own arrays, whose units are the user's of the copy."""
+        (data, *penalties), (rhs, *sides) = self.operator.parts, self.rhs.parts
+        targets = [side.tensor if side.norm else None for side in sides]
+        return Problem(prepare(Reduced(data), Objective(penalties=penalties)), rhs.tensor, targets)
 
     def _reduced(self, given: Tensor, reduction: Reduction) -> "_Side":
         tensor, exponent, log_outside = reduction.reduced(given)

@@ -32,7 +32,7 @@ class Descent:
     def __init__(self, system: System, goal: Goal, y: Cores, rank: int, fit: float = 0.0) -> None:
         """`fit` is that of Y, if it comes from an earlier descent."""
         self._system, self._goal, self.rank, self._first_fit = system, goal, rank, fit
-        self._solver = system.solver()
+        self._solver = system.solver(is_rough=True)
         self._sweeper = system.at_rank(y, rank, self._solver, goal.gaussians)
         self._gains: list[float] = []
         self._recent: list[Cores] = []  # since the last extrapolation
@@ -174,7 +174,7 @@ def _error_at_rank(system: System, iterate: Iterate) -> float:
     place, rank = system.problem.place, 2 * iterate.rank + 4
     gaussians, gains = Gaussians(place, 0), [0.0]
     y = system.with_gradient(iterate.y, place.eps**0.5 * iterate.sweep.size, rank, gaussians)
-    sweeper = system.at_rank(y, rank, system.solver(), gaussians)
+    sweeper = system.at_rank(y, rank, system.solver(is_rough=True), gaussians)
     while len(gains) <= _PROBING_SWEEPS and not (gains[2:] and gains[-1] <= _PROBED * sum(gains)):
         gains.append(sweeper.sweep(0.0, Kind.POLISHING).gain)
     return system.error_between(iterate.y, sweeper.cores, sum(gains))

@@ -19,7 +19,7 @@ from ..._backend.place import Place
 
 _DROP = 0.03  # asked of the local solves; more is wasted while the other cores are wrong
 _ROUGH_DROP = 0.1  # on a square system, whose sweeps gain no more than that
-_BRISK, _FIRST_STEPS, _STRUGGLING, MOST_STEPS = 2, 4, 12, 60
+_STRUGGLING, MOST_STEPS = 12, 60
 
 
 def fixed_cg(
@@ -73,13 +73,8 @@ def gmres(
 class Pace:
     """`steps` follows the progress of the last sweep's local solves. All norms are squared."""
 
-    def __init__(self, *, is_hermitian: bool) -> None:
-        self.steps, self._is_hermitian = _BRISK if is_hermitian else _FIRST_STEPS, is_hermitian
-
-    @property
-    def is_brisk(self) -> bool:
-        """Whether a few steps of CG do, which cost less than to factorise even a small system."""
-        return self._is_hermitian and self.steps <= _BRISK
+    def __init__(self, steps: int, *, is_hermitian: bool) -> None:
+        self.steps, self._is_hermitian = steps, is_hermitian
 
     @property
     def is_struggling(self) -> bool:

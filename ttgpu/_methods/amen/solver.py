@@ -10,15 +10,17 @@ from .krylov import MOST_STEPS, Pace
 from .local import Jacobi, Rotated, Rotation, bases_help, solved_directly
 from .sites import Site
 
+_FEW_STEPS, _FIRST_STEPS = 2, 4  # The former cost less than to factorise even a small system.
 _TRIAL_STEPS = 5  # from which new bases are tried
 _SMALL, _LARGEST_DIRECT = 128, 1200  # unknowns of a local system, for a direct solve
 _WEAK = 0.03  # of the terms themselves: a coupling between them that the steps may ignore
 
 
 class LocalSolver:
-    def __init__(self, *, is_hermitian: bool, is_singular: bool) -> None:
-        self.is_hermitian, self._is_singular = is_hermitian, is_singular
-        self.pace = Pace(is_hermitian=is_hermitian)
+    def __init__(self, *, is_hermitian: bool, is_singular: bool, is_rough: bool) -> None:
+        """It `is_rough` where a few digits are all that the sweeps are likely to need."""
+        self.is_hermitian, self._is_singular, self._is_rough = is_hermitian, is_singular, is_rough
+        self.pace = Pace(_FEW_STEPS if is_rough else _FIRST_STEPS, is_hermitian=is_hermitian)
         self._needs_bases = not is_hermitian
         self._skipped = 0  # pairs of different terms, which come last in each bond
 
@@ -34,7 +36,7 @@ class LocalSolver:
         self._skipped *= has_gained
         # Normal equations come whitened, so new bases pay only once the steps have become many.
         if self.is_hermitian and not self._needs_bases and self.pace.steps > _TRIAL_STEPS:
-            self._needs_bases, self.pace.steps = True, _TRIAL_STEPS - 1
+            self._needs_bases, self.pace.steps = True, _FIRST_STEPS
 
     def try_bases(self, operator: LocalOperator, residual: Array, site: Site, mirror: Site) -> None:
         if not self.is_hermitian and (steps := self.pace.steps) > _TRIAL_STEPS:
@@ -59,7 +61,8 @@ class LocalSolver:
     def directly(self, operator: LocalOperator, residual: Array) -> Array | None:
         """A correction, unless steps cost less."""
         if not self.pace.is_struggling:
-            largest = 0 if self._is_singular or self.pace.is_brisk else _SMALL
+            is_brisk = self._is_rough and self.pace.steps <= _FEW_STEPS
+            largest = 0 if self._is_singular or is_brisk else _SMALL
         else:
             share = 1 if self.is_hermitian else self.pace.steps / MOST_STEPS
             largest = int(_LARGEST_DIRECT * share)

@@ -130,7 +130,7 @@ class _Course:
                 start.tensor, Accuracy(max(goal.rtol / 10, reached), self._max_rank)
             )
         growth = Growth(enrichment, self._max_rank, self.size, goal.gaussians)
-        self._sweeper = Sweeper(system.sites, y, system.solver(), growth)
+        self._sweeper = Sweeper(system.sites, y, system.solver(is_rough=False), growth)
         return True
 
     def sweep(self, kind: Kind, aim: float) -> Step:

@@ -188,12 +188,15 @@ class Sweeper:
     def sweep(self, cut: float, kind: Kind) -> Sweep:
         """Each truncation may add `cut` to the residual."""
         before = list(self._cores), list(self._bonds), list(self._followers)
+        sites, solver = [*self._sites, *self._other_sites], dict(vars(self._solver))
+        rotations = [site.rotation for site in sites]
         with cuda.unchecked(self._cores[0]):  # A decomposition that fails spoils the residual.
             sweep = self._swept(cut, kind)
         if not math.isfinite(sweep.residual):
             self._cores, self._bonds, self._followers = before
-            for site in (*self._sites, *self._other_sites):
-                site.rotation = None
+            vars(self._solver).update(solver)
+            for site, rotation in zip(sites, rotations):
+                site.rotation = rotation
             sweep = self._swept(cut, kind)
         self._mirror()
         return sweep

@@ -62,8 +62,9 @@ class System:
         y = self.variables.to_y(x)
         return y if isinstance(y, list) else decomposed(y, accuracy)
 
-    def solver(self) -> LocalSolver:
-        return LocalSolver(is_hermitian=not self.on_system, is_singular=self.is_singular)
+    def solver(self, *, is_rough: bool) -> LocalSolver:
+        is_hermitian, is_singular = not self.on_system, self.is_singular
+        return LocalSolver(is_hermitian=is_hermitian, is_singular=is_singular, is_rough=is_rough)
 
     def at_rank(self, y: Cores, rank: int, solver: LocalSolver, gaussians: Gaussians) -> Sweeper:
         """Sweeps that keep this rank. The new directions are random, and Y has no part in them."""
