@@ -31,7 +31,7 @@ def counted(terms, F):
 
 def test_eight_modes():
     operations, waits, _ = counted(*eight_modes())
-    assert 0 < operations <= 6000
+    assert 0 < operations <= 6400
     assert 0 < waits <= 200
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import ttgpu
 from tests.oracles import dense, normal, random_cores
-from ttgpu._driver import outcome
+from ttgpu._driver import figures
 from ttgpu._operators import operator
 from ttgpu._operators.operator import Operator
 from ttgpu._problem import residual
@@ -30,7 +30,7 @@ def on_trains(monkeypatch):
     """As if the tensors were too large to be dense. Returns a list of the norms taken."""
     taken, original = [], Operator.norm_of_image
     monkeypatch.setattr(residual, "LARGEST_DENSE", 0)
-    monkeypatch.setattr(outcome, "QUICK", 1)
+    monkeypatch.setattr(figures, "QUICK", 1)
     monkeypatch.setattr(operator, "_LARGEST_IMAGE", 0)
     monkeypatch.setattr(Operator, "norm_of_image", lambda *a: taken.append(1) or original(*a))
     return taken
@@ -65,7 +65,7 @@ def test_it_waits_until_read_and_is_then_true(on_trains, device, rng, kind):
 
 
 def test_printing_does_not_wait_for_a_slow_one(on_trains, monkeypatch, tmp_path):
-    monkeypatch.setattr(outcome, "_SLOW", 1)
+    monkeypatch.setattr(figures, "_SLOW", 1)
     result = ttgpu.solve(*ttgpu.gallery.convection_diffusion(10, d=7), seed=0)
     assert "not computed until it is read" in repr(result)
     assert len(on_trains) == 1  # of LᴴF

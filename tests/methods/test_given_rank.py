@@ -87,6 +87,24 @@ def test_with_weights_damping_and_penalties(backend, rng, kind, form, is_dense):
     )
 
 
+@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("damp", [0, 3e4])
+def test_the_gradient_of_many_terms_at_a_high_rank(monkeypatch, device, rng, kind, damp):
+    monkeypatch.setattr("ttgpu._problem.residual.LARGEST_DENSE", 0)
+    terms, F = random_terms(rng, [40] * 7, [4] * 7, 6, kind), random_cores(rng, [40] * 7, 5, kind)
+    result = ttgpu.solve(terms, TensorTrain(F), max_rank=18, damp=damp, device=device, seed=0)
+    x = result.x.to("cpu").cores
+
+    def image(factors, cores):
+        return dense([np.einsum("nm,anb->amb", a.conj(), c) for a, c in zip(factors, cores)])
+
+    grams = ([b.conj().T @ a for a, b in zip(s, t)] for s in terms for t in terms)
+    load = sum(image(term, F) for term in terms)
+    gradient = np.linalg.norm(load - sum(image(gram, x) for gram in grams) - damp**2 * dense(x))
+    assert result.normal_residual_norm == pytest.approx(gradient, rel=1e-7)
+    assert result.relative_normal_residual == pytest.approx(gradient / np.linalg.norm(load))
+
+
 @pytest.mark.parametrize("shape", [(9, 8), (4, 3, 4)])
 @pytest.mark.parametrize("method", ["auto", "amen"])
 def test_a_truncated_dense_solution_is_improved_on(device, rng, shape, method):

@@ -149,7 +149,7 @@ class Result:
         "sweeps" is where AMEn's last sweep ran. Empty in files before format version 3.
     error_estimate
         Of ‖x − x*‖ / ‖x*‖, for the minimiser x* of least norm. It is inf where roundoff hides x*.
-        After a callback has stopped the solve, it is computed when first read.
+        After a fit of given rank, or a stop by the callback, it is computed when first read.
         It is None after Ctrl-C, after a named LSQR with rtol=0, and in files of format version 1.
         For `Samples` it is the relative error on those that were held out.
 
@@ -181,6 +181,7 @@ class Result:
     def converged(self) -> bool:
         """Whether the fit L(x) is within about rtol‖F‖ of the best fit there is.
 
+        In least squares with `max_rank` and no `rtol`, whether `x` is a minimum within that rank.
         Under a named LSQR, whether either relative residual is within rtol. After sweeps over
         `Samples`, whether the error on those held out has settled, below that of their mean.
         """

@@ -63,7 +63,8 @@ def solve(
     maxiter
         Steps and sweeps of all methods together. By default 10000 steps and 100 sweeps.
     max_rank
-        A cap on the ranks of X.
+        A cap on the ranks of X. In least squares with no `rtol` it is a part of the problem, and
+        converged means that no small change within that rank improves X.
     damp
         The weight of ‖X‖, whatever `x0` and the preconditioner are.
     weights

@@ -13,7 +13,8 @@ from .._backend.dense.contract import contract, kronecker
 from .._backend.place import Place
 from .._backend.scaling import exp2, whole_steps
 from .._tensors.cores import Cores, left_orthogonalised, ranks_of
-from .._tensors.sums import Stack, norm_of_stack
+from .._tensors.gram_norms import norm_of_stack
+from .._tensors.sums import Stack
 from .._tensors.tucker import Tucker
 from . import assembly
 from .compression import compressed

@@ -18,6 +18,7 @@ from .._tensors.cores import Cores, added, flattened, full_ranks, interfaces, ra
 from .._tensors.forms import Tensor, as_cores, as_row, norm_of
 from .._tensors.sums import assembled, distance_from_orthogonal, minus_orthogonal, norm_of_sum
 from .._transforms.preconditioner import Preconditioner
+from .gradient_norm import expanded_gradient_norm
 from .rhs import RightHandSide
 from .sparse_residual import MatrixResidual, TrainResidual
 
@@ -172,7 +173,9 @@ class _InCores(Residual):
 
     @cached_property
     def normal(self) -> float:
-        return self.operator.H.norm_of_image(self.cores)
+        return expanded_gradient_norm(self.operator, self.rhs, self.x) or (
+            self.operator.H.norm_of_image(self.cores)
+        )
 
     @property
     def _normal_work(self) -> float:
@@ -260,7 +263,9 @@ class _ByParts(Residual):
         is_dense = not all(isinstance(part, _InCores) for part in live)
         if is_dense and _fits_densely(self.operator, self.rhs, self.x):
             return norm(self.gradient)
-        return float(norm_of_sum([part.operator.H.apply_train(part.cores) for part in live]))
+        return expanded_gradient_norm(self.operator, self.rhs, self.x) or float(
+            norm_of_sum([part.operator.H.apply_train(part.cores) for part in live])
+        )
 
     @property
     def _normal_work(self) -> float:

@@ -18,7 +18,8 @@ from .._operators.distinct import Distinct
 from .._operators.modes import Mode
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, left_orthogonalised
-from .._tensors.sums import minus_orthogonal, norm_of_stack
+from .._tensors.gram_norms import norm_of_stack
+from .._tensors.sums import minus_orthogonal
 from .._tensors.truncation import range_of
 
 _BLOCK_ENTRIES = 2**20

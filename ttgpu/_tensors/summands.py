@@ -11,7 +11,8 @@ from .._backend.forecast import seconds
 from .._backend.place import Place
 from .cores import Cores, ranks_of
 from .forms import stored_entries
-from .sums import Stack, as_stack, square_by_gram
+from .gram_norms import square_by_gram
+from .sums import Stack, as_stack
 
 _UNCANCELLED = 0.1  # of the sum of the squares of all paths through a train
 _CALLS = 12  # for each core of each summand
@@ -26,7 +27,7 @@ def summands_and_norm(cores: Cores) -> tuple[Stack, float | None]:
     ends = np.cumsum([a * b for a, b in shapes])
     tables = [own.reshape(shape) for own, shape in zip(np.split(squares, ends[:-1]), shapes)]
     stack = _split(cores, _edges(tables)) or as_stack([xp.asarray(c, copy=True) for c in cores])
-    square, apart = square_by_gram(stack)[0], functools.reduce(np.matmul, tables).item()
+    square, apart = square_by_gram([stack]), functools.reduce(np.matmul, tables).item()
     return stack, math.sqrt(square) if square > _UNCANCELLED * apart else None
 
 

@@ -11,29 +11,22 @@ import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
-import numpy as np
-
 from .._backend.arrays import (
     Array,
     adjoint,
     concat,
     conj,
-    contiguous,
     matmul,
     namespace,
     permute,
-    read,
-    real,
     reshape,
     squared_norm,
     stack,
 )
-from .._backend.dense.linalg import qr, trace, triangle
+from .._backend.dense.linalg import qr, triangle
 from .._backend.place import Place
 from .._backend.scaling import norm
 from .cores import Cores, full_ranks, ranks_of, shape_of, tall
-
-_CHEAP_RANK = 48  # up to which orthogonalising costs no more than a Gram contraction
 
 Stack: TypeAlias = list[Array]
 Sum: TypeAlias = list[Stack]
@@ -211,35 +204,6 @@ def _split(matrix: Array, heights: Iterable[int]) -> Iterator[Array]:
 
 def ends_of(summands: Sum) -> Array:
     return Place.of(summands[0][0]).ones(sum(cores[0].shape[0] for cores in summands), 1)
-
-
-def norm_of_stack(image: Stack) -> float:
-    """The norm of a sum, from inner products where they are faster and little cancels."""
-    if max(bond_sizes([image])) > _CHEAP_RANK:
-        square, peak = square_by_gram(image)
-        if square > 1e6 * Place.of(image[0]).eps * peak:
-            return math.sqrt(square)
-    require_room([image], possible_ranks([image]))
-    return float(norm_of_sum([image]))
-
-
-def square_by_gram(trains: Stack) -> tuple[float, float]:
-    """The squared norm of a sum from inner products, and the size of what may have cancelled."""
-    place, count = Place.of(trains[0]), trains[0].shape[0]
-    square, peak = 0.0, 0.0
-    wides = [reshape(core, count, core.shape[1], -1) for core in map(contiguous, trains)]
-    scalars = []
-    for i in range(count):
-        products = place.ones(count - i, 1, 1)  # of train i with itself and those after
-        for core in reversed(wides):
-            half = matmul(reshape(core[i, ...], -1, products.shape[1]), products)
-            half = reshape(half, count - i, core.shape[1], -1)
-            products = matmul(half, adjoint(core[i:, ...]))
-            scalars.append(real(trace(products[0, ...])))
-        scalars.append(real(place.xp.sum(products)))
-    for *traces, total in np.reshape(read(scalars), (count, -1)).tolist():
-        square, peak = square + 2 * total - traces[-1], peak + max(traces)
-    return square, peak
 
 
 def possible_ranks(summands: Sum) -> list[int]:

@@ -27,7 +27,8 @@ class SRHT:
     refine
         Iterations on the original problem, starting from the solution of the sketched one. For
         an X of low rank they are thin passes over the factors, with the sketch as the
-        preconditioner.
+        preconditioner. Unless the method is a named LSQR, more follow while X may be as far from
+        the minimiser as zero is.
 
     Examples
     --------
