@@ -196,7 +196,9 @@ class Sweeper:
             self._cores, self._bonds, self._followers = before
             vars(self._solver).update(solver)
             for site, rotation in zip(sites, rotations):
-                site.rotation = rotation
+                # A trial of the bases may have failed earlier, and spoilt nothing then.
+                is_sound = rotation and math.isfinite(float(squared_norm(rotation.basis)))
+                site.rotation = rotation if is_sound else None
             sweep = self._swept(cut, kind)
         self._mirror()
         return sweep
@@ -292,6 +294,8 @@ class Sweeper:
         *squared_norms, square, sum_of_squares = to_host(
             concat([local.squared_norms(left, carry), totals])
         )
+        if math.isnan(sum(squared_norms)):  # Bases that have failed must spoil the sweep.
+            return left, math.nan * carry
         budget = cut**2 + (_NOISE * self._place.eps) ** 2 * square
         if kind is not Kind.CLOSING:
             solver = self._solver
