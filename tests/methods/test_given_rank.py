@@ -105,6 +105,15 @@ def test_the_gradient_of_many_terms_at_a_high_rank(monkeypatch, device, rng, kin
     assert result.relative_normal_residual == pytest.approx(gradient / np.linalg.norm(load))
 
 
+@pytest.mark.parametrize("kind", [float, complex])
+def test_terms_in_groups_end_at_a_minimum_too(monkeypatch, backend, rng, kind):
+    monkeypatch.setattr("ttgpu._operators.interfaces._CACHED", 40)
+    terms = random_terms(rng, ROWS, SHAPE, 3, kind)
+    F = noisy(rng, A := matrix(terms), ROWS, SHAPE, kind)
+    result = ttgpu.solve(backend.terms(terms), backend.put(F), max_rank=2, seed=0)
+    assert_best_of_rank(result, A, F.ravel(), 2, backend.get)
+
+
 @pytest.mark.parametrize("shape", [(9, 8), (4, 3, 4)])
 @pytest.mark.parametrize("method", ["auto", "amen"])
 def test_a_truncated_dense_solution_is_improved_on(device, rng, shape, method):
@@ -309,7 +318,7 @@ def test_maxiter_counts_every_sweep(rng, count):
 
 
 def test_the_figures_of_a_tall_problem_need_no_tall_residual(device, rng):
-    n, columns = 30_000, (4,) * 6
+    n, columns = 30_000, (4,) * 8
     terms = [
         [scipy.sparse.random_array((n, 4), density=0.02, rng=rng) for _ in columns] for _ in "abc"
     ]

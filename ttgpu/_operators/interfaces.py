@@ -5,9 +5,13 @@ An interface is shaped (bond, trial, test).
 
 from dataclasses import dataclass
 
-from .._backend.arrays import Array, conj, matmul, namespace, permute, reshape
+from .._backend import arrays
+from .._backend.arrays import Array, conj, matmul, namespace, permute, reshape, total
+from .._backend.place import Place
 from .._tensors.cores import tall
-from .blocks import Blocks
+from .blocks import Blocks, TermBlocks
+
+_CACHED = 2**17  # entries
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,13 @@ class LocalOperator:
         return opened(self.left, self.blocks, core)
 
     def __call__(self, core: Array) -> Array:
-        return closed(opened(self.left, self.blocks, core, self.right.shape[1]), self.right)
+        following = self.right.shape[1]
+        if groups := _groups(self.left, self.blocks, following):
+            return total(
+                LocalOperator(self.left[terms, ...], own, self.right[terms, ...])(core)
+                for terms, own in groups
+            )
+        return closed(opened(self.left, self.blocks, core, following), self.right)
 
     def against_trial_bases(self) -> "LocalOperator":
         """Without the further test vectors, so that it is square."""
@@ -54,9 +64,23 @@ def opened(left: Array, blocks: Blocks, core: Array, following: int | None = Non
     """The product with all but the right interface: (next bond, next rank, left test * size).
     A core that comes as a vector must be told its next rank."""
     (bond, rank, tests), following = left.shape, following or core.shape[-1]
+    if groups := _groups(left, blocks, following):
+        whole = Place.of(left).empty(bond, following, tests * blocks.size)
+        for terms, own in groups:
+            whole[terms, ...] = opened(left[terms, ...], own, core, following)
+        return whole
     product = matmul(reshape(core, rank, -1).mT, left)
     product = blocks.applied(reshape(product, bond, -1, following * tests))
     return reshape(product, product.shape[0], following, -1)
+
+
+def _groups(left: Array, blocks: Blocks, following: int) -> list[tuple[slice, Blocks]]:
+    """Of terms whose products stay in a CPU's cache. There are none where all go at once."""
+    bond, _, tests = left.shape
+    count = max(_CACHED // (following * tests * blocks.size), 1)
+    if count >= bond or not isinstance(blocks, TermBlocks) or not Place.of(left).is_host:
+        return []
+    return [(own, TermBlocks(blocks.array[own, ...])) for own in arrays.blocks(bond, count)]
 
 
 def traced(table: Array, blocks: Blocks) -> Array:

@@ -99,9 +99,13 @@ class Descent:
 
     @property
     def has_idle_rank(self) -> bool:
-        """Whether X has settled without some of its directions, which a renewal may yet use."""
-        has_gained = self._fit**2 - self._first_fit**2 > _OF_FIT * self._fit**2
-        return has_gained and self._has_settled and self._tail < self.remaining
+        """Whether X has settled without some of its directions, while its gradient has others."""
+        worthwhile = _OF_FIT * self._fit**2
+        has_gained = self._fit**2 - self._first_fit**2 > worthwhile
+        if not (has_gained and self._has_settled and self._tail < self.remaining):
+            return False
+        gradient = self._system.gradient_norm(self.last.y)
+        return (gradient * self.last.sweep.size / self._fit) ** 2 > worthwhile
 
     @property
     def is_stationary(self) -> bool:
