@@ -22,7 +22,7 @@ class Strips:
 
     def __init__(self, matrix: Any) -> None:
         self._matrix = matrix = matrix.tocsr()
-        edges = np.append(matrix.indptr[:-1:HEIGHT], matrix.nnz)
+        edges = np.append(matrix.indptr[:-1:HEIGHT], matrix.indptr[-1])
         is_used = np.diff(edges) > 0
         self._starts, self._stops = np.zeros((2, len(is_used)), int)
         self._starts[is_used] = np.minimum.reduceat(matrix.indices, edges[:-1][is_used])
