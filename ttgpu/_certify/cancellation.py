@@ -130,8 +130,13 @@ def _least_met(
             converged = [weakest]
     else:
         is_settled = False
-    # The quotient has only half the digits.
-    if operator.place.has_room(product_entries(operator) * operator.place.itemsize):
-        met = (norm(operator.apply_dense(e)) / (norm(e) or 1) for e in (weakest, *converged))
-        return min(met), is_settled
-    return math.sqrt(least), is_settled
+
+    def gain(e: Array) -> float:
+        """By LᴴL where half the digits will do, since L(e) may be far larger than e."""
+        size = norm(e) or 1
+        by_gram = math.sqrt(abs(float(real(inner(e, normal(e)))))) / size
+        has_room = operator.place.has_room(product_entries(operator) * operator.place.itemsize)
+        is_lost = by_gram < eps**0.25 * typical
+        return norm(operator.apply_dense(e)) / size if is_lost and has_room else by_gram
+
+    return min(map(gain, (weakest, *converged))), is_settled
