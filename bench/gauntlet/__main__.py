@@ -85,8 +85,10 @@ def summary(rows: list[Row]) -> str:
 
 
 def by_kind(rows: list[Row]) -> dict[str, list[Row]]:
-    kinds = {"Least squares": False, "Square systems": True}
-    groups = {name: [row for row in rows if row.is_square == kind] for name, kind in kinds.items()}
+    groups: dict[str, list[Row]] = {"Many modes": [], "Least squares": [], "Square systems": []}
+    for row in rows:
+        dense = "Square systems" if row.is_square else "Least squares"
+        groups["Many modes" if row.name.startswith("trains.") else dense].append(row)
     return {name: group for name, group in groups.items() if group}
 
 
