@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import ttgpu
-from tests.oracles import error, least_squares
+from tests.oracles import error, least_squares, matrix
 
 HERE = Path(__file__).parent
 SAMPLES = sorted(HERE.glob("version*/objects.pickle"))
@@ -89,3 +89,29 @@ def test_the_public_classes_and_functions_of_version_4_work():
     fit = old["Tuning"]
     covariance = fit.noise_variance * np.linalg.inv(L.T @ L + fit.lambdas[0] * np.eye(9))
     assert error(fit.std().ravel(), np.diag(covariance) ** 0.5) < 1e-8
+
+
+def test_objects_of_version_4_that_had_served_a_solve_work():
+    old = pickle.loads((HERE / "version4" / "used.pickle").read_bytes())
+    terms, F, W = old["terms"], old["F"], old["W"]
+    L, P = matrix(terms), np.kron(np.diff(np.eye(3), axis=0), np.eye(9))
+    N = L.T @ (W.reshape(-1, 1) * L) + 2 * P.T @ P + 0.25 * np.eye(27)
+    expected = np.linalg.solve(N, L.T @ (W * F).ravel() + 2 * P.sum(axis=0))
+    again = ttgpu.solve(old["KroneckerSum"], F, weights=W, penalties=[old["Penalty"]], damp=0.5)
+    for x in (again.x, old["Result"].x, old["TensorTrain"]):
+        assert error(x.full().ravel(), expected) < 1e-8
+    assert error(old["factorization"].solve(F).ravel(), expected) < 1e-8
+    assert old["factorization"].logdet() == pytest.approx(np.linalg.slogdet(N)[1])
+    assert old["Result"].penalty_norms == pytest.approx(again.penalty_norms)
+
+    solved = [ttgpu.solve(terms, F, method=old[name]).x for name in ("LSQR", "AMEn")]
+    for x in (*solved, old["Tucker"], ttgpu.solve(terms, old["Samples"]).x):
+        assert error(x.full(), least_squares(terms, F)) < 1e-6
+    for result in (old["lazy"], old["Interrupted"].result):
+        assert 0 < result.relative_normal_residual < 1 and "normal residual" in repr(result)
+    fit = old["Tuning"]
+    covariance = fit.noise_variance * np.linalg.inv(L.T @ L + fit.lambdas[0] * P.T @ P)
+    assert error(fit.std().ravel(), np.diag(covariance) ** 0.5) < 1e-6
+    assert error(old["TensorTrainMatrix"].full(), matrix(terms[:1])) < 1e-14
+    assert (old["LowRankUpdate"] @ np.ones(3) == 4).all() and old["SRHT"] == ttgpu.SRHT(7, 2)
+    assert "Least squares" in repr(old["explanation"]) and old["Progress"].iteration == 1
