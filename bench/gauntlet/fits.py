@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg as sl
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.special import sph_legendre_p
 
 import ttgpu
 
@@ -301,6 +302,110 @@ def task_noise(n, tasks):
     return fit([[K, T], [np.diag(p), np.diag(q)]], F, obvious)
 
 
+def noisy_model(d, count, n, m):
+    """A planted train of rank 3, and noise of rank 4."""
+    rng = np.random.default_rng(3)
+    terms = [[rng.standard_normal((n, m)) / n**0.5 for _ in range(d)] for _ in range(count)]
+
+    def train(size, rank):
+        return ttgpu.TensorTrain(
+            [
+                rng.standard_normal((rank if j else 1, size, rank if j < d - 1 else 1))
+                for j in range(d)
+            ]
+        )
+
+    signal, noise = ttgpu.KroneckerSum(terms) @ train(m, 3), train(n, 4)
+    F = list((signal + noise * float(0.1 * signal.norm() / noise.norm())).cores)
+    return fit(terms, F, through_grams(terms, F))
+
+
+def harmonics(degree, n):
+    """Spherical harmonics on a grid: a term for each order, which no lower degree has."""
+    theta, phi, orders = (
+        (np.arange(n) + 0.5) * np.pi / n,
+        (np.arange(2 * n) + 0.5) * np.pi / n,
+        np.arange(-degree, degree + 1),
+    )
+    P = [
+        np.array(
+            [np.ravel(sph_legendre_p(k, abs(m), theta)) * (k >= abs(m)) for k in range(degree + 1)]
+        ).T
+        for m in orders
+    ]
+    E = np.array([np.cos(m * phi) if m >= 0 else np.sin(-m * phi) for m in orders]).T
+    F = np.random.default_rng(21).standard_normal((n, 2 * n))
+
+    def obvious():
+        return np.array([np.linalg.lstsq(p, f)[0] for p, f in zip(P, np.linalg.lstsq(E, F.T)[0])]).T
+
+    return fit([[p, E * (orders == m)] for p, m in zip(P, orders)], F, obvious)
+
+
+def pixel_trends(dates, n):
+    """A trend and a seasonal cycle in each pixel, from the dates on which it was seen."""
+    rng, t = np.random.default_rng(22), np.linspace(0, 4, dates)
+    V = np.column_stack([t**0, t, np.cos(2 * np.pi * t), np.sin(2 * np.pi * t)])
+    F, seen = rng.standard_normal((dates, n, n)), rng.random((dates, n, n)) < 0.6
+
+    def obvious():
+        G = (seen.reshape(dates, -1).T @ (V[:, :, None] * V[:, None]).reshape(dates, -1)).reshape(
+            -1, 4, 4
+        )
+        return np.linalg.solve(G, ((seen * F).reshape(dates, -1).T @ V)[..., None])[..., 0].T
+
+    return fit([[V, None, None]], np.ma.array(F, mask=~seen), obvious)
+
+
+def stiff_smoother(n):
+    """Sixth differences under a weight so large that the normal equations cannot be used."""
+    F, D = (
+        np.sin(np.linspace(0, 9, n)) + 0.1 * np.random.default_rng(23).standard_normal((4, n)),
+        1e6 * np.diff(np.eye(n), 6, axis=0),
+    )
+
+    def obvious():
+        Q, R = np.linalg.qr(np.vstack([D, np.eye(n)]))
+        return sl.solve_triangular(R, Q[-n:].T @ F.T).T
+
+    return fit([[None, None]], F, obvious, penalties=[[[None, sp.csr_matrix(D)]]])
+
+
+def encoding_model(scans, features, voxels):
+    """Ridge regression with more features than scans, for many responses."""
+    rng = np.random.default_rng(24)
+    X, Y = (
+        rng.standard_normal((scans, features)) @ blur(features, 2.0),
+        rng.standard_normal((scans, voxels)),
+    )
+    return fit(
+        [[X, None]], Y, lambda: X.T @ sl.solve(X @ X.T + np.eye(scans), Y, assume_a="pos"), damp=1.0
+    )
+
+
+def kriging(n, m):
+    """A Gaussian process on a grid with gaps, posed through the square roots of its kernels."""
+    rng = np.random.default_rng(25)
+    roots = [
+        u * np.sqrt(e.clip(0)) for e, u in (np.linalg.eigh(blur(k, k / 12) * k / 5) for k in (n, m))
+    ]
+    F, seen = noisy(rng, scene(rng, n, m), 0.1), rng.random((n, m)) < 0.8
+    back = [[a.T for a in roots]]
+
+    def obvious():
+        scale = 0.8 * np.outer(*[(a * a).sum(0) for a in roots]) + 0.01
+        root = np.sqrt(scale)
+        return (
+            conjugate_gradients(
+                lambda z: (apply(back, seen * apply([roots], z / root)) + 0.01 * z / root) / root,
+                apply(back, seen * F) / root,
+            )
+            / root.ravel()
+        )
+
+    return fit([roots], np.ma.array(F, mask=~seen), obvious, damp=0.1)
+
+
 RACES = [
     (query, 3, 6, 2000, 40),
     (query, 4, 4, 500, 20),
@@ -320,5 +425,11 @@ RACES = [
     (baselines, 200, 1000),
     (scattered, 3, 2000, 8),
     (task_noise, 400, 8),
+    (noisy_model, 5, 4, 300, 12),
+    (harmonics, 40, 180),
+    (pixel_trends, 60, 200),
+    (stiff_smoother, 600),
+    (encoding_model, 400, 3000, 2000),
+    (kriging, 200, 160),
 ]
 DENSE = (query, matrix_regression, many_terms, dictionary, microscope, compressed_cube, smoothing)
