@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import ttgpu
 from ttgpu import gallery
-from ttgpu._driver import plan
+from ttgpu._driver import methods as plan
 from ttgpu._methods.amen.local import Jacobi
 from ttgpu._operators.products import by_modes
 

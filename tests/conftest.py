@@ -15,7 +15,7 @@ import pytest
 from bench.corpora import MissingData
 from tests.backends import BACKENDS, DTYPES
 from ttgpu._backend.sparse import cholmod
-from ttgpu._driver import plan
+from ttgpu._driver import methods as plan
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None

@@ -15,6 +15,7 @@ LAYERS = [
     "_inverses",
     "_certify",
     "_methods",
+    "_equations",
     "_fitting",
     "_driver",
     "_statistics",

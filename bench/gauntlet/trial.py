@@ -10,7 +10,7 @@ import warnings
 
 import ttgpu
 from ttgpu._backend.forecast import best_forecast
-from ttgpu._driver import plan
+from ttgpu._driver import methods as plan
 
 from ..timing import best_of
 

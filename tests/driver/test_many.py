@@ -8,7 +8,6 @@ import ttgpu
 from bench.gauntlet.race import band
 from tests.oracles import error, least_squares, matrix, normal, random_terms
 from ttgpu._backend.sparse.combinations import Combinations
-from ttgpu._driver.schedule import ByCost
 from ttgpu._inverses import shifted
 from ttgpu._inverses.inverse import Inverse
 
@@ -69,12 +68,12 @@ def test_krylov_methods_take_right_hand_sides_of_any_size(
     assert max(results[-1].x.ranks) <= 3  # Of 8. The rest of the error is near rtol.
 
 
-def test_a_batch_that_falls_short_is_finished_one_by_one(only, rng, monkeypatch):
+def test_a_batch_that_falls_short_is_finished_one_by_one(only, rng):
     only("LSQR on dense")
-    monkeypatch.setattr(ByCost, "steps_allowed", lambda *_: 2)
     terms, Fs = random_terms(rng, (11, 10), (9, 8), 3), normal(rng, (4, 11, 10))
+    terms = [[a * np.geomspace(1, 1e-5, 9), b] for a, b in terms]
     for F, result in zip(Fs, ttgpu.solve_many(terms, Fs), strict=True):
-        assert result.converged and error(result.x.full(), least_squares(terms, F)) < 1e-7
+        assert result.converged and error(result.x.full(), least_squares(terms, F)) < 1e-5
 
 
 @pytest.mark.parametrize("coupling", [0, 1, 1j])

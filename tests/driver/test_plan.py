@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 import tracemalloc
-import types
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,10 +18,12 @@ from tests.oracles import error, least_squares, matrix, normal, random_terms
 from ttgpu import Status, gallery
 from ttgpu._backend import memory, place
 from ttgpu._backend.forecast import Cost
-from ttgpu._driver import plan, schedule
-from ttgpu._methods.protocol import Claim, Step
+from ttgpu._certify.evidence import Evidence
+from ttgpu._driver import methods as plan
+from ttgpu._methods.protocol import Step
 
 F = np.arange(1.0, 7).reshape(2, 3)
+REGULAR = Evidence(is_regular=True)
 IDENTITY = [[np.eye(2), np.eye(3)]]
 
 
@@ -46,11 +47,11 @@ class Paced:
         for _ in range(self.stalls_after):
             left *= self.rate
             x = (1 - left) * problem.rhs.tensor / one
-            yield Step(self.title, lambda x=x: x, 1.0, left / goal.rtol, is_regular=True)
+            step = Step(self.title, lambda x=x: x, 1.0, left / goal.rtol, evidence=REGULAR)
+            yield step
             if left < goal.rtol:
-                yield Claim(x)
-                return Status.CONVERGED
-        return Status.STALLED
+                return step.attempt(Status.CONVERGED)
+        return step.attempt(Status.STALLED)
 
 
 def counts(monkeypatch, *methods):
@@ -65,15 +66,14 @@ def counts(monkeypatch, *methods):
 def test_a_wrong_guess_costs_a_bounded_factor(monkeypatch, price, rate):
     hopes, buys = counts(monkeypatch, Paced("hope", rate), Paced("sure", 0.0, price, None))
     best = min(price, np.log(1e-8) / np.log(rate) if rate < 1 else np.inf)
-    assert hopes + price * buys < 1.6 * best
-    assert hopes <= 0.9 * price
+    assert hopes + price * buys < 3 * best
+    assert hopes <= price / 2 + 1
 
 
-def test_a_slow_hope_gives_way_to_a_rival_which_starts_from_its_iterate(monkeypatch):
-    slow, quick = Paced("slow", 0.99), Paced("quick", 0.1, setup=20)
-    first, second = counts(monkeypatch, slow, quick)
-    assert 0 < first < 50 and second == 8
-    assert quick.starts == pytest.approx([0.99**first])
+def test_a_stalled_iteration_gives_way_to_the_next_which_starts_from_its_iterate(monkeypatch):
+    stalling, quick = Paced("stalling", 0.1, stalls_after=3), Paced("quick", 0.11, setup=20)
+    assert counts(monkeypatch, quick, stalling) == [6, 3]
+    assert quick.starts == pytest.approx([1e-3])
 
 
 def test_a_stall_ends_a_method_and_not_the_solve(monkeypatch):
@@ -273,12 +273,3 @@ def test_explain_takes_a_masked_array_as_solve_does(rng):
     masked = np.ma.array(np.ones((9, 9, 9)), mask=rng.random((9, 9, 9)) < 0.7)
     text = str(ttgpu.explain([[None] * 3], masked, max_rank=2))
     assert f"A fit of 9 x 9 x 9 unknowns to {masked.count()} samples" in text
-
-
-@pytest.mark.parametrize(("miss", "left"), [(2, []), (5, ["near"]), (1e3, ["near", "dear"])])
-def test_an_inner_solve_pays_for_a_second_method_in_proportion_to_its_miss(miss, left):
-    rough = schedule.Roughly({"dear": 50.0, "first": 1.0, "near": 1.5}, None)
-    first, by = rough.next(), types.SimpleNamespace(shortfall=lambda _: miss)
-    first.note(Step("first", None))
-    rough.ended(first, Status.MAXITER, None, by)
-    assert [contender.method for contender in rough.open] == left

@@ -10,7 +10,7 @@ from bench.gauntlet.race import band, eye, laplacian
 from tests.backends import needs
 from tests.oracles import error, normal
 from ttgpu._backend.sparse import cholmod
-from ttgpu._driver import plan
+from ttgpu._driver import methods as plan
 from ttgpu._inverses.sparse import SPARSE_LU
 from ttgpu._methods.direct import Direct
 

@@ -13,8 +13,8 @@ from bench.gauntlet.race import apply, band, eye, laplacian, matrix
 from tests.oracles import eps, error, normal
 from ttgpu import KroneckerSum, TensorTrain
 from ttgpu._backend.sparse.combinations import Combinations
+from ttgpu._driver import compact
 from ttgpu._inverses import shifted as store
-from ttgpu._methods import compact
 
 N = 21
 WIND = sp.kronsum(band(N, -1.4, 2, -0.6), band(N, -1, 2, -1), format="csr")

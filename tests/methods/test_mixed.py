@@ -15,7 +15,7 @@ WRAPPED = {  # with the rows of each mode, for 7 x 6 unknowns
     "with the diagonal": (7, 6),
     "with a separable inverse": (7, 6),
     "Cholesky of L^H L": (15, 13),
-    "LSQR on dense iterates": (15, 13),
+    "CG on the normal": (15, 13),
 }
 
 
@@ -24,9 +24,9 @@ def passes(monkeypatch):
     """Forces mixed precision, and lists the type in which each pass works."""
     seen, steps = [], mixed._Pass.steps
 
-    def noted(self):
-        seen.append(self._single.place.precision)
-        return steps(self)
+    def noted(self, *arguments):
+        seen.append(self.single.place.precision)
+        return steps(self, *arguments)
 
     monkeypatch.setattr(mixed._Pass, "steps", noted)
     with mixed_wherever_it_applies():
@@ -64,7 +64,7 @@ def test_no_scale_overflows_or_is_flushed(rng, only, passes, title, of_terms, of
 
 
 def test_weights_a_penalty_and_damping(rng, only, passes):
-    only("LSQR on dense iterates")
+    only("CG on the normal")
     (terms, F), W, P = problem(rng, (15, 13)), rng.random((15, 13)), normal(rng, (5, 7))
     result = ttgpu.solve(terms, F, weights=W, penalties=[[[P, None]]], damp=0.5, rtol=1e-12)
     A, roots = sum(np.kron(*term) for term in terms), np.sqrt(W).reshape(-1, 1)

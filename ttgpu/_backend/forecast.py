@@ -10,12 +10,13 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from .place import Place
 
+_Key = TypeVar("_Key")
 _ENDLESS = 1e100  # Counts of many modes pass the range of a float.
 UNNOTICED = 0.004  # seconds, by which the more accurate of two ways may be the slower
 
@@ -92,7 +93,6 @@ class Cost:
     steps: float = 1.0  # only a guess, unless the method is direct
     bytes: float = 0.0
     refined: "Callable[[], Forecast] | None" = None
-    is_mixed: bool = False  # whether most of its work is in single precision
 
     @property
     def seconds(self) -> float:
@@ -112,3 +112,26 @@ def best_forecast(
             break
         forecast = forecast.refined()
     return forecast
+
+
+def cheapest(
+    forecasts: dict[_Key, Forecast],
+    place: Place,
+    limit: float = math.inf,
+    price: Callable[[_Key, Cost], float] = lambda _, cost: cost.seconds,
+) -> _Key | None:
+    """The candidate of least price that fits in memory, or None if none is within `limit`.
+
+    A lower bound is replaced by its better forecast, in `forecasts`, only once it comes first.
+    """
+    while True:
+        costs = {key: cost for key, cost in forecasts.items() if isinstance(cost, Cost)}
+        prices = {key: own for key, cost in costs.items() if (own := price(key, cost)) <= limit}
+        ranked = sorted(prices, key=prices.__getitem__)
+        best = next((key for key in ranked if place.has_room(costs[key].bytes)), None)
+        if best is None or (refined := costs[best].refined) is None:
+            return best
+        try:
+            forecasts[best] = refined()
+        except MemoryError:
+            forecasts[best] = "there is no room to analyse it"

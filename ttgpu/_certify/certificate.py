@@ -1,12 +1,9 @@
 """The truth about one solution, recomputed from it and from the problem."""
 
-import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 from .._backend.caching import cached_property
-from .._backend.forecast import UNNOTICED, Cost, best_forecast
+from .._backend.forecast import UNNOTICED, Cost, cheapest
 from .._backend.scaling import relative
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
@@ -21,47 +18,39 @@ from .evidence import EstimatedResidual, Evidence
 _SOLVES = 3  # that an estimate takes
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What is known of L and X beyond the problem. The norms never depend on it."""
-
-    estimator: Callable[[], Estimator]
-    is_regular: bool = False  # Then every F can be fitted, which spares asking the estimator.
-    has_least_norm: bool = False  # X has never entered a kernel.
-    is_exact: bool = False  # The estimator has an exact inverse at hand.
-    steps: int = 0  # of LSQR on dense tensors, in this run
-    has_kernel: bool = False  # An earlier method has found one, which this estimator may miss.
-    evidence: Evidence | None = None
-
-
-def cheapest_estimator(problem: Problem) -> Callable[[], Estimator]:
+def cheapest_estimator(problem: Problem) -> Estimator:
     """By an exact inverse, where one costs hardly more than to estimate the singular values."""
+    prepared = problem.prepared
+    limit = UNNOTICED + full_seconds(prepared)
+    forecasts = {each: each.cost(prepared) for each in FACTORISATIONS}
+    while factorisation := cheapest(forecasts, problem.place, limit, _with_solves):
+        if (inverse := factorisation.inverse(prepared)) is not None and inverse.is_exact:
+            return ExactEstimator(problem, factorisation, inverse)
+        del forecasts[factorisation]
+    return SearchingEstimator(problem, full_estimate(prepared))
 
-    @functools.cache
-    def estimator() -> Estimator:
-        prepared = problem.prepared
-        limit = UNNOTICED + full_seconds(prepared)
-        costs = ((best_forecast(each.cost(prepared), limit), each) for each in FACTORISATIONS)
-        cheap = {
-            each: cost.setup + _SOLVES * cost.step for cost, each in costs if isinstance(cost, Cost)
-        }
-        for factorisation in sorted(cheap, key=cheap.__getitem__):
-            inverse = factorisation.inverse(prepared) if cheap[factorisation] <= limit else None
-            if inverse is not None and inverse.is_exact:
-                return ExactEstimator(problem, factorisation, inverse)
-        return SearchingEstimator(problem, full_estimate(prepared))
 
-    return estimator
+def _with_solves(_: object, cost: Cost) -> float:
+    return cost.setup + _SOLVES * cost.step
 
 
 class Certificate:
     """Each quantity is computed when first asked for. None stands for X = 0."""
 
-    def __init__(self, problem: Problem, x: Solution | None, findings: Findings) -> None:
+    def __init__(
+        self, problem: Problem, x: Solution | None, evidence: Evidence | None = None
+    ) -> None:
         x = x if x is None or isinstance(x, Tucker) else problem.without_unused(x)
-        self.x, self.problem, self.findings = x, problem, findings
+        self.x, self.problem, self.evidence = x, problem, evidence or Evidence()
         self.tensor: Tensor | None = train_of(x) if isinstance(x, Tucker) else x
-        self.evidence = findings.evidence
+        self.sweep = self.evidence.sweep
+
+    def on(self, problem: Problem) -> "Certificate":
+        """The certificate of the same X for another form of the problem."""
+        if problem is self.problem:
+            return self
+        x = None if self.tensor is None else problem.carried(self.tensor, self.problem)
+        return Certificate(problem, x)
 
     @cached_property
     def r(self) -> Residual:
@@ -70,16 +59,22 @@ class Certificate:
     @property
     def is_stationary(self) -> bool:
         """Whether no small change within its rank improves X."""
-        return self.evidence is not None and self.evidence.is_stationary
+        return self.sweep is not None and self.sweep.is_stationary
+
+    @property
+    def is_long(self) -> bool:
+        """Whether X is a train that needs r, each core of which would be as long as a tall mode."""
+        is_train = isinstance(self.x, list) and self.problem.prepared.reduced.is_put_off
+        return is_train and not self.is_stationary
 
     @property
     def is_held_by_rank(self) -> bool:
-        return self.evidence is not None and self.evidence.error is not None
+        return self.sweep is not None and self.sweep.error is not None
 
     @property
     def known_residual(self) -> float | None:
         """If the method has brought it along."""
-        return None if self.evidence is None else self.evidence.residual
+        return None if self.sweep is None else self.sweep.residual
 
     @property
     def least_residual(self) -> float:
@@ -88,14 +83,12 @@ class Certificate:
 
     @cached_property
     def estimator(self) -> Estimator:
-        findings, estimator = self.findings, self.findings.estimator()
-        if findings.steps:
-            estimator = estimator.after(findings.steps, has_least_norm=findings.has_least_norm)
-        return (
-            estimator.knowing(0.0)
-            if findings.has_kernel and not estimator.has_kernel
-            else estimator
-        )
+        evidence = self.evidence
+        estimator = evidence.estimator() if evidence.estimator else cheapest_estimator(self.problem)
+        if evidence.steps:
+            estimator = estimator.after(evidence.steps, has_least_norm=evidence.has_least_norm)
+        is_missed = evidence.has_kernel and not estimator.has_kernel
+        return estimator.knowing(0.0) if is_missed else estimator
 
     @property
     def residual(self) -> float:
@@ -127,14 +120,14 @@ class Certificate:
 
     @property
     def can_fit_all(self) -> bool:
-        return self.findings.is_regular or self.estimator.has_full_row_rank
+        return self.evidence.is_regular or self.estimator.has_full_row_rank
 
     @property
     def best_fit(self) -> float:
         """‖L(X*)‖, roughly."""
         if self.can_fit_all:
             return self.problem.rhs.norm
-        return (self.evidence and self.evidence.fit) or self.estimator.fit
+        return (self.sweep and self.sweep.fit) or self.estimator.fit
 
     @cached_property
     def fit_error(self) -> float:
@@ -153,7 +146,7 @@ class Certificate:
         estimator = self.estimator
         if estimator.is_blurred or self._has_unconfirmed_kernel:
             return math.inf
-        by_rank = self.evidence and self.evidence.error
+        by_rank = self.sweep and self.sweep.error
         if by_rank and isinstance(estimator, BoundingEstimator) and not estimator.has_kernel:
             return by_rank()
         return estimator.error(self.tensor, self._seen) + estimator.preconditioner.roundoff
@@ -181,8 +174,8 @@ class Certificate:
 
     @cached_property
     def _seen(self) -> Residual:
-        estimator, evidence = self.estimator, self.evidence
+        estimator, sweep = self.estimator, self.sweep
         is_bound = isinstance(estimator, BoundingEstimator)  # It reads the norms alone.
-        if evidence is None or not is_bound or evidence.variables is not estimator.preconditioner:
+        if sweep is None or not is_bound or sweep.variables is not estimator.preconditioner:
             return estimator.seen(self.tensor, self.r)
-        return EstimatedResidual(self.r, self.residual, evidence.gradient)
+        return EstimatedResidual(self.r, self.residual, sweep.gradient)

@@ -4,11 +4,31 @@ import math
 from dataclasses import dataclass
 
 from .._backend.scaling import relative
+from .._problem.problem import Problem
 from .._tensors.forms import stored_entries
 from .certificate import Certificate
 
 _WORRYING_ERROR = 3e-3  # An estimate may be a few times too low, and 1% must never pass unsaid.
+_ROUNDOFF = 10  # times that of one product: the least distance from the best fit that is asked for
+_LASTING = 10  # times the distance from the best fit: a residual that cannot vanish
 _RESIDUAL_TIE = 1e3  # times eps: residuals closer than this say nothing about which X is better
+
+
+def tolerated_error(rtol: float) -> float:
+    """The relative error of X above which a result warns."""
+    return max(_WORRYING_ERROR, 30 * rtol)
+
+
+def wanted_error(rtol: float) -> float:
+    """The relative error of X that the methods aim at."""
+    return min(tolerated_error(rtol), 1e3 * rtol)
+
+
+def default_scale(problem: Problem, fit: float, residual: float, fit_error: float) -> float:
+    """What the default rtol is a share of: the least of the fit, F less its mean, and a residual
+    that cannot vanish."""
+    misfit = math.hypot(residual, problem.outside)
+    return min(fit, problem.variation or fit, misfit if misfit > _LASTING * fit_error else fit)
 
 
 @dataclass(frozen=True)
@@ -19,27 +39,19 @@ class BestFit:
 
     rtol: float
 
-    @property
-    def tolerated_error(self) -> float:
-        return max(_WORRYING_ERROR, 30 * self.rtol)
-
-    @property
-    def wanted_error(self) -> float:
-        return min(self.tolerated_error, 1e3 * self.rtol)
-
     def shortfall(self, found: Certificate) -> float:
-        """By what factor a solution misses the aim."""
+        """By what factor a solution misses the tolerance."""
         if found.problem.is_trivial or found.residual == 0:
             return 0.0
         if found.x is None or not self.rtol:
             return math.inf
         if not self._fits(found):
-            return relative(found.fit_error, self.rtol * found.best_fit)
+            return relative(found.fit_error, self._tolerance(found, found.best_fit))
         if not found.estimator.has_kernel:
-            return found.error / self.wanted_error
+            return found.error / wanted_error(self.rtol)
         # No iteration removes the part of X in a kernel.
-        may_improve = found.findings.has_least_norm and found.error < math.inf
-        return max(found.error / self.tolerated_error, 1.0) if may_improve else 1.0
+        may_improve = found.evidence.has_least_norm and found.error < math.inf
+        return max(found.error / tolerated_error(self.rtol), 1.0) if may_improve else 1.0
 
     def is_converged(self, found: Certificate) -> bool:
         fits = self.shortfall(found) <= 1 or (
@@ -51,26 +63,30 @@ class BestFit:
         """Whether X may be far from the minimiser."""
         if found.problem.is_trivial:
             return False
-        is_arbitrary = not (found.estimator.sees_kernel or found.findings.has_least_norm)
-        return (is_arbitrary and found.x is not None) or found.error > self.tolerated_error
+        is_arbitrary = not (found.estimator.sees_kernel or found.evidence.has_least_norm)
+        return (is_arbitrary and found.x is not None) or found.error > tolerated_error(self.rtol)
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
-        if new.evidence is not None and new.evidence.is_descent:
+        if new.sweep is not None and new.sweep.is_descent:
+            return True
+        if new.evidence.is_exact and self.shortfall(new) <= 1 and not old.evidence.is_exact:
             return True
         is_clear = new.residual < old.least_residual / 2 - self.rtol * new.problem.rhs.norm
         if is_clear and not self.is_beyond_precision(new):
             return True
         may_both_fit = abs(new.residual - old.residual) <= self.rtol * new.problem.rhs.norm
         if self.rtol and old.x is not None and may_both_fit and self._fits(new):
-            if not self._fits(old) or (new.findings.has_least_norm and new.estimator.has_kernel):
+            if not self._fits(old) or (new.evidence.has_least_norm and new.estimator.has_kernel):
                 return True
             is_smaller = stored_entries(new.tensor) < stored_entries(old.tensor)
-            return new.error <= (max(2 * old.error, self.wanted_error) if is_smaller else old.error)
+            return new.error <= (
+                max(2 * old.error, wanted_error(self.rtol)) if is_smaller else old.error
+            )
         if self.is_beyond_precision(new) and self.is_beyond_precision(old):
             # Their residuals are noise, and so is whatever the larger holds beyond the smaller.
             smaller, larger = sorted((new, old), key=lambda found: stored_entries(found.tensor))
             is_compact = 2 * stored_entries(smaller.tensor) < stored_entries(larger.tensor)
-            if is_compact and smaller.error <= max(2 * larger.error, self.wanted_error):
+            if is_compact and smaller.error <= max(2 * larger.error, wanted_error(self.rtol)):
                 return smaller is new
         if not _are_tied(new, old):
             return new.residual < old.residual or (self.is_accurate(new) and not self._fits(old))
@@ -78,12 +94,13 @@ class BestFit:
 
     def is_beyond_precision(self, found: Certificate) -> bool:
         """Whether X has reached the floor that roundoff sets, and rtol lies well below that."""
-        aim = self.rtol * found.problem.rhs.norm
-        return 0 < aim < found.residual and found.is_at_roundoff and aim < found.roundoff / 10
+        allowed = self.rtol * found.problem.rhs.norm
+        is_below = 0 < allowed < found.residual and found.is_at_roundoff
+        return is_below and allowed < found.roundoff / 10
 
     def is_accurate(self, found: Certificate) -> bool:
         """With states of very different sizes, roundoff can leave an exact X a large residual."""
-        return found.findings.is_exact and found.error <= self.wanted_error
+        return found.evidence.is_exact and found.error <= wanted_error(self.rtol)
 
     def _allowed(self, found: Certificate) -> float:
         return self.rtol * math.hypot(found.problem.rhs.norm, found.problem.outside)
@@ -93,14 +110,19 @@ class BestFit:
         whole, residual = found.problem.rhs.norm, found.residual
         is_resolved = whole - residual > found.problem.place.eps**0.5 * whole
         fitted = math.sqrt((whole - residual) * (whole + residual)) if is_resolved else 0.0
-        if residual <= self.rtol * fitted or found.fit_error <= self.rtol * fitted:
+        least = self._tolerance(found, fitted)
+        if residual <= least or found.fit_error <= least:
             return True
-        return found.fit_error <= self.rtol * found.best_fit
+        return found.fit_error <= self._tolerance(found, found.best_fit)
+
+    def _tolerance(self, found: Certificate, fit: float) -> float:
+        """The distance from a best fit of this size that the methods aim at."""
+        return self.rtol * fit
 
 
 class DefaultFit(BestFit):
-    """Where the user has given no rtol. A cap on the rank is then a part of the problem, and a fit
-    that the rank holds back must be accurate, however little of F it explains."""
+    """Where the user has given no rtol. The answer then depends neither on the origin of F nor on
+    how much of it is in reach, and a cap on the rank is a part of the problem."""
 
     def shortfall(self, found: Certificate) -> float:
         return 0.0 if found.is_stationary else super().shortfall(found)
@@ -116,24 +138,18 @@ class DefaultFit(BestFit):
         return not found.is_stationary and super().is_doubtful(found)
 
     def _allowed(self, found: Certificate) -> float:
-        """In many modes nearly all of F may be out of reach, and X = 0 within rtol‖F‖."""
+        """Beside an offset, or in many modes, a useless X may well be within rtol‖F‖."""
         of_whole = super()._allowed(found)
-        if found.is_held_by_rank or found.can_fit_all:
+        if found.is_held_by_rank:
             return of_whole
-        return min(of_whole, max(math.sqrt(self.rtol) * found.best_fit, found.roundoff))
+        scale = min(found.best_fit, found.problem.variation or math.inf)
+        return min(of_whole, max(math.sqrt(self.rtol) * scale, _ROUNDOFF * found.roundoff))
 
-
-class Stationary(DefaultFit):
-    """For sweeps that go by their own evidence alone, and only ever descend."""
-
-    def shortfall(self, found: Certificate) -> float:
-        return 0.0 if found.is_stationary else math.inf
-
-    def is_converged(self, found: Certificate) -> bool:
-        return found.is_stationary
-
-    def is_better(self, new: Certificate, old: Certificate) -> bool:
-        return True
+    def _tolerance(self, found: Certificate, fit: float) -> float:
+        # Noise has no low rank, so only a dense X can follow it.
+        left = math.inf if isinstance(found.tensor, list) else found.fit_error
+        scale = default_scale(found.problem, fit, found.residual, left)
+        return min(self.rtol * fit, max(self.rtol * scale, _ROUNDOFF * found.roundoff))
 
 
 class PapersRule(BestFit):

@@ -41,6 +41,7 @@ class Estimator(ABC):
 
     preconditioner: Preconditioner
     has_full_row_rank: bool  # Then the error in the fit is the residual.
+    is_entrywise = False  # whether the small entries of X are as accurate as the large
     sees_kernel = True  # whether `error` counts the part of X in a kernel
 
     def __init__(self, problem: Problem) -> None:
@@ -131,7 +132,7 @@ class ExactEstimator(Estimator):
         self._known: WeakKeyDictionary[Residual, Array] = WeakKeyDictionary()
         self._factorisation = factorisation
         self._inverse = inverse
-        self.preconditioner = inverse.preconditioner
+        self.preconditioner, self.is_entrywise = inverse.preconditioner, inverse.is_entrywise
         self.has_full_row_rank = inverse.has_full_row_rank or (
             problem.prepared.is_square and self.is_blurred
         )

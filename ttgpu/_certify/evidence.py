@@ -1,4 +1,4 @@
-"""What a method has learnt of its X on the way, which spares the certificate that work."""
+"""What a method has learnt on its way, which spares the certificate that work."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from .._backend.caching import cached_property
 from .._problem.residual import Residual
 from .._transforms.preconditioner import Preconditioner
+from .estimators import Estimator
 
 
 @dataclass(frozen=True)
-class Evidence:
+class SweepEvidence:
+    """What the last local system of a sweep on the normal equations says of X."""
+
     variables: Preconditioner
     residual: float | None  # ‖r‖, unless the squares that it comes from have cancelled
     fit: float  # √(‖F‖² − ‖r‖²), which is ‖L(X)‖ at a minimum
@@ -20,8 +23,19 @@ class Evidence:
     error: Callable[[], float] | None = None
 
 
+@dataclass(frozen=True)
+class Evidence:
+    estimator: Callable[[], Estimator] | None = None  # from a factorisation, or from Ritz values
+    is_exact: bool = False  # That estimator has an exact inverse at hand.
+    is_regular: bool = False  # The method has solved L X = F itself, so every F can be fitted.
+    has_least_norm: bool = False  # X has never entered a kernel.
+    has_kernel: bool = False  # One is known, which the estimator may miss.
+    steps: int = 0  # of LSQR on dense tensors, which a search for a kernel must match
+    sweep: SweepEvidence | None = None
+
+
 class EstimatedResidual(Residual):
-    """Its two norms, as the evidence has them."""
+    """A residual with the two norms that a sweep has found."""
 
     def __init__(self, r: Residual, size: float, gradient: Callable[[], float]) -> None:
         super().__init__(r.operator, r.rhs, r.x)

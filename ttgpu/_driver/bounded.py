@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import math
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from .._backend.arrays import as_array, densified, reshape, to_host
 from .._backend.foreign import pytorch
 from .._backend.place import HOST, Place
+from .._certify.criteria import tolerated_error
 from .._methods.bounded import BoundedIterate, Box, bounded_steps
 from .._methods.protocol import Status
 from .._problem.problem import Problem
@@ -23,10 +23,10 @@ from .inputs import Inputs
 from .result import ConvergenceWarning, Result
 from .sampled import Sampled
 from .settings import Settings
+from .steps import followed
 from .watch import Norms, Watch
 
 _METHOD, _MOST_STEPS = "active-set", 500
-_WORRYING_ERROR = 3e-3
 
 
 def checked_bounds(bounds: Any, shape: tuple[int, ...]) -> list[np.ndarray] | None:
@@ -109,24 +109,21 @@ def within_bounds(
         def solution(iterate: BoundedIterate) -> TensorTrain:
             return problem.train_for_user(reshape(iterate.r.x, *shape))
 
-        status, last = Status.STALLED, next(steps)
-        try:
-            for last in itertools.islice(
-                steps, limit := _MOST_STEPS if settings.maxiter is None else settings.maxiter
-            ):
-                residual = problem.relative_residual(last.r.norm)
-                if watch.record(
-                    _METHOD, residual, last.shortfall, None, functools.partial(solution, last)
-                ):
-                    status = Status.STOPPED
-                    break
-            else:
-                status = Status.MAXITER if len(watch.history) == limit else status
-        except KeyboardInterrupt:
-            status = Status.INTERRUPTED
+        def ends(iterate: BoundedIterate) -> Status | None:
+            residual, x = (
+                problem.relative_residual(iterate.r.norm),
+                functools.partial(solution, iterate),
+            )
+            if watch.record(_METHOD, residual, iterate.shortfall, None, x):
+                return Status.STOPPED
+            return Status.MAXITER if len(watch.history) == limit else None
+
+        first, limit = next(steps), _MOST_STEPS if settings.maxiter is None else settings.maxiter
+        last, status = followed(steps, ends) if limit else (first, Status.MAXITER)
+        last, status = last or first, status or Status.STALLED
         if last.shortfall <= rtol and status is not Status.INTERRUPTED:
             status = Status.CONVERGED
-        is_doubtful = last.error > max(_WORRYING_ERROR, 30 * rtol)
+        is_doubtful = last.error > tolerated_error(rtol)
         misfit, *penalties = problem.norms_of_parts(last.r, is_unreduced=False)
         norms = Norms(
             problem.residual_in_user_units(last.r.norm),

@@ -6,21 +6,20 @@ import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._backend.forecast import Cost, Forecast, best_forecast
+from .._backend.forecast import Cost, best_forecast
 from .._backend.foreign import pytorch
 from .._backend.memory import in_bytes
 from .._backend.random import generator
-from .._methods.protocol import Method
 from .._problem.problem import Problem
 from .._tensors.cores import ranks_of
 from .._transforms.sketch import checked_sketch
 from .bounded import check_for_bounds, checked_bounds
 from .fit_exactly import may_determine
 from .inputs import Inputs
+from .methods import is_of_given_rank
 from .penalties import Posed
 from .pipeline import Pipeline
-from .plan import begins_with_sweeps, methods_for
-from .run import Run
+from .plan import Plan
 from .sampled import Sampled, checked_problem
 from .settings import Settings
 from .solve import solve
@@ -45,9 +44,9 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     The table gives the structure that was found. Then it lists each method with its forecast of
     time and memory, or with the reason why it does not apply. An arrow marks the one that would
     start. Times are counted for a reference machine, and only their ratios matter. The time of an
-    iterative method is a guess, which the solve corrects as it goes.
+    iterative method is a guess, so it may spend only half of what a factorisation would cost.
 
-    Tall factors are reduced and a sparse matrix may be assembled, but nothing is factorised.
+    Tall factors may be reduced and a sparse matrix may be assembled, but nothing is factorised.
 
     Parameters
     ----------
@@ -82,11 +81,10 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     pipeline = Pipeline(settings, rng, device, srht)
     with pytorch.no_graph(), inputs.placement.scope():
         group = next(pipeline.groups(replace(inputs, starts=[None])))
-        if srht is None and begins_with_sweeps(group, settings):
+        if srht is None and is_of_given_rank(group, settings):
             return Explanation(_given_rank_plan(group, settings))
-        [run] = next(pipeline.batches(group))
-        table = _table(run, methods_for(run.problem, settings.method))
-        return Explanation("\n".join([*_structure(run.problem, group), "", *table]))
+        [(plan, _)] = next(pipeline.batches(group))
+        return Explanation("\n".join([*_structure(plan.problem, group), "", *_table(plan)]))
 
 
 def _given_rank_plan(inputs: Inputs, settings: Settings) -> str:
@@ -134,31 +132,30 @@ def _structure(problem: Problem, inputs: Inputs) -> list[str]:
     return lines + [f"  and {hidden} more"] * (hidden > 0)
 
 
-def _table(run: Run, methods: list[Method]) -> list[str]:
-    first, problem = run.schedule.next(), run.problem
-    forecasts = {method: _forecast(method, run) for method in methods}
+def _table(plan: Plan) -> list[str]:
+    problem, goal, methods = plan.problem, plan.goal, plan.methods
+    first = next(iter(plan), None)
+    forecasts = {
+        m: best_forecast(m.cost(problem, goal), _WORTH_A_LOOK, problem.place) for m in methods
+    }
     costs = {method: cost for method, cost in forecasts.items() if isinstance(cost, Cost)}
     width = max(len(method.title) for method in methods)
     lines = [f"   {'method':{width}}  {'kind':9}  {'time':>11}  {'memory':>14}"]
     for method, cost in sorted(
         costs.items(), key=lambda pair: (not problem.place.has_room(pair[1].bytes), pair[1].seconds)
     ):
-        mark = "->" if first is not None and method == first.method else "  "
+        is_first = first is not None and method == first.method
+        mark = "->" if is_first else "  "
         kind, bound = "direct" if method.limit is None else "iterative", ">= " * bool(cost.refined)
         has_room = problem.place.has_room(cost.bytes)
         time = bound + _in_seconds(cost.seconds) if has_room else "no room"
-        precision = "  in mixed precision" * cost.is_mixed
+        precision = "  in mixed precision" * bool(first and is_first and first.is_mixed)
         memory = bound + in_bytes(cost.bytes)
         lines.append(
             f"{mark} {method.title:{width}}  {kind:9}  {time:>11}  {memory:>14}{precision}"
         )
     reasons = ((m, why) for m, why in forecasts.items() if isinstance(why, str))
     return lines + [f"   {method.title:{width}}  no: {why}" for method, why in reasons]
-
-
-def _forecast(method: Method, run: Run) -> Forecast:
-    forecast = method.cost(run.problem, run.schedule.goal)
-    return best_forecast(forecast, _WORTH_A_LOOK, run.problem.place)
 
 
 def _shape(sizes: tuple[int, ...]) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 
 from .._backend.caching import cached_property
 from .._backend.place import Place
-from .._certify.certificate import Certificate, Findings, cheapest_estimator
-from .._certify.criteria import Stationary
+from .._certify.certificate import Certificate
+from .._certify.evidence import Evidence
 from .._methods.protocol import Status
 from .._problem.equation import QUICK
 from .result import Deferred
@@ -19,7 +19,10 @@ _SLOW = 2e10  # multiplications
 
 
 def figures_of(run: Run) -> "Figures":
-    return (_Unreduced if isinstance(run.criterion, Stationary) else Figures)(run.best, run.status)
+    is_unreduced = run.problem.prepared.reduced.is_put_off and isinstance(run.best.x, list)
+    return (
+        _Unreduced if is_unreduced and run.plan.goal.is_of_given_rank(run.problem) else Figures
+    )(run.best, run.status)
 
 
 class Figures:
@@ -27,7 +30,7 @@ class Figures:
 
     def __init__(self, best: Certificate, status: Status) -> None:
         self._best, self._problem = best, best.problem
-        is_unknown = best.evidence is not None and not best.known_residual
+        is_unknown = best.sweep is not None and not best.known_residual
         is_cut_short = status is Status.INTERRUPTED or (status is Status.STOPPED and is_unknown)
         self._may_work = not is_cut_short
 
@@ -79,7 +82,7 @@ class Figures:
             return [Deferred(norm, is_slow=True) for norm in problem.normal_norms(later)]
         r = best.r
         works = r.normal_work, r.normal_work + problem.equation.zero.normal_work
-        quick = QUICK if self._may_work and best.evidence is None else 0
+        quick = QUICK if self._may_work and best.sweep is None else 0
         return [
             norm() if work < quick else Deferred(norm, work > _SLOW)
             for norm, work in zip(problem.normal_norms(lambda: r), works)
@@ -92,10 +95,10 @@ class _Unreduced(Figures):
 
     @cached_property
     def _reduced(self) -> Certificate:
-        problem, evidence = self._problem.reduced_copy(), self._best.evidence
+        problem, sweep = self._problem.reduced_copy(), self._best.sweep
         x = problem.from_user(self._best.tensor)
-        own = evidence and replace(evidence, residual=None)
-        return Certificate(problem, x, Findings(cheapest_estimator(problem), evidence=own))
+        own = sweep and replace(sweep, residual=None)
+        return Certificate(problem, x, Evidence(sweep=own))
 
     def _error(self) -> float:
         return self._reduced.error

@@ -15,7 +15,7 @@ from .._backend.scaling import norm, relative
 from .._fitting.data import Data
 from .._fitting.factors import ModeBasis, bases_of, changed
 from .._fitting.penalty import CorePenalty
-from .._fitting.search import Search
+from .._fitting.search import Fit, Search
 from .._fitting.smoothing import smoothed_bases
 from .._methods.protocol import Status
 from .._operators.linear import cores_of
@@ -31,6 +31,7 @@ from .penalties import CheckedPenalty
 from .result import ConvergenceWarning, Result
 from .sampled import Sampled
 from .settings import Settings
+from .steps import followed
 from .watch import Norms, Watch
 
 _MOST_SWEEPS, _DEFAULT_MAX_RANK = 400, 32
@@ -124,7 +125,15 @@ def _by_sweeps(
     max_rank, rtol = settings.max_rank or _DEFAULT_MAX_RANK, settings.rtol_in(given)
     x0 = start_of(sampled.x0, place, max_rank)
     search = Search(data, penalties, split, x0 and units.to_y(x0), max_rank, gaussians)
-    status = _watched(search, units, watch, rtol, settings.maxiter)
+
+    def ends(step: Fit) -> Status | None:
+        iterate, rank = functools.partial(units.to_x, step.cores), max(ranks_of(step.cores))
+        is_stopped = watch.record(_METHOD, step.error / search.size, None, rank, iterate)
+        return Status.STOPPED if is_stopped else None
+
+    most = _MOST_SWEEPS if settings.maxiter is None else settings.maxiter
+    _, status = followed(search.steps(rtol, most), ends)
+    status = status or (Status.CONVERGED if search.has_settled else Status.MAXITER)
 
     cores, error = search.best.cores, search.best.error / search.size
     x = TensorTrain((place.put(given.put(core)) for core in units.to_x(cores).cores), copy=False)
@@ -150,17 +159,6 @@ def _by_sweeps(
         error,
         ConvergenceWarning if is_doubtful else None,
     )
-
-
-def _watched(search: Search, units: _Units, watch: Watch, rtol: float, most: int | None) -> Status:
-    try:
-        for step in search.steps(rtol, _MOST_SWEEPS if most is None else most):
-            iterate, rank = functools.partial(units.to_x, step.cores), max(ranks_of(step.cores))
-            if watch.record(_METHOD, step.error / search.size, None, rank, iterate):
-                return Status.STOPPED
-    except KeyboardInterrupt:
-        return Status.INTERRUPTED
-    return Status.CONVERGED if search.has_settled else Status.MAXITER
 
 
 def _ending(status: Status, error: float, held: int) -> str:

@@ -29,7 +29,7 @@ from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker, train_of
 from .._transforms.prepared import Prepared, Reduced, prepare
 from .inputs import Inputs
-from .plan import planned
+from .methods import solution
 from .result import ConvergenceWarning, Result
 from .run import Run
 from .settings import default_rtol
@@ -162,8 +162,7 @@ def _adjoint_solution(gradient: Tensor, run: Run, inputs: Inputs, is_square: boo
 def _solved(operator: Operator, rhs: Tensor, like: Run) -> Tensor:
     problem = Problem(prepare(Reduced(operator)), rhs)
     rtol = like.criterion.rtol or default_rtol(problem.place)
-    run = planned(problem, Goal(rtol, None, Gaussians(problem.place, 0)))
-    run.iterate(None, None)
+    run = solution(problem, Goal(rtol, None, Gaussians(problem.place, 0)))
     if run.status is not Status.CONVERGED:
         _warn_of_adjoint(problem.relative_residual(run.best.residual))
     return problem.train_for_user(run.best.tensor).cores

@@ -161,18 +161,20 @@ class Inputs:
         scales = () if weights is None else weights.roots
         return Objective(float(damp), penalties, roots, self.pins_unused, scales)
 
-    def prepared(self, damp: float, *, is_reduced: bool = True) -> Prepared:
+    def prepared(self, damp: float, *, is_put_off: bool = False) -> Prepared:
         """Kept with the user's operator: its reduction, and the rest for the latest damping."""
         objective, placement = self.objective(damp), self.placement
         if self.shared_weights is not None:
             # No basis of one mode holds a range with general weights.
-            reduced = Reduced(self.operator, skip=objective.roots is not None or not is_reduced)
+            reduced = Reduced(
+                self.operator, skip=objective.roots is not None, is_put_off=is_put_off
+            )
             return prepare(reduced, objective, placement.iteration)
         place = placement.reduction
-        reduce = functools.partial(Reduced, self.operator, skip=not is_reduced)
-        reduced = cached_with(self.linear, (Reduced, place, is_reduced), reduce)
+        reduce = functools.partial(Reduced, self.operator, is_put_off=is_put_off)
+        reduced = cached_with(self.linear, (Reduced, place, is_put_off), reduce)
         latest: dict[object, Prepared] = cached_with(
-            self.linear, (Prepared, place, is_reduced), dict
+            self.linear, (Prepared, place, is_put_off), dict
         )
         if objective.penalties:
             return prepare(reduced, objective, placement.iteration)

@@ -2,12 +2,13 @@
 
 import math
 
+from .._backend.forecast import Cost
+from .._backend.memory import in_bytes
 from .._certify.criteria import PapersRule
 from .._methods.protocol import Status
 from .._tensors.cores import ranks_of
 from .._tensors.forms import as_cores
 from .run import Run
-from .schedule import ByCost
 
 _ILL_POSED = 1e4  # the factor by which noise grows, beyond that of a well-scaled PDE
 _ON_NOISY_TRAIN = (
@@ -20,15 +21,28 @@ _ON_MASKED_KERNEL = (
 )
 
 
-def refusal(schedule: ByCost, is_direct: bool) -> str:
+def refusal(run: Run, is_direct: bool) -> str:
     """Why no method has taken a step."""
     remedy = "Use method='auto'." if is_direct else "Use float32, or a coarser problem."
-    reasons = [schedule.direct_method_needs(), str(schedule.failure or ""), remedy]
+    reasons = [_direct_method_needs(run), run.failure, remedy]
     return " ".join([f"No {'exact ' * is_direct}method fits in memory.", *filter(None, reasons)])
 
 
+def _direct_method_needs(run: Run) -> str:
+    """What the leanest of those that do not fit would take, or nothing if there is none."""
+    place, forecasts = run.problem.place, run.plan.forecasts.items()
+    costs = {m: cost for m, cost in forecasts if m.limit is None and isinstance(cost, Cost)}
+    if not (refused := [method for method in costs if not place.has_room(costs[method].bytes)]):
+        return ""
+    cost = costs[method := min(refused, key=lambda each: costs[each].bytes)]
+    return (
+        f"The leanest exact method, {method.title}, needs {'at least ' * bool(cost.refined)}"
+        f"{in_bytes(cost.bytes)}, but {place.name} has {in_bytes(place.free_bytes())} free."
+    )
+
+
 def ending(run: Run, status: Status, methods: list[str], *, may_damp: bool) -> str:
-    max_rank = run.schedule.goal.max_rank
+    max_rank = run.plan.goal.max_rank
     if run.best.is_stationary and status in (Status.CONVERGED, Status.RANK_LIMIT):
         advice = f" That is short of rtol={run.criterion.rtol:g}. Raise max_rank for a closer fit."
         return (
@@ -48,23 +62,19 @@ def ending(run: Run, status: Status, methods: list[str], *, may_damp: bool) -> s
         return said + _ON_NOISY_TRAIN * (status is Status.RANK_LIMIT)
     said = _reason(run, status, methods[-1] if methods else "", may_damp=may_damp)
     is_stuck = status in (Status.STALLED, Status.RANK_LIMIT) and "direct" not in methods
-    if not is_stuck or not isinstance(run.schedule, ByCost) or max_rank:
+    if not is_stuck or run.plan.is_named or max_rank:
         return said
     tried = f"Tried: {', '.join(dict.fromkeys(methods))}."
-    return " ".join(
-        filter(
-            None, [said, tried, str(run.schedule.failure or ""), run.schedule.direct_method_needs()]
-        )
-    )
+    return " ".join(filter(None, [said, tried, run.failure, _direct_method_needs(run)]))
 
 
 def _reason(run: Run, status: Status, method: str, *, may_damp: bool) -> str:
-    rtol, max_rank = run.criterion.rtol, run.schedule.goal.max_rank
+    rtol, max_rank = run.criterion.rtol, run.plan.goal.max_rank
     if status is Status.CONVERGED:
         return f"Converged to rtol={rtol:g}."
     if status is Status.MAXITER and rtol == 0:
         return "Ran the iterations asked for."
-    if status is Status.INTERRUPTED or (status is Status.STOPPED and run.best.evidence):
+    if status is Status.INTERRUPTED or (status is Status.STOPPED and run.best.sweep):
         return f"Was {status.value}, short of rtol={rtol:g}."
     where = f"at {_reached(run)}, short of rtol={rtol:g}"
     match status:

@@ -7,8 +7,10 @@ import numpy as np
 
 from .._backend.caching import cached_property
 from .._backend.scaling import relative
+from .._certify.certificate import Certificate
 from .._certify.condition import ConditionEstimate, full_estimate
 from .._certify.estimators import BoundingEstimator, Estimator
+from .._certify.evidence import Evidence
 from .._methods.protocol import Status, Step
 from .._operators.normal import Normal
 from .._problem.problem import Problem
@@ -24,7 +26,7 @@ from .._transforms.reduction import reduction_seconds
 from .._transforms.restriction import restricted, restriction_seconds
 from .._transforms.whitening import whitened
 from .inputs import Inputs
-from .plan import planned, solve_roughly
+from .methods import criterion_for, planned, solution, solve_roughly
 from .run import Run
 from .settings import Settings
 from .watch import Watch
@@ -34,17 +36,19 @@ _INNER_RTOL = 0.03  # of the gradient
 
 
 class Original:
-    """Runs on the original problem that have taken no step, from a start in the user's units."""
+    """Runs on the original problem, from a start in the user's units."""
 
     def __init__(self, first: Run, inputs: Inputs, settings: Settings) -> None:
-        self._sketch, self._goal = first.problem, first.schedule.goal.afresh()
+        self._sketch, self._goal = first.problem, first.plan.goal.afresh()
         self._inputs, self._settings, self._rhs = inputs, settings, inputs.tensor(0)
 
-    def reduced(self, x: Cores | None) -> Run:
-        problem = Problem(
-            self._inputs.prepared(self._settings.damp), self._rhs, self._inputs.targets
-        )
-        return planned(problem, self._goal, self._settings.method, x)
+    def reduced(self, x: Cores | None, watch: Watch, maxiter: int | None) -> Run:
+        """So many steps on the problem with its exact reduction."""
+        inputs, method = self._inputs, self._settings.method
+        problem = Problem(inputs.prepared(self._settings.damp), self._rhs, inputs.targets)
+        if maxiter == 0:
+            return self._unstepped(Certificate(problem, problem.from_user(x)))
+        return solution(problem, self._goal, method, x, watch.observe, maxiter)
 
     def by_passes(self, trains: list[Cores], steps_to_come: int) -> Run | None:
         """From the first train, and exact in the span of all. None if these passes and those to
@@ -65,7 +69,11 @@ class Original:
 
     def _certified(self, problem: Problem, x: Cores) -> Run:
         estimator = functools.cache(functools.partial(_by_sketch, problem, self._sketch.prepared))
-        return planned(problem, self._goal, self._settings.method, x, estimator)
+        return self._unstepped(Certificate(problem, problem.from_user(x), Evidence(estimator)))
+
+    def _unstepped(self, best: Certificate) -> Run:
+        goal, method = self._goal, self._settings.method
+        return Run(best, criterion_for(goal, method), planned(best.problem, goal, method))
 
     def refined(self, run: Run, steps: int, watch: Watch) -> tuple[Run, int]:
         """With the steps that are left for the exact reduction, if the ranks outgrow the passes.

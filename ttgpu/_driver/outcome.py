@@ -9,7 +9,6 @@ from .figures import figures_of
 from .messages import doubt, ending, refusal
 from .result import ConvergenceWarning, Result
 from .run import Run
-from .schedule import ByCost
 from .settings import Settings
 from .watch import Watch
 
@@ -19,16 +18,16 @@ _FAILURES = (Status.MAXITER, Status.STALLED, Status.RANK_LIMIT)
 def finished(
     run: Run, watch: Watch, settings: Settings, *, is_masked_kernel: bool = False
 ) -> Result:
-    if isinstance(run.schedule, ByCost) and _is_refused(run, watch, settings):
-        raise MemoryError(refusal(run.schedule, settings.method == "direct"))
+    if not run.plan.is_named and _is_refused(run, watch, settings):
+        raise MemoryError(refusal(run, settings.method == "direct"))
     problem, status, method = run.problem, run.status, settings.method
     x = problem.to_user(run.best.x)
     if isinstance(method, LSQR) and method.format == "tucker" and isinstance(x, TensorTrain):
         x = tucker_of(x.cores)  # No step improved on the start.
-    is_at_cap = run.schedule.goal.cap_binds(problem) and max(x.ranks) >= (settings.max_rank or 0)
+    is_at_cap = run.plan.goal.cap_binds(problem) and max(x.ranks) >= (settings.max_rank or 0)
     if status is Status.STALLED and is_at_cap:
         status = Status.RANK_LIMIT
-    # A fixed number of the paper's steps asks for no verdict, and Ctrl-C for no more work.
+    # A fixed number of the paper's steps asks for no judgement, and Ctrl-C for no more work.
     is_fixed = isinstance(run.criterion, PapersRule) and not run.criterion.rtol
     is_judged = status is not Status.INTERRUPTED and not is_fixed
     is_converged, figures = status is Status.CONVERGED, figures_of(run)
@@ -54,5 +53,5 @@ def _is_refused(run: Run, watch: Watch, settings: Settings) -> bool:
     """Whether lack of memory has left nothing worth returning."""
     if run.status is Status.MAXITER and not watch.history:
         return settings.maxiter != 0
-    has_failed = run.status is Status.STALLED and run.schedule.failure is not None
+    has_failed = run.status is Status.STALLED and bool(run.failure)
     return has_failed and run.best.residual > run.problem.rhs.norm / 2

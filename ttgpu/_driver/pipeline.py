@@ -1,4 +1,4 @@
-"""The way of every solve: place, transform, plan, run, certify. One F is a batch of one."""
+"""From checked inputs to problems and plans, and on to results. One F is a batch of one."""
 
 import contextlib
 import functools
@@ -11,20 +11,22 @@ import numpy as np
 
 from .._backend.foreign import pytorch
 from .._backend.random import Gaussians
-from .._certify.criteria import Stationary
-from .._methods.protocol import Batching, Goal, Method, Status
+from .._certify.certificate import Certificate
+from .._methods.protocol import Batching, Goal
 from .._problem.problem import Problem
 from .._tensors.forms import Tensor
 from .._transforms.sketch import SRHT
 from .gradients import differentiable, learnt_place
 from .inputs import Inputs
+from .methods import begins_unreduced, criterion_for, planned
 from .outcome import finished
 from .penalties import Posed
-from .plan import begins_with_sweeps, by_sweeps, planned
+from .plan import Plan
 from .result import Result
-from .run import Run
+from .run import Run, solved
 from .settings import Settings
 from .sketched import sketched_problem, unsketched
+from .steps import Meter
 from .watch import Watch
 
 _BATCH_ENTRIES = 2**20
@@ -51,14 +53,20 @@ class Pipeline:
             yield differentiable(result, run, inputs.only(number), damp)
 
     def runs(self, inputs: Inputs, *, may_pin: bool = True) -> Iterator[tuple[Run, Watch]]:
-        """Each at its end."""
+        """The solve of each right-hand side, with what has watched it."""
+        settings, label = self.settings, "" if self.srht is None else "sketched "
         for group in self.groups(inputs, may_pin=may_pin):
             for batch in self.batches(group):
-                watches = {run: Watch(self.settings, group.placement) for run in batch}
-                for run in _in_turn(batch, self.settings.maxiter):
-                    with contextlib.closing(watches[run]) as watch:
-                        ended = self._iterated(run, watch, group)
-                    yield ended, watch
+                _start_together(batch, settings.maxiter)
+                for plan, start in batch:
+                    with contextlib.closing(Watch(settings, group.placement)) as watch:
+                        meter = Meter(
+                            functools.partial(watch.observe, label=label), settings.maxiter
+                        )
+                        run = solved(plan, criterion_for(plan.goal, settings.method), start, meter)
+                        if self.srht is not None:
+                            run = unsketched(run, group, self.srht, settings, watch)
+                    yield run, watch
 
     def groups(self, inputs: Inputs, *, may_pin: bool = True) -> Iterator[Inputs]:
         """Of right-hand sides that meet the same operator, each in its place. A gradient may flow
@@ -68,14 +76,13 @@ class Pipeline:
         for group in [inputs] if inputs.is_shared else map(inputs.single, range(len(inputs.rhs))):
             yield group.placed(self.device, self.settings.max_rank)
 
-    def batches(self, group: Inputs) -> Iterator[list[Run]]:
-        """Of runs that have taken no step, as many as may be held at once."""
+    def batches(self, group: Inputs) -> Iterator[list[tuple[Plan, Certificate]]]:
+        """The plan and the start of as many solves as may be held at once."""
         settings, count = self.settings, len(group.rhs)
         starts = iter(group.starts_within(settings.max_rank))
         rhs: Iterator[Tensor] = map(group.tensor, range(count))
-        by_gram = self.srht is None and begins_with_sweeps(group, settings)
         if self.srht is None:
-            prepared = group.prepared(settings.damp, is_reduced=not by_gram)
+            prepared = group.prepared(settings.damp, is_put_off=begins_unreduced(group, settings))
         else:
             prepared, small = sketched_problem(group, self.srht, settings.damp, self.rng)
             rhs = iter([small])
@@ -93,57 +100,19 @@ class Pipeline:
             problems = (
                 Problem(prepared, tensor, group.targets) for tensor in itertools.islice(rhs, size)
             )
-            yield [
-                by_sweeps(problem, goal, x0)
-                if by_gram
-                else planned(problem, goal, settings.method, x0)
-                for problem, x0 in zip(problems, starts)
-            ]
-
-    def _iterated(self, run: Run, watch: Watch, group: Inputs) -> Run:
-        label = "" if self.srht is None else "sketched "
-        run.iterate(functools.partial(watch.observe, label=label), self.settings.maxiter)
-        if self.srht is not None:
-            return unsketched(run, group, self.srht, self.settings, watch)
-        is_left_open = run.status in (Status.STALLED, Status.MAXITER)
-        if not (isinstance(run.criterion, Stationary) and is_left_open):
-            return run
-        return self._on_reduced(run, watch, group)
-
-    def _on_reduced(self, first: Run, watch: Watch, group: Inputs) -> Run:
-        """The whole plan, from where the sweeps on the Gram blocks have left off."""
-        settings, x = self.settings, first.best.tensor
-        problem = first.problem.with_operator(group.prepared(settings.damp))
-        x0 = x and first.problem.train_for_user(x).cores
-        run = planned(problem, first.schedule.goal, settings.method, x0)
-        run.count = first.count
-        run.iterate(watch.observe, settings.maxiter)
-        return run
+            batch = [Certificate(each, each.from_user(x0)) for each, x0 in zip(problems, starts)]
+            yield [(planned(x.problem, goal.from_start(x), settings.method), x) for x in batch]
 
 
-def _in_turn(runs: list[Run], maxiter: int | None) -> Iterator[Run]:
-    """Each run, for the caller to iterate. As soon as the plan is certain of its method, or one run
-    has found which works, the others start with that together, from zero."""
-    waiting = [run for run in runs if runs[1:] and maxiter != 0 and run.best.tensor is None]
-    waiting = [run for run in waiting if not run.needs_no_step]
-    proven: Method | None = None
-    for run in runs:
-        if waiting[1:] and run is waiting[0]:
-            method = proven or run.schedule.certain_method()
-            waiting = [] if _started_together(waiting, method, maxiter) else waiting[1:]
-        yield run
-        proven = run.last_method if run.status is Status.CONVERGED else None
-
-
-def _started_together(runs: list[Run], method: Method | None, maxiter: int | None) -> bool:
-    if not isinstance(method, Batching):
-        return False
-    schedule = runs[0].schedule
-    limit = min(maxiter or method.limit or 1, schedule.steps_allowed(method))
-    try:
-        batch = method.batch([run.problem for run in runs], schedule.goal, int(limit))
-    except MemoryError:  # Each run then finds its own way.
-        return False
-    for run, steps in zip(runs, batch):
-        run.schedule.lead_with(method, steps)
-    return bool(batch)
+def _start_together(batch: list[tuple[Plan, Certificate]], maxiter: int | None) -> None:
+    """The solves that start from zero take the steps of their first method all at once."""
+    plans = [plan for plan, start in batch if start.x is None]
+    if len(plans) < 2 or maxiter == 0:
+        return
+    plans = [plan for plan in plans if not plan.problem.is_trivial]
+    method, most = plans[0].opening() if plans else (None, 0)
+    if isinstance(method, Batching):
+        problems, most = [plan.problem for plan in plans], min(most, maxiter or most)
+        with contextlib.suppress(MemoryError):  # Each then goes alone.
+            for plan, steps in zip(plans, method.batch(problems, plans[0].goal, most)):
+                plan.begin_with(method, steps)

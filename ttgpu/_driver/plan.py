@@ -1,120 +1,168 @@
-"""The list of methods, and the run that the user's options ask for."""
+"""The order in which the methods are tried, and what each may spend.
 
+They come by their counted cost, and a factorisation counts at half of its own. So an iteration is
+tried first only if it should be twice as cheap, and that half is its budget: a wrong guess costs a
+bounded factor. Where no factorisation fits, each iteration runs until it stalls.
+"""
+
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from .._backend.forecast import Cost, best_forecast, seconds
+from .._backend.caching import cached
+from .._backend.forecast import Cost, Forecast, cheapest
+from .._backend.scaling import relative
 from .._certify.certificate import Certificate
-from .._certify.criteria import BestFit, DefaultFit, PapersRule, ResidualOnly, Stationary
-from .._certify.estimators import Estimator
-from .._inverses.catalogue import FACTORISATIONS, IN_EITHER_PRECISION
-from .._methods.adi.method import ADI
-from .._methods.amen.method import GramSweeps, Sweeps
-from .._methods.amen.options import AMEn
-from .._methods.amen.sweep import sweep_seconds
-from .._methods.columns.method import Columns
-from .._methods.columns.reduced_basis import ReducedBasis
-from .._methods.direct import Direct, OneTerm
-from .._methods.krylov.method import Krylov
-from .._methods.krylov.products import JACOBI, SEPARABLE
-from .._methods.lsqr.method import DenseLSQR, PapersLSQR, TrainLSQR
-from .._methods.lsqr.options import LSQR
-from .._methods.mixed import Mixed
-from .._methods.newton import GaussNewton
-from .._methods.projection.method import Projection
-from .._methods.protocol import Goal, Method
-from .._methods.short_side import ShortSide
+from .._methods.mixed import pays_in_single, refined_in_single
+from .._methods.protocol import IF_SINGULAR, Goal, Method, Steps
 from .._problem.problem import Problem
-from .._tensors.cores import Cores, full_ranks, is_capped
-from .inputs import Inputs
-from .run import Run
-from .schedule import ByCost, InTurn, Roughly
-from .settings import Settings
+from .._transforms.prepared import Prepared
 
-_SWEEPS = 5  # of a typical fit
-_DENSE_WORK = 4  # times the cube of the unknowns: to assemble, factorise and certify
-# For a projected equation, which is solved roughly and often.
-_SMALL_METHODS: tuple[Method, ...] = (Krylov(SEPARABLE, limit=100), Sweeps(on_system=True, limit=6))
+_SHARE = 0.5  # of a factorisation's cost, that the iterations before it may spend
 
 
-def solve_roughly(problem: Problem, goal: Goal, start: Cores | None) -> tuple[Certificate, float]:
-    """By the cheapest method, and by the next if that falls well short."""
-    costs = {
-        method: best_forecast(method.cost(problem, goal), place=problem.place)
-        for method in _SMALL_METHODS
-    }
-    fitting = {
-        method: cost.seconds
-        for method, cost in costs.items()
-        if isinstance(cost, Cost) and problem.place.has_room(cost.bytes)
-    }
-    run = Run(problem, ResidualOnly(goal.rtol), Roughly(fitting, goal), start)
-    run.iterate(None, None)
-    return run.best, run.schedule.spent + min(fitting.values(), default=0.0) / 2
+@dataclass(frozen=True)
+class Stage:
+    method: Method
+    problem: Problem
+    steps: Callable[[Problem, Goal, Certificate], Steps]
+    is_mixed: bool = False
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether its answer is exact, unless it breaks down."""
+        return self.method.limit is None and not self.is_mixed
 
 
-METHODS: tuple[Method, ...] = (
-    OneTerm(),
-    *(
-        Mixed(Direct(each)) if each in IN_EITHER_PRECISION else Direct(each)
-        for each in FACTORISATIONS
-    ),
-    Columns(),
-    Mixed(Krylov(JACOBI)),
-    Mixed(Krylov(SEPARABLE)),
-    ReducedBasis(),
-    ADI(),
-    Projection(on_system=True, solver=solve_roughly),
-    Sweeps(on_system=True),
-    Mixed(DenseLSQR()),
-    ShortSide(),
-    Projection(on_system=False, solver=solve_roughly),
-    Sweeps(on_system=False),
-    GaussNewton(),
-    TrainLSQR(),
-)
+class Plan:
+    """Iterating over it gives the stages. A forecast is worked out only once it comes first."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        goal: Goal,
+        methods: Sequence[Method],
+        first: Sequence[Method] | None = None,
+        in_single: Collection[Method] = (),
+        *,
+        is_named: bool = False,
+    ) -> None:
+        """The cheapest of the `first` is tried before the problem is reduced. Named methods keep
+        their order, whatever they cost."""
+        self.problem, self.goal, self.methods, self.is_named = problem, goal, methods, is_named
+        self._first, self._in_single = first, in_single
+        self.forecasts: dict[Method, Forecast] = {}
+        self._begun: Stage | None = None
+        self._limit = math.inf  # on the seconds of any method
+        self.spent = self._iterated = 0.0  # in all, and since the last factorisation
+        self._earlier = _spent_on(problem.prepared)[0]
+
+    def __iter__(self) -> Iterator[Stage]:
+        if self._begun is not None:
+            yield self._begun
+        if self._first is not None:
+            self.forecasts = self._forecast(self._first)
+            if method := self._cheapest():
+                yield from self._stages(method)
+            self.problem = self.problem.reduced
+        self.forecasts = self._forecast(self.methods)
+        paused: dict[Method, Forecast] = {}  # the iterations that ran out of budget
+        while method := self._cheapest() or self._cheapest_if_singular():
+            cost = self.forecasts.pop(method)
+            yield from self._stages(method)
+            if method.limit is not None and self.is_over_budget:
+                paused[method] = cost
+            elif method.limit is None:
+                self.forecasts |= self._forecast([*paused])
+                self._iterated, paused = 0.0, {}
+                self._admit_singular()
+
+    def opening(self) -> tuple[Method | None, int]:
+        """The method that comes first, and the steps that its budget allows."""
+        self.forecasts = self._forecast(self.methods if self._first is None else self._first)
+        if (method := self._cheapest()) is None or method.limit is None:
+            return method, 1
+        costs = {m: cost for m, cost in self.forecasts.items() if isinstance(cost, Cost)}
+        prices = (self._price(m, cost) for m, cost in costs.items() if m.limit is None)
+        steps = relative(min(prices, default=math.inf), costs[method].step)
+        return method, method.limit if self.is_named else math.ceil(min(steps, method.limit))
+
+    def begin_with(self, method: Method, steps: Steps) -> None:
+        """Steps that a batch has taken. A restart takes the method's own."""
+        taken = [steps]
+
+        def resumed(problem: Problem, goal: Goal, start: Certificate) -> Steps:
+            return taken.pop() if taken else method.steps(problem, goal, start)
+
+        self._begun = Stage(method, self.problem, resumed)
+
+    def charge(self, seconds: float) -> None:
+        """What solves with one operator spend counts towards a factorisation that serves all."""
+        prepared = self.problem.prepared
+        self.spent, self._iterated = self.spent + seconds, self._iterated + seconds
+        _spent_on(prepared)[0] += seconds
+        prepared.reduced.spent += seconds * bool(prepared.damp)
+
+    @property
+    def is_over_budget(self) -> bool:
+        direct = {m: cost for m, cost in self.forecasts.items() if m.limit is None}
+        found = cheapest(direct, self.problem.place, 0.0, self._price)
+        self.forecasts |= direct
+        return found is not None
+
+    def narrow(
+        self,
+        is_kept: Callable[[Method], bool],
+        limit: float = math.inf,
+        *,
+        has_kernel: bool = False,
+    ) -> None:
+        """To these of the methods to come, within so many seconds."""
+        self.methods = list(filter(is_kept, self.methods))
+        self._limit = min(self._limit, limit)
+        if has_kernel and not self.goal.has_kernel:
+            self.goal = replace(self.goal, is_singular=True, has_kernel=True)
+        self.forecasts = self._forecast([*self.forecasts])
+
+    def _forecast(self, methods: Sequence[Method]) -> dict[Method, Forecast]:
+        if self.is_named:
+            return {method: Cost(0.0) for method in methods}
+        kept = (
+            methods
+            if methods is self.methods
+            else [m for m in methods if m in self.methods or m in (self._first or ())]
+        )
+        return {method: method.cost(self.problem, self.goal) for method in kept}
+
+    def _cheapest(self) -> Method | None:
+        return cheapest(self.forecasts, self.problem.place, self._limit, self._price)
+
+    def _price(self, method: Method, cost: Cost) -> float:
+        if method.limit is not None:
+            return cost.seconds
+        return _SHARE * (cost.seconds - min(self._earlier, cost.setup)) - self._iterated
+
+    def _cheapest_if_singular(self) -> Method | None:
+        self._admit_singular()
+        return self._cheapest()
+
+    def _admit_singular(self) -> None:
+        """The methods for least squares join, once those for a regular system have failed."""
+        if waiting := [m for m, why in self.forecasts.items() if why == IF_SINGULAR]:
+            self.goal = replace(self.goal, is_singular=True)
+            self.forecasts |= self._forecast(waiting)
+
+    def _stages(self, method: Method) -> Iterator[Stage]:
+        problem = self.problem
+        if method in self._in_single and pays_in_single(method, problem, self.goal):
+            yield Stage(
+                method, problem, functools.partial(refined_in_single, method), is_mixed=True
+            )
+        if method in self.methods or self._first:
+            yield Stage(method, problem, method.steps)
 
 
-def methods_for(problem: Problem, method: str | LSQR | AMEn) -> list[Method]:
-    if method in ("auto", "direct"):
-        return [each for each in METHODS if method == "auto" or each.limit is None]
-    if method == "lsqr" or isinstance(method, LSQR):
-        return [PapersLSQR(method if isinstance(method, LSQR) else LSQR())]
-    options = method if isinstance(method, AMEn) else AMEn()
-    forms = (True, False) if problem.prepared.is_square else (False,)
-    return [Sweeps(on_system, options) for on_system in forms]
-
-
-def planned(
-    problem: Problem,
-    goal: Goal,
-    method: str | LSQR | AMEn = "auto",
-    x0: Cores | None = None,
-    estimator: Callable[[], Estimator] | None = None,
-) -> Run:
-    """A run that has taken no step yet."""
-    methods, is_named = methods_for(problem, method), method not in ("auto", "direct")
-    schedule = InTurn(methods, goal) if is_named else ByCost(methods, problem, goal)
-    fit = BestFit if goal.is_rtol_given else DefaultFit
-    criterion = PapersRule if method == "lsqr" or isinstance(method, LSQR) else fit
-    return Run(problem, criterion(goal.rtol), schedule, problem.from_user(x0), estimator)
-
-
-def begins_with_sweeps(inputs: Inputs, settings: Settings) -> bool:
-    """Whether a fit of given rank is tried on the Gram blocks before anything is reduced or priced.
-    Only an X that is quick to find densely is better found so, and then truncated. That of a matrix
-    may well be the answer."""
-    shape, place, rank = inputs.linear.input_shape, inputs.placement.iteration, settings.max_rank
-    is_named = settings.method not in ("auto", "amen") and not isinstance(settings.method, AMEn)
-    if is_named or settings.rtol is not None or len(shape) < 3 or not is_capped(shape, rank):
-        return False
-    is_square = shape == inputs.linear.output_shape and not (settings.damp or inputs.penalties)
-    if is_square and inputs.shared_weights is None:
-        return False
-    ranks = [min(rank or full, full) for full in full_ranks(shape)]
-    sweep = sweep_seconds(place, list(zip(ranks, shape, ranks[1:])), inputs.operator.terms**2, 3)
-    return _SWEEPS * sweep < seconds(place, multiplications=_DENSE_WORK * math.prod(shape) ** 3)
-
-
-def by_sweeps(problem: Problem, goal: Goal, x0: Cores | None) -> Run:
-    return Run(problem, Stationary(goal.rtol), InTurn([GramSweeps()], goal), problem.from_user(x0))
+@cached
+def _spent_on(prepared: Prepared) -> list[float]:
+    return [0.0]

@@ -45,10 +45,9 @@ def unsketched(first: Run, inputs: Inputs, srht: SRHT, settings: Settings, watch
         run, steps = original.refined(run, steps, watch)
         status, cores = run.status, run.problem.train_for_user(run.best.tensor).cores
     if run is None or steps:
-        run = original.reduced(cores)
-    run.status = status
+        run = original.reduced(cores, watch, steps)
+    run.status = run.status if steps else status
     if steps:
-        run.iterate(watch.observe, steps)
         run.status = Status.SKETCHED if run.status is Status.MAXITER else run.status
     elif status is not Status.INTERRUPTED and run.criterion.is_converged(run.best):
         run.status = Status.CONVERGED
@@ -75,9 +74,8 @@ def _nearer_than_zero(run: Run, original: Original, settings: Settings, watch: W
     if not _may_be_far(run):
         return run
     is_better = run.best.residual < run.problem.rhs.norm
-    run = original.reduced(run.problem.train_for_user(run.best.tensor).cores if is_better else None)
-    run.iterate(watch.observe, settings.maxiter)
-    return run
+    x = run.problem.train_for_user(run.best.tensor).cores if is_better else None
+    return original.reduced(x, watch, settings.maxiter)
 
 
 def _may_be_far(run: Run) -> bool:

@@ -57,7 +57,7 @@ class Search:
         self.best = Fit(first, self._fitted.error(first), self._held.error(first))
         self.has_settled = False
 
-    def steps(self, rtol: float, most: int) -> Iterator[Fit]:
+    def steps(self, rtol: float, most: int) -> Generator[Fit, None, None]:
         """The fit after each sweep. The last few take all the samples, with the noise and the
         ranks that the others have found."""
         self._aim, final = rtol * self.size, min(_FINAL, most // 2)

@@ -5,6 +5,7 @@ from .damped import DAMPED_AS_A_WHOLE, DAMPED_BY_MODES
 from .dense import DENSE_LU, DENSE_QR, DENSE_SVD
 from .diagonal import DIAGONALISATION
 from .schur import SCHUR
+from .separable import BY_MODES
 from .short_side import on_short_side
 from .slices import by_slices
 from .sparse import SPARSE_LU
@@ -15,6 +16,7 @@ _SHORT, _LU, _QR = on_short_side(by_slices(CHOLESKY)), by_slices(DENSE_LU), by_s
 
 FACTORISATIONS = (
     SCHUR,
+    BY_MODES,
     DAMPED_BY_MODES,
     DIAGONAL,
     SPARSE,
@@ -24,6 +26,16 @@ FACTORISATIONS = (
     DAMPED_AS_A_WHOLE,
     _QR,
     by_slices(DENSE_SVD),
+)
+# Those that are worth trying before the tall modes are reduced.
+OF_GRAM_BLOCKS = (
+    BY_MODES,
+    DAMPED_BY_MODES,
+    DIAGONAL,
+    SPARSE,
+    BY_CHOLESKY[0],
+    _SHORT,
+    DAMPED_AS_A_WHOLE,
 )
 # Those whose solves refine a residual of any size. A QR would need that in double precision.
 IN_EITHER_PRECISION = (_LU, *BY_CHOLESKY)

@@ -9,7 +9,7 @@ taken only if it lowers the objective.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from operator import iadd, imul
 from typing import NamedTuple
 
@@ -59,7 +59,7 @@ class BoundedIterate(NamedTuple):
 
 def bounded_steps(
     problem: Problem, box: Box, start: Array | None, rtol: float
-) -> Iterator[BoundedIterate]:
+) -> Generator[BoundedIterate, None, None]:
     """The start, and then each step. It ends when X is accurate, or when nothing is gained."""
     place, xp, free_part = problem.place, problem.place.xp, _FreePart(problem.operator)
     normal, floor = Normal(problem.operator).apply, 10 * place.eps

@@ -13,9 +13,11 @@ from .._backend.scaling import norm
 from .._certify.certificate import Certificate
 from .._certify.condition import quick_estimate
 from .._certify.estimators import ExactEstimator
+from .._certify.evidence import Evidence
 from .._inverses.inverse import Factorisation, Inverse
 from .._operators.costs import dense_entries
 from .._problem.problem import Problem
+from .._tensors.cores import ranks_of
 from .._tensors.forms import stored_entries, transformed
 from .._tensors.rounding import round_by_qr
 from .._tensors.sums import as_stack
@@ -24,8 +26,7 @@ from .._transforms.preconditioner import Preconditioner, product
 from .._transforms.prepared import Prepared
 from .._transforms.rank import numerical_rank
 from .._transforms.whitening import whitening_seconds
-from .compact import claim_compactly, dense_solution, may_compact
-from .protocol import Claim, Goal, Status, Step, Steps, alone
+from .protocol import Attempt, Goal, Status, Step, Steps, alone, dense_solution
 
 _SOLVES = 4  # a test, the solution, a correction, and the error estimate
 _UNNOTICED_LOSS = 1e-4  # of rtol
@@ -62,37 +63,29 @@ def _refined(
     """Until the correction is negligible or no longer halves."""
     preconditioner = inverse.preconditioner
     equation = problem.preconditioned(inverse.preconditioner)
-    estimator = functools.cache(
-        functools.partial(ExactEstimator, problem, factorisation, inverse, goal.rtol)
-    )
+    estimator = functools.partial(ExactEstimator, problem, factorisation, inverse, goal.rtol)
+    evidence = Evidence(functools.cache(estimator), True) if inverse.is_exact else Evidence()
+    tolerance = goal.tolerance(problem)
     y = correction = reshape(row, *preconditioner.operator.columns)
     before = math.inf
     scale = problem.rhs.norm / equation.rhs.norm
     # A bound holds for the weakest direction, and roundoff is spread over all of them.
-    unnoticed = _UNNOTICED_LOSS * goal.rtol * min(math.sqrt(inverse.rank), _UNNOTICED_LOSS**-0.5)
+    unnoticed = _UNNOTICED_LOSS * tolerance * min(math.sqrt(inverse.rank), _UNNOTICED_LOSS**-0.5)
     while True:
         residual, size = equation.residual(y), norm(correction)
         loss = inverse.error_from_roundoff(residual.norm, y) if inverse.is_exact else math.inf
-        is_last = size >= before / 2 or _is_negligible(correction, y, preconditioner, goal.rtol)
+        is_last = size >= before / 2 or _is_negligible(correction, y, preconditioner, tolerance)
         # The normal equations have lost twice the digits, which a quick solve regains.
         if not is_last and (inverse.is_dear or not inverse.reads_gradient or before < math.inf):
-            is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * goal.rtol
+            is_last = min(inverse.loss, loss) <= _UNNOTICED_LOSS * tolerance
             is_last = is_last or inverse.correction_bound(residual) <= unnoticed * norm(y)
         solution = functools.partial(dense_solution, problem, goal, preconditioner, y)
         estimate = None if is_last else scale * residual.norm
-        yield Step(
-            "direct",
-            solution,
-            residual=estimate,
-            estimator=estimator if inverse.is_exact else None,
-            is_exact=inverse.is_exact,
-        )
+        yield (step := Step("direct", solution, residual=estimate, evidence=evidence))
         if is_last:
-            break
+            return step.attempt(Status.CONVERGED if inverse.is_exact else Status.STALLED)
         correction = reshape(inverse.preimage(inverse.coordinates_of(residual)), *y.shape)
         y, before = y + correction, size
-    yield from claim_compactly(problem, goal, preconditioner, y, is_entrywise=inverse.is_entrywise)
-    return Status.CONVERGED if inverse.is_exact else Status.STALLED
 
 
 def _with_solves(cost: Forecast, problem: Problem, goal: Goal) -> Forecast:
@@ -133,25 +126,14 @@ class OneTerm:
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         preconditioner = quick_estimate(problem.prepared).preconditioner
         inverses = _pseudo_inverses(problem.prepared)
-        if problem.rhs.is_dense and not goal.cap_binds(problem):
-            rights = (change.right for change in preconditioner.changes)
-            dense = transformed(problem.rhs.tensor, list(map(product, rights, inverses)))
-            if not may_compact(dense, goal.rtol):  # Then Y is not needed, which saves a pass.
-                yield Step("direct", lambda: dense)
-                yield Claim(dense)
-                return Status.CONVERGED
         y = transformed(problem.rhs.tensor, inverses)
-        if not isinstance(y, list):
-            yield Step(
-                "direct", functools.partial(dense_solution, problem, goal, preconditioner, y)
-            )
-            yield from claim_compactly(problem, goal, preconditioner, y)
-            return Status.CONVERGED
-        roundoff = 10 * problem.place.eps * math.sqrt(len(y))
-        x = preconditioner.to_x(round_by_qr([as_stack(y)], Accuracy(roundoff, goal.max_rank)))
-        yield Step("direct", lambda: x, rank=max(core.shape[0] for core in x))
-        yield Claim(x)
-        return Status.CONVERGED
+        if isinstance(y, list):
+            roundoff = Accuracy(10 * problem.place.eps * math.sqrt(len(y)), goal.max_rank)
+            x = preconditioner.to_x(round_by_qr([as_stack(y)], roundoff))
+        else:
+            x = dense_solution(problem, goal, preconditioner, y)
+        yield Step("direct", lambda: x, rank=max(ranks_of(x)) if isinstance(y, list) else None)
+        return Attempt(x, Evidence(), Status.CONVERGED)
 
 
 @cached

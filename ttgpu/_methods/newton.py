@@ -27,7 +27,7 @@ from .._tensors.rounding import round_by_qr
 from .._tensors.sums import Stack, as_stack
 from .._tensors.truncation import Accuracy
 from .._transforms.whitening import whitened, whitening_seconds
-from .protocol import IF_SINGULAR, Claim, Goal, Status, Step, Steps
+from .protocol import IF_SINGULAR, Goal, Status, Step, Steps, stalled
 
 _STEPS_A_DIGIT = 5  # a guess, with the steps at a higher rank
 _LONGEST_STEP = 0.5  # seconds. It is a long shot, which must not hold up an honest refusal.
@@ -61,9 +61,10 @@ class GaussNewton:
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         if start.fit_error < _REMOVABLE * start.residual:  # A fit to noise has no low rank.
-            return Status.RANK_LIMIT
+            return None
         preconditioner, rank = whitened(problem.prepared), _first_rank(problem)
-        equation, aim = problem.preconditioned(preconditioner), goal.rtol * problem.rhs.norm
+        equation, best = problem.preconditioned(preconditioner), None
+        aim = goal.tolerance(problem) * problem.rhs.norm
         image = equation.operator.H.apply_train(equation.rhs.cores)
         grams = [mode.array for mode in Normal(equation.operator).operator.modes]
         model_at = functools.partial(QuadraticModel, grams, image)
@@ -72,25 +73,24 @@ class GaussNewton:
             work, residual = _step_cost(problem, rank).seconds, equation.rhs.norm
             for y, residual, solves in _descent(equation, model_at, y):  # noqa: B020
                 solution = functools.partial(preconditioner.to_x, y)
-                shortfall = residual / aim if aim else 1.0
-                yield Step(
+                step = Step(
                     "gauss-newton",
                     solution,
                     solves * work,
-                    shortfall,
+                    residual / aim,
                     residual,
                     rank=max(ranks_of(y)),
                 )
-                if residual < aim and (yield Claim(solution())).is_done:
-                    return Status.CONVERGED
-            if residual == equation.rhs.norm or (yield Claim(preconditioner.to_x(y))).is_done:
-                return Status.STALLED
-            if residual < aim:
-                return Status.STALLED
+                best = step if best is None or step.shortfall < best.shortfall else best
+                yield step
+                if residual < aim:
+                    return step.attempt(Status.CONVERGED)
+            if best is None or residual == equation.rhs.norm:
+                return stalled(best)
             is_capped = rank >= max(full_ranks(problem.operator.columns))
             is_dear = _step_cost(problem, rank + 1).seconds > 2 * _LONGEST_STEP
             if is_capped or is_dear or residual > _WORTH_MORE_RANK * before:
-                return Status.RANK_LIMIT
+                return best.attempt(Status.RANK_LIMIT)
             y, before, rank = _widened(y, residual / equation.rhs.norm, goal), residual, rank + 1
 
 

@@ -1,26 +1,29 @@
-"""What a method is given, what it yields, and what it hears back."""
+"""What a method is given, what it reports on its way, and what it returns."""
 
 import enum
 import math
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
-from typing import Protocol, TypeAlias, runtime_checkable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from .._backend.api import public
+from .._backend.arrays import Array
 from .._backend.forecast import Forecast
 from .._backend.place import Place
 from .._backend.random import Gaussians
 from .._backend.scaling import relative
 from .._certify.certificate import Certificate
-from .._certify.estimators import Estimator
 from .._certify.evidence import Evidence
 from .._problem.problem import Problem, Solution
 from .._tensors.cores import is_capped
+from .._tensors.forms import Tensor
+from .._tensors.truncation import Accuracy, decomposed
+from .._transforms.preconditioner import Preconditioner
 
 MOST_STEPS, MOST_SWEEPS = 10_000, 100
 IF_SINGULAR = "only if the system proves singular"
-_PATIENCE = 3  # checks in a row without progress
-_ABOVE_FLOOR, _MOST_LOWERED = 10, 1e3  # where an aim starts at least; at one claim
+_UNSEEN = 1e-5  # of the tolerance: what may be cut from X below max_rank
+_ROUNDOFF = 2  # times eps: the least tolerance
 
 
 @public
@@ -66,11 +69,21 @@ class Goal:
         """Whether the best that X can be is a minimum within `max_rank`."""
         return self.cap_binds(problem) and not problem.prepared.is_square and not self.is_inner
 
-    def scale_of(self, problem: Problem, fit: float) -> float:
-        """What rtol is a share of, for a fit of this size. By default, an offset does not count."""
-        if self.is_rtol_given or problem.prepared.is_square:
-            return fit
-        return min(fit, problem.variation or fit)
+    def tolerance(self, problem: Problem) -> float:
+        """The share of the fit by which X may miss it. By default, an offset in F counts for
+        nothing. It is never below roundoff."""
+        share = 1.0 if self.is_rtol_given else min(relative(problem.variation, problem.rhs.norm), 1)
+        return max(self.rtol * (share or 1.0), _ROUNDOFF * problem.place.eps)
+
+    def from_start(self, start: Certificate) -> "Goal":
+        """With the digits that this start has gained."""
+        if start.x is None or start.is_long:
+            return self
+        size, least = start.problem.rhs.norm, start.least_residual
+        residual = least if least > self.rtol * size else start.residual
+        return (
+            replace(self, head_start=math.log10(size / residual)) if 0 < residual < size else self
+        )
 
     def afresh(self) -> "Goal":
         """For another problem, of which nothing is known yet."""
@@ -97,51 +110,28 @@ class Step:
     method: str
     solution: Callable[[], Solution]
     seconds: float = 0.0  # of counted work since the last step
-    shortfall: float = 1.0  # the factor by which its estimates miss its own goal
+    shortfall: float = 1.0  # its estimate over its tolerance
     residual: float | None = None  # ‖r‖
     normal: float | None = None  # ‖Lᴴr‖ / ‖LᴴF‖, in the method's variables
     rank: int | None = None
     place: Place | None = None  # where it ran, if the method moves
-    estimator: Callable[[], Estimator] | None = None  # if it has paid for one, or knows a cheap one
-    is_regular: bool = False  # whether it solves L X = F itself
-    has_least_norm: bool = False  # whether it has stayed off any kernel
-    is_exact: bool = False  # whether its estimator rests on an exact inverse
-    steps: int = 0  # of LSQR on dense tensors so far, which a search for a kernel must match
-    evidence: Evidence | None = None
+    evidence: Evidence = field(default_factory=Evidence)
+
+    def attempt(self, status: Status) -> "Attempt":
+        """The end of a method at this step."""
+        return Attempt(self.solution(), self.evidence, status)
 
 
-@dataclass(frozen=True)
-class Claim:
-    """Asks the driver to certify X, and to keep it if it is the best so far."""
+class Attempt(NamedTuple):
+    """What a method returns. CONVERGED says that it has met its own test, or that it is direct and
+    exact. Whether X is accurate is for its certificate to say."""
 
     x: Solution
-    evidence: Evidence | None = None
+    evidence: Evidence
+    status: Status
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """The driver's answer to a claim."""
-
-    claimed: Certificate
-    best: Certificate
-    shortfall_of: Callable[[Certificate], float]
-
-    @property
-    def shortfall(self) -> float:
-        """The factor by which the claim misses the aim."""
-        return self.shortfall_of(self.claimed)
-
-    @property
-    def is_done(self) -> bool:
-        """A fit that may be anywhere along a kernel does not end the work on one that is not."""
-        best = self.best
-        is_rival = self.claimed.findings.has_least_norm and not best.findings.has_least_norm
-        return self.shortfall_of(best) <= 1 and not (is_rival and best.error == math.inf)
-
-
-# A claim is answered with a verdict. The value is why the method ended, should that be a failure.
-# A direct method returns CONVERGED if its solution is exact, and STALLED if it has broken down.
-Steps: TypeAlias = Generator[Step | Claim, Verdict, Status]
+Steps: TypeAlias = Generator[Step, None, Attempt | None]  # None if the method breaks down
 
 
 class Method(Protocol):
@@ -160,54 +150,24 @@ class Method(Protocol):
 @runtime_checkable
 class Batching(Method, Protocol):
     def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
-        """Works on problems that share their operator all at once, from zero and for at most
-        `limit` steps. What it returns tells each its steps and finishes it. Empty if it cannot."""
+        """The steps of problems that share their operator, taken all at once, from zero and at
+        most `limit` of them. Empty if the method cannot do that."""
+
+
+def stalled(last: Step | None) -> Attempt | None:
+    """The end of a method that cannot go on, after this step or before any."""
+    return None if last is None else last.attempt(Status.STALLED)
 
 
 def alone(direct: Batching, problem: Problem, goal: Goal) -> Steps:
-    """As a batch of one."""
+    """The steps of a batch of one."""
     batch = direct.batch([problem], goal, 1)
-    return (yield from batch[0]) if batch else Status.STALLED
+    return (yield from batch[0]) if batch else None
 
 
-def after_batch(method: Method, problem: Problem, goal: Goal, steps: list[Step]) -> Steps:
-    """The steps that a batch has taken, and more of their own if those fall short."""
-    yield from steps
-    if (verdict := (yield Claim(steps[-1].solution()))).is_done:
-        return Status.STALLED
-    return (yield from method.steps(problem, goal, verdict.best))
-
-
-class Aim:
-    """What a method's own estimate must reach before it claims X. A claim that falls short lowers
-    it, down to the roundoff of one product. `size` is that of the estimate at X = 0."""
-
-    def __init__(self, problem: Problem, goal: Goal, size: float, margin: float = 1.0) -> None:
-        self._floor = problem.place.eps * size
-        self.value = max(margin * goal.rtol * size, _ABOVE_FLOOR * self._floor)
-        self._has_tolerance, self._idle = goal.rtol > 0, 0
-        self._residual, self._shortfall = problem.rhs.norm, math.inf
-
-    def ends(self, verdict: Verdict, estimate: float, promised: float = math.inf) -> bool:
-        """Whether the method is done or has stalled. If not, it goes on to an aim that will do."""
-        if verdict.is_done or self.has_stalled(verdict, promised):
-            return True
-        if estimate <= self.value:
-            self.lower(verdict, estimate)
-        return False
-
-    def lower(self, verdict: Verdict, estimate: float) -> None:
-        """By twice the factor by which a claim with this estimate has missed."""
-        self.value = max(estimate / min(max(2 * verdict.shortfall, 2), _MOST_LOWERED), self._floor)
-
-    def has_stalled(self, verdict: Verdict, promised: float = math.inf) -> bool:
-        """Whether no true norm has fallen at several claims in a row. Even a slow fall is progress
-        if the method `promised` no more."""
-        best = verdict.best
-        shortfall = verdict.shortfall_of(best) if self._has_tolerance else best.normal
-        fall = self._residual - best.residual
-        is_clear = fall > 0.02 * self._residual or shortfall < 0.9 * self._shortfall
-        is_as_promised = fall > promised / 2 > 1e-6 * self._residual
-        self._idle = 0 if is_clear or is_as_promised else self._idle + 1
-        self._residual, self._shortfall = best.residual, shortfall
-        return self._idle >= _PATIENCE
+def dense_solution(problem: Problem, goal: Goal, variables: Preconditioner, y: Array) -> Tensor:
+    """A dense Y as an X that max_rank allows. In Y the norm is near that of the fit."""
+    if not goal.cap_binds(problem):
+        return variables.to_x(y)
+    roundoff = max(_UNSEEN * goal.tolerance(problem), 4 * problem.place.eps)
+    return variables.to_x(decomposed(y, Accuracy(roundoff, goal.max_rank)))

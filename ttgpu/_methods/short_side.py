@@ -12,15 +12,14 @@ from .._backend.dense.cg import conjugate_gradients
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._certify.certificate import Certificate
 from .._certify.condition import quick_estimate, quick_seconds
+from .._certify.evidence import Evidence
 from .._inverses.diagonal import jacobi
 from .._operators.costs import product_entries
 from .._operators.normal import Normal
 from .._problem.problem import Problem
-from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared, short_side
 from .._transforms.whitening import whitened
-from .compact import claim_compactly
-from .protocol import MOST_STEPS, Aim, Goal, Status, Step, Steps
+from .protocol import MOST_STEPS, Goal, Status, Step, Steps, stalled
 
 _STEPS_A_DIGIT = 2  # an optimistic guess
 _DIVERGED = 1e6  # times the first residual, which shows that F is not in the range
@@ -44,7 +43,7 @@ class ShortSide:
         short, data = short_side(problem.prepared), problem.operator.parts[0]
         assert not isinstance(short, str)
         if not quick_estimate(short).is_unique:
-            return Status.STALLED
+            return None
         preconditioner, inverse = whitened(short), jacobi(short).scales ** 2
         F = reshape(problem.rhs.parts[0].row, *data.rows)
         rhs, size = reshape(preconditioner.adjoint_to_y(F), 1, -1), problem.rhs.norm
@@ -52,11 +51,12 @@ class ShortSide:
         def solution(z: Array) -> Array:
             return reshape(data.H.apply_dense(preconditioner.rows_to_x(z)), *data.columns)
 
-        aim, first, work = Aim(problem, goal, 1.0), None, _step_seconds(short)
+        tolerance, work = goal.tolerance(problem), _step_seconds(short)
+        evidence, first, last = Evidence(has_least_norm=True), None, None
         search = conjugate_gradients(
             preconditioner.normal.apply, lambda r: inverse * r, 0 * rhs, rhs
         )
-        for number, step in enumerate(search, 1):
+        for step in search:
             scalars = [step.before, step.after, step.curvature, real(inner(step.x, rhs))]
             before, after, curvature, fitted = read(scalars)
             if not (
@@ -66,13 +66,11 @@ class ShortSide:
                 break
             residual = math.hypot(drop * size, short.damp * math.sqrt(abs(fitted)))
             x = functools.cache(functools.partial(solution, step.x))
-            yield Step("cg-short", x, work, drop / aim.value, residual, drop, has_least_norm=True)
-            if drop < max(aim.value * bool(goal.rtol), problem.place.eps):
-                own = Preconditioner(problem.operator)
-                verdict = yield from claim_compactly(problem, goal, own, x(), number * work)
-                if aim.ends(verdict, drop):
-                    break
-        return Status.STALLED
+            last = Step("cg-short", x, work, drop / tolerance, residual, drop, evidence=evidence)
+            yield last
+            if drop < tolerance:
+                return last.attempt(Status.CONVERGED)
+        return stalled(last)
 
 
 def _step_seconds(short: Prepared) -> float:

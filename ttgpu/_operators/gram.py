@@ -6,13 +6,13 @@ terms that then differ in one mode alone are added up there.
 
 import collections
 import itertools
+from collections.abc import Iterable
 from typing import TypeAlias
 
 import numpy as np
 
 from .._backend.arrays import Array, reshape, spans, total
 from .._backend.caching import cached
-from .._backend.place import Place
 from .distinct import Distinct
 from .modes import Mode, packed
 from .objective import joined, sum_of_operators
@@ -80,7 +80,8 @@ def _of_sums(parts: list[Operator]) -> Operator:
         terms = _added_in(j, terms)
     first, *others = map(list, zip(*terms))
     first = [_times(scale, block) for block, scale in zip(first, terms.values())]
-    return Operator([_formed(own, mode, place) for own, mode in zip([first, *others], modes)])
+    data = parts[0].modes
+    return Operator(list(map(_formed, [first, *others], modes, data)))
 
 
 def _added_in(j: int, terms: _Terms) -> _Terms:
@@ -100,8 +101,15 @@ def _times(scale: complex, block: _Block) -> _Block:
     return tuple((pair, scale * weight) for pair, weight in block)
 
 
-def _formed(blocks: list[_Block], mode: Distinct, place: Place) -> Mode:
-    """Factors whose pairs are all needed get them from one product."""
+def _formed(blocks: list[_Block], mode: Distinct, data: Mode) -> Mode:
+    """Factors whose pairs are all needed get them from one product, which `data` may have."""
+    place = data.place
+
+    def of_factors(numbers: Iterable[int]) -> Mode:
+        factors = [mode.matrices[p] for p in sorted(numbers)]
+        is_data = list(map(id, factors)) == list(map(id, data.factors))
+        return data if is_data else packed(factors, place)
+
     needed = dict.fromkeys(pair for block in blocks for pair, _ in block)
     partners = collections.defaultdict(list)
     for p, q in needed:
@@ -112,10 +120,8 @@ def _formed(blocks: list[_Block], mode: Distinct, place: Place) -> Mode:
     pairs, grams = list[_Pair](), []
     for rights, lefts in groups.items():
         pairs += itertools.product(sorted(lefts), rights)
-        left, right = (
-            packed([mode.matrices[p] for p in sorted(s)], place) for s in (lefts, rights)
-        )
-        grams.append(left.gram(None if tuple(sorted(lefts)) == rights else right))
+        is_square = tuple(sorted(lefts)) == rights
+        grams.append(of_factors(lefts).gram(None if is_square else of_factors(rights)))
     whole = joined(grams) if grams[1:] else grams[0]
     if blocks == [((pair, 1),) for pair in pairs]:
         return whole

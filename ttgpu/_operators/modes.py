@@ -36,7 +36,7 @@ from .._backend.low_rank import LowRankUpdate
 from .._backend.place import LARGE_SPARSE, Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import headroom, log_norms, shifted
-from .._backend.sparse.gram import sparse_gram
+from .._backend.sparse.gram import dense_gram, sparse_gram
 from .distinct import Distinct
 from .factors import Diagonal, Factor, Identity, kinds_of
 
@@ -371,6 +371,11 @@ class Mode:
             return self.place.xp.sum(self.rotate(operand), axis=0)
         return reshape(operand, self.terms * self.columns, -1).mT @ self._above_each_other
 
+    @cached_property
+    def joined_gram(self) -> Array:
+        """Of the factors side by side, and dense."""
+        return dense_gram(self.side_by_side if not self.is_stacked else unfold(self._held))
+
     def gram(self, other: "Mode | None" = None) -> "Mode":
         """The blocks A⁽ⁱ⁾ᴴB⁽ᵏ⁾ with the factors B of another mode, or its own. i is the slower."""
         other = other or self
@@ -379,8 +384,10 @@ class Mode:
             if self.is_free or other.is_free:
                 lefts, rights = (list(map(as_operator, own)) for own in (lefts, rights))
             return packed([_block(a, b) for a in lefts for b in rights], self.place)
-        beside, m = unfold(self._held), self.columns
-        blocks = adjoint(beside) @ (beside if other is self else unfold(other._held))
+        m = self.columns
+        blocks = (
+            self.joined_gram if other is self else adjoint(unfold(self._held)) @ unfold(other._held)
+        )
         return Mode(reshape(permute(reshape(blocks, self.terms, m, -1, m), 0, 2, 1, 3), -1, m, m))
 
     @cached_property

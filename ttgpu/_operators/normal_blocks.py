@@ -8,7 +8,6 @@ import numpy as np
 
 from .._backend.arrays import Array, permute, reshape
 from .._backend.caching import cached
-from .._backend.sparse.gram import dense_gram
 from .blocks import Blocks, FactoredBlocks, LargeBlocks, TermBlocks, TrainBlocks, summed
 from .modes import Mode
 from .operator import Operator
@@ -53,6 +52,6 @@ def _of_terms(mode: Mode, order: np.ndarray) -> Blocks:
         gram, diagonal = mode.gram().factors, mode.column_products()
         diagonal = place.xp.take(diagonal, place.upload(order), axis=0)
         return LargeBlocks(Mode([gram[k] for k in order], place), diagonal)
-    gram = reshape(dense_gram(mode.side_by_side), terms, size, terms, size)
+    gram = reshape(mode.joined_gram, terms, size, terms, size)
     pairs = reshape(permute(gram, 0, 2, 3, 1), -1, size, size)
     return TermBlocks(place.xp.take(pairs, place.upload(order), axis=0) if terms > 1 else pairs)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from weakref import WeakValueDictionary
 
 from .._backend.arrays import Array, adjoint, reshape
 from .._backend.caching import cached_property
@@ -26,7 +25,7 @@ class Equation:
     ) -> None:
         self.operator, self.rhs = operator, rhs
         self.zero = zero or residual_of_zero(operator, rhs)
-        self._residuals: WeakValueDictionary[int, Residual] = WeakValueDictionary()
+        self._latest = self.zero
 
     @property
     def image(self) -> Array:
@@ -66,7 +65,6 @@ class Equation:
         """A method and the certificate of its X share one."""
         if x is None:
             return self.zero
-        known = self._residuals.get(id(x))
-        return known or self._residuals.setdefault(
-            id(x), residual_of(self.operator, self.rhs, x, self.zero)
-        )
+        if (latest := self._latest).x is not x:
+            self._latest = latest = residual_of(self.operator, self.rhs, x, self.zero)
+        return latest

@@ -25,7 +25,7 @@ from .._tensors.train import TensorTrain
 from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
 from .._transforms.preconditioner import Preconditioner
-from .._transforms.prepared import Objective, Prepared, Reduced, prepare
+from .._transforms.prepared import Objective, Prepared, Reduced, prepare, with_reduction
 from .._transforms.reduction import Reduction
 from .equation import Equation
 from .offset import share_off_constant
@@ -84,6 +84,15 @@ class Problem:
     def with_operator(self, prepared: Prepared) -> "Problem":
         """The same problem, for another preparation of its operator."""
         return Problem(prepared, *self._given)
+
+    @cached_property
+    def reduced(self) -> "Problem":
+        """The same problem, with the tall modes reduced that this one has kept."""
+        return self.with_operator(with_reduction(self.prepared))
+
+    def carried(self, x: Tensor, source: "Problem") -> Tensor:
+        """An X of another form of the problem, in the units of this one."""
+        return shifted_tensor(x, source._x_exponent - self._x_exponent)
 
     def reduced_copy(self) -> "Problem":
         """From this problem's own arrays, whose units are the user's of the copy."""
@@ -156,9 +165,7 @@ class Problem:
         return exp2(log_norm - self._rhs_exponent)
 
     def _unreduced_r(self, x: Tensor) -> Residual:
-        return self._unreduced.equation.residual(
-            shifted_tensor(x, self._x_exponent - self._unreduced._x_exponent)
-        )
+        return self._unreduced.equation.residual(self._unreduced.carried(x, self))
 
     def norms_of_parts(self, r: Residual, *, is_unreduced: bool) -> list[float]:
         """Of the misfit and of each penalty, in the user's units."""

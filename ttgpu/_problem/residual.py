@@ -7,7 +7,7 @@ quantity is computed when it is first asked for.
 import functools
 import math
 
-from .._backend.arrays import Array, concat, inner, real, squared_norm, to_host, total
+from .._backend.arrays import Array, concat, inner, read, real, squared_norm, to_host, total
 from .._backend.caching import cached_property, is_cached
 from .._backend.forecast import bounded, seconds
 from .._backend.scaling import exp2, norm
@@ -25,7 +25,8 @@ from .sparse_residual import MatrixResidual, TrainResidual
 LARGEST_DENSE = 2**25  # entries
 _HOLDING = 100  # multiplications, which are as dear as an entry of a dense r that is held meanwhile
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
-_CANCELLED = 1e-3  # of ‖F‖²: a square that is left with less has lost too many digits
+_LARGE = 1e-3  # of ‖F‖²: a squared residual whose own roundoff is about that of LᴴL X
+_CLEAR = 100  # times its roundoff: a gradient that keeps two digits
 
 
 def residual_of(
@@ -314,29 +315,37 @@ class _ByNormalOperator(Residual):
         self._plain, self._zero = plain, zero
 
     @cached_property
-    def _expanded(self) -> tuple[float, Array] | None:
-        """‖r‖ and Lᴴr."""
+    def _expanded(self) -> tuple[float, Array, float]:
+        """‖r‖², Lᴴr, and the size of the squares that have cancelled in them."""
         x, image, whole = as_row(self.x), self._zero.gradient, self.rhs.norm**2
-        gradient = image - Normal(self.operator).operator.apply_dense(x)
-        square = whole - float(real(inner(x, image + gradient)))
-        is_clear = square >= _CANCELLED * (whole + self.operator.terms * float(squared_norm(x)))
-        return (math.sqrt(square), gradient) if is_clear else None
+        gradient = image - Normal(self.operator).apply(x)
+        fitted, size = read([real(inner(x, image) + inner(x, gradient)), squared_norm(x)])
+        return whole - fitted, gradient, whole + self.operator.terms * size
+
+    @property
+    def _keeps_digits(self) -> bool:
+        square, _, squares = self._expanded
+        return square >= self.operator.place.eps**0.4 * squares
 
     @cached_property
     def norm(self) -> float:
-        return self._plain.norm if self._expanded is None else self._expanded[0]
+        return math.sqrt(self._expanded[0]) if self._keeps_digits else self._plain.norm
 
     @cached_property
     def gradient(self) -> Array:
-        return self._plain.gradient if self._expanded is None else self._expanded[1]
+        """Refinement needs the true one once this is roundoff, unless r has as much of that."""
+        square, gradient, squares = self._expanded
+        roundoff = _CLEAR * self.operator.place.eps * math.sqrt(squares)
+        is_accurate = square >= _LARGE * squares or (self._keeps_digits and self.normal > roundoff)
+        return gradient if is_accurate else self._plain.gradient
 
     @cached_property
     def normal(self) -> float:
-        return self._plain.normal if self._expanded is None else norm(self.gradient)
+        return norm(self._expanded[1]) if self._keeps_digits else self._plain.normal
 
     @property
     def _normal_work(self) -> float:
-        return self._plain.normal_work if self._expanded is None else 0
+        return 0 if self._keeps_digits else self._plain.normal_work
 
 
 def _fits_densely(operator: Operator, rhs: RightHandSide, x: Tensor | None) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from .._backend.arrays import Array, inner, real, reshape, total
 from .._backend.random import Gaussians
 from .._driver.inputs import Inputs
+from .._driver.methods import solution
 from .._driver.penalties import CheckedPenalty
-from .._driver.plan import planned
 from .._driver.run import Run
 from .._methods.protocol import Goal, Status
 from .._operators.objective import Weighted
@@ -90,10 +90,9 @@ class Probed:
         return Fit((np.array(norms) / self._unit) ** 2 / lambdas, functools.cache(traces), shares)
 
     def _run(self, key: int | None, problem: Problem) -> Run:
-        run = planned(
+        run = solution(
             problem, Goal(_RTOL, None, Gaussians(self._place, self._rng)), x0=self._starts.get(key)
         )
-        run.iterate(None, None)
         self.has_converged &= run.status is Status.CONVERGED
         self._starts[key] = problem.train_for_user(run.best.tensor).cores
         return run

@@ -13,23 +13,18 @@ from .._backend.arrays import (
     blocks,
     concat,
     densified,
-    epsilon,
     matmul,
     or_one,
     real,
     reshape,
     squared_norm,
     squares,
-    stack,
     to_host,
     total,
 )
 from .._backend.caching import cached, cached_property
 from .._backend.dense.contract import mode_product
-from .._backend.dense.linalg import cholesky, eigh, inverse_of_lower, qr
-from .._backend.gpu import cuda
-from .._backend.place import Place
-from .._backend.random import fixed_noise
+from .._backend.dense.linalg import eigh, qr, unit_cholesky
 from .._backend.scaling import exp2, headroom
 from .._backend.sparse.gram import dense_gram
 from .._operators.modes import Mode
@@ -39,7 +34,6 @@ Weigh: TypeAlias = Callable[[Array], Array]  # From leftover fibres to their squ
 _BLOCK_ENTRIES = 2**19  # for a CPU's cache
 _BLOCK_ENTRIES_ON_GPU = 2**24  # for few launches
 _CACHED_ENTRIES = 2**18
-_POWER_STEPS = 3
 _PROBES = 4
 _QUICK_QR = 2**22  # multiplications
 _ROUGH = 1e3  # a squared condition number
@@ -92,19 +86,6 @@ def _roundoff_of_sums(mode: Mode) -> float:
     return max(mode.rows**0.25 / 2, 1.0)
 
 
-def _squared_condition(gram: np.ndarray, inverse_root: np.ndarray) -> float:
-    """By a few steps of the power method at each end of the spectrum, with room for their error.
-    Infinite if the root is not that of the matrix."""
-    noise = large = small = fixed_noise(Place.of(gram), len(gram), 2)
-    with np.errstate(all="ignore"):
-        for _ in range(_POWER_STEPS):
-            large, small = (each / np.linalg.norm(each) for each in (large, small))
-            large, small = gram @ large, adjoint(inverse_root) @ (inverse_root @ small)
-        missed = noise - inverse_root @ (gram @ (adjoint(inverse_root) @ noise))
-        is_root = np.linalg.norm(missed) < epsilon(gram) ** 0.4 * np.linalg.norm(noise)
-        return 2 * float(np.linalg.norm(large) * np.linalg.norm(small)) if is_root else math.inf
-
-
 class _GramBasis:
     """Q = A W, implicitly, from AᴴA: all matrix products. Its Cholesky factor keeps bands and
     zeros. Its eigenvectors serve where columns repeat."""
@@ -123,19 +104,19 @@ class _GramBasis:
         magnitudes = [abs(value) for value in mode.log_norms if value > -math.inf]
         if not magnitudes or max(magnitudes) > headroom(mode.factors[0]):
             return None
-        gram = total(dense_gram(block) for _, block in _blocks(mode))
+        gram, roundoff = (
+            total(dense_gram(block) for _, block in _blocks(mode)),
+            _roundoff_of_sums(mode),
+        )
+        # The estimate of the condition number is from below.
+        if (root := unit_cholesky(gram)) and (spread := 2 * root.condition) < eps**-0.4:
+            upper = adjoint(root.lower) * root.lengths
+            inverse = adjoint(root.inverse) / root.lengths[:, None]
+            return cls._unless_quick(mode, upper, inverse, roundoff, spread)
+
         norms = xp.sqrt(real(xp.linalg.diagonal(gram)))
         lengths = or_one(norms)
-        gram, roundoff = gram / (lengths * lengths[:, None]), _roundoff_of_sums(mode)
-        with cuda.unchecked(gram):  # A failure shows in the condition number.
-            lower = cholesky(gram)
-            inverse = None if lower is None else inverse_of_lower(lower)
-        spread = (
-            math.inf if inverse is None else _squared_condition(*to_host(stack([gram, inverse])))
-        )
-        if spread < eps**-0.4:
-            upper, inverse = adjoint(lower) * lengths, adjoint(inverse) / lengths[:, None]
-            return cls._unless_quick(mode, upper, inverse, roundoff, spread)
+        gram = gram / (lengths * lengths[:, None])
         squared_norms, vectors = eigh(gram)
         spectrum = to_host(squared_norms)
         rank = int(np.count_nonzero(spectrum > eps**0.4 * spectrum[0]))

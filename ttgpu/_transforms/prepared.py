@@ -33,7 +33,9 @@ class Objective:
 class Reduced:
     """An operator with its tall modes reduced, over 2**exponent. It serves any damping."""
 
-    def __init__(self, operator: Operator, *, skip: bool = False) -> None:
+    def __init__(self, operator: Operator, *, skip: bool = False, is_put_off: bool = False) -> None:
+        """A reduction that is put off is skipped, until `with_reduction` asks for it."""
+        self.is_put_off, skip = is_put_off, skip or is_put_off
         self.given, self.exponent = operator, 0
         if operator.is_near_underflow:
             operator, self.exponent = normalised(operator)
@@ -98,6 +100,17 @@ def prepare(
     return Prepared(
         operator, exponent + reduced.exponent, reduced, objective, reductions, roundoffs, unused
     )
+
+
+@cached
+def with_reduction(prepared: Prepared) -> Prepared:
+    """For an operator whose reduction was put off."""
+    return prepare(_in_full(prepared.reduced), prepared.objective, prepared.operator.place)
+
+
+@cached
+def _in_full(skipped: Reduced) -> Reduced:
+    return Reduced(skipped.given)
 
 
 @cached

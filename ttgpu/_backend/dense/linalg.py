@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from ..foreign import pytorch
 from ..gpu import cuda
 from ..gpu.by_products import cholesky_qr, lower_inverse, suits_cholesky_qr
 from ..place import Place
+from ..random import fixed_noise
 from ..scaling import norm
 from . import lapack
 
 _FAILURES = (np.linalg.LinAlgError, RuntimeError)  # of any cause, after which the host has a try
 _SMALL_ENTRIES = 2**12  # of a matrix on which BLAS starts no threads
 _DEFECT = 1000  # times eps: by how much a decomposition may miss its matrix
+_POWER_STEPS = 3
 _EQUILIBRATION_STEPS = 10  # Each halves the logarithm of the spread.
 
 
@@ -185,6 +188,43 @@ def cholesky(matrix: Array) -> Array | None:
         return namespace(matrix).linalg.cholesky(matrix)
     except _singular():
         return None
+
+
+class UnitCholesky(NamedTuple):
+    """Of a Gram matrix whose diagonal has been scaled to one."""
+
+    lengths: Array  # of the columns
+    lower: Array
+    inverse: Array
+    condition: float  # of the scaled matrix
+
+
+def unit_cholesky(gram: Array) -> UnitCholesky | None:
+    """None unless the matrix is definite."""
+    xp = namespace(gram)
+    lengths = or_one(xp.sqrt(abs(xp.linalg.diagonal(gram))))
+    gram = gram / (lengths * lengths[:, None])
+    with cuda.unchecked(gram):  # A failure shows in the condition number.
+        lower = cholesky(gram)
+        inverse = None if lower is None else inverse_of_lower(lower)
+    if inverse is None:
+        return None
+    pair = (gram, inverse) if xp is np else to_host(xp.stack([gram, inverse]))
+    condition = _squared_condition(*pair)
+    return UnitCholesky(lengths, lower, inverse, condition) if condition < math.inf else None
+
+
+def _squared_condition(gram: np.ndarray, inverse_root: np.ndarray) -> float:
+    """By a few steps of the power method at each end of the spectrum. Infinite if the root is
+    not that of the matrix."""
+    noise = large = small = fixed_noise(Place.of(gram), len(gram), 2)
+    with np.errstate(all="ignore"):
+        for _ in range(_POWER_STEPS):
+            large, small = (each / np.linalg.norm(each) for each in (large, small))
+            large, small = gram @ large, adjoint(inverse_root) @ (inverse_root @ small)
+        missed = noise - inverse_root @ (gram @ (adjoint(inverse_root) @ noise))
+        is_root = np.linalg.norm(missed) < epsilon(gram) ** 0.4 * np.linalg.norm(noise)
+        return float(np.linalg.norm(large) * np.linalg.norm(small)) if is_root else math.inf
 
 
 def inverse_root(matrices: Array) -> Array | None:

@@ -15,7 +15,7 @@ from ..._tensors.cores import Cores, full_ranks, ranks_of, shape_of
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack, scaled
 from ..._tensors.truncation import Accuracy
-from ..protocol import Aim, Claim, Goal, Step
+from ..protocol import Attempt, Goal, Status, Step
 from .sweep import Kind, Sweep
 from .system import Iterate, System
 
@@ -62,8 +62,8 @@ class Descent:
             evidence=self._evidence(residual is not None and self.is_stationary),
         )
 
-    def claim(self, *, is_stationary: bool = False) -> Claim:
-        return Claim(self.last.x, self._evidence(is_stationary))
+    def attempt(self, status: Status, *, is_stationary: bool = False) -> Attempt:
+        return Attempt(self.last.x, self._evidence(is_stationary), status)
 
     def renewed(self, rank: int) -> "Descent":
         """With directions of the gradient in place of those that are weaker than the last step."""
@@ -73,28 +73,27 @@ class Descent:
         return Descent(system, goal, y, rank, self._fit)
 
     def without_spare_rank(self) -> Cores:
-        return round_by_qr([as_stack(self.last.y)], Accuracy(self.aim.value / (self._fit or 1.0)))
+        return round_by_qr([as_stack(self.last.y)], Accuracy(self.tolerance / (self._fit or 1.0)))
 
     @cached_property
-    def aim(self) -> Aim:
+    def tolerance(self) -> float:
         """That of a fit which the rank does not hold back."""
-        problem = self._system.problem
-        is_noisy = self._system.residual_after(self.last.sweep) is not None
-        scale = self._fit if is_noisy else self._goal.scale_of(problem, self._fit)
-        return Aim(problem, self._goal, scale)
+        problem, is_noisy = self._system.problem, self._system.residual_after(self.last.sweep)
+        share = self._goal.rtol if is_noisy else self._goal.tolerance(problem)
+        return max(share, 10 * problem.place.eps) * self._fit
 
     @property
     def has_arrived(self) -> bool:
-        is_near = self.remaining <= self._goal.rtol * self._fit and self.remaining <= self.aim.value
+        is_near = self.remaining <= self._goal.rtol * self._fit and self.remaining <= self.tolerance
         return self.is_idle or (bool(self._goal.rtol) and is_near)
 
     @property
     def is_held_by_rank(self) -> bool:
-        """Whether X has settled, with a residual and a weakest direction that stand above the aim.
+        """Whether X has settled, with a residual and a weakest direction that are not negligible.
         It has not, while the sweeps would still move it by as much as the rank leaves out."""
         if not self._has_settled:
             return False
-        is_above = min(self._tail, self._some_residual) > self.aim.value
+        is_above = min(self._tail, self._some_residual) > self.tolerance
         return is_above and (self.remaining <= self._tail or self.is_idle)
 
     @property
@@ -138,7 +137,7 @@ class Descent:
         self._sweeper = sweeper
         return sweep
 
-    def _evidence(self, is_stationary: bool) -> Evidence | None:
+    def _evidence(self, is_stationary: bool) -> Evidence:
         error = functools.cache(functools.partial(_error_at_rank, self._system, self.last))
         return self.last.evidence(is_descent=True, is_stationary=is_stationary, error=error)
 

@@ -14,7 +14,7 @@ from ..._tensors.cores import full_ranks, ranks_of
 from ..._transforms.gram_whitening import whitened_by_gram
 from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.whitening import whitened, whitening_seconds
-from ..protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Status, Steps
+from ..protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Steps
 from .equations import normal_sites, system_sites
 from .given_rank import given_rank_steps
 from .options import AMEn
@@ -80,7 +80,7 @@ class Sweeps:
         )
         is_left_to_next = self.named and self.on_system and not on_system
         if is_left_to_next or (not self.on_system and _is_near(problem, goal, start)):
-            return Status.STALLED
+            return None
         if not on_system and not preconditioner.weights_rows:
             preconditioner = whitened(problem.prepared)
         equation = problem.preconditioned(preconditioner)
@@ -92,7 +92,7 @@ class Sweeps:
         is_singular = spectrum.has_kernel or equation.operator.is_wide
         system = System(problem, preconditioner, sites, on_system, is_singular)
         if goal.is_of_given_rank(problem):
-            return (yield from given_rank_steps(system, goal, start, may_certify=True))
+            return (yield from given_rank_steps(system, goal, start, is_reduced=True))
         enrichment = (self.named or AMEn()).enrichment
         return (yield from amen_steps(system, goal, start, spectrum, enrichment))
 
@@ -108,16 +108,16 @@ class GramSweeps:
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         if (found := whitened_by_gram(problem.prepared)) is None:
-            return Status.STALLED
+            return None
         variables, normal = found
         sites = normal_sites(normal, variables, problem.rhs)
         is_singular = problem.operator.is_wide
         system = System(problem, variables, sites, on_system=False, is_singular=is_singular)
-        return (yield from given_rank_steps(system, goal, start, may_certify=False))
+        return (yield from given_rank_steps(system, goal, start, is_reduced=False))
 
 
 def _is_near(problem: Problem, goal: Goal, start: Certificate) -> bool:
     """Whether a large square system is within √rtol. Then roundoff or a rank limit has stopped its
     method, and the normal equations cannot do better."""
-    is_large = start.findings.is_regular and not is_within_reach(problem)
+    is_large = start.evidence.is_regular and not is_within_reach(problem)
     return is_large and start.residual < goal.rtol**0.5 * problem.rhs.norm

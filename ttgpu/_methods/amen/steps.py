@@ -2,17 +2,18 @@
 
 import functools
 import math
-from collections.abc import Iterator
 
 from ..._backend.scaling import log2
 from ..._certify.certificate import Certificate
+from ..._certify.evidence import Evidence
 from ..._certify.spectrum import Spectrum
-from ..._tensors.cores import full_ranks, ranks_of
+from ..._tensors.cores import Cores, full_ranks, ranks_of
+from ..._tensors.forms import norm_of
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy
 from ..._transforms.rank import is_clear
-from ..protocol import Aim, Claim, Goal, Status, Step, Steps
+from ..protocol import Attempt, Goal, Status, Step, Steps
 from .sweep import Growth, Kind, Sweep, Sweeper
 from .system import Iterate, System, is_within_reach, rank_cap
 
@@ -39,47 +40,38 @@ def amen_steps(
     system: System, goal: Goal, start: Certificate, spectrum: Spectrum, enrichment: int
 ) -> Steps:
     """Sweeps grow or polish X until the next is expected to bring the estimated residual within
-    the aim. That one is a closing sweep, and its X is certified. If X falls short although the
-    estimates did not, the aim is lowered."""
+    the tolerance. That one is a closing sweep. On a system, the true residual then decides, and
+    if it misses although the estimates did not, they must fall further."""
     course = _Course(system, goal)
     if not course.begin(start, enrichment):  # Zero is a minimiser.
-        return Status.STALLED
+        return None
     # A normal residual understates the error in the fit, by up to the condition number.
     margin = max((spectrum.least / spectrum.typical) ** 0.5, _LEAST_MARGIN)
-    aim = Aim(system.problem, goal, course.size, 1.0 if system.on_system else margin * course.share)
+    floor = system.problem.place.eps * course.size
+    aim = max(course.tolerance * course.size * (1.0 if system.on_system else margin), 10 * floor)
     # A growing sweep would cut the bases of a warm start, which may well suffice as they are.
     planned = [Kind.CLOSING if system.on_system and isinstance(start.x, list) else Kind.GROWING]
     while True:
-        yield course.sweep(planned.pop(0), aim.value)
+        yield course.sweep(planned.pop(0), aim)
         if course.has_diverged:
-            yield _claim(course.most_promising)
-            return Status.STALLED
-        if course.is_at_roundoff(aim.value):
-            return (yield from _best_of_a_few(course, aim.value))
-        has_arrived, is_too_slow = course.has_arrived(aim.value), course.is_too_slow(aim.value)
-        if not has_arrived and (claim := course.last_claim(aim.value, is_too_slow)):
-            yield claim
-            return Status.RANK_LIMIT
+            return course.ended(Status.STALLED)
+        if course.is_at_roundoff(aim):
+            return (yield from _best_of_a_few(course, aim))
+        has_arrived, is_too_slow = course.has_arrived(aim), course.is_too_slow(aim)
+        if not has_arrived and (attempt := course.held_by_noise(aim, is_too_slow)):
+            return attempt
         if has_arrived or is_too_slow or course.is_idle:
-            verdict = yield _claim(course.last)
-            if verdict.is_done:
-                yield from course.without_spurious_rank()
-                return Status.CONVERGED
-            if is_too_slow and course.is_out_of_reach(course.sweeps, verdict.shortfall):
-                return Status.RANK_LIMIT
-            if not course.is_growing and aim.has_stalled(verdict):
-                yield _claim(course.most_promising)
-                return Status.RANK_LIMIT if course.is_capped else Status.STALLED
-            is_near_miss = has_arrived and system.on_system and verdict.shortfall < _CHECK_WITHIN
-            if is_near_miss:
+            if (shortfall := course.checked(aim)) <= 1:
+                return course.without_spurious_rank()
+            if is_too_slow and course.is_out_of_reach(course.sweeps, shortfall):
+                return course.ended(Status.RANK_LIMIT)
+            if course.idle_checks >= _IDLE_SWEEPS:
+                return course.ended(Status.RANK_LIMIT if course.is_capped else Status.STALLED)
+            if is_near_miss := has_arrived and shortfall < _CHECK_WITHIN:
                 planned = [Kind.GROWING, Kind.CLOSING]
-            if has_arrived and not (is_near_miss and course.sweeps[-1].total > aim.value):
-                aim.lower(verdict, aim.value)
-        planned = planned or [course.next_kind(aim.value, has_missed=has_arrived)]
-
-
-def _claim(iterate: Iterate) -> Claim:
-    return Claim(iterate.x, iterate.evidence())
+            if has_arrived and not (is_near_miss and course.sweeps[-1].total > aim):
+                aim = max(aim / min(2 * shortfall, 1e3), floor)
+        planned = planned or [course.next_kind(aim, has_missed=has_arrived)]
 
 
 def _best_of_a_few(course: "_Course", aim: float) -> Steps:
@@ -88,12 +80,11 @@ def _best_of_a_few(course: "_Course", aim: float) -> Steps:
     while True:
         if course.kind is not Kind.CLOSING:
             yield course.sweep(Kind.CLOSING, aim)
-        verdict = yield _claim(course.last)
-        if 2 * verdict.best.residual <= least:
-            tries, least = 0, verdict.best.residual
+        if (shortfall := course.checked(aim)) <= least / 2:
+            tries, least = 0, shortfall
         tries += 1
-        if verdict.is_done or tries >= (_FEW_TRIES if verdict.best.is_at_roundoff else _MOST_TRIES):
-            return Status.STALLED
+        if shortfall <= 1 or tries >= (_MOST_TRIES if course.may_gain else _FEW_TRIES):
+            return course.ended(Status.STALLED)
         yield course.sweep(Kind.GROWING, aim)
 
 
@@ -105,6 +96,9 @@ class _Course:
         self._max_rank = rank_cap(system.problem, goal)
         self.sweeps: list[Sweep] = []
         self._by_rank: list[Iterate] = []  # the latest, back to the last of a much lower rank
+        self._best: Iterate | None = None  # of those that were checked
+        self._least_shortfall, self.idle_checks = math.inf, 0
+        self.tolerance = goal.tolerance(system.problem)
 
     def begin(self, start: Certificate, enrichment: int) -> bool:
         """False if the right-hand side is zero."""
@@ -120,14 +114,12 @@ class _Course:
         if not self.size:
             return False
         self._scale = problem.rhs.norm / rhs.norm
-        # Of the tolerance: what an offset in F leaves of it.
-        self.share = goal.scale_of(problem, problem.rhs.norm) / problem.rhs.norm
         if start.tensor is not None:
             # Below its residual, a dense iterate holds errors of full rank.
-            is_rough = not isinstance(start.tensor, list) and start.findings.is_regular
+            is_rough = not isinstance(start.tensor, list) and start.evidence.is_regular
             reached = start.residual / problem.rhs.norm if is_rough else 0.0
             y = system.warm_start(
-                start.tensor, Accuracy(max(goal.rtol / 10, reached), self._max_rank)
+                start.tensor, Accuracy(max(self.tolerance / 10, reached), self._max_rank)
             )
         growth = Growth(enrichment, self._max_rank, self.size, goal.gaussians)
         self._sweeper = Sweeper(system.sites, y, system.solver(is_rough=False), growth)
@@ -157,14 +149,42 @@ class _Course:
             normal=None if on_system else sweep.residual / self.size,
             rank=sweep.rank if on_system else self.last.rank,
             place=place,
-            is_regular=on_system,
             evidence=self.last.evidence(),
         )
 
-    def last_claim(self, aim: float, is_too_slow: bool) -> Claim | None:
-        """Of a noisy fit, once more rank no longer buys a better one, and the aim is far off."""
+    def checked(self, aim: float) -> float:
+        """The last iterate's residual over its tolerance: the true one of a system, and the
+        estimated one of the normal equations."""
+        shortfall = self._expected / aim
+        if self._system.on_system:
+            shortfall = self.last.residual / (self.tolerance * self._problem.rhs.norm)
+        if not self.is_growing:
+            self.idle_checks = (
+                0 if shortfall < 0.98 * self._least_shortfall else self.idle_checks + 1
+            )
+        if shortfall < self._least_shortfall:
+            self._best, self._least_shortfall = self.last, shortfall
+        return shortfall
+
+    def ended(self, status: Status) -> Attempt:
+        """With the best iterate, by the true residual."""
+        best = self._best or self.most_promising
+        if best is not self.most_promising and self.most_promising.residual < best.residual:
+            best = self.most_promising
+        return best.attempt(status)
+
+    @property
+    def may_gain(self) -> bool:
+        """Whether the true residual of a system stands clear of its roundoff."""
+        if not self._system.on_system or self._best is None:
+            return False
+        size = self._problem.operator.terms**0.5 * norm_of(self._best.x) + self._problem.rhs.norm
+        return is_clear(self._best.residual, self._problem.place.eps * size)
+
+    def held_by_noise(self, aim: float, is_too_slow: bool) -> Attempt | None:
+        """The end of a noisy fit, once more rank no longer buys a better one."""
         last, system = self.last, self._system
-        if self._goal.is_rtol_given or is_within_reach(self._problem) or not last.evidence():
+        if self._goal.is_rtol_given or is_within_reach(self._problem) or not last.evidence().sweep:
             return None
         earlier, residual = self._by_rank[0], system.residual_after(last.sweep)
         if residual is None or _GROWTH * earlier.sweep.rank > last.sweep.rank:
@@ -177,7 +197,7 @@ class _Course:
         if not (is_too_slow or (gain < _NOISE * residual**2 and reach < log2(wanted))):
             return None
         error = functools.cache(functools.partial(system.error_between, earlier.y, last.y, gain))
-        return Claim(last.x, last.evidence(error=error))
+        return Attempt(last.x, last.evidence(error=error), Status.RANK_LIMIT)
 
     def next_kind(self, aim: float, *, has_missed: bool) -> Kind:
         was_closing = self.kind is Kind.CLOSING
@@ -242,19 +262,30 @@ class _Course:
         full = max(full_ranks(self._problem.operator.columns))
         return self._max_rank <= self.sweeps[-1].rank < full
 
-    def without_spurious_rank(self) -> Iterator[Claim]:
-        """Inexact local solves leave singular values near rtol. If a wide gap parts them from the
-        rest, they are cut, provided that X still meets the aim."""
+    def without_spurious_rank(self) -> Attempt:
+        """Inexact local solves leave singular values near the tolerance. If a wide gap parts them
+        from the rest, they are cut, provided that X still meets it."""
+        attempt, system = self.last.attempt(Status.CONVERGED), self._system
         if self._goal.is_inner or len(self.sweeps) <= _QUICK_SWEEPS:
-            return
-        cores, rtol = self.last.y, self._goal.rtol
-        fine = round_by_qr([as_stack(cores)], Accuracy(self.share * rtol**0.8))
-        if ranks_of(fine) == ranks_of(cores):
-            return
-        if ranks_of(round_by_qr([as_stack(fine)], Accuracy(self.share * rtol**0.5))) == ranks_of(
-            fine
-        ):
-            yield Claim(self._system.variables.to_x(fine))
+            return attempt
+        fine = self._rounded(self.last.y, 0.8)
+        if ranks_of(fine) == ranks_of(self.last.y):
+            return attempt
+        if ranks_of(self._rounded(fine, 0.5)) != ranks_of(fine):
+            return attempt
+        x = system.variables.to_x(fine)
+        if system.on_system:
+            allowed = self.tolerance * self._problem.rhs.norm
+            is_within = self._problem.equation.residual(x).norm <= allowed
+        else:
+            is_within = system.gradient_norm(fine) <= self.tolerance * self.size
+        lean = Attempt(x, Evidence(is_regular=system.on_system), Status.CONVERGED)
+        return lean if is_within else attempt
+
+    def _rounded(self, y: Cores, digits: float) -> Cores:
+        """To this share of the digits that are asked for."""
+        tol = self.tolerance * max(self._goal.rtol, self.tolerance) ** (digits - 1)
+        return round_by_qr([as_stack(y)], Accuracy(tol))
 
     @property
     def _expected(self) -> float:

@@ -9,7 +9,7 @@ from ..._backend.arrays import concat
 from ..._backend.caching import cached_property
 from ..._backend.random import Gaussians
 from ..._backend.scaling import norm, relative
-from ..._certify.evidence import Evidence
+from ..._certify.evidence import Evidence, SweepEvidence
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores, full_ranks, ranks_of, shape_of
 from ..._tensors.forms import Tensor, distance, norm_of, padded_along, put_tensor
@@ -17,7 +17,7 @@ from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy, decomposed, trimmed
 from ..._transforms.preconditioner import Preconditioner
-from ..protocol import Goal
+from ..protocol import Attempt, Goal, Status
 from .sites import Sites, estimated_norm, projected_rhs
 from .solver import LocalSolver
 from .sweep import Sweep, Sweeper
@@ -138,12 +138,12 @@ class Iterate:
         is_descent: bool = False,
         is_stationary: bool = False,
         error: Callable[[], float] | None = None,
-    ) -> Evidence | None:
-        """Only the normal equations of the problem as it is posed give any."""
+    ) -> Evidence:
+        """Only the normal equations of the problem as it is posed say anything of X."""
         system = self._system
         if system.on_system or system.variables.weights_rows:
-            return None
-        return Evidence(
+            return Evidence(is_regular=system.on_system)
+        sweep = SweepEvidence(
             system.variables,
             system.residual_after(self.sweep),
             math.sqrt(max(self.sweep.fitted, 0.0)),
@@ -152,6 +152,15 @@ class Iterate:
             is_stationary,
             error,
         )
+        return Evidence(sweep=sweep)
+
+    def attempt(self, status: Status) -> Attempt:
+        return Attempt(self.x, self.evidence(), status)
+
+    @cached_property
+    def residual(self) -> float:
+        """The true ‖r‖."""
+        return self._system.problem.equation.residual(self.x).norm
 
 
 def is_within_reach(problem: Problem) -> bool:

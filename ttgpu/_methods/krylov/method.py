@@ -13,13 +13,12 @@ from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate, cheapest_estimator
 from ..._certify.estimators import Estimator, bounded_by
+from ..._certify.evidence import Evidence
 from ..._operators.costs import product_entries
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
-from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.prepared import Prepared
-from ..compact import claim_compactly
-from ..protocol import MOST_STEPS, Aim, Goal, Status, Step, Steps
+from ..protocol import MOST_STEPS, Goal, Status, Step, Steps, stalled
 from .iterations import Iterate, bicgstab, cg_while_definite
 from .products import KrylovPreconditioner, product, product_cost
 
@@ -67,45 +66,26 @@ class Krylov:
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         prepared, shape = problem.prepared, problem.operator.columns
         if (precondition := self.preconditioner.build(prepared)) is None:
-            return Status.STALLED
+            return None
         apply, each = product(prepared)
         own = best_forecast(self.preconditioner.cost(prepared))
         each = _step_seconds(problem, goal, each + (own.step if isinstance(own, Cost) else 0))
         run = _Run(apply, precondition, _learnt(prepared))
-        aim = Aim(problem, goal, problem.rhs.norm, _MARGIN)
-        aim.value = min(aim.value, start.residual / 10)  # The start is not good enough.
-        x = 0 * problem.rhs.row if start.tensor is None else as_row(start.tensor)
-        while True:
-            # Each pass starts from the true residual, from which a recurrence drifts.
-            residual = (
-                problem.rhs.row
-                if start.x is None and not run.products
-                else problem.rhs.row - apply(x)
+        evidence = Evidence(
+            functools.cache(functools.partial(_estimator, problem, run)), is_regular=True
+        )
+        x = 0.0 if start.tensor is None else as_row(start.tensor)
+        residual = problem.rhs.row if start.tensor is None else problem.rhs.row - apply(x)
+        # The start is not good enough, whatever its residual.
+        aim = min(_MARGIN * goal.tolerance(problem) * problem.rhs.norm, norm(residual) / 10)
+        step = None
+        for iterate in run.iterates(residual, aim):
+            solution, size = functools.partial(_sum, x, iterate.x, shape), iterate.residual
+            work = each * iterate.products
+            yield (
+                step := Step(iterate.method, solution, work, size / aim, size, evidence=evidence)
             )
-            solution = functools.partial(_sum, x, lambda: 0.0, shape)
-            size = norm(residual)
-            estimator = functools.cache(functools.partial(_estimator, problem, run))
-            for iterate in run.iterates(residual, aim.value):
-                solution, size = functools.partial(_sum, x, iterate.x, shape), iterate.residual
-                work = each * iterate.products
-                yield Step(
-                    iterate.method,
-                    solution,
-                    work,
-                    size / aim.value,
-                    size,
-                    estimator=estimator,
-                    is_regular=True,
-                )
-            if not run.products:
-                return Status.STALLED
-            x = as_row(y := solution())
-            preconditioner = Preconditioner(problem.operator)
-            verdict = yield from claim_compactly(
-                problem, goal, preconditioner, y, each * run.products
-            )
-            if size > aim.value or aim.ends(verdict, min(aim.value, verdict.claimed.residual)):
-                return Status.STALLED
+        return step.attempt(Status.CONVERGED) if step and step.shortfall <= 1 else stalled(step)
 
 
 @dataclass
@@ -173,11 +153,11 @@ def _estimator(problem: Problem, run: _Run) -> Estimator:
     fails, L may be singular, and is examined as it is for any other method."""
     place, size = problem.place, problem.operator.unknowns
     if not (run.learnt.is_probed or run.has_probed(fixed_noise(place, 1, size))):
-        return cheapest_estimator(problem)().knowing(run.learnt.least)
+        return cheapest_estimator(problem).knowing(run.learnt.least)
     return bounded_by(problem, run.learnt.least)
 
 
-def _sum(x: Array, change: Callable[[], Array], shape: tuple[int, ...]) -> Array:
+def _sum(x: Array | float, change: Callable[[], Array], shape: tuple[int, ...]) -> Array:
     return reshape(x + change(), *shape)
 
 

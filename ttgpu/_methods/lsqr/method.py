@@ -1,7 +1,7 @@
 """LSQR as the paper has it, and as the plan uses it: on dense iterates, or on trains."""
 
 import functools
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
@@ -15,18 +15,7 @@ from ..._problem.problem import Problem
 from ..._problem.residual import LARGEST_DENSE
 from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.whitening import best_triangles, whitened
-from ..compact import claim_compactly
-from ..protocol import (
-    IF_SINGULAR,
-    MOST_STEPS,
-    Claim,
-    Goal,
-    Status,
-    Step,
-    Steps,
-    Verdict,
-    after_batch,
-)
+from ..protocol import IF_SINGULAR, MOST_STEPS, Goal, Status, Steps
 from .formats import (
     Encoding,
     dense_encoding,
@@ -36,9 +25,10 @@ from .formats import (
     truncating,
 )
 from .options import LSQR
-from .steps import batch_steps, lsqr_steps
+from .steps import batch_steps, lsqr_steps, to_papers_rule, to_tolerance
 
 _DENSE_ENTRIES = 2**26  # that format="auto" gives to the work on a dense X
+_BELOW_RULE = 10  # The paper's rule on ‖Lᴴr‖ understates the distance from the best fit.
 _HIGHEST_RANK = 128  # of trains, where the user sets none
 _STEPS_A_DIGIT, _TRUNCATED_STEPS_A_DIGIT, _TYPICAL_RANK = 4, 20, 30  # optimistic guesses
 
@@ -57,22 +47,23 @@ class PapersLSQR:
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         options = self._resolved(problem, goal)
-        if options.format != "dense":
-            encoding = truncated_encoding(problem, goal, self._preconditioner(problem), options)
-            yield from lsqr_steps(problem, goal, encoding, start, is_papers=True)
-            return Status.STALLED
-        for encoding in self._encodings([problem], goal):
-            last = yield from lsqr_steps(problem, goal, encoding, start, is_papers=True)
-            if (verdict := (yield Claim(encoding.solution(last)))).is_done:
+        if options.format == "dense":
+            encodings = self._encodings([problem], goal)
+        else:
+            variables = self._preconditioner(problem)
+            encodings = iter([truncated_encoding(problem, goal, variables, options)])
+        for encoding in encodings:
+            steps = lsqr_steps(problem, goal, encoding, start)
+            attempt = yield from to_papers_rule(problem, goal, steps)
+            if attempt is None or attempt.status is Status.CONVERGED:
                 break
-            start = verdict.best
-        return Status.STALLED
+            start = Certificate(problem, attempt.x, attempt.evidence)
+        return attempt
 
     def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
         if self._resolved(problems[0], goal).format != "dense":
             return []
-        taken = batch_steps(problems, goal, next(self._encodings(problems, goal)), limit)
-        return [after_batch(self, each, goal, steps) for each, steps in zip(problems, taken)]
+        return batch_steps(problems, goal, next(self._encodings(problems, goal)), limit)
 
     def _encodings(self, problems: Sequence[Problem], goal: Goal) -> Iterator[Encoding]:
         preconditioner = self._preconditioner(problems[0])
@@ -94,14 +85,22 @@ class PapersLSQR:
         return (best_triangles if self.options.preconditioner else Preconditioner)(problem.operator)
 
 
+@dataclass(frozen=True)
 class DenseLSQR:
-    """Preconditioned, unless that would change which minimiser has the least norm."""
+    """A preconditioner would change which minimiser has the least norm."""
 
-    title, limit = "LSQR on dense iterates", MOST_STEPS
+    is_preconditioned: bool
+    limit = MOST_STEPS
+
+    @property
+    def title(self) -> str:
+        return "LSQR on dense iterates" + ("" if self.is_preconditioned else ", for the least norm")
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
         if goal.takes_as_regular(problem):
             return IF_SINGULAR
+        if goal.has_kernel and self.is_preconditioned:
+            return "it cannot keep X off a kernel"
         if goal.cap_binds(problem):
             return "its iterates exceed max_rank"
         least = seconds(problem.place, 50, entries=problem.operator.unknowns)
@@ -129,40 +128,30 @@ class DenseLSQR:
         )
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
-        estimate = full_estimate if problem.prepared.is_square else quick_estimate
-        if not goal.has_kernel and estimate(problem.prepared).is_unique:
-            verdict = yield from self._passes(problem, goal, start, is_unique=True)
-            if not verdict.best.estimator.has_kernel or verdict.best.error < goal.rtol**0.5:
-                return Status.STALLED
-        yield from self._passes(problem, goal, None, is_unique=False)
-        return Status.STALLED
+        prepared = problem.prepared
+        estimate = quick_estimate if self.is_preconditioned else full_estimate
+        estimate = full_estimate if prepared.is_square else estimate
+        if self.is_preconditioned != (not goal.has_kernel and estimate(prepared).is_unique):
+            return None
+        is_own = start.evidence.steps and (self.is_preconditioned or start.evidence.has_least_norm)
+        encoding = self._encoding([problem], by_gram=_ways(problem.operator)[-1 if is_own else 0])
+        steps = lsqr_steps(
+            problem, goal, encoding, start if is_own or self.is_preconditioned else None
+        )
+        return (yield from to_tolerance(problem, goal, steps))
 
     def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
-        is_unique = full_estimate(problems[0].prepared).is_unique
-        taken = batch_steps(problems, goal, next(self._encodings(problems, goal, is_unique)), limit)
-        return [after_batch(self, each, goal, steps) for each, steps in zip(problems, taken)]
+        fitting = DenseLSQR(full_estimate(problems[0].prepared).is_unique)
+        encoding = fitting._encoding(problems, by_gram=_ways(problems[0].operator)[0])
+        return batch_steps(problems, goal, encoding, limit)
 
-    def _passes(
-        self, problem: Problem, goal: Goal, start: Certificate | None, *, is_unique: bool
-    ) -> Generator[Step | Claim, Verdict, Verdict]:
-        for encoding in self._encodings([problem], goal, is_unique):
-            last = yield from lsqr_steps(problem, goal, encoding, start, is_papers=False)
-            y = encoding.dense(last)
-            verdict = yield from claim_compactly(problem, goal, encoding.preconditioner, y)
-            if verdict.is_done:
-                break
-            start = verdict.best if is_unique else verdict.claimed
-        return verdict
-
-    def _encodings(
-        self, problems: Sequence[Problem], goal: Goal, is_unique: bool
-    ) -> Iterator[Encoding]:
+    def _encoding(self, problems: Sequence[Problem], *, by_gram: bool) -> Encoding:
         prepared = problems[0].prepared
-        preconditioner = whitened(prepared) if is_unique else Preconditioner(prepared.operator)
-        scales = jacobi(prepared).scales if is_unique else None
-        # A correction knows LᴴF better than F.
-        for by_gram in [True] if goal.is_inner else _ways(prepared.operator):
-            yield dense_encoding(problems, preconditioner, scales, by_gram=by_gram)
+        if self.is_preconditioned:
+            return dense_encoding(
+                problems, whitened(prepared), jacobi(prepared).scales, by_gram=by_gram
+            )
+        return dense_encoding(problems, Preconditioner(prepared.operator), None, by_gram=by_gram)
 
 
 class TrainLSQR:
@@ -174,7 +163,7 @@ class TrainLSQR:
         operator = problem.operator
         if operator.has_small_factors:
             return "it is for large sparse or matrix-free factors"
-        fits = not goal.cap_binds(problem) and problem.place.has_room(_dense_bytes(problem))
+        fits = not goal.cap_binds(problem) and problem.place.has_room(dense_bytes(problem))
         if fits or operator.is_weighted:
             return "dense iterates fit, and need no truncation"
         if goal.takes_as_regular(problem) and not operator.is_opaque:
@@ -184,8 +173,8 @@ class TrainLSQR:
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         goal = replace(goal, max_rank=goal.max_rank or _HIGHEST_RANK)
         encoding = truncated_encoding(problem, goal, Preconditioner(problem.operator), LSQR("tt"))
-        yield from lsqr_steps(problem, goal, encoding, start, is_papers=False)
-        return Status.STALLED
+        goal = replace(goal, rtol=goal.rtol / _BELOW_RULE)
+        return to_papers_rule(problem, goal, lsqr_steps(problem, goal, encoding, start))
 
 
 def _ways(operator: Operator) -> list[bool]:
@@ -200,7 +189,7 @@ def _workspace(operator: Operator) -> int:
     return Normal(operator).workspace if Normal(operator).is_by_blocks else by_terms
 
 
-def _dense_bytes(problem: Problem) -> float:
+def dense_bytes(problem: Problem) -> float:
     operator = problem.operator
     # LᴴL spares the rows of the residual only where the certificate can use it too.
     by_gram = Normal(operator).is_by_blocks and Normal(operator).workspace <= LARGEST_DENSE
@@ -212,7 +201,7 @@ def _dense_bytes(problem: Problem) -> float:
 
 def _dense_cost(problem: Problem, goal: Goal) -> Cost:
     steps = _STEPS_A_DIGIT * goal.digits(problem)
-    return Cost(0.0, dense_seconds(problem.operator), steps, _dense_bytes(problem))
+    return Cost(0.0, dense_seconds(problem.operator), steps, dense_bytes(problem))
 
 
 def _train_cost(problem: Problem, goal: Goal) -> Cost:

@@ -1,77 +1,102 @@
-"""LSQR's steps: when its estimates deserve a check against the truth, and when to give up."""
+"""LSQR's steps: what they report, and when they end."""
 
 import functools
 import itertools
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from ..._backend.arrays import Array, concat, reshape, to_host
 from ..._certify.certificate import Certificate
+from ..._certify.criteria import PapersRule
+from ..._certify.evidence import Evidence
 from ..._problem.problem import Problem, Solution
-from ..protocol import Aim, Claim, Goal, Step, Verdict
+from ..protocol import Attempt, Goal, Status, Step, Steps
 from .algorithm import LSQRIterate, Vector, lsqr
 from .formats import Encoding
 
 _FIRST_CHECK = 8.0
 _CHECK_SPACING = 1.3  # Checks grow apart, so their share of the time stays small.
+_PATIENCE = 3  # checks in a row without progress
 _SPARE = 10  # Where F can be fitted X may have a low rank, which a spare digit lets it keep.
 
 
 def lsqr_steps(
-    problem: Problem, goal: Goal, encoding: Encoding, start: Certificate | None, *, is_papers: bool
-) -> Generator[Step | Claim, Verdict, Vector]:
-    """Returns the last iterate. Under the paper's rule, its own estimates say when to stop."""
+    problem: Problem, goal: Goal, encoding: Encoding, start: Certificate | None
+) -> Iterator[Step]:
+    """One for each iterate, until only roundoff is left to fit."""
     start = None if start is None or start.tensor is None else start
     x0 = None if start is None else encoding.vector(start.tensor)
-    has_least_norm = encoding.preconditioner.is_trivial and (
-        not start or start.findings.has_least_norm
-    )
+    is_off_kernel = not start or start.evidence.has_least_norm
+    has_least_norm = encoding.preconditioner.is_trivial and is_off_kernel
     first_normal = 1.0 if start is None else problem.relative_normal(start.normal)
-    earlier = 0 if start is None else start.findings.steps
-    aim, next_check = Aim(problem, goal, 1.0), _FIRST_CHECK
-    last_residual = problem.rhs.norm if start is None else start.residual
-
-    for number, iterate in enumerate(lsqr(encoding.space, encoding.rhs, x0), 1):
+    earlier, tolerance = 0 if start is None else start.evidence.steps, goal.tolerance(problem)
+    for number, iterate in enumerate(lsqr(encoding.space, encoding.rhs, x0), earlier + 1):
         residual = _number(_residual(iterate, encoding))
-        normal = _number(iterate.normal_drop) * first_normal
-        estimate = min(problem.relative_residual(residual), normal)
-        if not is_papers and problem.relative_residual(residual) < goal.rtol**0.5:
-            estimate *= _SPARE
-        solution, rank = _solution(encoding, iterate.x), encoding.rank(iterate.x)
-        work, shortfall = encoding.seconds(rank or 0), estimate / aim.value
+        normal, rank = _number(iterate.normal_drop) * first_normal, encoding.rank(iterate.x)
         yield Step(
             encoding.name,
-            solution,
-            work,
-            shortfall,
+            _solution(encoding, iterate.x),
+            encoding.seconds(rank or 0),
+            min(problem.relative_residual(residual), normal) / tolerance,
             residual,
             normal,
             rank,
-            has_least_norm=has_least_norm,
-            steps=(earlier + number) * (rank is None),
+            evidence=Evidence(has_least_norm=has_least_norm, steps=number * (rank is None)),
         )
-        # Truncation lets the recurrence drift without any sign, so it is also checked unasked.
-        is_due = rank is not None and number >= next_check
-        if goal.rtol and (estimate < aim.value or is_due):
-            if aim.ends((yield Claim(solution())), estimate, last_residual - residual):
-                break
-            next_check, last_residual = _CHECK_SPACING * number if is_due else next_check, residual
-        if not _number(iterate.is_live):
+        if not _number(iterate.is_live) or (start and normal < problem.place.eps):
+            return
+
+
+def to_tolerance(problem: Problem, goal: Goal, steps: Iterator[Step]) -> Steps:
+    """Until the recurrences, which are exact for dense iterates, meet the tolerance."""
+    for step in steps:
+        yield step
+        can_fit = problem.relative_residual(step.residual or 0.0) < goal.rtol**0.5
+        if goal.rtol and step.shortfall * (_SPARE if can_fit else 1) < 1:
             break
-    return iterate.x
+    return step.attempt(Status.CONVERGED)
+
+
+def to_papers_rule(problem: Problem, goal: Goal, steps: Iterator[Step]) -> Steps:
+    """Until the true ‖r‖ or ‖Lᴴr‖ meets the tolerance, or neither falls any more. They are taken
+    when the recurrences meet it, and now and then for trains, whose recurrences drift unseen."""
+    rule, best = PapersRule(goal.rtol and goal.tolerance(problem)), Certificate(problem, None)
+    below, next_check, idle, promised_from = 1.0, _FIRST_CHECK, 0, problem.rhs.norm
+    for number, step in enumerate(steps, 1):
+        yield step
+        is_due = step.rank is not None and number >= next_check
+        if not goal.rtol or not (is_due or step.shortfall < below):
+            continue
+        found = Certificate(problem, step.solution(), step.evidence)
+        if (shortfall := rule.shortfall(found)) <= 1:
+            return step.attempt(Status.CONVERGED)
+        # Even a slow fall is progress, if the recurrence has promised no more.
+        fall, promised = best.residual - found.residual, promised_from - (step.residual or 0.0)
+        has_fallen = fall > 0.02 * best.residual or fall > promised / 2 > 1e-6 * best.residual
+        idle = 0 if has_fallen or shortfall < 0.9 * rule.shortfall(best) else idle + 1
+        best, promised_from = found if rule.is_better(found, best) else best, step.residual or 0.0
+        if idle == _PATIENCE:
+            break
+        below = (
+            min(below, step.shortfall / min(2 * shortfall, 1e3)) if step.shortfall < 1 else below
+        )
+        next_check = _CHECK_SPACING * number if is_due else next_check
+    found = Certificate(problem, step.solution(), step.evidence)
+    best = found if best.x is None or rule.is_better(found, best) else best
+    return Attempt(best.x, best.evidence, Status.STALLED)
 
 
 def batch_steps(
     problems: Sequence[Problem], goal: Goal, encoding: Encoding, limit: int
-) -> list[list[Step]]:
+) -> list[Steps]:
     """Dense LSQR on several right-hand sides at once: the steps each took to reach its goal.
 
     Only the last step of each has its own solution.
     """
     place, xp = problems[0].place, problems[0].place.xp
     # A little stricter than asked, so that few fail their check and need a solve of their own.
-    aim = goal.rtol / 2
+    aim = min(map(goal.tolerance, problems)) / 2 * bool(goal.rtol)
     residual_aim = place.as_real().put(np.array([[aim * each.rhs.norm] for each in problems]))
 
     kept, is_open, records = place.zeros(1, 1), residual_aim >= 0, []
@@ -82,14 +107,15 @@ def batch_steps(
         is_open = is_open & iterate.is_live & (residual >= residual_aim) & (normal >= aim)
         if not bool(xp.any(is_open)):
             break
-    step = functools.partial(
-        Step, encoding.name, has_least_norm=encoding.preconditioner.is_trivial, steps=len(records)
-    )
-    solutions = (_solution(encoding, reshape(kept[k, :], 1, -1)) for k in range(len(problems)))
-    return [
-        [step(x, residual=r, normal=normal) for r, normal, was_open in record.tolist() if was_open]
-        for x, record in zip(solutions, to_host(xp.stack(records, axis=1)))
-    ]
+    evidence = Evidence(has_least_norm=encoding.preconditioner.is_trivial, steps=len(records))
+
+    def replayed(number: int, record: np.ndarray) -> Steps:
+        x = _solution(encoding, reshape(kept[number, :], 1, -1))
+        for r, normal, _ in record[record[:, 2] > 0].tolist():
+            yield Step(encoding.name, x, residual=r, normal=normal, evidence=evidence)
+        return Attempt(x(), evidence, Status.CONVERGED)
+
+    return list(itertools.starmap(replayed, enumerate(to_host(xp.stack(records, axis=1)))))
 
 
 def _residual(iterate: LSQRIterate, encoding: Encoding) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ..._backend.caching import cached
+from ..._methods.protocol import Goal
 from ..._operators.normal import Normal
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores
@@ -13,7 +14,6 @@ from ..._tensors.truncation import Accuracy
 from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.prepared import Prepared
 from ..._transforms.whitening import whitened
-from ..protocol import Goal
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._backend.sparse.superlu import lu_cost
 from ..._certify.certificate import Certificate
+from ..._methods.protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Steps
 from ..._operators.operator import Operator
 from ..._problem.problem import Problem
 from ..._tensors.cores import full_ranks, ranks_of
-from ..protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Steps
 from .forms import least_norm_equations, normal_equations, the_system
 from .steps import SmallSolver, dense_seconds, projection_steps
 

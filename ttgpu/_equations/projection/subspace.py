@@ -9,13 +9,13 @@ from ..._backend.dense.contract import mode_product, unfold
 from ..._backend.dense.linalg import eigh
 from ..._backend.scaling import norm
 from ..._inverses.shifted import Shifted, shifted_mode
+from ..._methods.protocol import Goal
 from ..._operators.distinct import Distinct
 from ..._operators.modes import Mode
 from ..._operators.operator import Operator
 from ..._tensors.cores import Cores
 from ..._tensors.forms import transformed, zero_padded
 from ..._tensors.truncation import leading_basis
-from ..protocol import Goal
 from .basis import TrialBasis
 from .directions import LocalResidual, sites_of
 from .forms import GalerkinForm

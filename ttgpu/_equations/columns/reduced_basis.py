@@ -20,12 +20,13 @@ from ..._backend.random import fixed_noise
 from ..._backend.scaling import norm
 from ..._certify.certificate import Certificate
 from ..._certify.estimators import bounded_by
+from ..._certify.evidence import Evidence
 from ..._inverses.shifted import Shifted, shifted_mode
+from ..._methods.protocol import Goal, Status, Step, Steps, stalled
 from ..._problem.problem import Problem, Solution
 from ..._tensors.cores import Cores, contracted
 from ..._tensors.forms import put_tensor
 from ..._tensors.truncation import Accuracy, decomposed
-from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .form import ColumnForm, column_count, column_form, own_mode, shapes
 from .method import SOLVED, known_growths, least_cost, why_not
 
@@ -69,15 +70,15 @@ class ReducedBasis:
         loads, amounts = _loads(problem.rhs.tensor, form)
         basis = _Basis(distinct.host_matrices, loads)
         weights, sizes = shifted.place.put(form.weights), np.linalg.norm(amounts, axis=1)
-        aim, probed = Aim(problem, goal, 1.0, SOLVED), 0.0
+        aim, probed, step = SOLVED * goal.tolerance(problem), 0.0, None
         reached, coordinates = 1.0 * (sizes > 0), np.zeros((len(sizes), 0), loads.dtype)
         while True:
-            (open_,) = np.nonzero(reached > aim.value)
+            (open_,) = np.nonzero(reached > aim)
             before, known = shifted.seconds, basis.size
             worst = open_[np.argmax(reached[open_])] if known else open_[len(open_) // 2]
             probed = max(probed, _enrich(basis, shifted, weights, worst, open_, loads))
             if basis.size == known:  # That point is singular, or held by roundoff.
-                return Status.STALLED
+                return stalled(step)
             coordinates = np.pad(coordinates, ((0, 0), (0, basis.size - known)))
             for points in np.array_split(open_, 1 + len(open_) * basis.size**2 // _BATCH_ENTRIES):
                 found, residuals = basis.solved(weights[points], amounts[points])
@@ -91,23 +92,20 @@ class ReducedBasis:
             work = _dense_seconds(shifted, len(loads), len(open_), basis.size, basis.size - known)
             growths = known_growths(problem.prepared)
             growths[:] = [max(growth, probed, *growths)]
-            yield Step(
+            estimator = functools.partial(bounded_by, problem, 1 / (growths[0] or 1))
+            step = Step(
                 "reduced-basis",
                 solution,
                 work + shifted.seconds - before,
                 # The norm falls only with the last resonance, so the mean point counts.
-                float(np.exp(np.log(np.maximum(reached / aim.value, 1)).mean())),
+                float(np.exp(np.log(np.maximum(reached / aim, 1)).mean())),
                 residual=norm(reached * sizes),
                 rank=basis.size,
-                estimator=functools.cache(
-                    functools.partial(bounded_by, problem, 1 / (growths[0] or 1))
-                ),
-                is_regular=True,
+                evidence=Evidence(functools.cache(estimator), is_regular=True),
             )
-            if (most := reached.max()) <= aim.value:
-                has_ended = aim.ends((yield Claim(solution())), most)
-                if has_ended or most <= aim.value:  # Then no point is open, even at roundoff.
-                    return Status.STALLED
+            yield step
+            if reached.max() <= aim:
+                return step.attempt(Status.CONVERGED)
 
 
 class _Basis:

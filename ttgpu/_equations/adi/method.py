@@ -9,10 +9,11 @@ import numpy as np
 from ..._backend.forecast import Cost, Forecast, seconds
 from ..._certify.certificate import Certificate
 from ..._certify.estimators import Estimator, bounded_by
+from ..._certify.evidence import Evidence
 from ..._inverses.shifted import shifted_mode
+from ..._methods.protocol import Goal, Status, Step, Steps, stalled
 from ..._problem.problem import Problem
 from ..._tensors.cores import Cores, ranks_of
-from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .iteration import Factors, Iteration
 from .probe import has_cancelling_eigenvalues
 from .shifts import WINDOW, Shifts
@@ -58,40 +59,39 @@ class ADI:
             equation, sign_of_spectrum(problem, equation), _worth_reusing(problem, equation)
         )
         rows, lus = sum(len(s.rest) for s in equation.sides), {s.shifted for s in equation.sides}
-        aim, count = Aim(problem, goal, size), 0
+        aim, count, step = goal.tolerance(problem) * size, 0, None
         while True:
             before, width = sum(lu.seconds for lu in lus), iteration.width
             with np.errstate(all="ignore"):  # A residual that blows up ends it.
                 for pair in shifts.round():
                     moved = _MOVE * pair[0], _MOVE * pair[1]
                     if not (iteration.step(pair) or iteration.step(moved)):
-                        return Status.STALLED
+                        return stalled(step)
                     count, residual = count + 1, iteration.residual
-                    if not _ITERATED * aim.value < residual < _BLOWN_UP * size:
+                    if not _ITERATED * aim < residual < _BLOWN_UP * size:
                         break
             if not residual < _BLOWN_UP * size:
-                return Status.STALLED
+                return stalled(step)
             factors = functools.cache(
-                functools.partial(iteration.factors, count, _TRUNCATED * aim.value, goal.max_rank)
+                functools.partial(iteration.factors, count, _TRUNCATED * aim, goal.max_rank)
             )
             work = _dense_seconds(problem, rows, iteration.width, iteration.width - width)
-            yield Step(
+            estimator = functools.cache(functools.partial(_estimator, problem, factors, shifts))
+            step = Step(
                 "adi",
                 functools.partial(_cores, problem, factors),
                 work + sum(lu.seconds for lu in lus) - before,
-                residual / (_ITERATED * aim.value),
+                residual / (_ITERATED * aim),
                 residual=residual,
                 rank=iteration.width,
-                estimator=functools.cache(functools.partial(_estimator, problem, factors, shifts)),
-                is_regular=True,
+                evidence=Evidence(estimator, is_regular=True),
             )
-            if residual <= _ITERATED * aim.value:
-                verdict = yield Claim(_cores(problem, factors))
+            yield step
+            if residual <= _ITERATED * aim:
                 is_capped = factors().left.shape[1] == goal.max_rank
-                if is_capped or aim.ends(verdict, residual / _ITERATED):
-                    return Status.STALLED
+                return step.attempt(Status.STALLED if is_capped else Status.CONVERGED)
             if iteration.width > min(problem.operator.columns):
-                return Status.RANK_LIMIT
+                return step.attempt(Status.RANK_LIMIT)
             problem.place.host().require(8 * rows * iteration.width, "ADI's factors", "Raise rtol")
 
 

@@ -14,16 +14,17 @@ from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._backend.scaling import norm
 from ..._backend.sparse.superlu import lu_cost
 from ..._certify.certificate import Certificate
+from ..._certify.criteria import wanted_error
 from ..._certify.estimators import bounded_by
+from ..._certify.evidence import Evidence
 from ..._inverses.pencil import form_seconds
 from ..._inverses.shifted import shifted_mode
+from ..._methods.protocol import Goal, Status, Step, Steps, alone, dense_solution, stalled
 from ..._operators.modes import Mode
 from ..._problem.problem import Problem
 from ..._tensors.forms import as_row
 from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.prepared import Prepared
-from ..compact import claim_compactly, dense_solution
-from ..protocol import Goal, Status, Step, Steps, alone
 from .form import ColumnForm, column_count, column_form, own_mode, shapes
 from .substitution import back_to_front, side_by_side
 
@@ -45,7 +46,7 @@ class Columns:
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         """Independent columns that a start has solved are left alone."""
         if (form := column_form(problem.prepared)) is None:
-            return Status.STALLED
+            return None
         is_helpful = (
             start.x is not None and not form.couplings and start.residual < problem.rhs.norm
         )
@@ -126,7 +127,7 @@ def _solved(
 
 def _corrected(goal: Goal, form: ColumnForm, last: Certificate) -> _Found | None:
     problem, residual = last.problem, form.columns_of(last.r.row)
-    chosen = _unsolved(residual, form.columns_of(problem.rhs.row), goal.rtol)
+    chosen = _unsolved(residual, form.columns_of(problem.rhs.row), goal.tolerance(problem))
     if not (found := _solved(problem.prepared, goal, form, residual[None], chosen)):
         return None
     ((change, spent),) = found
@@ -134,20 +135,22 @@ def _corrected(goal: Goal, form: ColumnForm, last: Certificate) -> _Found | None
 
 
 def _refined(problem: Problem, goal: Goal, form: ColumnForm, found: _Found | None) -> Steps:
-    preconditioner, before, spent = Preconditioner(problem.operator), math.inf, 0.0
+    variables, before, step = Preconditioner(problem.operator), math.inf, None
+    allowed = goal.tolerance(problem) * problem.rhs.norm
     while found is not None:
-        (growth,), spent = known_growths(problem.prepared), spent + found.seconds
+        (growth,) = known_growths(problem.prepared)
         estimator = functools.cache(functools.partial(bounded_by, problem, 1 / growth))
-        solution = functools.partial(dense_solution, problem, goal, preconditioner, found.x)
-        yield Step("direct", solution, estimator=estimator, is_regular=True)
-        verdict = yield from claim_compactly(problem, goal, preconditioner, found.x, spent)
-        last = verdict.claimed
-        if verdict.is_done or goal.cap_binds(problem):
-            return Status.CONVERGED
+        solution = functools.partial(dense_solution, problem, goal, variables, found.x)
+        evidence = Evidence(estimator, is_regular=True)
+        yield (step := Step("direct", solution, found.seconds, evidence=evidence))
+        last = Certificate(problem, found.x, evidence)
+        is_solved = last.residual <= allowed and last.error <= wanted_error(goal.rtol)
+        if is_solved or goal.cap_binds(problem):
+            return step.attempt(Status.CONVERGED)
         if last.residual > before / 2:  # A Schur form loses what is small beside the rest.
-            return Status.CONVERGED if last.error < _SINGULAR else Status.STALLED
+            return step.attempt(Status.CONVERGED if last.error < _SINGULAR else Status.STALLED)
         before, found = last.residual, _corrected(goal, form, last)
-    return Status.STALLED
+    return stalled(step)
 
 
 def _unsolved(residual: np.ndarray, rhs: np.ndarray, rtol: float) -> np.ndarray:

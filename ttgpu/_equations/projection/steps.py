@@ -17,7 +17,9 @@ from ..._certify.cancellation import search_steps, with_cancellation
 from ..._certify.certificate import Certificate
 from ..._certify.condition import ConditionEstimate
 from ..._certify.estimators import BoundingEstimator
+from ..._certify.evidence import Evidence
 from ..._certify.spectrum import Spectrum, spectrum_of
+from ..._methods.protocol import Goal, Status, Step, Steps
 from ..._operators.normal import Normal
 from ..._operators.operator import Operator
 from ..._problem.equation import Equation
@@ -30,7 +32,6 @@ from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.prepared import Reduced, prepare
 from ..._transforms.rank import is_clear
 from ..adi.probe import has_cancelling_eigenvalues
-from ..protocol import Aim, Claim, Goal, Status, Step, Steps
 from .basis import CALLS_A_MODE
 from .forms import GalerkinForm
 from .subspace import Subspace
@@ -38,10 +39,10 @@ from .subspace import Subspace
 _LARGEST_BASIS, _TRIED_BASIS = 2048, 256  # Below the second, slow progress says little.
 _INNER_SHARE = 0.4  # of the residual that a step is expected to leave, allowed to its small solve
 _SLOW = 0.7  # A step that leaves more of the residual may have been held back by its small solve.
-_IDLE_STEPS = 3  # So many steps that are slow together call for closer shifts; twice, for a check.
+_IDLE_STEPS = 3  # So many steps that are slow together call for closer shifts; twice, for an end.
 _FIRST_STEPS = 8  # in which a Galerkin residual may well rise
 _UNUSED = 0.01  # of the residual: what dropping a direction from a basis may add to it
-_CLAIMED, _FILLED = 0.8, 0.9  # of the aim: where to check, and how much truncation may use up
+_REACHED, _FILLED = 0.8, 0.9  # of the tolerance: where to end, and how much truncation may use up
 # Solves a square system with dense modes from a start. Also gives the seconds that it counted.
 SmallSolver: TypeAlias = Callable[[Problem, Goal, Cores | None], tuple[Certificate, float]]
 
@@ -93,19 +94,20 @@ def projection_steps(
 ) -> Steps:
     subspace = Subspace(form, goal)
     cores, size = form.start and subspace.restricted(form.start), RightHandSide(form.rhs).norm
-    aim, counted = Aim(problem, goal, size), subspace.seconds
+    aim = max(goal.tolerance(problem), 10 * problem.place.eps) * size
+    counted, best, idle = subspace.seconds, None, 0
 
     history = [_Record(0, size, size)]
     while True:
         small = Equation(subspace.operator(), RightHandSide(subspace.restricted(form.rhs)))
-        allowed = max(_allowed_inside(history), aim.value / 10)
+        allowed = max(_allowed_inside(history), aim / 10)
         cores, inside, work = solved(solver, small, cores, allowed, goal)
         residuals = subspace.residuals(small.operator, small.rhs.tensor, cores)
         norms = subspace.norms_outside(residuals)
         outside, estimate = math.hypot(*norms), math.hypot(inside, *norms)
         history.append(_Record(subspace.size, inside, estimate))
 
-        spare = math.sqrt(max((_FILLED * aim.value) ** 2 - outside**2, 0))
+        spare = math.sqrt(max((_FILLED * aim) ** 2 - outside**2, 0))
         solution = functools.cache(
             functools.partial(_x, form, subspace.columns, small, cores, spare)
         )
@@ -114,31 +116,35 @@ def projection_steps(
         estimator = functools.cache(functools.partial(_estimator, problem, form, small.operator))
         work += dense_seconds(form.prepared.operator, subspace.size)
         before, counted = counted, subspace.seconds
-        yield Step(
+        step = Step(
             "projection" if form.is_squared else "projection-square",
             solution,
             work + counted - before,
-            estimate / aim.value,
+            estimate / aim,
             residual=None if form.is_normal else estimate,
             normal=estimate / size if form.is_normal else None,
             rank=max(ranks_of(cores)),
-            estimator=estimator if has_grown else None,
-            is_regular=not form.is_squared,
-            has_least_norm=form.has_least_norm,
+            evidence=Evidence(
+                estimator if has_grown else None,
+                is_regular=not form.is_squared,
+                has_least_norm=form.has_least_norm,
+            ),
         )
-
-        is_claimed = has_grown and estimate < _CLAIMED * aim.value
-        is_too_slow = _is_out_of_reach(history, aim.value, problem)
-        if is_claimed or is_too_slow or _is_idle(history, 2 * _IDLE_STEPS):
-            verdict = yield Claim(solution())
-            if aim.ends(verdict, aim.value if is_claimed else math.inf) or is_too_slow:
-                return Status.RANK_LIMIT if is_too_slow else Status.STALLED
+        yield step
+        if has_grown and estimate < _REACHED * aim:
+            return step.attempt(Status.CONVERGED)
+        if best is None or len(history) == 3 or step.shortfall < 0.98 * best.shortfall:
+            best, idle = step, 0
+        elif _is_idle(history, 2 * _IDLE_STEPS) and (idle := idle + 1) == _IDLE_STEPS:
+            return best.attempt(Status.STALLED)
+        if _is_out_of_reach(history, aim, problem):
+            return best.attempt(Status.RANK_LIMIT)
         for basis in subspace.bases if _is_idle(history, _IDLE_STEPS) else ():
             basis.shifts.narrow()
         if outside > inside / 2 or inside > allowed or not has_grown:
-            least = max(min(record.residual for record in history), aim.value)
+            least = max(min(record.residual for record in history), aim)
             unused = _UNUSED * least / (small.operator.typical_value or math.inf)
-            cores = subspace.extend(residuals, norms, aim.value / 20, unused)
+            cores = subspace.extend(residuals, norms, aim / 20, unused)
 
 
 def dense_seconds(operator: Operator, size: int) -> float:

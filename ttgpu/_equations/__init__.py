@@ -1,0 +1,1 @@
+"""Methods for large sparse modes: ADI, projection, the reduced basis and the method by columns."""
