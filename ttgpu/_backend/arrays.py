@@ -176,6 +176,12 @@ def sparse_module(matrix: Matrix) -> Any:
     return scipy.sparse
 
 
+def sparse_diagonal(entries: np.ndarray) -> Matrix:
+    """As CSR, in a tenth of the time of `diags_array`."""
+    places = np.arange(len(entries) + 1, dtype=np.int32 if len(entries) < 2**31 else np.int64)
+    return sparse_module(entries).csr_array((entries, places[:-1], places), (len(entries),) * 2)
+
+
 def conj(array: Matrix) -> Matrix:
     if not is_complex(array):
         return array

@@ -17,7 +17,7 @@ class cached_property(Generic[_Value]):
     def __get__(self, instance: object, owner: type | None = None) -> _Value:
         if instance is None:
             return self  # type: ignore[return-value]
-        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+        return instance.__dict__.setdefault(self._compute.__name__, self._compute(instance))
 
 
 class _HasCache(Protocol):
@@ -42,4 +42,4 @@ def cached(build: Callable[[_Owner], _Value]) -> Callable[[_Owner], _Value]:
 
 def is_cached(instance: object, name: str) -> bool:
     """Whether this `cached_property` has been computed."""
-    return name in vars(instance)
+    return name in instance.__dict__

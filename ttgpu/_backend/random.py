@@ -10,7 +10,8 @@ from .arrays import Array, reshape
 from .place import Place
 
 Seed: TypeAlias = int | np.random.Generator | None
-_CACHED_DRAWS = 2**12  # draws. To make a generator takes longer than to copy so many.
+# To copy draws is far quicker than to make them. No grid is in step with a prime period.
+_FEW_DRAWS, _PERIOD = 2**12, 65_521
 
 
 def generator(seed: Seed) -> np.random.Generator:
@@ -43,11 +44,13 @@ class Gaussians:
 
 def fixed_noise(place: Place, *shape: int, stream: int = 0) -> Array:
     """Standard normal entries for an estimate, which must not vary with the user's seed."""
-    if (size := math.prod(shape)) > _CACHED_DRAWS:
-        return place.put(np.random.default_rng(stream).standard_normal(shape, np.float32))
-    return place.put(_first_draws(stream)[:size].reshape(shape).copy())
+    size = math.prod(shape)
+    pool = _first_draws(stream, _FEW_DRAWS if size <= _FEW_DRAWS else _PERIOD)
+    return place.put(
+        (pool[:size].copy() if size <= len(pool) else np.resize(pool, size)).reshape(shape)
+    )
 
 
-@functools.lru_cache(maxsize=8)
-def _first_draws(stream: int) -> np.ndarray:
-    return np.random.default_rng(stream).standard_normal(_CACHED_DRAWS, np.float32)
+@functools.lru_cache(maxsize=16)
+def _first_draws(stream: int, count: int) -> np.ndarray:
+    return np.random.default_rng(stream).standard_normal(count, np.float32)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 _SPIN = 3e9  # multiplications, in the time for which an idle pool spins
+_UNSHARED = 2**15  # multiplications, for which BLAS starts no threads
 _START = 6e-3  # seconds of work that make a thread worth its start, beside a spinning pool
 _SERIAL = ("disabled", "sequential")  # threading layers of OpenBLAS and BLIS, and of MKL
 
@@ -71,7 +72,7 @@ def blas_threads(count: int) -> Iterator[None]:
 
 def threads_for(multiplications: float) -> contextlib.AbstractContextManager[None]:
     """For SciPy's LAPACK, whose pool goes on spinning afterwards, and slows NumPy's."""
-    return blas_threads(1) if multiplications < _SPIN else contextlib.nullcontext()
+    return blas_threads(1) if _UNSHARED < multiplications < _SPIN else contextlib.nullcontext()
 
 
 def parallel_map(

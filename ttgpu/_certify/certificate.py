@@ -123,6 +123,13 @@ class Certificate:
         return self.evidence.is_regular or self.estimator.has_full_row_rank
 
     @property
+    def fitted(self) -> float:
+        """√(‖F‖² − ‖r‖²), which the best fit is at least. Zero if that has cancelled."""
+        whole, residual = self.problem.rhs.norm, self.residual
+        is_resolved = whole - residual > self.problem.place.eps**0.5 * whole
+        return math.sqrt((whole - residual) * (whole + residual)) if is_resolved else 0.0
+
+    @property
     def best_fit(self) -> float:
         """‖L(X*)‖, roughly."""
         if self.can_fit_all:
@@ -136,6 +143,8 @@ class Certificate:
             return 0.0
         if self.can_fit_all:
             return self.residual
+        if self.evidence.error is not None:
+            return self.evidence.error * self.fitted
         return min(self.residual, self.estimator.fit_error(self._seen))
 
     @cached_property
@@ -143,6 +152,8 @@ class Certificate:
         """An estimate of ‖X − X*‖ / ‖X*‖, for the minimiser X* of least norm."""
         if self.tensor is None:
             return 0.0 if self.problem.is_trivial else 1.0
+        if self.evidence.error is not None:
+            return self.evidence.error
         estimator = self.estimator
         if estimator.is_blurred or self._has_unconfirmed_kernel:
             return math.inf

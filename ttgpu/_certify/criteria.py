@@ -107,11 +107,8 @@ class BestFit:
 
     def _fits(self, found: Certificate) -> bool:
         """The best fit is at least what X has fitted, which usually settles it for less work."""
-        whole, residual = found.problem.rhs.norm, found.residual
-        is_resolved = whole - residual > found.problem.place.eps**0.5 * whole
-        fitted = math.sqrt((whole - residual) * (whole + residual)) if is_resolved else 0.0
-        least = self._tolerance(found, fitted)
-        if residual <= least or found.fit_error <= least:
+        least = self._tolerance(found, found.fitted)
+        if found.residual <= least or found.fit_error <= least:
             return True
         return found.fit_error <= self._tolerance(found, found.best_fit)
 

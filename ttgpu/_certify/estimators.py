@@ -130,6 +130,7 @@ class ExactEstimator(Estimator):
         super().__init__(problem)
         self._enough = min(rtol / _FIT_SLACK**2, problem.place.eps**0.6) * inverse.is_dear
         self._known: WeakKeyDictionary[Residual, Array] = WeakKeyDictionary()
+        self._corrections: WeakKeyDictionary[Residual, Array] = WeakKeyDictionary()
         self._factorisation = factorisation
         self._inverse = inverse
         self.preconditioner, self.is_entrywise = inverse.preconditioner, inverse.is_entrywise
@@ -181,6 +182,12 @@ class ExactEstimator(Estimator):
             self._known[seen] = self._inverse.coordinates_of(seen)
         return self._known[seen]
 
+    def correction(self, seen: Residual) -> Array:
+        """L⁺r, in the variables of the inverse."""
+        if seen not in self._corrections:
+            self._corrections[seen] = self._inverse.preimage(self._coordinates(seen))
+        return self._corrections[seen]
+
     def error(self, x: Tensor, seen: Residual) -> float:
         """‖L⁺r‖, plus the part of X in the kernel and the perturbation by roundoff."""
         inverse, preconditioner, dense = self._inverse, self.preconditioner, as_row(x)
@@ -190,7 +197,7 @@ class ExactEstimator(Estimator):
         if (bound := relative(self._bound(seen), norm(dense))) <= self._enough:
             return bound
         y = dense if preconditioner.is_trivial else as_row(preconditioner.to_y(x))
-        correction = inverse.preimage(self._coordinates(seen))
+        correction = self.correction(seen)
         best = y + correction
         if inverse.nullity:
             in_kernel = best - inverse.preimage(inverse.coordinates_of_image(best))

@@ -27,6 +27,7 @@ class SweepEvidence:
 class Evidence:
     estimator: Callable[[], Estimator] | None = None  # from a factorisation, or from Ritz values
     is_exact: bool = False  # That estimator has an exact inverse at hand.
+    error: float | None = None  # of X, where the condition estimate of that inverse bounds it
     is_regular: bool = False  # The method has solved L X = F itself, so every F can be fitted.
     has_least_norm: bool = False  # X has never entered a kernel.
     has_kernel: bool = False  # One is known, which the estimator may miss.

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 
 from .._backend.arrays import Array, namespace, or_one, reshape, squares, to_host
 from .._backend.forecast import UNNOTICED, seconds
@@ -52,7 +53,9 @@ def compacted(best: Certificate, goal: Goal, criterion: BestFit, spent: float) -
         change = abs(contracted(cores := variables.to_x(cores)) - x)
         bounds = _ENTRYWISE * (most * own_scales + 2 * floor * scales)
         if norm(change) < most * norm(x) and bool(xp.all(change <= bounds)):
-            if criterion.is_better(found := Certificate(problem, cores, best.evidence), best):
+            if criterion.is_better(
+                found := Certificate(problem, cores, replace(best.evidence, error=None)), best
+            ):
                 return found
             tried.add(ranks)
     return best

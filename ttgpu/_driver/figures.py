@@ -33,6 +33,8 @@ class Figures:
         is_unknown = best.sweep is not None and not best.known_residual
         is_cut_short = status is Status.INTERRUPTED or (status is Status.STOPPED and is_unknown)
         self._may_work = not is_cut_short
+        if status in (Status.STOPPED, Status.INTERRUPTED):
+            self._problem.equation.copy_rhs()
 
     @property
     def norms(self) -> Norms:
@@ -54,8 +56,7 @@ class Figures:
         return _deferred(self._error, self._problem.place, is_slow=self._best.is_held_by_rank)
 
     def _timely(self, compute: Callable[[], Any], is_now: bool) -> Any:
-        deferred = _deferred(compute, self._problem.place)
-        return deferred.compute() if is_now else deferred
+        return compute() if is_now else _deferred(compute, self._problem.place)
 
     def _error(self) -> float:
         return self._best.error
@@ -80,9 +81,17 @@ class Figures:
         if best.known_residual:  # Nothing has formed r, and even to price that takes a while.
             later = functools.cache(functools.partial(problem.equation.residual, best.tensor))
             return [Deferred(norm, is_slow=True) for norm in problem.normal_norms(later)]
+        if (
+            best.evidence.error is not None
+        ):  # No gradient was needed, and it can do without r and F.
+            return [
+                Deferred(norm, is_slow=False) for norm in problem.expanded_normal_norms(best.tensor)
+            ]
         r = best.r
         works = r.normal_work, r.normal_work + problem.equation.zero.normal_work
         quick = QUICK if self._may_work and best.sweep is None else 0
+        if max(works) >= quick:
+            problem.equation.copy_rhs()
         return [
             norm() if work < quick else Deferred(norm, work > _SLOW)
             for norm, work in zip(problem.normal_norms(lambda: r), works)

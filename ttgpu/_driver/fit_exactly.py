@@ -202,7 +202,11 @@ def _cut_to_rank(run: Run, shape: tuple[int, ...], max_rank: int | None) -> Tens
         return None
     x = reshape(problem.to_user(exact.x).full(), *shape)
     cut = TensorTrain.from_dense(x, problem.place.eps**0.75, max_rank)
-    found = Certificate(problem, problem.from_user([reshape(cut.full(), 1, -1, 1)]), exact.evidence)
+    found = Certificate(
+        problem,
+        problem.from_user([reshape(cut.full(), 1, -1, 1)]),
+        replace(exact.evidence, error=None),
+    )
     before, after = (math.hypot(each.residual, problem.outside) for each in (exact, found))
     allowed = _UNBOUND * before + run.criterion.rtol * problem.rhs.norm
     if norm(cut.full() - x) > _UNBOUND * norm(x) or after > before + allowed:

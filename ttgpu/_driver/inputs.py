@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Matrix, is_complex, is_sparse
+from .._backend.arrays import Array, Matrix, is_complex, is_sparse
 from .._backend.caching import cached_property
 from .._backend.foreign import pytorch
 from .._backend.foreign.matrices import is_matrix_free
@@ -29,7 +29,8 @@ from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker, in_double
 from .._transforms.out_of_core import in_core, is_streamed
 from .._transforms.prepared import Objective, Prepared, Reduced, prepare
-from .._transforms.rewrites import row_scaled
+from .._transforms.rewrites import is_firm, row_scaled
+from .._transforms.row_space import is_wide, row_space
 from .penalties import CheckedPenalty, Posed, checked_penalties
 from .placement import Placement
 from .settings import Settings
@@ -45,6 +46,7 @@ class Inputs:
     starts: list[Tensor | None]  # for each right-hand side
     placement: Placement
     pins_unused: bool = False
+    bases: tuple[Array | None, ...] = ()  # X = Y ×ⱼ bases[j], where `linear` acts on Y
 
     @classmethod
     def checked(
@@ -65,7 +67,9 @@ class Inputs:
         tensors = [checked_tensor(F, name, linear.output_shape, "rows") for name, F in rhs.items()]
         arrays = [*arrays_in(linear), *(a for tensor in tensors for a in arrays_of(tensor))]
         given = [mask.reshape(linear.output_shape) for mask in masks if mask is not None]
-        gaps = np.all(given, axis=0) if given and len(given) == len(masks) else None
+        gaps = (
+            functools.reduce(np.logical_and, given) if given and len(given) == len(masks) else None
+        )
         penalties = checked_penalties(penalties, linear.input_shape, gaps)
         arrays += [a for penalty in penalties for a in penalty.arrays]
         pytorch.refuse_transforms([*arrays, *getattr(weights, "cores", [weights])])
@@ -120,6 +124,32 @@ class Inputs:
         named method takes its steps on the problem as it is posed."""
         is_free = not is_capped(self.linear.input_shape, settings.max_rank)
         return replace(self, pins_unused=is_free and settings.method in ("auto", "direct"))
+
+    def in_row_space(self, settings: Settings) -> "Inputs":
+        """With each mode that the penalties leave alone confined to the row space of its factors,
+        where the damping makes that the minimiser's."""
+        linear, place = self.linear, self.placement.reduction
+        is_planned = settings.method in ("auto", "direct") and all(x is None for x in self.starts)
+        if not (
+            settings.damp and is_planned and isinstance(linear, KroneckerSum) and self.is_shared
+        ):
+            return self
+        operator = operator_in(linear, place)
+        is_weak = not is_firm(self.operator, settings.damp)
+        chosen = [j for j, mode in enumerate(operator.modes) if is_weak or is_wide(mode)]
+        if not chosen or any(penalty.target is not None for penalty in self.penalties):
+            return self
+        for penalty in self.penalties:
+            own = operator_in(penalty.linear, place)
+            is_plain = penalty.weights is None and own.is_sum
+            chosen = [j for j in chosen if is_plain and all(own.modes[j].identity_scales)]
+        bases, confined = cached_with(
+            linear, (row_space, place, *chosen), functools.partial(_confined, operator, chosen)
+        )
+        if confined is None:
+            return self
+        penalties = [replace(p, linear=_resized(p.linear, bases, place)) for p in self.penalties]
+        return replace(self, linear=confined, penalties=penalties, bases=bases)
 
     def single(self, number: int) -> "Inputs":
         """One right-hand side alone. Its out-of-core modes are read here, and made small."""
@@ -216,6 +246,27 @@ class Inputs:
         modes = operator_in(linear, self.placement.reduction).modes
         is_plain = all(isinstance(kind, Identity) for mode in modes for kind in mode.kinds)
         return not is_plain and all(mode.is_hermitian for mode in modes)
+
+
+def _confined(
+    operator: Operator, chosen: list[int]
+) -> tuple[tuple[Array | None, ...], KroneckerSum | None]:
+    bases = tuple(row_space(m) if j in chosen else None for j, m in enumerate(operator.modes))
+    if all(basis is None for basis in bases):
+        return bases, None
+    modes = (mode.between(None, basis) for mode, basis in zip(operator.modes, bases))
+    return bases, KroneckerSum(zip(*(mode.factors for mode in modes)), copy=False)
+
+
+def _resized(penalty: Linear, bases: tuple[Array | None, ...], place: Place) -> KroneckerSum:
+    """With its identities at the size of the bases."""
+    modes = (
+        mode.factors
+        if basis is None
+        else [place.eye(basis.shape[1]) * scale for scale in mode.identity_scales]
+        for mode, basis in zip(operator_in(penalty, place).modes, bases)
+    )
+    return KroneckerSum(zip(*modes), copy=False)
 
 
 def _checked_starts(

@@ -44,6 +44,9 @@ class Pipeline:
         """One for each right-hand side. `terms` and `damp` are as the user gave them."""
         if is_learnt := learnt_place(inputs, damp) is not None:
             inputs = inputs.with_own_factors(terms)
+        elif self.srht is None:
+            with inputs.placement.scope():
+                inputs = inputs.in_row_space(self.settings)
         runs = self.runs(inputs, may_pin=not is_learnt)
         for number in range(len(inputs.rhs)):
             with pytorch.no_graph(), inputs.placement.scope():
@@ -59,7 +62,7 @@ class Pipeline:
             for batch in self.batches(group):
                 _start_together(batch, settings.maxiter)
                 for plan, start in batch:
-                    with contextlib.closing(Watch(settings, group.placement)) as watch:
+                    with contextlib.closing(Watch(settings, group.placement, group.bases)) as watch:
                         meter = Meter(
                             functools.partial(watch.observe, label=label), settings.maxiter
                         )

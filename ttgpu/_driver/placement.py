@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 from dataclasses import dataclass
 
 from .._backend.arrays import entries_of
@@ -60,7 +61,8 @@ class Placement:
         put = self.home.put
         if isinstance(x, Tucker):
             return Tucker(put(x.core), map(put, x.factors), copy=False)
-        return TensorTrain(map(put, x.cores), copy=False)
+        cores = list(map(put, x.cores))
+        return x if all(map(operator.is_, cores, x.cores)) else TensorTrain(cores, copy=False)
 
 
 def reduction_work(modes: list[Mode], rhs: list[Tensor]) -> Work:

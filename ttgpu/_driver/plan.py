@@ -14,7 +14,7 @@ from .._backend.caching import cached
 from .._backend.forecast import Cost, Forecast, cheapest
 from .._backend.scaling import relative
 from .._certify.certificate import Certificate
-from .._methods.mixed import pays_in_single, refined_in_single
+from .._methods.mixed import corrected_in_single, pays_in_single
 from .._methods.protocol import IF_SINGULAR, Goal, Method, Steps
 from .._problem.problem import Problem
 from .._transforms.prepared import Prepared
@@ -55,7 +55,8 @@ class Plan:
         self.forecasts: dict[Method, Forecast] = {}
         self._begun: Stage | None = None
         self._limit = math.inf  # on the seconds of any method
-        self.spent = self._iterated = 0.0  # in all, and since the last factorisation
+        # In all, since the last factorisation, and by the method that runs.
+        self.spent = self._iterated = self._running = 0.0
         self._earlier = _spent_on(problem.prepared)[0]
 
     def __iter__(self) -> Iterator[Stage]:
@@ -101,15 +102,23 @@ class Plan:
         """What solves with one operator spend counts towards a factorisation that serves all."""
         prepared = self.problem.prepared
         self.spent, self._iterated = self.spent + seconds, self._iterated + seconds
+        self._running += seconds
         _spent_on(prepared)[0] += seconds
         prepared.reduced.spent += seconds * bool(prepared.damp)
 
     @property
     def is_over_budget(self) -> bool:
+        """Whether the running iteration must give way: to a factorisation once the budget is spent,
+        and to another iteration once it has spent as much as is left."""
         direct = {m: cost for m, cost in self.forecasts.items() if m.limit is None}
-        found = cheapest(direct, self.problem.place, 0.0, self._price)
+        found = cheapest(direct, self.problem.place, self._running, self._price)
         self.forecasts |= direct
-        return found is not None
+        if found is None:
+            return False
+        cost = direct[found]
+        return (
+            isinstance(cost, Cost) and self._price(found, cost) <= 0
+        ) or self._cheapest() != found
 
     def narrow(
         self,
@@ -154,13 +163,14 @@ class Plan:
             self.forecasts |= self._forecast(waiting)
 
     def _stages(self, method: Method) -> Iterator[Stage]:
-        problem = self.problem
+        problem, self._running = self.problem, 0.0
         if method in self._in_single and pays_in_single(method, problem, self.goal):
             yield Stage(
-                method, problem, functools.partial(refined_in_single, method), is_mixed=True
+                method, problem, functools.partial(corrected_in_single, method), is_mixed=True
             )
-        if method in self.methods or self._first:
-            yield Stage(method, problem, method.steps)
+            if method not in self.methods or (method.limit and self.is_over_budget):
+                return
+        yield Stage(method, problem, method.steps)
 
 
 @cached

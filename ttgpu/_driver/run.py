@@ -117,7 +117,7 @@ def _tightened(
         return None
     if goal is not run.plan.goal and not found.fit_error < _GAIN * start.fit_error:
         return None
-    return replace(goal, rtol=goal.rtol / (2 * shortfall))
+    return replace(goal, rtol=goal.rtol / (2 * shortfall), missed=2 * shortfall)
 
 
 def _is_final(run: Run, stage: Stage) -> bool:

@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._backend.api import warn
+from .._backend.arrays import Array
 from .._methods.protocol import Status, Step
 from .._problem.problem import Problem
+from .._tensors.forms import put_tensor, transformed
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 from .placement import Placement
@@ -28,8 +30,11 @@ class Norms(NamedTuple):
 
 
 class Watch:
-    def __init__(self, settings: Settings, placement: Placement) -> None:
-        self.placement = placement
+    def __init__(
+        self, settings: Settings, placement: Placement, bases: Sequence[Array | None] = ()
+    ) -> None:
+        """`bases` carry the solver's X to the user's, if there are any."""
+        self.placement, self._bases = placement, bases
         self.history: list[Progress] = []
         self.places = {"reduction": placement.reduction.name, "iteration": placement.iteration.name}
         self._callback, self._bar = settings.callback, None
@@ -66,7 +71,7 @@ class Watch:
             self._bar.update()
         if self._callback is None:
             return False
-        progress = replace(self.history[-1], _x=lambda: self.placement.delivered(iterate()))
+        progress = replace(self.history[-1], _x=lambda: self._delivered(iterate()))
         return bool(self._callback(progress))
 
     def result(
@@ -80,7 +85,7 @@ class Watch:
     ) -> Result:
         """How every solve ends: it returns, warns first, or raises what Ctrl-C has left."""
         result = Result(
-            x=self.placement.delivered(x),
+            x=self._delivered(x),
             status=status,
             message=message,
             history=tuple(self.history),
@@ -95,6 +100,12 @@ class Watch:
         if warning is not None and status is not Status.STOPPED:
             warn(message, warning)
         return result
+
+    def _delivered(self, x: TensorTrain | Tucker) -> TensorTrain | Tucker:
+        if self._bases and isinstance(x, TensorTrain):
+            cores = put_tensor(x.cores, self.placement.reduction)
+            x = TensorTrain(transformed(cores, self._bases), copy=False)
+        return self.placement.delivered(x)
 
     @property
     def methods(self) -> list[str]:

@@ -19,6 +19,7 @@ from .._backend.arrays import (
 )
 from .._backend.dense.contract import fibres_of
 from .._backend.place import Place
+from .._backend.scaling import norm
 from .._tensors.checked import as_tensor, checked_tensor
 from .._tensors.cores import Cores, contracted, ranks_of
 from .._tensors.forms import Tensor, arrays_of, put_tensor
@@ -26,6 +27,8 @@ from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
 
 _ROUNDOFF = 16  # times eps, for each mode: by how much weights may differ from their rank-one part
+_MILD = 16  # the ratio of the heaviest slice to the lightest
+_TAME = 1e12  # Weights within this factor of one keep one mode in the range of any precision.
 
 
 @dataclass(frozen=True)
@@ -80,24 +83,26 @@ class Weights:
         rhs, xp = put_tensor(rhs, place), place.xp
 
         def scaled(array: Array, roots: np.ndarray) -> Array:
-            if not roots.all():
-                array = xp.where(place.upload(roots != 0), array, 0)
-            return array * place.put(roots)
+            with np.errstate(invalid="ignore"):
+                product = array * place.put(roots)
+            is_finite = norm(product, strict=False) < math.inf
+            return product if is_finite else xp.where(place.upload(roots != 0), product, 0)
 
         if isinstance(rhs, list):
             rhs = [scaled(core, roots[:, None]) for core, roots in zip(rhs, self.roots)]
             return rhs if self.rest is None else scaled(TensorTrain(rhs).full(), self.rest)
-        roots = _outer(self.roots)
-        return scaled(rhs, roots if self.rest is None else np.multiply(roots, self.rest, out=roots))
+        # Constant roots are one number, so that their product need not be of F's size.
+        roots = _outer([own[:1] if (own == own[0]).all() else own for own in self.roots])
+        if self.rest is None:
+            return scaled(rhs, roots)
+        weighted = scaled(rhs, self.rest if roots.all() else self.rest * (roots != 0))
+        weighted *= place.put(roots)
+        return weighted
 
 
 def unmasked(tensor: Any) -> tuple[Any, np.ndarray | None]:
-    """With zeros in place of its masked entries, and the mask if there are any."""
-    return (
-        (tensor.filled(0), np.ma.getmaskarray(tensor))
-        if np.ma.is_masked(tensor)
-        else (tensor, None)
-    )
+    """Its data, and its mask if any entry is masked. What lies under the mask gets no weight."""
+    return (tensor.data, np.ma.getmaskarray(tensor)) if np.ma.is_masked(tensor) else (tensor, None)
 
 
 def unknown_entries(value: Any, shape: tuple[int, ...]) -> np.ndarray | bool:
@@ -144,16 +149,26 @@ def _factorised(
     largest, d = _check(weights, name, is_masked), weights.ndim
     if not largest:
         return [np.zeros(size) for size in weights.shape], None
-    rest = weights / largest  # All else is in place, since fresh memory costs more than a pass.
-    sums = [_sums_of_slices(rest, j) for j in range(d)]
-    mean, slices = sums[0].sum() / rest.size, [own / own.mean() for own in sums]
-    for j, own in enumerate([mean * slices[0], *slices[1:]]):
-        rest /= or_one(own).reshape(-1, *[1] * (d - j - 1))
+    if not 1 / _TAME < largest < _TAME:
+        roots, rest = _factorised(weights / largest, eps, name, is_masked)
+        return [own * largest ** (0.5 / d) for own in roots], rest
+    sums = [_sums_of_slices(weights, j) for j in range(d)]
+    mean, slices = sums[0].sum() / weights.size, [own / own.mean() for own in sums]
+    slack = _ROUNDOFF * d * eps
+    sample = tuple(slice(None, None, size // 4 + 1) for size in weights.shape)
+    model = mean * _outer([own[at] for own, at in zip(slices, sample)])
+    if is_general := bool(np.any(abs(weights[sample] - model) > 2 * slack * model)):
+        # Slices that differ little are not worth factors that are no longer identities.
+        slices = [own if own.max() > _MILD * own.min() else np.ones_like(own) for own in slices]
+    rest = weights / mean  # All else is in place, since fresh memory costs more than a pass.
+    for j, own in enumerate(slices):
+        if (own != 1).any():
+            rest /= or_one(own).reshape(-1, *[1] * (d - j - 1))
     for j, own in enumerate(slices):
         rest[(slice(None),) * j + (own == 0,)] = 1
-    scale = (math.sqrt(largest) * math.sqrt(mean)) ** (1 / d)
-    is_all = max(rest.max() - 1, 1 - rest.min()) <= _ROUNDOFF * d * eps
-    return [scale * np.sqrt(own) for own in slices], None if is_all else np.sqrt(rest, out=rest)
+    is_all = not is_general and max(rest.max() - 1, 1 - rest.min()) <= slack
+    roots = [np.sqrt(own if j else mean * own) for j, own in enumerate(slices)]
+    return roots, None if is_all else np.sqrt(rest, out=rest)
 
 
 def _sums_of_slices(tensor: np.ndarray, mode: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Every factorisation. Each serves as a direct solver, and for the error of any other's X."""
 
+from .band_qr import BAND_QR
 from .cholesky import CHOLESKY, WHITENED_CHOLESKY
 from .damped import DAMPED_AS_A_WHOLE, DAMPED_BY_MODES
 from .dense import DENSE_LU, DENSE_QR, DENSE_SVD
@@ -24,6 +25,7 @@ FACTORISATIONS = (
     *BY_CHOLESKY,
     _SHORT,
     DAMPED_AS_A_WHOLE,
+    by_slices(BAND_QR),
     _QR,
     by_slices(DENSE_SVD),
 )

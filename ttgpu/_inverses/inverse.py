@@ -160,6 +160,11 @@ class Inverse(ABC):
         with np.errstate(over="ignore", invalid="ignore"):
             return self.length(noise - self.coordinates_of_image(y))
 
+    @property
+    def spread(self) -> Array:
+        """One sample of the Y that fits a standard normal F."""
+        return self._probe[1]
+
     @cached_property
     def growth(self) -> tuple[float, float]:
         """The norms of the Y and of the X that fit a standard normal F."""
@@ -185,7 +190,7 @@ class Inverse(ABC):
         return fixed_noise(self.preconditioner.original.place, 1, self.rank)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Factorisation:
     """One way to invert L exactly. The step of its cost is one solve."""
 

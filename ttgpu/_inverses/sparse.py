@@ -34,6 +34,7 @@ from .inverse import Factorisation, Inverse
 from .solved import OfFullRowRank, OfNormalEquations
 
 _SAFE = 1e-2  # the largest error of a solve, which is the rate at which refinement converges
+_SMALL = 2**14  # entries of a matrix that is quick to analyse
 _LEAST_FILL = 3  # times the entries of the matrix, which also covers the work of ordering it
 _BELOW_GRID = 4  # the factor by which missing couplings commonly make an LU cheaper than a grid's
 _TRUST = 3  # the most that a grid may raise the least cost by, in case they make it far cheaper
@@ -128,6 +129,8 @@ def _cost_from_factors(prepared: Prepared) -> Forecast:
     operator, place = prepared.operator, prepared.operator.place
     counts = [assembly.nonzeros(part.links) for part in operator.parts]
     nonzeros = sum(counts)
+    if 2 * nonzeros > bounded(operator.equations * operator.unknowns) > _SMALL:
+        return "L is not sparse"
     setup = sum(assembly.assembly_seconds(part.links, place) for part in operator.parts)
     size, long = _sizes(prepared)
     width = min(nonzeros / long, size)  # of a row, and so at least of a front

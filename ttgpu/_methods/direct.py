@@ -9,7 +9,7 @@ from .._backend.arrays import Array, adjoint, own_rows, reshape
 from .._backend.caching import cached
 from .._backend.dense.linalg import svd
 from .._backend.forecast import Cost, Forecast, bounded, seconds
-from .._backend.scaling import norm
+from .._backend.scaling import norm, relative
 from .._certify.certificate import Certificate
 from .._certify.condition import quick_estimate
 from .._certify.estimators import ExactEstimator
@@ -29,10 +29,10 @@ from .._transforms.whitening import whitening_seconds
 from .protocol import Attempt, Goal, Status, Step, Steps, alone, dense_solution
 
 _SOLVES = 4  # a test, the solution, a correction, and the error estimate
-_UNNOTICED_LOSS = 1e-4  # of rtol
+_UNNOTICED_LOSS, _UNSEEN_LOSS = 1e-4, 0.1  # of the default tolerance, and of the user's
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Direct:
     factorisation: Factorisation
     limit = None
@@ -63,10 +63,13 @@ def _refined(
     """Until the correction is negligible or no longer halves."""
     preconditioner = inverse.preconditioner
     equation = problem.preconditioned(inverse.preconditioner)
-    estimator = functools.partial(ExactEstimator, problem, factorisation, inverse, goal.rtol)
-    evidence = Evidence(functools.cache(estimator), True) if inverse.is_exact else Evidence()
+    estimator = functools.cache(lambda: ExactEstimator(problem, factorisation, inverse, goal.rtol))
+    evidence = Evidence(estimator, is_exact=True) if inverse.is_exact else Evidence()
     tolerance = goal.tolerance(problem)
     y = correction = reshape(row, *preconditioner.operator.columns)
+    if (error := _foreseen_error(inverse, goal, problem, y)) is not None:
+        yield (step := Step("direct", lambda: y, evidence=replace(evidence, error=error)))
+        return step.attempt(Status.CONVERGED)
     before = math.inf
     scale = problem.rhs.norm / equation.rhs.norm
     # A bound holds for the weakest direction, and roundoff is spread over all of them.
@@ -84,8 +87,25 @@ def _refined(
         yield (step := Step("direct", solution, residual=estimate, evidence=evidence))
         if is_last:
             return step.attempt(Status.CONVERGED if inverse.is_exact else Status.STALLED)
-        correction = reshape(inverse.preimage(inverse.coordinates_of(residual)), *y.shape)
+        correction = reshape(estimator().correction(residual), *y.shape)
+        is_spared = goal.is_rtol_given and inverse.is_dear and inverse.is_exact
+        if is_spared and _is_negligible(correction, y, preconditioner, _UNSEEN_LOSS * tolerance):
+            return step.attempt(Status.CONVERGED)  # Its certificate has all that it needs.
         y, before = y + correction, size
+
+
+def _foreseen_error(inverse: Inverse, goal: Goal, problem: Problem, x: Array) -> float | None:
+    """Of a first solution of the normal equations, if it is too small to be worth a gradient."""
+    is_plain = inverse.preconditioner.is_trivial and not (
+        inverse.nullity or goal.cap_binds(problem)
+    )
+    if not (is_plain and inverse.reads_gradient and inverse.is_dear and inverse.loss < goal.rtol):
+        return None
+    # The roundoff of LᴴF goes with all of F, however little of it is fitted.
+    fitted = Certificate(problem, x).fitted
+    error = inverse.loss * relative(math.hypot(problem.rhs.norm, problem.outside), fitted)
+    allowed = (_UNSEEN_LOSS if goal.is_rtol_given else _UNNOTICED_LOSS) * goal.tolerance(problem)
+    return error if error <= allowed else None
 
 
 def _with_solves(cost: Forecast, problem: Problem, goal: Goal) -> Forecast:

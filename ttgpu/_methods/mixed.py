@@ -1,5 +1,5 @@
-"""Iterative refinement in mixed precision (Carson and Higham, 2018). A method solves for each
-correction in single precision, and the residual is taken in double."""
+"""Iterative refinement in mixed precision (Carson and Higham, 2018). A method solves for a
+correction in single precision. The driver takes the residual in double, and restarts it."""
 
 import functools
 import math
@@ -19,9 +19,8 @@ from .._problem.residual import Residual
 from .._tensors.forms import as_row
 from .protocol import Attempt, Goal, Method, Status, Step, Steps
 
-_REACH = 1e-5  # what one pass is asked to leave, at least
-_CONTRACTION = 0.1  # what it must leave, at most
-_MARGIN = 0.9  # of the tolerance
+_REACH, _SURE_REACH = 5e-7, 1e-5  # what one correction may leave: the last, and any other
+_LEAST_GAIN = 0.1  # what it must leave, at most
 _CALLS = 700  # that a pass adds
 _STEPS_A_DIGIT = 2  # a guess for a well-conditioned problem
 _CERTIFYING = 4  # steps of a search or a probe
@@ -29,26 +28,23 @@ _SLOWEST = 30  # steps for a digit. More show a condition number whose square is
 _RISK = 0.3  # of a factorisation in double precision: what one that may break down can cost
 
 
-def refined_in_single(method: Method, problem: Problem, goal: Goal, start: Certificate) -> Steps:
-    """It stalls as soon as a pass does not contract, and leaves the rest to double precision."""
+def corrected_in_single(method: Method, problem: Problem, goal: Goal, start: Certificate) -> Steps:
+    """One correction of the start."""
     is_regular, r = problem.prepared.is_square, start.r
-    whole = _size(problem.equation.zero, is_regular)
-    # A factorisation gives every digit for little more.
-    share = _MARGIN * goal.tolerance(problem) if method.limit else 4 * problem.place.eps
-    x, left = None if start.tensor is None else as_row(start.tensor), _size(r, is_regular) / whole
-    while True:
-        single = Correction(problem, r, keeps_gradient=not is_regular)
-        asked = min(max(share / left, _REACH), _CONTRACTION / 3)
-        rough = replace(goal, rtol=asked, is_rtol_given=True, is_inner=True, head_start=0.0)
-        correction = _Pass(problem, single, x, max(left * asked / share, 1.0))
-        attempt = yield from correction.steps(method, rough)
-        if attempt is None or not norm(attempt.x, strict=False) < math.inf:
-            return None
-        r, x, before = problem.equation.residual(attempt.x), as_row(attempt.x), left
-        left = _size(r, is_regular) / whole
-        if attempt.status is not Status.CONVERGED or not _CONTRACTION * before > left > share:
-            is_reached = left <= _MARGIN * goal.tolerance(problem)
-            return attempt._replace(status=Status.CONVERGED if is_reached else Status.STALLED)
+    needed = goal.missed
+    if not needed:
+        left = (
+            1.0
+            if start.x is None
+            else _size(r, is_regular) / _size(problem.equation.zero, is_regular)
+        )
+        needed = left / goal.tolerance(problem)
+    asked = min(1 / needed, _LEAST_GAIN) if needed * _REACH < 1 else _SURE_REACH
+    rough = replace(goal, rtol=asked, is_rtol_given=True, is_inner=True, head_start=0.0, missed=0.0)
+    single = Correction(problem, r, keeps_gradient=not is_regular)
+    x = None if start.tensor is None else as_row(start.tensor)
+    attempt = yield from _Pass(problem, single, x, max(needed * asked, 1.0)).steps(method, rough)
+    return attempt if attempt and norm(attempt.x, strict=False) < math.inf else None
 
 
 @dataclass(frozen=True)
@@ -127,7 +123,7 @@ def _is_worth_the_risk(rough: float, exact: float) -> bool:
 def _saving(problem: Problem, goal: Goal) -> float:
     place, operator, digits = problem.place, problem.operator, goal.digits(problem)
     product = operator.product.seconds if problem.prepared.is_square else Normal(operator).seconds
-    passes = math.ceil(digits / -math.log10(_REACH))
+    passes = math.ceil(digits / -math.log10(_SURE_REACH))
     step = product + seconds(place, entries=8 * bounded(operator.unknowns))
     work = (_STEPS_A_DIGIT * digits + _CERTIFYING) * step
     return work * (1 - 1 / place.double_slowdown) - passes * (product + seconds(place, _CALLS))

@@ -29,7 +29,8 @@ from .._transforms.prepared import Prepared
 from .lsqr.method import DenseLSQR, dense_bytes
 from .protocol import MOST_STEPS, Attempt, Goal, Status, Step, Steps, stalled
 
-_STEPS_A_DIGIT = 2  # an optimistic guess
+# Guesses: where the preconditioner holds all of L, and where it lacks weights or a large mode.
+_STEPS_A_DIGIT, _STEPS_WITHOUT = 2.5, 6
 _MARGIN = 0.8  # of the tolerance
 _LEAST_PROBE = 30  # steps
 
@@ -45,7 +46,11 @@ class NormalCG:
             return "its iterates exceed max_rank"
         if operator.is_matrix_free:
             return "a factor is known only by its products"
-        own, steps = separable_normal_cost(prepared), _STEPS_A_DIGIT * goal.digits(problem)
+        is_whole = not operator.is_weighted and not any(
+            mode.is_large and not mode.is_diagonal for mode in operator.all_modes
+        )
+        own = separable_normal_cost(prepared)
+        steps = (_STEPS_A_DIGIT if is_whole else _STEPS_WITHOUT) * goal.digits(problem)
 
         def refined() -> Cost:
             needed = own.bytes + dense_bytes(problem)
@@ -76,7 +81,7 @@ class NormalCG:
             if (shortfall := left / math.sqrt(least) / allowed) <= 1:
                 least = lanczos.least
                 error = ritz_error(inverse, left, least, norm(step.x))
-                wanted = _MARGIN * wanted_error(goal.rtol) if not goal.is_inner else math.inf
+                wanted = _MARGIN * wanted_error(goal.rtol)
                 shortfall = max(left / math.sqrt(least) / allowed, error / (wanted or math.inf))
             solution = functools.partial(reshape, step.x, *shape)
             drop = math.sqrt(after / first) if start.tensor is None else None

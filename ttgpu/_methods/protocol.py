@@ -60,6 +60,7 @@ class Goal:
     has_kernel: bool = False  # One has been found.
     is_inner: bool = False  # Then only the residual counts: not the rank, nor the error.
     head_start: float = 0.0  # the digits that x0 has gained
+    missed: float = 0.0  # in a restart: the factor by which the start must be improved
     is_rtol_given: bool = True  # by the user, or by the method that this solve serves
 
     def cap_binds(self, problem: Problem) -> bool:

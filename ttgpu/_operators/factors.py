@@ -26,6 +26,7 @@ from .._backend.low_rank import LowRankUpdate
 from .._backend.place import Place
 from .strips import HEIGHT, Strips, strip_seconds
 
+_SAMPLED = 16  # rows and columns, about
 _THIN = 10  # entries, that each fibre costs beyond its own
 _CACHED, _LEAST_FIBRES = 2**17, 32  # entries, and fibres, in a block of a sparse product
 
@@ -222,6 +223,9 @@ def factor_of(matrix: Matrix, place: Place, nonzeros: int, diagonal: np.ndarray)
 def kinds_of(factors: list[Matrix] | Array, place: Place) -> list[Factor]:
     """Of the factors of one mode, in a list or in one dense array."""
     if not isinstance(factors, list):
+        if _are_full(factors):
+            size = math.prod(factors.shape[1:])
+            return [Factor(factors[i, ...], place, size) for i in range(factors.shape[0])]
         return _dense_kinds(factors, _summary(factors), place)
     if isinstance(factors[0], LowRankUpdate):
         return [Updated(a, place, a.A.nnz + a.U.size + a.V.size) for a in factors]
@@ -233,6 +237,13 @@ def kinds_of(factors: list[Matrix] | Array, place: Place) -> list[Factor]:
         factor_of(factor, place, int(np.count_nonzero(a.data)), a.diagonal())
         for factor, a in zip(factors, map(to_host, factors))
     ]
+
+
+def _are_full(factors: Array) -> bool:
+    """Whether a sample of their entries holds no zero, which spares counting them all."""
+    rows, columns = (size // _SAMPLED | 1 for size in factors.shape[1:])
+    is_several = min(factors.shape[1:]) > 1
+    return is_several and bool(namespace(factors).all(factors[:, ::rows, ::columns] != 0))
 
 
 def _summary(factors: Array) -> Array:

@@ -51,6 +51,8 @@ class Mode:
     random probes, which steer a solve and enter no residual.
     """
 
+    exact: "Mode | None" = None  # of which this is a rounded copy, and whose Gram blocks it shares
+
     def __init__(self, factors: list[Matrix] | Array, place: Place | None = None) -> None:
         """Only factors that are known by their products need the `place` of their operands."""
         self.is_stacked = not isinstance(factors, list)
@@ -133,9 +135,13 @@ class Mode:
         if self.is_free:
             return self.columns - 1
         if not self.is_sparse:
+            if bool(self.place.xp.all(self.factors[0][0, :: max(self.columns - 1, 1)] != 0)):
+                return self.columns - 1
             filled = to_host(self.place.xp.any(self.array != 0, axis=0))
             reach = self.columns - 1 - filled.argmax(axis=1) - filled[:, ::-1].argmax(axis=1)
             return int(reach[filled.any(axis=1)].max(initial=0))
+        if self.is_diagonal:
+            return 0
         pattern = total(abs(to_host(factor)) for factor in self.factors).tocsr()
         starts = pattern.indptr[:-1][np.diff(pattern.indptr) > 0]
         first, last = (each.reduceat(pattern.indices, starts) for each in (np.minimum, np.maximum))
@@ -353,7 +359,7 @@ class Mode:
         if self.place.is_cuda:  # One strided product, and a view of it.
             product = matmul(reshape(self._contiguous, -1, self.columns), fibres)
             return permute(reshape(product, fibres.shape[0], self.terms, self.rows, -1), 1, 0, 2, 3)
-        if fibres.shape[2] >= 8:
+        if fibres.shape[2] >= 8 or fibres.shape[0] == 1:
             return self._contiguous[:, None, :, :] @ fibres
         return contract("tnm,amb->tanb", self._held, fibres)
 
@@ -374,6 +380,8 @@ class Mode:
     @cached_property
     def joined_gram(self) -> Array:
         """Of the factors side by side, and dense."""
+        if self.exact is not None:
+            return self.place.put(self.exact.joined_gram)
         return dense_gram(self.side_by_side if not self.is_stacked else unfold(self._held))
 
     def gram(self, other: "Mode | None" = None) -> "Mode":

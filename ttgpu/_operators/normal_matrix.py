@@ -92,7 +92,7 @@ def banded_normal(operator: Operator, layout: Layout) -> np.ndarray:
     """Of all slices as one matrix, on the host. Row c holds column c from the diagonal down."""
     height = layout.half_width + 1
     bands = np.zeros((layout.slices, layout.size * height), operator.place.precision)
-    for number, each in enumerate(_summands(operator)):
+    for number, each in enumerate(reversed(_summands(operator))):
         widths = Layout.of(each).half_widths
         places = list(map(band_places, layout.shape, widths))
         for j in layout.coupled[:1]:
@@ -102,7 +102,10 @@ def banded_normal(operator: Operator, layout: Layout) -> np.ndarray:
         entries = to_host(_entries(each, places, layout))
         # What lies above the diagonal goes to a corner that no band uses.
         targets = np.where(rows >= columns, columns * height + rows - columns, -1)
-        bands[:, targets] = entries + bands[:, targets] if number else entries
+        if len(targets) == layout.size:  # The diagonal alone needs no gather.
+            bands[:, ::height] += entries
+        else:
+            bands[:, targets] = entries + bands[:, targets] if number else entries
     bands[:, -1] *= height == 1
     return bands.reshape(-1, height)
 

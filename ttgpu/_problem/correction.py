@@ -27,11 +27,11 @@ def in_single_precision(prepared: Prepared) -> Prepared:
     place = prepared.operator.place.as_single()
 
     def rounded(mode: Mode) -> Mode:
-        mode = mode.moved(place)
         if not mode.is_stacked:
-            return mode
-        flushed = Mode(place.xp.where(abs(mode.array) < _FLUSHED, 0.0, mode.array))
-        flushed.log_norms = mode.log_norms
+            return mode.moved(place)
+        array = place.put(mode.array)
+        flushed = Mode(array * (abs(array) >= _FLUSHED))
+        flushed.log_norms, flushed.exact = mode.log_norms, mode
         return flushed
 
     def of_part(part: Operator) -> Operator:

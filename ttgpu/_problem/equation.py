@@ -3,13 +3,13 @@
 import itertools
 import math
 
-from .._backend.arrays import Array, adjoint, reshape
+from .._backend.arrays import Array, adjoint, copied, reshape
 from .._backend.caching import cached_property
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
 from .._operators.operator import Operator
 from .._tensors.cores import Cores, interfaces, ranks_of, tall
-from .._tensors.forms import Tensor
+from .._tensors.forms import Tensor, as_row
 from .._tensors.sums import assembled
 from .residual import Residual, residual_of, residual_of_zero
 from .rhs import RightHandSide
@@ -55,6 +55,13 @@ class Equation:
             if norm(rest) > _ABOVE_ROUNDOFF * place.eps * size:
                 return False
         return self.zero.normal == 0
+
+    def copy_rhs(self) -> None:
+        """For whatever may read F after the solve has returned."""
+        for rhs, zero in zip(self.rhs.parts, self.zero.parts):
+            if rhs.is_borrowed:
+                rhs.tensor, rhs.is_borrowed = copied(rhs.tensor), False
+                zero.row = rhs.row = as_row(rhs.tensor)
 
     @property
     def _probe(self) -> Cores:

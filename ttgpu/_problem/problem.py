@@ -1,5 +1,6 @@
 """The problem as the solvers see it, and the way back to the user's units."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,14 +10,15 @@ import numpy as np
 
 from .._backend.arrays import Array, copied, reshape
 from .._backend.caching import cached_property
+from .._backend.place import Place
 from .._backend.scaling import exp2, headroom, log2, log_norm, norm, relative, shifted
+from .._operators.normal import Normal
 from .._tensors.cores import (
     Cores,
     balanced,
     contracted,
     left_orthogonalised,
     rescaled,
-    unit_sized,
     zero_cores,
 )
 from .._tensors.forms import Tensor, as_cores, as_row, put_tensor, shifted_tensor
@@ -210,6 +212,17 @@ class Problem:
 
         return [in_user_units, over_the_first]
 
+    def expanded_normal_norms(self, x: Array) -> list[Callable[[], float]]:
+        """The same from LᴴF − LᴴL X, which hold nothing of F's size but its weights."""
+        normal, image, exponent = Normal(self.operator), self.equation.image, self.normal_exponent
+
+        @functools.cache
+        def size() -> float:
+            with Place.of(x).scope():
+                return norm(image - normal.apply(as_row(x)))
+
+        return [lambda: exp2(log2(size()) + exponent), lambda: relative(size(), norm(image))]
+
     def from_user(self, x0: Cores | None) -> Cores | None:
         """A start in these units. None stands for zero."""
         if x0 is None or self.is_trivial:
@@ -233,6 +246,8 @@ class Problem:
         return self.train_for_user(x)
 
     def train_for_user(self, x: Tensor | None) -> TensorTrain:
+        if x is not None and not isinstance(x, list) and abs(self._x_exponent) < headroom(x):
+            return TensorTrain(as_cores(x * exp2(self._x_exponent)), copy=False)
         cores = zero_cores(self.operator.columns, self.place) if x is None else as_cores(x)
         pairs = zip(rescaled(cores, self._x_exponent), cores)
         return TensorTrain([copied(new) if new is old else new for new, old in pairs], copy=False)
@@ -261,10 +276,14 @@ def _log_hypot(*logs: float) -> float:
 
 
 def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:
-    """The tensor over a power of two, and its exponent."""
+    """The tensor over a power of two, and its exponent. A dense one is left as it is, unless its
+    squares would be out of range."""
     if not isinstance(tensor, list):
-        tensor, exponent = unit_sized(tensor)
-        return RightHandSide(tensor if exponent else copied(tensor)), exponent
+        size = log_norm(tensor, "F")
+        exponent = round(size) if headroom(tensor) / 2 < abs(size) < math.inf else 0
+        dense = RightHandSide(shifted(tensor, -exponent), is_borrowed=not exponent)
+        dense.norm = exp2(size - exponent)
+        return dense, exponent
     cores, exponent = balanced(tensor, "F")
     stack, size = summands_and_norm(cores)
     orthogonal = [] if size else left_orthogonalised(cores)

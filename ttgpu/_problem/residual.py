@@ -26,6 +26,7 @@ LARGEST_DENSE = 2**25  # entries
 _HOLDING = 100  # multiplications, which are as dear as an entry of a dense r that is held meanwhile
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
 _LARGE = 1e-3  # of ‖F‖²: a squared residual whose own roundoff is about that of LᴴL X
+_SLOW = 100  # products with LᴴL: a residual that would take longer than the solve
 _CLEAR = 100  # times its roundoff: a gradient that keeps two digits
 
 
@@ -52,7 +53,7 @@ def residual_of(
     plain = 2 * operator.product.seconds if dense < in_cores else seconds(place, 0, in_cores)
     is_cheaper = seconds(place, entries=operator.unknowns) < plain and 2 * normal.seconds < plain
     if is_cheaper and normal.is_by_blocks and operator.unknowns <= LARGEST_DENSE:
-        return _ByNormalOperator(residual, zero)
+        return _ByNormalOperator(residual, zero, is_plain_slow=plain > _SLOW * normal.seconds)
     return residual
 
 
@@ -174,6 +175,8 @@ class _InCores(Residual):
 
     @cached_property
     def normal(self) -> float:
+        if is_cached(self, "gradient"):
+            return norm(self.gradient)
         return expanded_gradient_norm(self.operator, self.rhs, self.x) or (
             self.operator.H.norm_of_image(self.cores)
         )
@@ -310,9 +313,10 @@ class _WithSparseModes(_InCores):
 class _ByNormalOperator(Residual):
     """From LᴴL and LᴴF, without r. Where that cancels, the plain way takes over."""
 
-    def __init__(self, plain: Residual, zero: Residual) -> None:
+    def __init__(self, plain: Residual, zero: Residual, *, is_plain_slow: bool) -> None:
         super().__init__(plain.operator, plain.rhs, plain.x, plain)
         self._plain, self._zero = plain, zero
+        self._lost = 0.65 if is_plain_slow else 0.4  # the share of the digits that may cancel
 
     @cached_property
     def _expanded(self) -> tuple[float, Array, float]:
@@ -325,7 +329,7 @@ class _ByNormalOperator(Residual):
     @property
     def _keeps_digits(self) -> bool:
         square, _, squares = self._expanded
-        return square >= self.operator.place.eps**0.4 * squares
+        return square >= self.operator.place.eps**self._lost * squares
 
     @cached_property
     def norm(self) -> float:

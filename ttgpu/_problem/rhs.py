@@ -16,8 +16,10 @@ from .._tensors.truncation import Accuracy, decomposed
 class RightHandSide:
     """F in the form that it came in. The other form is built only for a solver that asks."""
 
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor = tensor
+    is_borrowed = False  # Then the user may overwrite it once the solve has returned.
+
+    def __init__(self, tensor: Tensor, *, is_borrowed: bool = False) -> None:
+        self.tensor, self.is_borrowed = tensor, is_borrowed
         self.is_dense = not isinstance(tensor, list)
 
     @cached_property

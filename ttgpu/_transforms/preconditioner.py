@@ -95,9 +95,15 @@ class Preconditioner:
 
         return Preconditioner(operator, list(map(moved, self.changes)))
 
+    @cached_property
+    def columns(self) -> tuple[int, ...]:
+        """The shape of Y."""
+        pairs = zip(self.changes, self.original.columns)
+        return tuple(size if c.right is None else c.right.shape[-1] for c, size in pairs)
+
     @property
     def drops_kernel(self) -> bool:
-        return self.operator.columns != self.original.columns
+        return self.columns != self.original.columns
 
     @property
     def keeps_orientation(self) -> bool:
@@ -137,9 +143,7 @@ class Preconditioner:
         apart = 2 * self._changing_seconds + original.seconds
         if self.is_trivial or self.weights_rows or not self.is_mild or apart >= own.seconds:
             return own.product
-        to_x = functools.partial(
-            _along_modes, [c.right for c in self.changes], self.operator.columns
-        )
+        to_x = functools.partial(_along_modes, [c.right for c in self.changes], self.columns)
         to_y = functools.partial(_along_modes, self._adjoints, self.original.columns)
         normal = original.product.apply
         return Product(lambda rows: to_y(normal(to_x(rows))), apart)
@@ -163,7 +167,7 @@ class Preconditioner:
         )
 
     def rows_to_x(self, rows: Array) -> Array:
-        return _along_modes([change.right for change in self.changes], self.operator.columns, rows)
+        return _along_modes([change.right for change in self.changes], self.columns, rows)
 
     def gradients_to_y(self, rows: Array) -> Array:
         return _along_modes(self._adjoints, self.original.columns, rows)

@@ -11,7 +11,7 @@ from .._backend.scaling import exp2, log2, whole_steps
 from .._operators.objective import Weighted, above_each_other
 from .._operators.operator import Operator
 from .reduction import Reduction
-from .rewrites import damping, normalised
+from .rewrites import damping, is_firm, normalised
 from .unused import pins_like, unused_entries
 
 
@@ -147,10 +147,9 @@ def in_double_precision(prepared: Prepared) -> Prepared:
 
 
 def _needs_pins(operator: Operator, objective: Objective) -> bool:
-    """A square system has methods of its own. Damping holds unused entries at zero too, but against
-    a roundoff of eps over its square."""
-    is_firm = objective.damp > operator.place.eps**0.25 * operator.typical_value
-    return not (is_firm or (objective.is_plain and operator.rows == operator.columns))
+    """A square system has methods of its own, and a firm damping holds unused entries at zero."""
+    is_square = objective.is_plain and operator.rows == operator.columns
+    return not (is_square or is_firm(operator, objective.damp))
 
 
 def _moved_to(place: Place, operator: Operator) -> Operator:

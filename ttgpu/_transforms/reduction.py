@@ -64,6 +64,8 @@ class Reduction:
     def reduced(self, rhs: Tensor) -> tuple[Tensor, int, float]:
         """F in the bases, as a tensor of moderate size times 2**exponent; that exponent; and the
         log2 of the norm of the rest of F, which no X can reach."""
+        if not any(self._bases):
+            return rhs, 0, -math.inf
         reduce = _reduce_train if isinstance(rhs, list) else _reduce_dense
         tensor, exponent, log_squares = reduce(self._bases, rhs)
         log_outside = float(np.logaddexp2.reduce([-math.inf, *log_squares])) / 2 + exponent
@@ -113,8 +115,6 @@ def _reduce_dense(bases: list[Basis | None], tensor: Array) -> tuple[Array, int,
 
 
 def _reduce_train(bases: list[Basis | None], cores: Cores) -> tuple[Cores, int, list[float]]:
-    if not any(bases):
-        return cores, 0, []
     cores, exponent = tamed_cores(cores, "F")
     reduced: Cores = []
     log_squares = []

@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
-import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Array, to_host
+from .._backend.arrays import Array, sparse_diagonal, to_host
 from .._operators.modes import Mode, packed
 from .._operators.objective import above_each_other
 from .._operators.operator import Operator
+
+_SMALL = 128  # columns
 
 
 def normalised(operator: Operator) -> tuple[Operator, int]:
@@ -28,8 +29,10 @@ def row_scaled(operator: Operator, scales: list[Array]) -> Operator:
     """With the rows of each mode times its vector of `scales`."""
 
     def scaled(mode: Mode, vector: Array) -> Mode:
+        if ((on_host := to_host(vector)) == 1).all():
+            return mode
         if mode.is_sparse or mode.is_free:
-            return mode.after(scipy.sparse.diags_array(to_host(vector), format="csr"))
+            return mode.after(sparse_diagonal(on_host))
         return Mode([vector[:, None] * factor for factor in mode.factors])
 
     modes = map(_without_lost_columns, operator.modes, scales)
@@ -53,13 +56,16 @@ def damping(like: Operator, damp: float) -> Operator:
     return diagonal_like(like, [np.full(m, 1.0 if j else damp) for j, m in enumerate(like.columns)])
 
 
+def is_firm(operator: Operator, damp: float) -> bool:
+    """Whether the damping outweighs the roundoff in a kernel, which is eps over its square."""
+    return damp > operator.place.eps**0.25 * operator.typical_value
+
+
 def diagonal_like(like: Operator, diagonals: list[np.ndarray]) -> Operator:
-    """One term, with factors of the kind that `like` has."""
-    modes: list[Mode] = []
-    for mode, diagonal in zip(like.modes, diagonals):
-        place = mode.place
-        if mode.is_sparse or mode.is_free:
-            modes.append(packed([place.put(scipy.sparse.diags_array(diagonal, format="csr"))]))
-        else:
-            modes.append(Mode((place.eye(mode.columns) * place.put(diagonal))[None, ...]))
-    return Operator(modes)
+    """One term, whose factors are sparse unless they are small."""
+    return Operator(
+        [
+            packed([like.place.put(np.diag(own) if len(own) <= _SMALL else sparse_diagonal(own))])
+            for own in diagonals
+        ]
+    )

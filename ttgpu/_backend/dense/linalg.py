@@ -218,13 +218,20 @@ def _squared_condition(gram: np.ndarray, inverse_root: np.ndarray) -> float:
     """By a few steps of the power method at each end of the spectrum. Infinite if the root is
     not that of the matrix."""
     noise = large = small = fixed_noise(Place.of(gram), len(gram), 2)
+    back = inverse_root.conj().T
+
+    def size(block: np.ndarray) -> float:
+        return np.vdot(block, block).real ** 0.5
+
     with np.errstate(all="ignore"):
         for _ in range(_POWER_STEPS):
-            large, small = (each / np.linalg.norm(each) for each in (large, small))
-            large, small = gram @ large, adjoint(inverse_root) @ (inverse_root @ small)
-        missed = noise - inverse_root @ (gram @ (adjoint(inverse_root) @ noise))
-        is_root = np.linalg.norm(missed) < epsilon(gram) ** 0.4 * np.linalg.norm(noise)
-        return float(np.linalg.norm(large) * np.linalg.norm(small)) if is_root else math.inf
+            large, small = (
+                gram @ (large / size(large)),
+                back @ (inverse_root @ (small / size(small))),
+            )
+        missed = noise - inverse_root @ (gram @ (back @ noise))
+        is_root = size(missed) < epsilon(gram) ** 0.4 * size(noise)
+        return float(size(large) * size(small)) if is_root else math.inf
 
 
 def inverse_root(matrices: Array) -> Array | None:

@@ -18,7 +18,7 @@ _COLUMNS, _COLUMNS_A_RANK = 30, 3
 _NOT_SPARSE = "it needs a large sparse mode"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Projection:
     on_system: bool
     solver: SmallSolver

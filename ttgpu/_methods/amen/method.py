@@ -28,7 +28,7 @@ _CALLS = 300  # for each core, at least
 _OTHER_SWEEPS = 3  # what the start and the certificate cost
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sweeps:
     on_system: bool
     named: AMEn | None = None  # the options of a user who has asked for it
@@ -83,6 +83,7 @@ class Sweeps:
             return None
         if not on_system and not preconditioner.weights_rows:
             preconditioner = whitened(problem.prepared)
+        problem.equation.copy_rhs()  # Their estimates may be read later.
         equation = problem.preconditioned(preconditioner)
         if on_system:
             sites = system_sites(equation.operator, equation.rhs)
@@ -110,6 +111,7 @@ class GramSweeps:
         if (found := whitened_by_gram(problem.prepared)) is None:
             return None
         variables, normal = found
+        problem.equation.copy_rhs()
         sites = normal_sites(normal, variables, problem.rhs)
         is_singular = problem.operator.is_wide
         system = System(problem, variables, sites, on_system=False, is_singular=is_singular)

@@ -30,7 +30,7 @@ _LEAST_PROBE = 100  # products
 _MARGIN = 0.9  # of rtol
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Krylov:
     preconditioner: KrylovPreconditioner
     limit: int = MOST_STEPS

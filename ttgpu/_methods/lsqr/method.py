@@ -1,13 +1,13 @@
 """LSQR as the paper has it, and as the plan uses it: on dense iterates, or on trains."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._certify.certificate import Certificate
-from ..._certify.condition import full_estimate, full_seconds, quick_estimate, quick_seconds
+from ..._certify.condition import full_estimate, quick_estimate, quick_seconds
 from ..._inverses.diagonal import jacobi
+from ..._inverses.separable import separable_normal_cost
 from ..._operators.costs import product_entries
 from ..._operators.normal import Normal
 from ..._operators.operator import Operator
@@ -30,7 +30,7 @@ from .steps import batch_steps, lsqr_steps, to_papers_rule, to_tolerance
 _DENSE_ENTRIES = 2**26  # that format="auto" gives to the work on a dense X
 _BELOW_RULE = 10  # The paper's rule on ‖Lᴴr‖ understates the distance from the best fit.
 _HIGHEST_RANK = 128  # of trains, where the user sets none
-_STEPS_A_DIGIT, _TRUNCATED_STEPS_A_DIGIT, _TYPICAL_RANK = 4, 20, 30  # optimistic guesses
+_STEPS_A_DIGIT, _TRUNCATED_STEPS_A_DIGIT, _TYPICAL_RANK = 8, 20, 30  # guesses
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class PapersLSQR:
         return (best_triangles if self.options.preconditioner else Preconditioner)(problem.operator)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DenseLSQR:
     """A preconditioner would change which minimiser has the least norm."""
 
@@ -105,26 +105,16 @@ class DenseLSQR:
             return "its iterates exceed max_rank"
         least = seconds(problem.place, 50, entries=problem.operator.unknowns)
         held = bounded(8 * problem.operator.unknowns) * problem.place.itemsize
-        setup, refined = (
+        setup, steps = (
             quick_seconds(problem.prepared) / goal.solves,
-            functools.partial(self._cost, problem, goal),
+            _STEPS_A_DIGIT * goal.digits(problem),
         )
-        return Cost(setup, least, goal.digits(problem), held, refined)
+        return Cost(setup, least, steps, held, lambda: self._cost(problem, goal, setup))
 
-    def _cost(self, problem: Problem, goal: Goal, pace: float | None = None) -> Forecast:
-        """At one step for each digit, until the condition estimate is worth its price."""
-        prepared, quick = problem.prepared, quick_seconds(problem.prepared)
-        cost = replace(_dense_cost(problem, goal), steps=(pace or 1) * goal.digits(problem))
-        # The search for cancellation ends about as soon as a solve does.
-        search = min(full_seconds(prepared) - quick, cost.seconds)
-
-        def refined() -> Forecast:
-            spectrum = quick_estimate(prepared).spectrum
-            spread = spectrum.typical / spectrum.least
-            return self._cost(problem, goal, min(spread, _STEPS_A_DIGIT**0.5) ** 2)
-
+    def _cost(self, problem: Problem, goal: Goal, setup: float) -> Cost:
+        cost = _dense_cost(problem, goal)
         return replace(
-            cost, setup=(quick + search) / goal.solves, refined=None if pace else refined
+            cost, setup=setup, step=cost.step + separable_normal_cost(problem.prepared).step
         )
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
