@@ -11,7 +11,7 @@ from ..precision import mixed_wherever_it_applies
 from ..tables import markdown
 from .judge import CRASH, FAMILIES, NEEDLESS, SILENT, UNTRUE, outcomes
 
-PROBLEMS = {"small": 5000, "tall": 3000, "medium": 30, "large": 60}
+PROBLEMS = {"small": 5000, "tall": 3000, "medium": 30, "large": 60, "regression": 8000}
 
 
 def main() -> int:

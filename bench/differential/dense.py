@@ -17,7 +17,7 @@ from .operators import (
     random_train,
     with_structural_zeros,
 )
-from .reference import Dense, Question
+from .reference import Dense, Offset, Question
 
 DTYPES = (*[np.float64] * 3, np.complex128, np.float32, np.complex64)
 WEIGHTS = (*[""] * 6, "dense", "zeros", "huge", "rank one", "nearly rank one", "broadcast")
@@ -49,6 +49,44 @@ def tall(rng) -> list[Question]:
     d, dtype = pick(rng, 1, 2, 2, 2, 3), pick(rng, *DTYPES)
     columns = [int(rng.integers(2, [0, 9, 7, 4][d])) for _ in range(d)]
     return _questions(rng, with_structural_zeros(rng, columns, dtype), dtype, "structural zeros")
+
+
+def regression(rng) -> list[Question]:
+    """Fits with an intercept, predictors in mixed units, an offset in F and a tiny damping. The
+    offset is up to 1e9 times the signal, or 1e4 times in single precision."""
+    d, dtype = pick(rng, 1, 2, 2, 2, 3), pick(rng, *DTYPES)
+    is_single, is_large = np.finfo(dtype).bits == 32, rng.random() < 0.04
+    most = [0, 12, 7, 4][d] if not is_large else [0, 200, 26, 9][d]
+    columns = [int(rng.integers(3 * most // 4 if is_large else 2, most)) for _ in range(d)]
+    rows = [m + pick(rng, 1, m, m if is_large else 4 * m) for m in columns]
+    span, is_repeated = pick(rng, 0, 0, 3, 10) // (2 if is_single else 1), rng.random() < 0.3
+    units = [2.0 ** rng.integers(-span, span + 1, m) for m in columns]
+    terms = [
+        [normal(rng, size, dtype) for size in zip(rows, columns)] for _ in range(pick(rng, 1, 2, 3))
+    ]
+    for i, term in enumerate(terms):
+        for j, factor in enumerate(term):
+            factor[:, 0] = i == 0 or j > 0  # X[0, ..., 0] is the intercept.
+            if is_repeated and j == 0 and columns[0] > 2:
+                factor[:, -1] = factor[:, 1]
+            factor[:, 1:] *= units[j][1:].astype(np.finfo(dtype).dtype)
+    matrix = Drawn(terms, [list(map(in_double, term)) for term in terms]).matrix
+    signal = matrix @ (normal(rng, matrix.shape[1], dtype) / np.linalg.norm(matrix, axis=0))
+    signal = signal / signal.std() + pick(rng, 0, 1e-6, 0.01, 1) * rng.standard_normal(len(signal))
+    offset = pick(rng, 0, 1e2, 1e4) if is_single else pick(rng, 0, 1e3, 1e6, 1e9)
+    F = _rounded(offset + signal, dtype).reshape(rows)
+    weights, options = _weights(
+        rng, kind := pick(rng, "", "", "", "dense", "zeros", "broadcast"), rows
+    )
+    if damp := pick(rng, 0, 0, 1e-12, 1e-9, 1e-6, 1e-3):
+        options["damp"] = damp
+    roots = np.sqrt(weights).ravel()
+    reference = Offset(roots[:, None] * matrix, roots * in_double(F).ravel(), damp, offset * roots)
+    label = (
+        f"{len(terms)} terms of {rows} x {columns}, {np.dtype(dtype)}, offset {offset:g}, units "
+    )
+    label += f"2^{span}, {'a repeat, ' * is_repeated}weights {kind or None}, damp {damp}"
+    return [Question(terms, [F], options, [reference], label)]
 
 
 def _of_shape(rng, rows, columns):

@@ -13,6 +13,7 @@ from . import dense, large
 from .reference import Question, Truth
 
 FAMILIES = {"small": dense.small, "tall": dense.tall, "medium": dense.medium, "large": large.large}
+FAMILIES["regression"] = dense.regression
 SILENT, CRASH, UNTRUE, NEEDLESS = "silent error", "crash", "untrue norm", "needless warning"
 _PATIENCE = 10  # seconds, after which a solve is stopped
 

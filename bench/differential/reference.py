@@ -70,6 +70,41 @@ class Dense:
         return best, has_gap and norm(best - moved) <= 1e-5 * norm(best)
 
 
+@dataclass(frozen=True)
+class Offset:
+    """A damped fit whose first column is an intercept. It is judged without the offset, which the
+    reference takes out first."""
+
+    matrix: np.ndarray
+    rhs: np.ndarray
+    damp: float
+    offset: np.ndarray  # the first column, times a number
+
+    def about(self, train) -> Truth:
+        x, eye = full(train).ravel(), np.eye(self.matrix.shape[1])
+        level = eye[0] * (self.offset.sum() / self.matrix[:, 0].sum())
+        whole = np.vstack([self.matrix, self.damp * eye])
+        r = np.concatenate([self.rhs - self.offset, -self.damp * level]) - whole @ (x - level)
+        # Damping keeps the minimiser in the row space of the data, however small it is.
+        scaled, units = _equilibrated(self.matrix)
+        values, rows = np.linalg.svd(scaled, full_matrices=False)[1:]
+        rank = int(np.sum(values > 1e-13 * values[0]))
+        space = eye if rank == len(eye) else _sorted_qr(rows[:rank].conj().T / units[:, None])[0]
+        basis, upper, order = _sorted_qr(whole @ space)
+        correction = space[:, order] @ scipy.linalg.solve_triangular(upper, basis.conj().T @ r)
+        correction -= x - space @ (space.conj().T @ x) if rank < len(eye) else 0
+        best = x - level + correction
+        # No X is nearer than the roundoff of the offset allows.
+        floor = 3 * np.finfo(train.dtype).eps * norm(self.offset) / norm(whole @ best)
+        fit = max(norm(whole @ correction) / norm(whole @ best) - floor, 0)
+        is_sure = values[0] * (floor + np.finfo(train.dtype).eps) < 1e-3 * values[rank - 1]
+        is_sure &= rank == len(eye) or units.max() * (floor + 1e-15) < 1e-3 * units.min()
+        error = norm(correction) / norm(best) if is_sure else None
+        return Truth(
+            norm(self.rhs), norm(r), norm(whole.conj().T @ r), norm(whole), norm(x), fit, error
+        )
+
+
 def _equilibrated(matrix):
     units = np.ones(matrix.shape[1])
     for _ in range(8):

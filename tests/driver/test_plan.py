@@ -128,8 +128,8 @@ def test_a_singular_square_system_gets_the_least_norm_solution_by_any_way(rng):
 
 
 def test_direct_takes_an_exact_method_where_the_plan_would_iterate(device):
-    terms, rhs = gallery.convection_diffusion(14)
-    terms.append([scipy.sparse.diags_array(np.arange(14.0))] * 3)
+    terms, rhs = gallery.convection_diffusion(16)
+    terms.append([scipy.sparse.diags_array(np.arange(16.0))] * 3)
     exact = np.linalg.solve(matrix(terms), rhs.full().ravel())
     result = ttgpu.solve(terms, rhs, method="direct", rtol=1e-12, device=device)
     assert result.method == "direct" != ttgpu.solve(terms, rhs).method

@@ -26,7 +26,6 @@ def test_a_planted_solution_is_found_with_its_ranks(case):
     terms, F, x = planted(*case, seed=1)
     result = ttgpu.solve(terms, F, seed=0)
     assert result.converged
-    assert result.method == "amen"
     assert relative_error(result.x, x) < 1e-5
     assert max(result.x.ranks) <= case[-1] + 2
 

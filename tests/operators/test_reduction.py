@@ -91,10 +91,10 @@ def test_a_reduction_that_has_gone_wrong_is_noticed(backend, rng, monkeypatch):
 
     terms, F = random_terms(rng, (30, 20), (3, 3)), normal(rng, (30, 20))
     monkeypatch.setattr(bases, "dense_gram", with_a_block_of_zeros)
-    x = backend.full(ttgpu.solve(backend.terms(terms), F).x)
+    x = backend.full(ttgpu.solve_many(backend.terms(terms), [F, F])[0].x)
     assert error(x, least_squares(terms, F)) < 1e-10
 
     qr = bases.qr
     monkeypatch.setattr(bases, "qr", lambda matrix: qr(2 * matrix))
     with pytest.raises(RuntimeError, match="came out wrong"):
-        ttgpu.solve(backend.terms(terms), F)
+        ttgpu.solve_many(backend.terms(terms), [F, F])

@@ -176,6 +176,16 @@ def sparse_module(matrix: Matrix) -> Any:
     return scipy.sparse
 
 
+def compressed_rows(matrix: Matrix) -> Matrix:
+    """A matrix on the host as CSR. From a dense one, SciPy takes several times as long."""
+    if is_sparse(matrix):
+        return sparse_module(matrix).csr_array(matrix)
+    places = np.flatnonzero(matrix != 0)
+    starts = np.searchsorted(places, np.arange(0, matrix.size + 1, matrix.shape[1]))
+    columns = places - np.repeat(np.arange(0, matrix.size, matrix.shape[1]), np.diff(starts))
+    return sparse_module(matrix).csr_array((matrix.take(places), columns, starts), matrix.shape)
+
+
 def sparse_diagonal(entries: np.ndarray) -> Matrix:
     """As CSR, in a tenth of the time of `diags_array`."""
     places = np.arange(len(entries) + 1, dtype=np.int32 if len(entries) < 2**31 else np.int64)
@@ -217,6 +227,15 @@ def permute(array: Array, *axes: int) -> Array:
 
 def concat(arrays: list[Array], axis: int = 0) -> Array:
     return arrays[0] if len(arrays) == 1 else namespace(arrays[0]).concat(arrays, axis=axis)
+
+
+def subtracted_from(minuend: Array, array: Array) -> Array:
+    """minuend − array, in the memory of `array`. Fresh memory costs as much as the pass."""
+    if type(array) is np.ndarray:
+        return np.subtract(minuend, array, out=array)
+    array *= -1
+    array += minuend
+    return array
 
 
 def total(parts: Iterable[Any]) -> Any:

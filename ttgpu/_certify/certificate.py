@@ -141,10 +141,10 @@ class Certificate:
         """‖L(X) − L(X*)‖, the distance from the best fit."""
         if self.problem.is_trivial and self.x is None:
             return 0.0
+        if self.evidence.bounds:
+            return self.evidence.bounds.fit_error
         if self.can_fit_all:
             return self.residual
-        if self.evidence.error is not None:
-            return self.evidence.error * self.fitted
         return min(self.residual, self.estimator.fit_error(self._seen))
 
     @cached_property
@@ -152,8 +152,8 @@ class Certificate:
         """An estimate of ‖X − X*‖ / ‖X*‖, for the minimiser X* of least norm."""
         if self.tensor is None:
             return 0.0 if self.problem.is_trivial else 1.0
-        if self.evidence.error is not None:
-            return self.evidence.error
+        if self.evidence.bounds:
+            return self.evidence.bounds.error
         estimator = self.estimator
         if estimator.is_blurred or self._has_unconfirmed_kernel:
             return math.inf

@@ -57,7 +57,7 @@ class BestFit:
         fits = self.shortfall(found) <= 1 or (
             self.rtol > 0 and found.fit_error <= self._allowed(found)
         )
-        return fits and found.uncertainty <= self._allowed(found)
+        return fits and self._is_certain(found)
 
     def is_doubtful(self, found: Certificate) -> bool:
         """Whether X may be far from the minimiser."""
@@ -101,6 +101,9 @@ class BestFit:
     def is_accurate(self, found: Certificate) -> bool:
         """With states of very different sizes, roundoff can leave an exact X a large residual."""
         return found.evidence.is_exact and found.error <= wanted_error(self.rtol)
+
+    def _is_certain(self, found: Certificate) -> bool:
+        return not found.uncertainty or found.uncertainty <= self._allowed(found)
 
     def _allowed(self, found: Certificate) -> float:
         return self.rtol * math.hypot(found.problem.rhs.norm, found.problem.outside)
@@ -159,7 +162,7 @@ class PapersRule(BestFit):
         return relative(reached, self.rtol)
 
     def is_converged(self, found: Certificate) -> bool:
-        return self.shortfall(found) <= 1 and found.uncertainty <= self._allowed(found)
+        return self.shortfall(found) <= 1 and self._is_certain(found)
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
         if _are_tied(new, old):

@@ -2,11 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._backend.caching import cached_property
 from .._problem.residual import Residual
 from .._transforms.preconditioner import Preconditioner
 from .estimators import Estimator
+
+
+class Bounds(NamedTuple):
+    """On the errors of X, where a condition estimate or the damping gives them with no solve."""
+
+    fit_error: float  # ‖L(X) − L(X*)‖
+    error: float  # ‖X − X*‖ / ‖X*‖
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,7 @@ class SweepEvidence:
 class Evidence:
     estimator: Callable[[], Estimator] | None = None  # from a factorisation, or from Ritz values
     is_exact: bool = False  # That estimator has an exact inverse at hand.
-    error: float | None = None  # of X, where the condition estimate of that inverse bounds it
+    bounds: Bounds | None = None  # for this X alone
     is_regular: bool = False  # The method has solved L X = F itself, so every F can be fitted.
     has_least_norm: bool = False  # X has never entered a kernel.
     has_kernel: bool = False  # One is known, which the estimator may miss.

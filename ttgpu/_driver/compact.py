@@ -54,7 +54,7 @@ def compacted(best: Certificate, goal: Goal, criterion: BestFit, spent: float) -
         bounds = _ENTRYWISE * (most * own_scales + 2 * floor * scales)
         if norm(change) < most * norm(x) and bool(xp.all(change <= bounds)):
             if criterion.is_better(
-                found := Certificate(problem, cores, replace(best.evidence, error=None)), best
+                found := Certificate(problem, cores, replace(best.evidence, bounds=None)), best
             ):
                 return found
             tried.add(ranks)

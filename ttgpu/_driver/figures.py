@@ -81,9 +81,7 @@ class Figures:
         if best.known_residual:  # Nothing has formed r, and even to price that takes a while.
             later = functools.cache(functools.partial(problem.equation.residual, best.tensor))
             return [Deferred(norm, is_slow=True) for norm in problem.normal_norms(later)]
-        if (
-            best.evidence.error is not None
-        ):  # No gradient was needed, and it can do without r and F.
+        if best.evidence.bounds:  # No gradient was needed, and it can do without r and F.
             return [
                 Deferred(norm, is_slow=False) for norm in problem.expanded_normal_norms(best.tensor)
             ]

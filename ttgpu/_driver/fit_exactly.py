@@ -205,7 +205,7 @@ def _cut_to_rank(run: Run, shape: tuple[int, ...], max_rank: int | None) -> Tens
     found = Certificate(
         problem,
         problem.from_user([reshape(cut.full(), 1, -1, 1)]),
-        replace(exact.evidence, error=None),
+        replace(exact.evidence, bounds=None),
     )
     before, after = (math.hypot(each.residual, problem.outside) for each in (exact, found))
     allowed = _UNBOUND * before + run.criterion.rtol * problem.rhs.norm

@@ -22,6 +22,7 @@ from .methods import begins_unreduced, criterion_for, planned
 from .outcome import finished
 from .penalties import Posed
 from .plan import Plan
+from .precision import in_double_if_in_doubt
 from .result import Result
 from .run import Run, solved
 from .settings import Settings
@@ -47,7 +48,7 @@ class Pipeline:
         elif self.srht is None:
             with inputs.placement.scope():
                 inputs = inputs.in_row_space(self.settings)
-        runs = self.runs(inputs, may_pin=not is_learnt)
+        runs = self.runs(inputs, is_learnt=is_learnt)
         for number in range(len(inputs.rhs)):
             with pytorch.no_graph(), inputs.placement.scope():
                 run, watch = next(runs)
@@ -55,10 +56,10 @@ class Pipeline:
                 result = finished(run, watch, self.settings, is_masked_kernel=is_masked_kernel)
             yield differentiable(result, run, inputs.only(number), damp)
 
-    def runs(self, inputs: Inputs, *, may_pin: bool = True) -> Iterator[tuple[Run, Watch]]:
+    def runs(self, inputs: Inputs, *, is_learnt: bool = False) -> Iterator[tuple[Run, Watch]]:
         """The solve of each right-hand side, with what has watched it."""
         settings, label = self.settings, "" if self.srht is None else "sketched "
-        for group in self.groups(inputs, may_pin=may_pin):
+        for group in self.groups(inputs, is_learnt=is_learnt):
             for batch in self.batches(group):
                 _start_together(batch, settings.maxiter)
                 for plan, start in batch:
@@ -69,12 +70,14 @@ class Pipeline:
                         run = solved(plan, criterion_for(plan.goal, settings.method), start, meter)
                         if self.srht is not None:
                             run = unsketched(run, group, self.srht, settings, watch)
+                        elif not is_learnt:
+                            run = in_double_if_in_doubt(run, meter, settings.method)
                     yield run, watch
 
-    def groups(self, inputs: Inputs, *, may_pin: bool = True) -> Iterator[Inputs]:
+    def groups(self, inputs: Inputs, *, is_learnt: bool = False) -> Iterator[Inputs]:
         """Of right-hand sides that meet the same operator, each in its place. A gradient may flow
         to any entry of X, so then none is pinned."""
-        if may_pin and self.srht is None:
+        if not is_learnt and self.srht is None:
             inputs = inputs.for_plan(self.settings)
         for group in [inputs] if inputs.is_shared else map(inputs.single, range(len(inputs.rhs))):
             yield group.placed(self.device, self.settings.max_rank)

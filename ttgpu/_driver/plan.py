@@ -65,13 +65,13 @@ class Plan:
         if self._first is not None:
             self.forecasts = self._forecast(self._first)
             if method := self._cheapest():
-                yield from self._stages(method)
+                yield from self._stages(method, self.forecasts.pop(method))
             self.problem = self.problem.reduced
         self.forecasts = self._forecast(self.methods)
         paused: dict[Method, Forecast] = {}  # the iterations that ran out of budget
         while method := self._cheapest() or self._cheapest_if_singular():
             cost = self.forecasts.pop(method)
-            yield from self._stages(method)
+            yield from self._stages(method, cost)
             if method.limit is not None and self.is_over_budget:
                 paused[method] = cost
             elif method.limit is None:
@@ -98,13 +98,15 @@ class Plan:
 
         self._begun = Stage(method, self.problem, resumed)
 
-    def charge(self, seconds: float) -> None:
-        """What solves with one operator spend counts towards a factorisation that serves all."""
+    def charge(self, seconds: float, *, is_iteration: bool = True) -> None:
+        """The work of all solves with one operator counts towards a factorisation that would serve
+        them all, and that of all its dampings towards one that serves any."""
         prepared = self.problem.prepared
-        self.spent, self._iterated = self.spent + seconds, self._iterated + seconds
-        self._running += seconds
-        _spent_on(prepared)[0] += seconds
+        self.spent += seconds
         prepared.reduced.spent += seconds * bool(prepared.damp)
+        if is_iteration:
+            self._iterated, self._running = self._iterated + seconds, self._running + seconds
+            _spent_on(prepared)[0] += seconds
 
     @property
     def is_over_budget(self) -> bool:
@@ -162,8 +164,10 @@ class Plan:
             self.goal = replace(self.goal, is_singular=True)
             self.forecasts |= self._forecast(waiting)
 
-    def _stages(self, method: Method) -> Iterator[Stage]:
+    def _stages(self, method: Method, cost: Forecast) -> Iterator[Stage]:
         problem, self._running = self.problem, 0.0
+        assert isinstance(cost, Cost)
+        self.charge(cost.setup if method.limit else cost.seconds, is_iteration=bool(method.limit))
         if method in self._in_single and pays_in_single(method, problem, self.goal):
             yield Stage(
                 method, problem, functools.partial(corrected_in_single, method), is_mixed=True

@@ -113,7 +113,10 @@ def _tightened(
     has_met_its_test = run.status is Status.CONVERGED and found.problem is stage.problem
     if stage.is_direct or meter.is_exhausted or not has_met_its_test:
         return None
-    if not 1 < (shortfall := run.criterion.shortfall(found)) < math.inf:
+    shortfall = run.criterion.shortfall(found)
+    if stage.method.limit is None:  # A factorisation in single precision gives every digit.
+        shortfall = max(shortfall, found.fit_error / found.roundoff)
+    if not 1 < shortfall < math.inf:
         return None
     if goal is not run.plan.goal and not found.fit_error < _GAIN * start.fit_error:
         return None

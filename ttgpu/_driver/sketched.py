@@ -1,5 +1,7 @@
 """The steps of a sketched solve: before the run, and after it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._backend.scaling import log_norm
@@ -27,7 +29,11 @@ def sketched_problem(
     for array in arrays_of(rhs):
         log_norm(array, "F")
     operator, rhs = sketched(inputs.operator, rhs, srht.size, rng)
-    return prepare(Reduced(operator), inputs.objective(damp), inputs.placement.iteration), rhs
+    return prepare(
+        Reduced(operator),
+        replace(inputs.objective(damp), row_scales=()),
+        inputs.placement.iteration,
+    ), rhs
 
 
 def unsketched(first: Run, inputs: Inputs, srht: SRHT, settings: Settings, watch: Watch) -> Run:

@@ -46,7 +46,7 @@ class Weights:
         """One of `weights` and `mask` may be None."""
         if weights is None:
             seen = ~np.reshape(mask, shape)
-            return cls(seen, *_factorised(seen.astype(float), eps, name, is_masked=True))
+            return cls(seen, *_factorised(seen, eps, name, is_masked=True))
         if mask is not None and np.ma.is_masked(weights):
             weights = np.where(weights.mask, np.nan, weights.data)
         given = _as_tensor(weights, shape, name)
@@ -160,7 +160,7 @@ def _factorised(
     if is_general := bool(np.any(abs(weights[sample] - model) > 2 * slack * model)):
         # Slices that differ little are not worth factors that are no longer identities.
         slices = [own if own.max() > _MILD * own.min() else np.ones_like(own) for own in slices]
-    rest = weights / mean  # All else is in place, since fresh memory costs more than a pass.
+    rest = weights * (1 / mean)  # All else is in place, since fresh memory costs more than a pass.
     for j, own in enumerate(slices):
         if (own != 1).any():
             rest /= or_one(own).reshape(-1, *[1] * (d - j - 1))
@@ -173,7 +173,7 @@ def _factorised(
 
 def _sums_of_slices(tensor: np.ndarray, mode: int) -> np.ndarray:
     """Equal slices get equal sums, which BLAS does not promise."""
-    return np.einsum("anb->n", fibres_of(tensor, mode))
+    return np.einsum("anb->n", fibres_of(tensor, mode), dtype=float)
 
 
 def _check(weights: np.ndarray, name: str, is_masked: bool) -> float:

@@ -12,7 +12,7 @@ from .._backend.dense.contract import summed_outer
 from .._backend.forecast import UNNOTICED, Cost, Forecast, bounded, seconds
 from .._backend.scaling import norm
 from .._operators.costs import dense_entries, product_entries
-from .._operators.factors import Factor, along_each
+from .._operators.factors import Factor, Identity, along_each
 from .._operators.gram import gram_operator
 from .._operators.modes import Mode
 from .._operators.normal import Normal
@@ -46,11 +46,15 @@ class Diagonalised(Inverse):
         self,
         preconditioner: Preconditioner,
         scales: Array,
-        into: Sequence[Factor] = (),
-        out_of: Sequence[Factor] = (),
+        into: Sequence[Factor | None] = (),
+        out_of: Sequence[Factor | None] = (),
     ) -> None:
         self.preconditioner, self.scales = preconditioner, reshape(scales, 1, -1)
-        self._into, self._out_of = into, out_of
+        place, sizes = preconditioner.original.place, preconditioner.columns
+        self._into, self._out_of = (
+            [factor or Identity.of_size(size, place) for factor, size in zip(side, sizes)]
+            for side in (into, out_of)
+        )
 
     def coordinates(self, rows: Array) -> Array:
         return along_each(self._into, rows) * self.scales
@@ -67,7 +71,7 @@ class Diagonalised(Inverse):
     def without_bases(self) -> Inverse:
         if not self._out_of:
             return self
-        changes = [Change(basis.matrix) for basis in self._out_of]
+        changes = [Change(None if isinstance(b, Identity) else b.matrix) for b in self._out_of]
         return Diagonalised(Preconditioner(self.preconditioner.original, changes), self.scales)
 
 
@@ -120,17 +124,24 @@ def _by_pencils(prepared: Prepared) -> Inverse | None:
     with np.errstate(all="ignore"):  # The squares may be out of range.
         if not all(size < math.inf for mode in gram.modes for size in _sizes(mode)):
             return None
-        if (pencils := pencils_of(gram)) is None or not all(p.is_definite for p in pencils):
+        # A mode whose blocks are all diagonal needs no basis.
+        tables = {j: m.diagonals() for j, m in enumerate(gram.modes) if m.is_diagonal}
+        others = [j for j in range(len(gram.modes)) if j not in tables]
+        pencils = pencils_of(gram, others)
+        if pencils is None or not all(pencil.is_definite for pencil in pencils):
             return None
         forms = forms_of(pencils, _latest_forms(prepared.reduced))
-        values = real(
-            summed_outer([place.put(pencil.in_form(f)) for pencil, f in zip(pencils, forms)])
-        )
+        tables |= {j: place.put(p.in_form(form)) for j, p, form in zip(others, pencils, forms)}
+        values = real(summed_outer([tables[j] for j in sorted(tables)]))
         least, largest = read([place.xp.min(values), place.xp.max(values)])
         largest = max(largest, gram.typical_value)  # The terms may cancel.
         if not least > place.eps / SAFE**2 * largest:
             return None
-        inverse = Diagonalised(Preconditioner(operator), values**-0.5, *bases_of(forms, place))
+        into, out_of = (
+            [dict(zip(others, side)).get(j) for j in sorted(tables)]
+            for side in bases_of(forms, place)
+        )
+        inverse = Diagonalised(Preconditioner(operator), values**-0.5, into, out_of)
         inverse.condition = math.sqrt(largest / least)
         if are_rotations(inverse.preconditioner, pencils, forms):
             inverse.growth, inverse.gain = (norm(inverse.scales),) * 2, least**-0.5
@@ -176,7 +187,8 @@ def _forms_seconds(operator: Operator) -> float:
     return sum(
         form_seconds(place, m, by_eigenvectors=True)
         + seconds(place.host(), 60, entries=10 * terms * m**2)
-        for m in operator.columns
+        for j, m in enumerate(operator.columns)
+        if not all(part.modes[j].is_sparse and part.modes[j].is_diagonal for part in operator.parts)
     )
 
 

@@ -5,6 +5,7 @@ Other factors are replaced by their nearest combinations. All of this runs on th
 precision, since no array library but SciPy has a Schur form.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -106,13 +107,13 @@ class Pencil:
         return Form(right.conj().T @ inverse, right, triangle)
 
 
-def pencils_of(operator: Operator) -> list[Pencil] | None:
-    """None if the pencil of some mode is singular."""
+def pencils_of(operator: Operator, modes: Iterable[int] | None = None) -> list[Pencil] | None:
+    """Of these modes, or of all. None if one is singular."""
     logs = np.maximum([mode.log_norms for mode in operator.modes], -1e4)
     pencils = []
-    for mode, own in zip(operator.modes, logs):
-        others = logs.sum(axis=0) - own
-        if (pencil := pencil_of(mode, np.exp2(others - others.max()))) is None:
+    for j in range(len(logs)) if modes is None else modes:
+        others = logs.sum(axis=0) - logs[j]
+        if (pencil := pencil_of(operator.modes[j], np.exp2(others - others.max()))) is None:
             return None
         pencils.append(pencil)
     return pencils

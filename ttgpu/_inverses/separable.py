@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._backend.arrays import Array, adjoint, conj, matmul, read, real, reshape, stack
+from .._backend.arrays import Array, adjoint, conj, matmul, read, real, reshape
 from .._backend.caching import cached
 from .._backend.dense.contract import outer
 from .._backend.dense.linalg import eigh, hermitian_part, unit_cholesky
@@ -57,7 +57,7 @@ def separable_normal(prepared: Prepared) -> Separable | None:
     weights are left out."""
     operator, place = prepared.operator, prepared.operator.place
     xp, gram = place.xp, Normal(operator).operator
-    diagonals = list(map(_diagonals, gram.modes))
+    diagonals = [mode.diagonals() for mode in gram.modes]
     means = [xp.mean(own, axis=1) for own in diagonals]
     bases: list[Array | None] = [None] * len(means)
     condition = 1.0
@@ -73,12 +73,6 @@ def separable_normal(prepared: Prepared) -> Separable | None:
         least, largest = read([xp.min(diagonal), xp.max(diagonal)])
     is_safe = condition < place.eps**-0.5 and place.eps**2 * largest < least <= largest < math.inf
     return Separable(operator, bases, diagonal**-0.5, condition) if is_safe else None
-
-
-def _diagonals(mode: Mode) -> Array:
-    if mode.is_sparse:
-        return stack([block.diagonal() for block in mode.factors])
-    return mode.place.xp.linalg.diagonal(mode.array)
 
 
 def _basis(mode: Mode, weights: Array, means: Array) -> tuple[Array, Array, float] | None:

@@ -13,7 +13,7 @@ from .._backend.scaling import norm, relative
 from .._certify.certificate import Certificate
 from .._certify.condition import quick_estimate
 from .._certify.estimators import ExactEstimator
-from .._certify.evidence import Evidence
+from .._certify.evidence import Bounds, Evidence
 from .._inverses.inverse import Factorisation, Inverse
 from .._operators.costs import dense_entries
 from .._problem.problem import Problem
@@ -67,8 +67,8 @@ def _refined(
     evidence = Evidence(estimator, is_exact=True) if inverse.is_exact else Evidence()
     tolerance = goal.tolerance(problem)
     y = correction = reshape(row, *preconditioner.operator.columns)
-    if (error := _foreseen_error(inverse, goal, problem, y)) is not None:
-        yield (step := Step("direct", lambda: y, evidence=replace(evidence, error=error)))
+    if bounds := _foreseen(inverse, goal, problem, y):
+        yield (step := Step("direct", lambda: y, evidence=replace(evidence, bounds=bounds)))
         return step.attempt(Status.CONVERGED)
     before = math.inf
     scale = problem.rhs.norm / equation.rhs.norm
@@ -94,18 +94,17 @@ def _refined(
         y, before = y + correction, size
 
 
-def _foreseen_error(inverse: Inverse, goal: Goal, problem: Problem, x: Array) -> float | None:
-    """Of a first solution of the normal equations, if it is too small to be worth a gradient."""
-    is_plain = inverse.preconditioner.is_trivial and not (
-        inverse.nullity or goal.cap_binds(problem)
-    )
-    if not (is_plain and inverse.reads_gradient and inverse.is_dear and inverse.loss < goal.rtol):
-        return None
-    # The roundoff of LᴴF goes with all of F, however little of it is fitted.
-    fitted = Certificate(problem, x).fitted
-    error = inverse.loss * relative(math.hypot(problem.rhs.norm, problem.outside), fitted)
+def _foreseen(inverse: Inverse, goal: Goal, problem: Problem, x: Array) -> Bounds | None:
+    """The errors of a first solution of the normal equations, if too small to be worth a gradient."""
     allowed = (_UNSEEN_LOSS if goal.is_rtol_given else _UNNOTICED_LOSS) * goal.tolerance(problem)
-    return error if error <= allowed else None
+    is_plain = inverse.preconditioner.is_trivial and not goal.cap_binds(problem)
+    if not (is_plain and inverse.reads_gradient and inverse.is_dear and inverse.loss <= allowed):
+        return None
+    found = Certificate(problem, x)
+    found.r.take_norm()
+    # The roundoff of LᴴF goes with all of F, however little of it is fitted.
+    error = inverse.loss * relative(math.hypot(problem.rhs.norm, problem.outside), found.fitted)
+    return Bounds(error * found.fitted, error) if error <= allowed else None
 
 
 def _with_solves(cost: Forecast, problem: Problem, goal: Goal) -> Forecast:

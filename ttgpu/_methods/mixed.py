@@ -21,7 +21,7 @@ from .protocol import Attempt, Goal, Method, Status, Step, Steps
 
 _REACH, _SURE_REACH = 5e-7, 1e-5  # what one correction may leave: the last, and any other
 _LEAST_GAIN = 0.1  # what it must leave, at most
-_CALLS = 700  # that a pass adds
+_CALLS = 2000  # that a pass adds
 _STEPS_A_DIGIT = 2  # a guess for a well-conditioned problem
 _CERTIFYING = 4  # steps of a search or a probe
 _SLOWEST = 30  # steps for a digit. More show a condition number whose square is too large.

@@ -6,22 +6,26 @@ directions that only the damping holds, which make the long side slow, never ent
 
 import functools
 import math
+from dataclasses import replace
 
 from .._backend.arrays import Array, inner, read, real, reshape
 from .._backend.dense.cg import conjugate_gradients
 from .._backend.forecast import Cost, Forecast, bounded, seconds
+from .._backend.scaling import norm, relative
 from .._certify.certificate import Certificate
 from .._certify.condition import quick_estimate, quick_seconds
-from .._certify.evidence import Evidence
+from .._certify.criteria import default_scale, wanted_error
+from .._certify.evidence import Bounds, Evidence
 from .._inverses.diagonal import jacobi
 from .._operators.costs import product_entries
 from .._operators.normal import Normal
 from .._problem.problem import Problem
 from .._transforms.prepared import Prepared, short_side
 from .._transforms.whitening import whitened
-from .protocol import MOST_STEPS, Goal, Status, Step, Steps, stalled
+from .protocol import MOST_STEPS, Attempt, Goal, Status, Step, Steps, stalled
 
 _STEPS_A_DIGIT = 2  # an optimistic guess
+_LEAST_DROP = 100  # times eps
 _DIVERGED = 1e6  # times the first residual, which shows that F is not in the range
 
 
@@ -68,9 +72,26 @@ class ShortSide:
             x = functools.cache(functools.partial(solution, step.x))
             last = Step("cg-short", x, work, drop / tolerance, residual, drop, evidence=evidence)
             yield last
-            if drop < tolerance:
+            if drop >= tolerance:
+                continue
+            if not short.damp or drop < _LEAST_DROP * problem.place.eps:
                 return last.attempt(Status.CONVERGED)
+            bounds, missed = _bounds(problem, goal, x(), preconditioner.rows_to_x(step.x))
+            if missed <= 1:
+                return Attempt(x(), replace(evidence, bounds=bounds), Status.CONVERGED)
+            if (tolerance := drop / (2 * missed)) < _LEAST_DROP * problem.place.eps:
+                return last.attempt(Status.CONVERGED)  # The damping is too small to bound X.
         return stalled(last)
+
+
+def _bounds(problem: Problem, goal: Goal, x: Array, z: Array) -> tuple[Bounds, float]:
+    """With s the true residual of Z, the fit is within ‖s‖ of the best, and X within ‖s‖ / 2λ.
+    Also the factor by which those miss the goal."""
+    found, damp = Certificate(problem, x), problem.prepared.damp
+    size = norm(found.r.parts[0].row - damp**2 * z)
+    bounds, scale = Bounds(size, relative(size, 2 * damp * norm(x))), found.fitted
+    scale = scale if goal.is_rtol_given else default_scale(problem, scale, found.residual, size)
+    return bounds, max(map(relative, bounds, (goal.rtol * scale, wanted_error(goal.rtol))))
 
 
 def _step_seconds(short: Prepared) -> float:

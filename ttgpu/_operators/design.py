@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import total
+from .._backend.arrays import compressed_rows, sparse_diagonal, to_host, total
 from .assembly import folded
+from .factors import Diagonal
 from .operator import Operator
 from .wiring import Link
 
@@ -44,8 +45,10 @@ def _links(operator: Operator) -> list[list[Link]]:
 
 
 def _matrix_of(link: Link) -> Any:
-    values, rows, columns = link.factor.entries()
-    return scipy.sparse.csr_array((values, (rows, columns)), link.factor.matrix.shape)
+    factor = link.factor
+    if isinstance(factor, Diagonal):
+        return sparse_diagonal(factor.diagonal)
+    return compressed_rows(to_host(factor.matrix))
 
 
 def _row_products(first: Any, second: Any) -> Any:

@@ -4,17 +4,18 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy  # Its parts load at first use.
 
 from .._backend.arrays import (
     Array,
     Matrix,
     blocks,
+    compressed_rows,
     concat,
     densified,
     is_sparse,
     namespace,
     reshape,
+    sparse_diagonal,
     stack,
     to_host,
 )
@@ -113,12 +114,7 @@ class Sparse(Factor):
 
     @cached_property
     def _compressed(self) -> Matrix:
-        if is_sparse(self.matrix):
-            return self.matrix
-        rows, columns = np.divmod(np.flatnonzero(self.matrix != 0), self.columns)
-        starts = np.searchsorted(rows, np.arange(self.rows + 1))
-        parts = self.matrix[rows, columns], columns, starts
-        return scipy.sparse.csr_array(parts, self.matrix.shape)
+        return self.matrix if is_sparse(self.matrix) else compressed_rows(self.matrix)
 
 
 class Diagonal(Factor):
@@ -143,6 +139,10 @@ class Identity(Diagonal):
     """Or a multiple of it."""
 
     kind = "identity"
+
+    @classmethod
+    def of_size(cls, size: int, place: Place) -> "Identity":
+        return cls(sparse_diagonal(np.ones(size, np.int8)), place, size)
 
     def along(self, fibres: Array) -> Array:
         return fibres

@@ -1,5 +1,6 @@
 """The factors of one mode, for all terms."""
 
+import itertools
 import math
 from typing import Any
 
@@ -21,6 +22,7 @@ from .._backend.arrays import (
     matmul,
     permute,
     reshape,
+    sparse_diagonal,
     sparse_module,
     sparse_product,
     squares,
@@ -30,7 +32,6 @@ from .._backend.arrays import (
 )
 from .._backend.caching import cached_property
 from .._backend.dense.contract import contract, mode_product, unfold
-from .._backend.dense.linalg import trace
 from .._backend.foreign.matrices import as_operator, entries_by_products
 from .._backend.low_rank import LowRankUpdate
 from .._backend.place import LARGE_SPARSE, Place
@@ -310,11 +311,15 @@ class Mode:
         vectors = reshape(self.array, self.terms, -1)
         return conj(vectors) @ vectors.mT
 
+    def diagonals(self) -> Array:
+        """Of its factors, which are square: (terms, columns)."""
+        if self.is_sparse:
+            return stack([factor.diagonal() for factor in self.factors])
+        return self.place.xp.linalg.diagonal(self.array)
+
     def means(self) -> Array:
         """The mean of the diagonal of each factor."""
-        if self.is_large:
-            return self.place.xp.mean(stack([a.diagonal() for a in self.factors]), axis=1)
-        return trace(self.array) / self.rows
+        return self.place.xp.mean(self.diagonals(), axis=1)
 
     def column_products(self) -> Array:
         """The diagonals of the blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾: (terms², columns)."""
@@ -387,6 +392,10 @@ class Mode:
     def gram(self, other: "Mode | None" = None) -> "Mode":
         """The blocks A⁽ⁱ⁾ᴴB⁽ᵏ⁾ with the factors B of another mode, or its own. i is the slower."""
         other = other or self
+        if self.is_sparse and other.is_sparse and self.is_diagonal and other.is_diagonal:
+            pairs = itertools.product(self.kinds, other.kinds)
+            own = (np.conj(a.scale * a.diagonal) * (b.scale * b.diagonal) for a, b in pairs)
+            return packed([self.place.put(sparse_diagonal(each)) for each in own])
         if not (self.is_stacked and other.is_stacked):
             lefts, rights = self.factors, other.factors
             if self.is_free or other.is_free:

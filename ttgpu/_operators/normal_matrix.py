@@ -158,8 +158,8 @@ def _summands(operator: Operator) -> list[Operator]:
 def band_places(size: int, half_width: int) -> Places:
     """The places in a band, row by row."""
     if half_width >= size - 1:
-        rows, columns = np.divmod(np.arange(size * size), size)
-        return rows, columns
+        every = np.arange(size, dtype=np.int32 if size < 2**15 else np.int64)
+        return np.repeat(every, size), np.tile(every, size)
     rows = np.repeat(np.arange(size), 2 * half_width + 1)
     columns = rows + np.tile(np.arange(-half_width, half_width + 1), size)
     is_inside = (columns >= 0) & (columns < size)
@@ -181,7 +181,7 @@ def _entries(operator: Operator, places: list[Places], layout: Layout) -> Array:
 def _taken(mode: Mode, places: Places) -> Array:
     """(terms, places)."""
     place, (rows, columns) = mode.place, places
-    if mode.is_sparse:
+    if mode.is_sparse and len(rows) < mode.columns**2:
         reach = int(abs(rows - columns).max())
         if 2 * reach < mode.columns:
             bands = np.zeros((mode.terms, mode.columns, 2 * reach + 1), place.precision)

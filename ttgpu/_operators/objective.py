@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
+from operator import imul
 from typing import Any
 
 import numpy as np
@@ -155,7 +156,9 @@ class Weighted(Operator):
     @cached_property
     def product(self) -> Product:
         plain, roots = self._plain.product, self.roots
-        return Product(lambda batch: plain.apply(batch) * roots, plain.seconds + self._weighing)
+        return Product(
+            lambda batch: imul(plain.apply(batch), roots), plain.seconds + self._weighing
+        )
 
     @property
     def _weighing(self) -> float:

@@ -104,7 +104,11 @@ def _by_factors(modes: Sequence[Mode], each: float, batch: Array) -> Array:
     def image_of(term: Sequence[Factor]) -> Array:
         image, scale = along_each(term, batch), math.prod(factor.scale for factor in term)
         is_new = is_held and not all(isinstance(factor, Identity) for factor in term)
-        return image if is_new and scale == 1 else scale * image
+        if not is_new:
+            return scale * image
+        if scale != 1:
+            image *= scale
+        return image
 
     # A user's product may return its input, or keep state.
     is_held = not any(mode.is_free for mode in modes)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Matrix, is_sparse
+from .._backend.arrays import Matrix, is_sparse, sparse_diagonal
 from .._backend.foreign.matrices import as_matrix, is_matrix_free
 from .._backend.place import Place
 
@@ -78,7 +78,7 @@ def with_identities(terms: list[list[Any]], sizes: Sequence[int | None]) -> list
         own = [1 if factor is None else factor for factor in factors]
         if len(others) < len(distinct) and (size := others[0].shape[0] if others else size):
             if all(is_sparse(factor) or is_matrix_free(factor) for factor in others):
-                eye = scipy.sparse.eye_array(size, dtype=np.int8, format="csr")
+                eye = sparse_diagonal(np.ones(size, np.int8))
             else:
                 eye = np.eye(size, dtype=np.int8)
             own = [a if is_matrix(a) else _multiple(eye, a, terms) for a in own]

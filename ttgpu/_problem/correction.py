@@ -30,7 +30,7 @@ def in_single_precision(prepared: Prepared) -> Prepared:
         if not mode.is_stacked:
             return mode.moved(place)
         array = place.put(mode.array)
-        flushed = Mode(array * (abs(array) >= _FLUSHED))
+        flushed = Mode(place.xp.where(abs(array) < _FLUSHED, 0.0, array))
         flushed.log_norms, flushed.exact = mode.log_norms, mode
         return flushed
 

@@ -47,7 +47,9 @@ class Equation:
             steps = (b.exponent - a.exponent for a, b in itertools.pairwise(found))
             if norm(found[-1].matrix) and min(steps) > math.log2(place.eps) / 2:  # None cancels.
                 return False
-        if self.rhs.is_dense and self.zero.normal_work > QUICK and not self.operator.is_weighted:
+        # A tall problem will need LᴴF itself.
+        is_tall = self.operator.equations > self.operator.unknowns or self.operator.is_weighted
+        if self.rhs.is_dense and not is_tall and self.zero.normal_work > QUICK:
             rest = self.rhs.tensor
             for core in assembled(self.operator.apply_train(self._probe)):
                 rest = adjoint(tall(core)) @ reshape(rest, core.shape[0] * core.shape[1], -1)

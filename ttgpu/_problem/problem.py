@@ -27,7 +27,14 @@ from .._tensors.train import TensorTrain
 from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
 from .._transforms.preconditioner import Preconditioner
-from .._transforms.prepared import Objective, Prepared, Reduced, prepare, with_reduction
+from .._transforms.prepared import (
+    Objective,
+    Prepared,
+    Reduced,
+    in_double_precision,
+    prepare,
+    with_reduction,
+)
 from .._transforms.reduction import Reduction
 from .equation import Equation
 from .offset import share_off_constant
@@ -92,6 +99,12 @@ class Problem:
         """The same problem, with the tall modes reduced that this one has kept."""
         return self.with_operator(with_reduction(self.prepared))
 
+    def in_double(self) -> "Problem":
+        """The same problem, on the host."""
+        prepared, (rhs, targets) = in_double_precision(self.prepared), self._given
+        put = functools.partial(put_tensor, place=prepared.operator.place)
+        return Problem(prepared, put(rhs), [None if own is None else put(own) for own in targets])
+
     def carried(self, x: Tensor, source: "Problem") -> Tensor:
         """An X of another form of the problem, in the units of this one."""
         return shifted_tensor(x, source._x_exponent - self._x_exponent)
@@ -151,9 +164,7 @@ class Problem:
         if not whole:
             return 0.0
         log_whole = log2(whole) + self._rhs_exponent
-        return whole * share_off_constant(
-            self._given[0], self.prepared.objective.row_scales, log_whole
-        )
+        return whole * share_off_constant(self._given[0], self.prepared.objective, log_whole)
 
     def without_unused(self, x: Tensor) -> Tensor:
         """With exact zeros where X is pinned, so that the pins add nothing to its residual."""
@@ -279,10 +290,10 @@ def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:
     """The tensor over a power of two, and its exponent. A dense one is left as it is, unless its
     squares would be out of range."""
     if not isinstance(tensor, list):
-        size = log_norm(tensor, "F")
-        exponent = round(size) if headroom(tensor) / 2 < abs(size) < math.inf else 0
+        bits = log_norm(tensor, "F")
+        exponent = round(bits) if headroom(tensor) / 2 < abs(bits) < math.inf else 0
         dense = RightHandSide(shifted(tensor, -exponent), is_borrowed=not exponent)
-        dense.norm = exp2(size - exponent)
+        dense.norm = exp2(bits - exponent)
         return dense, exponent
     cores, exponent = balanced(tensor, "F")
     stack, size = summands_and_norm(cores)

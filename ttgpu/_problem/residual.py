@@ -7,7 +7,17 @@ quantity is computed when it is first asked for.
 import functools
 import math
 
-from .._backend.arrays import Array, concat, inner, read, real, squared_norm, to_host, total
+from .._backend.arrays import (
+    Array,
+    concat,
+    inner,
+    read,
+    real,
+    squared_norm,
+    subtracted_from,
+    to_host,
+    total,
+)
 from .._backend.caching import cached_property, is_cached
 from .._backend.forecast import bounded, seconds
 from .._backend.scaling import exp2, norm
@@ -26,7 +36,7 @@ LARGEST_DENSE = 2**25  # entries
 _HOLDING = 100  # multiplications, which are as dear as an entry of a dense r that is held meanwhile
 _QR_SLOWDOWN = 8  # of a multiplication in a QR, beside one in a matrix product
 _LARGE = 1e-3  # of ‖F‖²: a squared residual whose own roundoff is about that of LᴴL X
-_SLOW = 100  # products with LᴴL: a residual that would take longer than the solve
+_SLOW = 10  # products with LᴴL: a residual that would take longer than the solve
 _CLEAR = 100  # times its roundoff: a gradient that keeps two digits
 
 
@@ -95,11 +105,15 @@ class Residual:
             return self._twin.row
         if self.x is None:
             return self.rhs.row
-        r = self.operator.apply_dense(as_row(self.x))  # In place: fresh memory costs as much.
-        r *= -1
-        if self.rhs.norm:
-            r += self.rhs.row
-        return r
+        image = self.operator.apply_dense(as_row(self.x))
+        return subtracted_from(self.rhs.row if self.rhs.norm else 0, image)
+
+    def take_norm(self) -> None:
+        """Finds ‖r‖, and keeps no r, for a solution that needs no gradient."""
+        for part in self.parts:
+            if type(part) is Residual and part.x is not None and not is_cached(part, "row"):
+                image = part.operator.apply_dense(as_row(part.x))
+                part.norm = norm(subtracted_from(part.rhs.row, image) if part.rhs.norm else image)
 
     @property
     def parts(self) -> list["Residual"]:
@@ -322,7 +336,7 @@ class _ByNormalOperator(Residual):
     def _expanded(self) -> tuple[float, Array, float]:
         """‖r‖², Lᴴr, and the size of the squares that have cancelled in them."""
         x, image, whole = as_row(self.x), self._zero.gradient, self.rhs.norm**2
-        gradient = image - Normal(self.operator).apply(x)
+        gradient = subtracted_from(image, Normal(self.operator).apply(x))
         fitted, size = read([real(inner(x, image) + inner(x, gradient)), squared_norm(x)])
         return whole - fitted, gradient, whole + self.operator.terms * size
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .._backend.arrays import Array, reshape
+from .._backend.arrays import Array, reshape, sparse_diagonal
 from .._backend.caching import cached, cached_property
-from .._backend.place import Place
+from .._backend.place import LARGE_SPARSE, Place
 from .._backend.scaling import exp2, log2, whole_steps
+from .._operators.modes import Mode, packed
 from .._operators.objective import Weighted, above_each_other
 from .._operators.operator import Operator
 from .reduction import Reduction
@@ -82,7 +83,9 @@ def prepare(
 ) -> Prepared:
     """The reduction stays where it is. What follows it is in `place`, if given."""
     objective, place = objective or Objective(), place or reduced.reduction.place
-    parts, reductions = [_moved_to(place, reduced.reduction.operator)], [reduced.reduction]
+    if place not in reduced.cache:
+        reduced.cache[place] = _moved_to(place, reduced.reduction.operator)
+    parts, reductions = [reduced.cache[place]], [reduced.reduction]
     for given in objective.penalties:
         penalty = Reduction(given, skip=reduced.is_skipped or given.is_weighted)
         parts.append(_over_power_of_two(_moved_to(place, penalty.operator), reduced.exponent))
@@ -140,9 +143,8 @@ def in_double_precision(prepared: Prepared) -> Prepared:
 
     roots = None if objective.roots is None else place.put(objective.roots)
     penalties = list(map(moved, objective.penalties))
-    reduced = Reduced(
-        moved(prepared.reduced.given), skip=not any(prepared.reduced.reduction.roundoffs)
-    )
+    is_reduced = any(prepared.reduced.reduction.roundoffs) or prepared.reduced.is_put_off
+    reduced = Reduced(moved(prepared.reduced.given), skip=not is_reduced)
     return prepare(reduced, replace(objective, penalties=penalties, roots=roots))
 
 
@@ -153,13 +155,18 @@ def _needs_pins(operator: Operator, objective: Objective) -> bool:
 
 
 def _moved_to(place: Place, operator: Operator) -> Operator:
-    """Small sparse factors become dense, unless they are diagonal, or tall and not reduced."""
-    modes = [mode.moved(place) for mode in operator.modes]
-    are_small = [m.is_sparse and not m.is_large and m.rows <= m.terms * m.columns for m in modes]
-    pairs = zip(modes, are_small)
-    return operator.with_modes(
-        [m.dense() if small and not m.is_diagonal else m for m, small in pairs]
-    )
+    """With each mode stored as suits it."""
+    return operator.with_modes([_stored(mode.moved(place)) for mode in operator.modes])
+
+
+def _stored(mode: Mode) -> Mode:
+    """Large diagonal factors become sparse, and small sparse ones dense unless they are tall."""
+    if mode.is_sparse:
+        is_small = not mode.is_large and mode.rows <= mode.terms * mode.columns
+        return mode.dense() if is_small and not mode.is_diagonal else mode
+    if mode.is_free or not LARGE_SPARSE < mode.columns == mode.rows or not mode.is_diagonal:
+        return mode
+    return packed([mode.place.put(sparse_diagonal(k.scale * k.diagonal)) for k in mode.kinds])
 
 
 def _over_power_of_two(operator: Operator, exponent: int) -> Operator:

@@ -20,8 +20,11 @@ def normalised(operator: Operator) -> tuple[Operator, int]:
     for part, (steps, own) in zip(operator.parts, found):
         # The first mode carries the weights of the parts.
         steps[0] = [step + (0 if own is None else exponent - own) for step in steps[0]]
-        modes = [mode.shifted([-step for step in each]) for mode, each in zip(part.modes, steps)]
-        parts.append(part.with_modes(modes))
+        # The next damping of this operator mostly has the same steps, and keeps all that is cached.
+        if (latest := part.cache.get(normalised)) is None or latest[0] != steps:
+            modes = [mode.shifted([-step for step in own]) for mode, own in zip(part.modes, steps)]
+            part.cache[normalised] = latest = steps, part.with_modes(modes)
+        parts.append(latest[1])
     return above_each_other(parts), exponent
 
 
@@ -62,10 +65,9 @@ def is_firm(operator: Operator, damp: float) -> bool:
 
 
 def diagonal_like(like: Operator, diagonals: list[np.ndarray]) -> Operator:
-    """One term, whose factors are sparse unless they are small."""
-    return Operator(
-        [
-            packed([like.place.put(np.diag(own) if len(own) <= _SMALL else sparse_diagonal(own))])
-            for own in diagonals
-        ]
-    )
+    """One term, whose factors are sparse unless they are small, and those of `like` are dense."""
+    modes = []
+    for mode, own in zip(like.modes, diagonals):
+        is_dense = len(own) <= _SMALL and not (mode.is_sparse or mode.is_free)
+        modes.append(packed([like.place.put(np.diag(own) if is_dense else sparse_diagonal(own))]))
+    return Operator(modes)

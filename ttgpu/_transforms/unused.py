@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend.arrays import Array, or_one, reshape, to_host, total
 from .._backend.dense.linalg import count
-from .._backend.scaling import exp2, whole_steps
+from .._backend.scaling import exp2, norm, whole_steps
 from .._operators.costs import product_entries
 from .._operators.operator import Operator
 from .rewrites import diagonal_like, normalised
@@ -22,7 +22,8 @@ def unused_entries(parts: list[Operator], roots: Array | None) -> Array | None:
     data, xp = parts[0], parts[0].place.xp
     if any(product_entries(part) > _MOST_ENTRIES for part in parts):
         return None
-    has_gaps = roots is not None and not data.is_matrix_free and not bool(xp.all(roots != 0))
+    seen = None if roots is None or data.is_matrix_free else reshape(roots, 1, -1) != 0
+    has_gaps = seen is not None and not bool(xp.all(seen))
     whole, uses = parts[has_gaps:], []  # All their rows count.
     for part in whole:
         if (own := _uses(part)) is None:
@@ -30,8 +31,9 @@ def unused_entries(parts: list[Operator], roots: Array | None) -> Array | None:
         uses.append(own)
     equations = sum(part.equations for part in whole)
     if roots is not None and has_gaps:
-        seen = reshape(roots, 1, -1) != 0
-        uses.append(_uses_in_rows(normalised(data)[0], data.place.put(seen)))
+        if (own := _uses_in_rows(normalised(data)[0], reshape(roots, 1, -1))) is None:
+            return None
+        uses.append(own)
         equations += count(seen)
 
     is_used = (total(uses) != 0).reshape(data.columns)
@@ -69,15 +71,19 @@ def _uses(operator: Operator) -> np.ndarray | None:
     return operator.wiring.total([table.astype(float) for table in tables])
 
 
-def _uses_in_rows(operator: Operator, seen: Array) -> np.ndarray:
-    """The same for the rows in which `seen` is one. What gaps leave of a column can be lost in its
-    own roundoff, as where a spline is met only at its last knot."""
-    squared_norms = operator.with_modes([mode.squared() for mode in operator.modes])
+def _uses_in_rows(operator: Operator, roots: Array) -> np.ndarray | None:
+    """The same for the rows that have a weight. What gaps leave of a column can be lost in its own
+    roundoff, as where a spline is met only at its last knot."""
+    place = operator.place
+    squared_norms = operator.with_modes([mode.squared() for mode in operator.modes]).H
     whole = operator.wiring.total([mode.squared_column_norms() for mode in operator.modes])
-    is_lost = abs(squared_norms.H.apply_dense(seen)) < operator.place.eps**2 * abs(whole)
-    if not bool(operator.place.xp.any(is_lost | (whole == 0))):
-        return np.ones((1, operator.unknowns))
+    roundoff = place.eps**2 * abs(whole)
+    # The weights themselves mostly show that nothing is lost, with no copy of F's size.
+    if bool(place.xp.all(abs(squared_norms.apply_dense(roots)) > norm(roots) * roundoff)):
+        return None
+    seen = place.put(roots != 0)
     patterns = operator.with_modes([mode.pattern() for mode in operator.modes])
+    is_lost = abs(squared_norms.apply_dense(seen)) < roundoff
     return to_host(patterns.H.apply_dense(seen)) * ~to_host(is_lost)
 
 

@@ -84,6 +84,15 @@ def row_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
     return None if failure else lambda rows: getrs(packed, pivots.copy(), rows.T)[0].T
 
 
+def cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    """The lower triangle. NumPy's own works in double precision, on two transposed copies."""
+    import scipy.linalg
+
+    with threads_for(len(matrix) ** 3 / 6):
+        upper, failure = scipy.linalg.get_lapack_funcs("potrf", (matrix,))(matrix.T)
+    return None if failure else upper.T
+
+
 def triangular_inverse(lower: np.ndarray) -> np.ndarray | None:
     import scipy.linalg
 

@@ -184,6 +184,8 @@ def solution(matrix: Array, rhs: Array, *, is_hermitian: bool) -> Array:
 
 def cholesky(matrix: Array) -> Array | None:
     """The lower triangle, or None if the matrix is not definite."""
+    if isinstance(matrix, np.ndarray) and matrix.ndim == 2:
+        return lapack.cholesky(matrix)
     try:
         return namespace(matrix).linalg.cholesky(matrix)
     except _singular():

@@ -5,7 +5,17 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..arrays import Array, Matrix, adjoint, blocks, densified, is_sparse, sparse_module, to_host
+from ..arrays import (
+    Array,
+    Matrix,
+    adjoint,
+    blocks,
+    compressed_rows,
+    densified,
+    is_sparse,
+    sparse_module,
+    to_host,
+)
 from ..forecast import seconds
 from ..gpu import cuda
 from ..place import Place
@@ -21,7 +31,7 @@ def dense_gram(matrix: Matrix) -> Array:
 
 
 def sparse_gram(matrix: Matrix) -> Matrix:
-    gram = scipy.sparse.csr_array(_gram(to_host(matrix).tocsr()))
+    gram = compressed_rows(_gram(to_host(matrix).tocsr()))
     return sparse_module(matrix).csr_matrix(gram) if cuda.owns_sparse(matrix) else gram
 
 

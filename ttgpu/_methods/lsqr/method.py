@@ -29,6 +29,7 @@ from .steps import batch_steps, lsqr_steps, to_papers_rule, to_tolerance
 
 _DENSE_ENTRIES = 2**26  # that format="auto" gives to the work on a dense X
 _BELOW_RULE = 10  # The paper's rule on ‖Lᴴr‖ understates the distance from the best fit.
+_AT_ROUNDOFF = 0.75  # of the digits
 _HIGHEST_RANK = 128  # of trains, where the user sets none
 _STEPS_A_DIGIT, _TRUNCATED_STEPS_A_DIGIT, _TYPICAL_RANK = 8, 20, 30  # guesses
 
@@ -58,6 +59,8 @@ class PapersLSQR:
             if attempt is None or attempt.status is Status.CONVERGED:
                 break
             start = Certificate(problem, attempt.x, attempt.evidence)
+            if problem.relative_normal(start.normal) < problem.place.eps**_AT_ROUNDOFF:
+                break  # Steps on roundoff would carry X along any kernel.
         return attempt
 
     def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:

@@ -44,7 +44,7 @@ def lsqr_steps(
             rank,
             evidence=Evidence(has_least_norm=has_least_norm, steps=number * (rank is None)),
         )
-        if not _number(iterate.is_live) or (start and normal < problem.place.eps):
+        if not _number(iterate.is_live):
             return
 
 
