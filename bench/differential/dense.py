@@ -70,9 +70,17 @@ def regression(rng) -> list[Question]:
             if is_repeated and j == 0 and columns[0] > 2:
                 factor[:, -1] = factor[:, 1]
             factor[:, 1:] *= units[j][1:].astype(np.finfo(dtype).dtype)
+    if (
+        cancels := len(terms) == 2 and min(columns) > 2 and rng.random() < 0.3
+    ):  # on the last entry of X
+        for j, (first, second) in enumerate(zip(*terms)):
+            second[:, -1] = first[:, -1] * (1 if j else -1)
     matrix = Drawn(terms, [list(map(in_double, term)) for term in terms]).matrix
-    signal = matrix @ (normal(rng, matrix.shape[1], dtype) / np.linalg.norm(matrix, axis=0))
-    signal = signal / signal.std() + pick(rng, 0, 1e-6, 0.01, 1) * rng.standard_normal(len(signal))
+    lengths = np.linalg.norm(matrix, axis=0)
+    signal = matrix @ (normal(rng, len(lengths), dtype) / np.where(lengths > 0, lengths, 1))
+    signal = signal / (signal.std() or 1) + pick(rng, 0, 1e-6, 0.01, 1) * rng.standard_normal(
+        len(signal)
+    )
     offset = pick(rng, 0, 1e2, 1e4) if is_single else pick(rng, 0, 1e3, 1e6, 1e9)
     F = _rounded(offset + signal, dtype).reshape(rows)
     weights, options = _weights(
@@ -85,7 +93,8 @@ def regression(rng) -> list[Question]:
     label = (
         f"{len(terms)} terms of {rows} x {columns}, {np.dtype(dtype)}, offset {offset:g}, units "
     )
-    label += f"2^{span}, {'a repeat, ' * is_repeated}weights {kind or None}, damp {damp}"
+    label += f"2^{span}, {'repeat, ' * is_repeated}{'cancelling, ' * cancels}"
+    label += f"weights {kind or None}, damp {damp}"
     return [Question(terms, [F], options, [reference], label)]
 
 

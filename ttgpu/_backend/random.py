@@ -34,10 +34,6 @@ class Gaussians:
         self._rng = generator(seed)
         self._pool = place.zeros(0)
 
-    def moved(self, place: Place) -> "Gaussians":
-        """From the same generator."""
-        return self if place == self._place else Gaussians(place, self._rng)
-
     def draw(self, *shape: int) -> Array:
         size = math.prod(shape)
         if self._pool.shape[0] < size + size // 4 + 1024:

@@ -130,12 +130,20 @@ class DefaultFit(BestFit):
     def is_converged(self, found: Certificate) -> bool:
         if found.is_stationary:
             return True
+        if found.evidence.is_exact and not super().is_converged(found):
+            return self._is_held_by_roundoff(found)
         return super().is_converged(found) and not (
             found.is_held_by_rank and self.is_doubtful(found)
         )
 
     def is_doubtful(self, found: Certificate) -> bool:
         return not found.is_stationary and super().is_doubtful(found)
+
+    def _is_held_by_roundoff(self, found: Certificate) -> bool:
+        """Whether X is accurate, and its fit as near as the roundoff of heavy rows lets it be."""
+        scale = min(found.best_fit, found.problem.variation or math.inf)
+        apart = max(found.fit_error, found.uncertainty)
+        return self.is_accurate(found) and apart <= _WORRYING_ERROR / 10 * scale
 
     def _allowed(self, found: Certificate) -> float:
         """Beside an offset, or in many modes, a useless X may well be within rtol‖F‖."""

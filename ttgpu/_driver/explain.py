@@ -80,7 +80,7 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
         return Explanation(_fit_plan(inputs, settings))
     pipeline = Pipeline(settings, rng, device, srht)
     with pytorch.no_graph(), inputs.placement.scope():
-        group = next(pipeline.groups(replace(inputs, starts=[None])))
+        group = next(pipeline.groups(replace(inputs, starts=[None]), is_plain=srht is None))
         if srht is None and is_of_given_rank(group, settings):
             return Explanation(_given_rank_plan(group, settings))
         [(plan, _)] = next(pipeline.batches(group))

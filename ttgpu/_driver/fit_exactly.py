@@ -27,6 +27,7 @@ from .inputs import Inputs
 from .outcome import finished
 from .penalties import CheckedPenalty
 from .pipeline import Pipeline
+from .resorts import from_double, is_in_doubt
 from .result import Interrupted, Progress, Result
 from .run import Run
 from .sampled import Sampled
@@ -112,7 +113,7 @@ class Flat:
 
     @classmethod
     def of(cls, sampled: Sampled) -> "Flat":
-        host = sampled.placement.home.host()
+        host = sampled.placement.reduction.host()
         roots = host.put(sampled.roots)
 
         def flat(penalty: CheckedPenalty) -> CheckedPenalty:
@@ -150,7 +151,7 @@ def fitted_exactly(
     design, values = flat.design, flat.values
 
     def run_on(chosen: Any, own: Settings) -> tuple[Run, Watch]:
-        return next(Pipeline(own, rng).runs(flat.inputs(chosen)))
+        return next(Pipeline(own, rng).runs(flat.inputs(chosen).for_plan(own)))
 
     def folded(x: Any) -> TensorTrain:
         return TensorTrain(as_cores(reshape(x.full(), *shape)))
@@ -161,6 +162,10 @@ def fitted_exactly(
     is_capped = sampled.is_capped_by(settings)  # Then this is a trial, which nobody watches.
     own = replace(settings, max_rank=None, callback=None if is_capped else callback and told)
     run, watch = run_on(slice(None), own)
+    if (single := run.problem.place).is_single and is_in_doubt(run):
+        double = Flat.of(replace(sampled, placement=sampled.placement.in_double()))
+        inputs = double.inputs(slice(None)).for_plan(own)
+        run = from_double(run, next(Pipeline(own, rng).runs(inputs, watch))[0], single)
     is_ended = run.status not in (Status.STOPPED, Status.INTERRUPTED)
     are_few = len(sampled) < count_of_used(operator_in(sampled.linear, host))
     if is_ended and are_few and not run.problem.is_trivial and not run.is_unique:

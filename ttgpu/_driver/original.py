@@ -39,7 +39,7 @@ class Original:
     """Runs on the original problem, from a start in the user's units."""
 
     def __init__(self, first: Run, inputs: Inputs, settings: Settings) -> None:
-        self._sketch, self._goal = first.problem, first.plan.goal.afresh(first.problem.place)
+        self._sketch, self._goal = first.problem, first.plan.goal.afresh()
         self._inputs, self._settings, self._rhs = inputs, settings, inputs.tensor(0)
 
     def reduced(self, x: Cores | None, watch: Watch, maxiter: int | None) -> Run:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from .methods import begins_unreduced, criterion_for, planned
 from .outcome import finished
 from .penalties import Posed
 from .plan import Plan
-from .precision import in_double_if_in_doubt
+from .resorts import from_double, is_in_doubt, without_damping
 from .result import Result
 from .run import Run, solved
 from .settings import Settings
@@ -45,40 +45,62 @@ class Pipeline:
         """One for each right-hand side. `terms` and `damp` are as the user gave them."""
         if is_learnt := learnt_place(inputs, damp) is not None:
             inputs = inputs.with_own_factors(terms)
-        elif self.srht is None:
-            with inputs.placement.scope():
-                inputs = inputs.in_row_space(self.settings)
-        runs = self.runs(inputs, is_learnt=is_learnt)
+        is_plain = not is_learnt and self.srht is None
+        runs = self.runs(inputs, is_plain=is_plain)
         for number in range(len(inputs.rhs)):
+            own = inputs.only(number)
             with pytorch.no_graph(), inputs.placement.scope():
                 run, watch = next(runs)
-                is_masked_kernel = not self.settings.damp and inputs.only(number).is_masked_kernel
+                with contextlib.closing(watch):
+                    if is_plain and run.problem.place.is_single and is_in_doubt(run):
+                        run = self._in_double(run, watch, own)
+                is_masked_kernel = not self.settings.damp and own.is_masked_kernel
                 result = finished(run, watch, self.settings, is_masked_kernel=is_masked_kernel)
-            yield differentiable(result, run, inputs.only(number), damp)
+            yield differentiable(result, run, own, damp)
 
-    def runs(self, inputs: Inputs, *, is_learnt: bool = False) -> Iterator[tuple[Run, Watch]]:
-        """The solve of each right-hand side, with what has watched it."""
-        settings, label = self.settings, "" if self.srht is None else "sketched "
-        for group in self.groups(inputs, is_learnt=is_learnt):
+    def runs(
+        self, inputs: Inputs, watch: Watch | None = None, *, is_plain: bool = False
+    ) -> Iterator[tuple[Run, Watch]]:
+        """The solve of each right-hand side, with what has watched it. Unless it is plain, a
+        gradient or a sketch needs the problem as it is posed."""
+        settings = self.settings
+        for group in self.groups(inputs, is_plain=is_plain):
             for batch in self.batches(group):
                 _start_together(batch, settings.maxiter)
                 for plan, start in batch:
-                    with contextlib.closing(Watch(settings, group.placement, group.bases)) as watch:
-                        meter = Meter(
-                            functools.partial(watch.observe, label=label), settings.maxiter
-                        )
-                        run = solved(plan, criterion_for(plan.goal, settings.method), start, meter)
-                        if self.srht is not None:
-                            run = unsketched(run, group, self.srht, settings, watch)
-                        elif not is_learnt:
-                            run = in_double_if_in_doubt(run, meter, settings.method)
-                    yield run, watch
+                    with contextlib.closing(watch or Watch(settings, group.placement)) as own:
+                        run = self._solved(plan, start, own, group)
+                    yield run, own
 
-    def groups(self, inputs: Inputs, *, is_learnt: bool = False) -> Iterator[Inputs]:
-        """Of right-hand sides that meet the same operator, each in its place. A gradient may flow
-        to any entry of X, so then none is pinned."""
-        if not is_learnt and self.srht is None:
-            inputs = inputs.for_plan(self.settings)
+    def _solved(self, plan: Plan, start: Certificate, watch: Watch, group: Inputs) -> Run:
+        settings, label = self.settings, "" if self.srht is None else "sketched "
+        criterion, watch.bases = criterion_for(plan.goal, settings.method), group.bases
+        observe = functools.partial(watch.observe, label=label)
+        meter = Meter(observe, settings.maxiter, len(watch.history))
+        run = solved(plan, criterion, start, meter)
+        if self.srht is not None:
+            return unsketched(run, group, self.srht, settings, watch)
+
+        def again(problem: Problem) -> Run:
+            own = planned(problem, plan.goal.afresh(), settings.method)
+            return solved(own, criterion, Certificate(problem, None), meter)
+
+        return without_damping(run, again) if settings.damp and is_in_doubt(run) else run
+
+    def _in_double(self, run: Run, watch: Watch, inputs: Inputs) -> Run:
+        single, bases = run.problem.place, watch.bases
+        pipeline = replace(self, device=None)
+        double = replace(inputs, placement=inputs.placement.in_double())
+        with contextlib.suppress(MemoryError):
+            again, _ = next(pipeline.runs(double, watch, is_plain=True))
+            run = from_double(run, again, single)
+        watch.bases = bases if run.problem.place.is_single else watch.bases
+        return run
+
+    def groups(self, inputs: Inputs, *, is_plain: bool) -> Iterator[Inputs]:
+        """Of right-hand sides that meet the same operator, each in its place."""
+        if is_plain:
+            inputs = inputs.for_plan(self.settings).in_row_space(self.settings)
         for group in [inputs] if inputs.is_shared else map(inputs.single, range(len(inputs.rhs))):
             yield group.placed(self.device, self.settings.max_rank)
 
@@ -95,7 +117,7 @@ class Pipeline:
         size = max(_BATCH_ENTRIES // prepared.operator.unknowns, 1)
         for first in range(0, count, size):
             goal = Goal(
-                settings.rtol_in(prepared.operator.place),
+                settings.rtol_in(group.placement.home),
                 settings.max_rank,
                 Gaussians(prepared.operator.place, self.rng),
                 spare=group.placement.spare,

@@ -38,6 +38,11 @@ class Placement:
     def scope(self) -> contextlib.AbstractContextManager[None]:
         return (self.home if self.home.is_cuda else self.iteration).scope()
 
+    def in_double(self) -> "Placement":
+        """With all work in double precision, on the host. X is delivered as before."""
+        host = self.home.host().as_double()
+        return Placement(self.home, host, host)
+
     @classmethod
     def cheapest(
         cls, gpu: Place, modes: list[Mode], rhs: list[Tensor], max_rank: int | None

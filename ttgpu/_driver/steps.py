@@ -32,8 +32,10 @@ def followed(
 class Meter:
     """Counts the steps of one solve. Without `maxiter`, each method has a limit of its own."""
 
-    def __init__(self, observe: Observer | None = None, maxiter: int | None = None) -> None:
-        self.observe, self._maxiter, self.count = observe, maxiter, 0
+    def __init__(
+        self, observe: Observer | None = None, maxiter: int | None = None, count: int = 0
+    ) -> None:
+        self.observe, self._maxiter, self.count = observe, maxiter, count
 
     @property
     def is_exhausted(self) -> bool:

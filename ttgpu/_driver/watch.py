@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from .._backend.api import warn
 from .._backend.arrays import Array
+from .._backend.place import Place
 from .._methods.protocol import Status, Step
 from .._problem.problem import Problem
 from .._tensors.forms import put_tensor, transformed
@@ -30,11 +31,9 @@ class Norms(NamedTuple):
 
 
 class Watch:
-    def __init__(
-        self, settings: Settings, placement: Placement, bases: Sequence[Array | None] = ()
-    ) -> None:
-        """`bases` carry the solver's X to the user's, if there are any."""
-        self.placement, self._bases = placement, bases
+    def __init__(self, settings: Settings, placement: Placement) -> None:
+        self.placement = placement
+        self.bases: Sequence[Array | None] = ()  # that carry the solver's X to the user's
         self.history: list[Progress] = []
         self.places = {"reduction": placement.reduction.name, "iteration": placement.iteration.name}
         self._callback, self._bar = settings.callback, None
@@ -102,9 +101,9 @@ class Watch:
         return result
 
     def _delivered(self, x: TensorTrain | Tucker) -> TensorTrain | Tucker:
-        if self._bases and isinstance(x, TensorTrain):
-            cores = put_tensor(x.cores, self.placement.reduction)
-            x = TensorTrain(transformed(cores, self._bases), copy=False)
+        if self.bases and isinstance(x, TensorTrain):
+            cores = put_tensor(x.cores, Place.of(next(q for q in self.bases if q is not None)))
+            x = TensorTrain(transformed(cores, self.bases), copy=False)
         return self.placement.delivered(x)
 
     @property

@@ -95,7 +95,7 @@ def _refined(
 
 
 def _foreseen(inverse: Inverse, goal: Goal, problem: Problem, x: Array) -> Bounds | None:
-    """The errors of a first solution of the normal equations, if too small to be worth a gradient."""
+    """The errors of a solution of the normal equations, if too small to need a gradient."""
     allowed = (_UNSEEN_LOSS if goal.is_rtol_given else _UNNOTICED_LOSS) * goal.tolerance(problem)
     is_plain = inverse.preconditioner.is_trivial and not goal.cap_binds(problem)
     if not (is_plain and inverse.reads_gradient and inverse.is_dear and inverse.loss <= allowed):

@@ -86,10 +86,9 @@ class Goal:
             replace(self, head_start=math.log10(size / residual)) if 0 < residual < size else self
         )
 
-    def afresh(self, place: Place) -> "Goal":
+    def afresh(self) -> "Goal":
         """For another problem, of which nothing is known yet."""
-        gaussians = self.gaussians.moved(place)
-        return Goal(self.rtol, self.max_rank, gaussians, is_rtol_given=self.is_rtol_given)
+        return Goal(self.rtol, self.max_rank, self.gaussians, is_rtol_given=self.is_rtol_given)
 
     def takes_as_regular(self, problem: Problem) -> bool:
         return problem.prepared.is_square and not self.is_singular

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._backend.arrays import Array, copied, reshape
 from .._backend.caching import cached_property
-from .._backend.place import Place
 from .._backend.scaling import exp2, headroom, log2, log_norm, norm, relative, shifted
 from .._operators.normal import Normal
 from .._tensors.cores import (
@@ -31,7 +30,6 @@ from .._transforms.prepared import (
     Objective,
     Prepared,
     Reduced,
-    in_double_precision,
     prepare,
     with_reduction,
 )
@@ -98,12 +96,6 @@ class Problem:
     def reduced(self) -> "Problem":
         """The same problem, with the tall modes reduced that this one has kept."""
         return self.with_operator(with_reduction(self.prepared))
-
-    def in_double(self) -> "Problem":
-        """The same problem, on the host."""
-        prepared, (rhs, targets) = in_double_precision(self.prepared), self._given
-        put = functools.partial(put_tensor, place=prepared.operator.place)
-        return Problem(prepared, put(rhs), [None if own is None else put(own) for own in targets])
 
     def carried(self, x: Tensor, source: "Problem") -> Tensor:
         """An X of another form of the problem, in the units of this one."""
@@ -223,13 +215,14 @@ class Problem:
 
         return [in_user_units, over_the_first]
 
-    def expanded_normal_norms(self, x: Array) -> list[Callable[[], float]]:
+    def expanded_normal_norms(self, x: Tensor) -> list[Callable[[], float]]:
         """The same from LᴴF − LᴴL X, which hold nothing of F's size but its weights."""
         normal, image, exponent = Normal(self.operator), self.equation.image, self.normal_exponent
+        place = self.place
 
         @functools.cache
         def size() -> float:
-            with Place.of(x).scope():
+            with place.scope():
                 return norm(image - normal.apply(as_row(x)))
 
         return [lambda: exp2(log2(size()) + exponent), lambda: relative(size(), norm(image))]
