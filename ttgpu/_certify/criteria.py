@@ -48,10 +48,10 @@ class BestFit:
         if not self._fits(found):
             return relative(found.fit_error, self._tolerance(found, found.best_fit))
         if not found.estimator.has_kernel:
-            return found.error / wanted_error(self.rtol)
+            return found.error / min(wanted_error(self.rtol), self._tolerated(found))
         # No iteration removes the part of X in a kernel.
         may_improve = found.evidence.has_least_norm and found.error < math.inf
-        return max(found.error / tolerated_error(self.rtol), 1.0) if may_improve else 1.0
+        return max(found.error / self._tolerated(found), 1.0) if may_improve else 1.0
 
     def is_converged(self, found: Certificate) -> bool:
         fits = self.shortfall(found) <= 1 or (
@@ -65,6 +65,11 @@ class BestFit:
             return False
         is_arbitrary = not (found.estimator.sees_kernel or found.evidence.has_least_norm)
         return (is_arbitrary and found.x is not None) or found.error > tolerated_error(self.rtol)
+
+    def is_lacking(self, found: Certificate) -> bool:
+        """Whether a safer way is worth trying: X is doubtful, or a kernel is not ruled out."""
+        may_hide = not (found.problem.prepared.is_square or found.evidence.has_least_norm)
+        return self.is_doubtful(found) or (may_hide and not found.estimator.is_settled)
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
         if new.sweep is not None and new.sweep.is_descent:
@@ -119,6 +124,10 @@ class BestFit:
         """The distance from a best fit of this size that the methods aim at."""
         return self.rtol * fit
 
+    def _tolerated(self, found: Certificate) -> float:
+        """The error of X at which the methods may stop, at the latest."""
+        return tolerated_error(self.rtol)
+
 
 class DefaultFit(BestFit):
     """Where the user has given no rtol. The answer then depends neither on the origin of F nor on
@@ -139,6 +148,11 @@ class DefaultFit(BestFit):
     def is_doubtful(self, found: Certificate) -> bool:
         return not found.is_stationary and super().is_doubtful(found)
 
+    def is_lacking(self, found: Certificate) -> bool:
+        """Or the part of a dense X beside an offset may be far off."""
+        is_dense = not isinstance(found.tensor, list)
+        return super().is_lacking(found) or (is_dense and found.error > self._tolerated(found))
+
     def _is_held_by_roundoff(self, found: Certificate) -> bool:
         """Whether X is accurate, and its fit as near as the roundoff of heavy rows lets it be."""
         scale = min(found.best_fit, found.problem.variation or math.inf)
@@ -158,6 +172,10 @@ class DefaultFit(BestFit):
         left = math.inf if isinstance(found.tensor, list) else found.fit_error
         scale = default_scale(found.problem, fit, found.residual, left)
         return min(self.rtol * fit, max(self.rtol * scale, _ROUNDOFF * found.roundoff))
+
+    def _tolerated(self, found: Certificate) -> float:
+        floor = 2 * found.problem.place.eps
+        return max(found.problem.varying_share * tolerated_error(self.rtol), floor)
 
 
 class PapersRule(BestFit):
@@ -189,6 +207,8 @@ class ResidualOnly(BestFit):
 
     def is_doubtful(self, found: Certificate) -> bool:
         return False
+
+    is_lacking = is_doubtful
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
         return new.residual < old.residual

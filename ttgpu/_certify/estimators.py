@@ -43,6 +43,7 @@ class Estimator(ABC):
     has_full_row_rank: bool  # Then the error in the fit is the residual.
     is_entrywise = False  # whether the small entries of X are as accurate as the large
     sees_kernel = True  # whether `error` counts the part of X in a kernel
+    is_settled = True  # whether a search for weak directions, if any, has run to its end
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -251,6 +252,7 @@ class BoundingEstimator(Estimator):
         self.sees_kernel = not (
             self.preconditioner.operator.is_wide or estimate.is_off_kernel or estimate.is_falling
         )
+        self.is_settled = estimate.spectrum.is_settled or not estimate.steps
         self.has_full_row_rank = estimate.has_full_row_rank or (
             problem.prepared.is_square and self.is_blurred
         )

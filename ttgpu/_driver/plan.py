@@ -68,15 +68,14 @@ class Plan:
                 yield from self._stages(method, self.forecasts.pop(method))
             self.problem = self.problem.reduced
         self.forecasts = self._forecast(self.methods)
-        paused: dict[Method, Forecast] = {}  # the iterations that ran out of budget
+        paused: list[Method] = []  # the iterations that ran out of budget
         while method := self._cheapest() or self._cheapest_if_singular():
-            cost = self.forecasts.pop(method)
-            yield from self._stages(method, cost)
+            yield from self._stages(method, self.forecasts.pop(method))
             if method.limit is not None and self.is_over_budget:
-                paused[method] = cost
+                paused.append(method)
             elif method.limit is None:
-                self.forecasts |= self._forecast([*paused])
-                self._iterated, paused = 0.0, {}
+                self.forecasts |= self._forecast([m for m in paused if m in self.methods])
+                self._iterated, paused = 0.0, []
                 self._admit_singular()
 
     def opening(self) -> tuple[Method | None, int]:
@@ -134,17 +133,12 @@ class Plan:
         self._limit = min(self._limit, limit)
         if has_kernel and not self.goal.has_kernel:
             self.goal = replace(self.goal, is_singular=True, has_kernel=True)
-        self.forecasts = self._forecast([*self.forecasts])
+        self.forecasts = self._forecast([*filter(is_kept, self.forecasts)])
 
     def _forecast(self, methods: Sequence[Method]) -> dict[Method, Forecast]:
         if self.is_named:
             return {method: Cost(0.0) for method in methods}
-        kept = (
-            methods
-            if methods is self.methods
-            else [m for m in methods if m in self.methods or m in (self._first or ())]
-        )
-        return {method: method.cost(self.problem, self.goal) for method in kept}
+        return {method: method.cost(self.problem, self.goal) for method in methods}
 
     def _cheapest(self) -> Method | None:
         return cheapest(self.forecasts, self.problem.place, self._limit, self._price)

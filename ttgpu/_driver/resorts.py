@@ -27,8 +27,7 @@ def is_in_doubt(run: Run) -> bool:
         return False
     if run.status is not Status.CONVERGED:
         return run.status is Status.STALLED
-    share = goal.tolerance(problem) / rtol if problem.place.is_single else 1.0
-    return run.criterion.is_doubtful(run.best) or run.best.error > share * tolerated_error(rtol)
+    return run.criterion.is_lacking(run.best)
 
 
 def without_damping(run: Run, solve: Callable[[Problem], Run]) -> Run:
@@ -46,7 +45,8 @@ def without_damping(run: Run, solve: Callable[[Problem], Run]) -> Run:
     damp = exp2(log2(prepared.objective.damp) - undamped.exponent)
     bias = (damp * best.estimator.sensitivity) ** 2
     bias *= min(problem.operator.unknowns, again.problem.operator.equations)
-    if not bias <= wanted_error(run.criterion.rtol):
+    rtol = run.criterion.rtol
+    if not bias <= min(wanted_error(rtol), run.plan.goal.share(problem) * tolerated_error(rtol)):
         return run
     fit_error = best.fit_error * relative(problem.rhs.norm, again.problem.rhs.norm)
     bounds = Bounds(fit_error, best.error + bias)

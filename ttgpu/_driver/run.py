@@ -136,7 +136,7 @@ def _is_final(run: Run, stage: Stage) -> bool:
         if is_capped and not is_converged:
             plan.narrow(lambda method: method.limit is not None)
         return is_converged or not is_capped
-    if (is_converged or criterion.is_beyond_precision(best)) and not criterion.is_doubtful(best):
+    if (is_converged or criterion.is_beyond_precision(best)) and not criterion.is_lacking(best):
         return True
     if status is Status.RANK_LIMIT and is_capped and not plan.goal.is_of_given_rank(run.problem):
         return True

@@ -10,14 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend.arrays import Array, namespace, reshape, total
+from .._backend.arrays import Array, namespace, reshape
 from .._backend.caching import cached, cached_property
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.scaling import norm
+from .._operators.normal import terms_alone
 from .._operators.normal_matrix import (
     band_places,
 )
-from .._operators.operator import Operator
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff
@@ -52,7 +52,7 @@ class _Cholesky(Inverse):
 
         self.condition = self.error = worst(units)
         # The normal matrix has the roundoff of the terms, however far they cancel.
-        if (alone := _terms_alone(operator)) is not None:
+        if (alone := terms_alone(operator.parts)) is not None:
             self.error = worst(xp.maximum(units, layout.stacked(alone)[0, ...]))
         self.error = operator.place.eps * self.error**2
         if preconditioner.is_trivial:
@@ -93,19 +93,6 @@ class _Cholesky(Inverse):
     def preimage(self, coordinates: Array) -> Array:
         stacks = reshape(coordinates, -1, self._layout.slices, self._layout.size)
         return self._layout.unstacked(self._root.backward(stacks))
-
-
-def _terms_alone(operator: Operator) -> Array | None:
-    """The norms that the columns would have if no terms cancelled. None if none can."""
-
-    def squared(part: Operator) -> Array:
-        if not part.is_weighted:
-            return part.wiring.total([mode.squared_column_norms() for mode in part.modes])
-        entries = part.with_squared_modes([mode.squared() for mode in part.modes])
-        return entries.H.apply_dense(part.place.ones(1, part.equations))
-
-    sums = [squared(part) for part in operator.parts if part.terms > 1]
-    return abs(total(sums)) ** 0.5 if sums else None
 
 
 def _factorised(

@@ -15,7 +15,7 @@ from .._backend.dense.linalg import eigh, hermitian_part, unit_cholesky
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.scaling import norm
 from .._operators.modes import Mode
-from .._operators.normal import Normal
+from .._operators.normal import Normal, terms_alone
 from .._operators.operator import Operator
 from .._transforms.preconditioner import Change, Preconditioner
 from .._transforms.prepared import Prepared
@@ -62,6 +62,9 @@ def separable_normal(prepared: Prepared) -> Separable | None:
     bases: list[Array | None] = [None] * len(means)
     condition = 1.0
     with np.errstate(all="ignore"):  # The squares may be out of range.
+        # The blocks have the roundoff of the terms, however far they cancel.
+        if (alone := terms_alone([part.unweighted for part in operator.parts])) is not None:
+            condition = max(float(xp.max(alone**2 / abs(gram.wiring.total(diagonals)))), 1.0)
         for j, weights in enumerate(gram.wiring.weights_in_turn(means)):
             if (mode := gram.modes[j]).is_large or (mode.is_sparse and mode.is_diagonal):
                 continue
@@ -71,7 +74,8 @@ def separable_normal(prepared: Prepared) -> Separable | None:
             means[j] = xp.mean(diagonals[j], axis=1)
         diagonal = real(gram.wiring.total(diagonals))
         least, largest = read([xp.min(diagonal), xp.max(diagonal)])
-    is_safe = condition < place.eps**-0.5 and place.eps**2 * largest < least <= largest < math.inf
+    is_in_range = place.eps**2 * largest < least <= largest < math.inf
+    is_safe = is_in_range and condition < place.eps**-0.5
     return Separable(operator, bases, diagonal**-0.5, condition) if is_safe else None
 
 

@@ -108,7 +108,8 @@ def _estimator(
     """F may lack L's weakest directions. The damping or the factors can rule them out. Only
     otherwise are they sought by a probe, and if that fails, as for any other method."""
     prepared, least, steps = problem.prepared, lanczos.least, len(lanczos)
-    is_held = norm(gradient) <= tolerated_error(goal.rtol) * prepared.damp**2 * norm(x)
+    tolerated = goal.share(problem) * tolerated_error(goal.rtol)
+    is_held = norm(gradient) <= tolerated * prepared.damp**2 * norm(x)
 
     @functools.cache
     def estimator() -> Estimator:

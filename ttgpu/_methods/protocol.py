@@ -73,8 +73,11 @@ class Goal:
     def tolerance(self, problem: Problem) -> float:
         """The share of the fit by which X may miss it. By default, an offset in F counts for
         nothing. It is never below roundoff."""
-        share = 1.0 if self.is_rtol_given else min(relative(problem.variation, problem.rhs.norm), 1)
-        return max(self.rtol * (share or 1.0), _ROUNDOFF * problem.place.eps)
+        return max(self.rtol * self.share(problem), _ROUNDOFF * problem.place.eps)
+
+    def share(self, problem: Problem) -> float:
+        """Of F and of X, that errors are measured against."""
+        return 1.0 if self.is_rtol_given else problem.varying_share
 
     def from_start(self, start: Certificate) -> "Goal":
         """With the digits that this start has gained."""

@@ -177,3 +177,16 @@ def _diagonal(part: Operator) -> Array:
     if part.is_sum:
         return reshape(summed_outer(tables), 1, -1)
     return flattened([by_bonds(part, table, j).mT for j, table in enumerate(tables)])
+
+
+def terms_alone(parts: list[Operator]) -> Array | None:
+    """The norms that the columns would have if no terms cancelled. None if none can."""
+
+    def squared(part: Operator) -> Array:
+        if not part.is_weighted:
+            return part.wiring.total([mode.squared_column_norms() for mode in part.modes])
+        entries = part.with_squared_modes([mode.squared() for mode in part.modes])
+        return entries.H.apply_dense(part.place.ones(1, part.equations))
+
+    sums = [squared(part) for part in parts if part.terms > 1]
+    return abs(total(sums)) ** 0.5 if sums else None

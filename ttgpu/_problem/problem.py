@@ -158,6 +158,11 @@ class Problem:
         log_whole = log2(whole) + self._rhs_exponent
         return whole * share_off_constant(self._given[0], self.prepared.objective, log_whole)
 
+    @property
+    def varying_share(self) -> float:
+        """The share of F that is not an offset, or 1 if F is constant."""
+        return min(relative(self.variation, self.rhs.norm), 1.0) or 1.0
+
     def without_unused(self, x: Tensor) -> Tensor:
         """With exact zeros where X is pinned, so that the pins add nothing to its residual."""
         if (unused := self.prepared.unused) is None:
