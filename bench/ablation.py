@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import ttgpu
 from ttgpu import gallery
-from ttgpu._driver import methods as plan
+from ttgpu._driver import methods
 from ttgpu._methods.amen.local import Jacobi
 from ttgpu._operators.products import by_modes
 
@@ -139,6 +139,7 @@ def kronecker_sum(n, d):
 
 METHODS = {
     "pseudo-inverse of each factor": raced(grids.one_term, 120, 40),
+    "Cholesky of each mode": posed(gaussian, 1, 2000, 400),
     "Schur form of each mode": posed(neumann, 300),
     "SVD of each mode, damped": raced(grids.damping_path, 200, 30),
     "diagonalisation of L^H L": posed(denoising, 400, penalties=curvatures(400)),
@@ -147,6 +148,7 @@ METHODS = {
     "Cholesky of L^H L": raced(fits.baselines, 200, 1000),
     "Cholesky of L^H L, whitened": posed(functools.partial(gaussian, decay=1e-4), 6, 31, 30),
     "Cholesky of L L^H": posed(gaussian, 6, 29, 30),
+    "QR within the band": raced(fits.stiff_smoother, 600),
     "eigenvectors of L^H L, damped": dampings(6, 26, 25, 100),
     "dense QR": posed(functools.partial(gaussian, twice=True, nearly=1e-6), 4, 26, 24),
     "dense SVD": posed(functools.partial(gaussian, twice=True), 4, 16, 16),
@@ -157,7 +159,11 @@ METHODS = {
     "low-rank ADI": raced(gramians.spring_damper, 5000),
     "projection": posed(poisson, 2000, 3, rtol=1e-6),
     "AMEn": posed(gallery.convection_diffusion, 50, 8),
-    "LSQR on dense iterates": raced(fits.microscope, 96, 48),
+    "CG on the normal equations": raced(fits.matrix_regression, 3, 2000, 400),
+    "LSQR on dense iterates": posed(functools.partial(gaussian, decay=1e-4), 3, 300, 100),
+    "LSQR on dense iterates, for the least norm": posed(
+        functools.partial(gaussian, twice=True), 4, 200, 80
+    ),
     "CG on the short side": raced(fits.compressed_cube, 96, 30),
     "projection of the normal equations": posed(tall_sparse, 1000, rtol=1e-6),
     "AMEn on the normal equations": posed(eight_modes),
@@ -263,11 +269,13 @@ def seconds_of(solve, patience=math.inf):
 
 
 def without(title):
-    return mock.patch.object(plan, "METHODS", tuple(m for m in plan.METHODS if m.title != title))
+    return mock.patch.object(
+        methods, "METHODS", tuple(m for m in methods.METHODS if m.title != title)
+    )
 
 
 def main(words):
-    assert set(METHODS) == {method.title for method in plan.METHODS}
+    assert set(METHODS) == {method.title for method in methods.METHODS}
     warnings.simplefilter("ignore")
     trials = {title: (functools.partial(without, title), each) for title, each in METHODS.items()}
     rows = []

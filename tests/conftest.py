@@ -15,7 +15,7 @@ import pytest
 from bench.corpora import MissingData
 from tests.backends import BACKENDS, DTYPES
 from ttgpu._backend.sparse import cholmod
-from ttgpu._driver import methods as plan
+from ttgpu._driver import methods
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
@@ -45,9 +45,9 @@ def only(monkeypatch):
     """Leaves the plan only the methods whose titles hold one of some words."""
 
     def restrict(*words):
-        kept = tuple(m for m in plan.METHODS if any(word in m.title for word in words))
+        kept = tuple(m for m in methods.METHODS if any(word in m.title for word in words))
         assert kept
-        monkeypatch.setattr(plan, "METHODS", kept)
+        monkeypatch.setattr(methods, "METHODS", kept)
 
     return restrict
 

@@ -1,5 +1,6 @@
 """The examples in the manual run, and its links lead somewhere."""
 
+import inspect
 import re
 import shlex
 import subprocess
@@ -10,6 +11,7 @@ import pytest
 from bench.pictures import PAGES, blocks, pictures
 from tests.backends import needs
 from ttgpu._cli.arguments import parser
+from ttgpu._driver.run import solved
 
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -38,3 +40,8 @@ def test_the_links_resolve(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_map_of_the_code_shows_the_real_way_of_a_solve():
+    [page] = (page for page in PAGES if page.name == "code.md")
+    assert blocks(page, "py") == [inspect.getsource(solved)]

@@ -10,7 +10,7 @@ import warnings
 
 import ttgpu
 from ttgpu._backend.forecast import best_forecast
-from ttgpu._driver import methods as plan
+from ttgpu._driver import methods
 
 from ..timing import best_of
 
@@ -49,8 +49,8 @@ def report(**figures) -> None:
 
 def alone(race, want, seconds: float) -> None:
     """Each method as the only one of the plan, for as long as the default took."""
-    for method in plan.METHODS:
-        plan.METHODS = (_Within(method, 5 * seconds),)
+    for method in methods.METHODS:
+        methods.METHODS = (_Within(method, 5 * seconds),)
         try:
             own, results = timed(race, seconds)
         except MemoryError:

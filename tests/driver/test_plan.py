@@ -19,7 +19,7 @@ from ttgpu import Status, gallery
 from ttgpu._backend import memory, place
 from ttgpu._backend.forecast import Cost
 from ttgpu._certify.evidence import Evidence
-from ttgpu._driver import methods as plan
+from ttgpu._driver import methods
 from ttgpu._methods.protocol import Step
 
 F = np.arange(1.0, 7).reshape(2, 3)
@@ -55,7 +55,7 @@ class Paced:
 
 
 def counts(monkeypatch, *methods):
-    monkeypatch.setattr(plan, "METHODS", methods)
+    monkeypatch.setattr(methods, "METHODS", methods)
     result = ttgpu.solve(IDENTITY, F)
     assert error(result.x.full(), F) < 1e-8
     return [sum(step.method == method.title for step in result.history) for method in methods]
@@ -83,7 +83,7 @@ def test_a_stall_ends_a_method_and_not_the_solve(monkeypatch):
 
 def test_without_a_sure_method_a_hope_goes_on_while_it_makes_progress(monkeypatch):
     assert counts(monkeypatch, Paced("slow", 0.997))[0] > 6000
-    monkeypatch.setattr(plan, "METHODS", (Paced("stuck", 0.99999),))
+    monkeypatch.setattr(methods, "METHODS", (Paced("stuck", 0.99999),))
     with pytest.warns(ttgpu.ConvergenceWarning, match="Stalled.*Tried: stuck"):
         assert ttgpu.solve(IDENTITY, F).iterations < 1000
 
@@ -245,7 +245,7 @@ def test_explain_marks_the_method_that_starts_and_factorises_nothing(monkeypatch
     assert re.search(r"mode 1, 20 x 20: 2 identity, 1 dense; Hermitian; a pencil", text)
     assert re.search(r"-> Schur form of each mode +direct +[\d.]+ ms +[\d.]+ MB", text)
     assert re.search(r"dense QR +no: L is not tall", text)
-    assert all(method.title in text for method in plan.METHODS)
+    assert all(method.title in text for method in methods.METHODS)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from bench.gauntlet.race import band, eye, laplacian
 from tests.backends import needs
 from tests.oracles import error, normal
 from ttgpu._backend.sparse import cholmod
-from ttgpu._driver import methods as plan
+from ttgpu._driver import methods
 from ttgpu._inverses.sparse import SPARSE_LU
 from ttgpu._methods.direct import Direct
 
@@ -30,7 +30,7 @@ def factorisations(scipy_alone, monkeypatch):
 
 @pytest.fixture
 def assembled(monkeypatch):
-    monkeypatch.setattr(plan, "METHODS", (Direct(SPARSE_LU),))
+    monkeypatch.setattr(methods, "METHODS", (Direct(SPARSE_LU),))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

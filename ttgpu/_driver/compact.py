@@ -51,7 +51,7 @@ def compacted(best: Certificate, goal: Goal, criterion: BestFit, spent: float) -
         if (ranks := ranks_of(cores := _trimmed(exact, tol))) in tried:
             continue
         change = abs(contracted(cores := variables.to_x(cores)) - x)
-        bounds = _ENTRYWISE * (most * own_scales + 2 * floor * scales)
+        bounds = _ENTRYWISE * (max(most, tolerance) * own_scales + 2 * floor * scales)
         if norm(change) < most * norm(x) and bool(xp.all(change <= bounds)):
             if criterion.is_better(
                 found := Certificate(problem, cores, replace(best.evidence, bounds=None)), best

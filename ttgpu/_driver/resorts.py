@@ -18,6 +18,8 @@ from .._transforms.rewrites import is_firm
 from .run import Run
 from .settings import default_rtol
 
+_DECIDED = 0.3  # of X: a change by the rounding of the input that leaves it no digit
+
 
 def is_in_doubt(run: Run) -> bool:
     """Whether a dense X has stalled, or may be far off. Beside an offset, the rest of X counts."""
@@ -57,12 +59,15 @@ def without_damping(run: Run, solve: Callable[[Problem], Run]) -> Run:
 def from_double(run: Run, again: Run, single: Place) -> Run:
     """The solve of the same numbers in double precision, if its X still fits once it is rounded.
 
-    It does not where the factors are singular but for their own rounding. That minimiser is huge,
-    and the X of `run`, which leaves the weak directions out, is of more use.
+    Where the factors are singular but for their own rounding, that rounding decides the minimiser.
+    The X of `run`, which leaves the weak directions out, is then of more use.
     """
     if not _is_trusted(again):
         return _unless_cut_short(run, again)
     problem, exact = again.problem, again.best
+    by_rounding = exact.error * single.eps / problem.place.eps
+    if min(by_rounding, run.best.error) > _DECIDED and not exact.estimator.has_kernel:
+        return run
     cores = put_tensor(problem.train_for_user(exact.tensor).cores, single.host())
     x = problem.from_user(put_tensor(cores, problem.place))
     change = as_row(x) - as_row(exact.tensor) if x else as_row(exact.tensor)

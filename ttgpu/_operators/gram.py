@@ -1,7 +1,7 @@
 """The blocks A⁽ⁱ⁾ᴴA⁽ᵏ⁾ of a normal operator, in as few terms as their structure allows.
 
-A pair of terms is dropped if its block is zero in some mode. Equal factors share their blocks, and
-terms that then differ in one mode alone are added up there.
+A pair of terms is dropped if its block is zero to roundoff in some mode. Equal factors share their
+blocks, and terms that then differ in one mode alone are added up there.
 """
 
 import collections
@@ -32,6 +32,21 @@ def live_pairs(part: Operator) -> list[_Pair]:
         return [(0, 0)]
     are_live = np.all([mode.overlaps for mode in part.modes], axis=0)
     return [(i, k) for i, k in np.argwhere(are_live).tolist()] or [(0, 0)]
+
+
+@cached
+def half_widths(part: Operator) -> list[int]:
+    """Of the band in which the blocks of each mode lie. Terms that do not meet may narrow it."""
+    widths = [mode.half_width for mode in part.modes]
+    if part.is_weighted or not part.is_sum or len(live_pairs(part)) == part.terms**2:
+        return widths
+    left, right = np.transpose(live_pairs(part))
+    for j, mode in enumerate(part.modes):
+        if widths[j] and not mode.is_free:
+            filled = mode.filled_columns()
+            firsts, lasts = filled.argmax(axis=1), mode.columns - 1 - filled[:, ::-1].argmax(axis=1)
+            widths[j] = min(widths[j], int(np.max(lasts[left] - firsts[right])))
+    return widths
 
 
 @cached

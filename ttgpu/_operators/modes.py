@@ -43,6 +43,7 @@ from .factors import Diagonal, Factor, Identity, kinds_of
 
 _PROBES = 8
 PROBE_ROUNDOFF = 1e3  # times eps, in products with random vectors
+_ORTHOGONAL = 16  # times eps: the cosine that the roundoff of orthogonal columns can reach
 
 
 class Mode:
@@ -150,9 +151,14 @@ class Mode:
 
     @cached_property
     def overlaps(self) -> np.ndarray:
-        """For each pair of factors, whether A⁽ⁱ⁾ᴴA⁽ᵏ⁾ is not zero."""
-        images = self._on_noise[1]
-        return images[..., 0].conj() @ images[..., 1].T != 0
+        """For each pair of factors, whether A⁽ⁱ⁾ᴴA⁽ᵏ⁾ is more than its own roundoff."""
+        probes, images = self._on_noise
+        if (found := _overlap(images)).all() or self.is_free:
+            return found | self.is_free
+        # Large columns may be orthogonal where small ones are not.
+        lengths = to_host(self.squared_column_norms()).real.max(axis=0) ** 0.5
+        probes = probes / np.where(lengths > 0, lengths, 1)[:, None]
+        return found | _overlap(to_host(self.times(self.place.put(probes[None])))[:, 0])
 
     @cached_property
     def span(self) -> int:
@@ -424,6 +430,16 @@ def packed(factors: list[Matrix], place: Place | None = None) -> Mode:
 
 def _block(a: Matrix, b: Matrix) -> Matrix:
     return sparse_gram(a) if a is b and is_sparse(a) else sparse_product(adjoint(a), b)
+
+
+def _overlap(images: np.ndarray) -> np.ndarray:
+    """Of each pair of stacks of columns, shaped (terms, rows, probes)."""
+    terms, rows, probes = images.shape
+    columns = images.mT.reshape(-1, rows)
+    products = abs(columns.conj() @ columns.T)
+    lengths = products.diagonal() ** 0.5
+    are_clear = products > _ORTHOGONAL * np.finfo(images.dtype).eps * np.outer(lengths, lengths)
+    return are_clear.reshape(terms, probes, terms, probes).any(axis=(1, 3))
 
 
 def _has_no_array(factor: Matrix) -> bool:

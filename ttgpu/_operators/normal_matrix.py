@@ -13,7 +13,7 @@ import scipy
 
 from .._backend.arrays import Array, conj, contiguous, permute, reshape, to_host, total
 from .._backend.forecast import Cost, bounded, seconds
-from .gram import gram_operator, of_pairs
+from .gram import gram_operator, half_widths, live_pairs, of_pairs
 from .modes import Mode, packed
 from .objective import Weighted, above_each_other
 from .operator import Operator
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     def of(cls, operator: Operator) -> "Layout":
         """In the order that gives the narrowest band."""
         shape, modes = operator.columns, range(len(operator.columns))
-        widths = [max(part.modes[j].half_width for part in operator.parts) for j in modes]
+        widths = [max(own) for own in zip(*map(half_widths, operator.parts))]
         coupled = sorted((j for j in modes if widths[j]), key=lambda j: widths[j] / shape[j])
         return cls(shape, [j for j in modes if not widths[j]], coupled, widths)
 
@@ -113,12 +113,14 @@ def banded_normal(operator: Operator, layout: Layout) -> np.ndarray:
 def assembly_cost(operator: Operator, layout: Layout, *, is_banded: bool) -> Cost:
     place, setup, held = operator.place, 0.0, 0.0
     for part in operator.parts:
-        widths = [mode.half_width for mode in part.modes] if is_banded else layout.half_widths
+        widths = half_widths(part) if is_banded else layout.half_widths
         counts = [
             m * min(2 * w + 1, m) if is_banded or not w else m * m
             for m, w in zip(part.columns, widths)
         ]
-        entries, pairs = bounded(math.prod(counts)), part.terms**2
+        is_plain = part.is_sum and not part.is_weighted
+        entries = bounded(math.prod(counts))
+        pairs = len(live_pairs(part)) if is_plain else part.terms**2
         work, passes = (
             pairs * entries,
             6 * entries + 50 * is_banded * entries / bounded(layout.slices),
@@ -134,11 +136,11 @@ def assembly_cost(operator: Operator, layout: Layout, *, is_banded: bool) -> Cos
             held = max(held, 3 * sum(products) + 2 * max(np.multiply(sizes, counts)))
         else:
             work += sum(
-                mode.entries * mode.terms * mode.columns
+                mode.entries * pairs / mode.terms * mode.columns
                 for mode in part.modes
                 if not mode.is_sparse
             )
-            passes += sum(2 * mode.gram_entries for mode in part.modes)
+            passes += sum(2 * mode.gram_entries for mode in part.modes) * pairs / part.terms**2
         setup += seconds(place, 40 * len(counts), work, passes)
         held = max(held, 4 * entries)
     return Cost(setup, bytes=held * place.itemsize)

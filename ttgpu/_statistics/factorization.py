@@ -14,7 +14,7 @@ from .._backend.arrays import Array, as_scalar, concat, is_complex, real, reshap
 from .._backend.caching import cached_property
 from .._backend.checks import check_count, check_number
 from .._backend.dense.linalg import log_modulus
-from .._backend.forecast import Cost, best_forecast
+from .._backend.forecast import Cost, best_forecast, cheapest
 from .._backend.foreign.labels import Axis, axes_of, check_alike
 from .._backend.memory import in_bytes
 from .._backend.place import Place
@@ -297,26 +297,16 @@ class Factorization:
 
 
 def _cheapest(prepared: Prepared) -> tuple[str, Inverse]:
-    """Forecasts are refined only as they come first. If one breaks down, the next takes over."""
-    place, refused = prepared.operator.place, {}
-    forecasts = ((each, each.cost(prepared)) for each in OF_NORMAL_OPERATOR)
-    costs = {each: cost for each, cost in forecasts if isinstance(cost, Cost)}
-    has_broken_down = False
-    while costs:
-        cost = costs.pop(
-            best := min(costs, key=lambda each: costs[each].setup + _SOLVES * costs[each].step)
-        )
-        if not place.has_room(cost.bytes):
-            refused[best.title] = cost
-        elif cost.refined is not None:
-            if isinstance(refined := cost.refined(), Cost):
-                costs[best] = refined
-        elif (inverse := best.inverse(prepared)) and not (
-            inverse.nullity or inverse.preconditioner.drops_kernel
-        ):
+    """If one breaks down, the next takes over."""
+    place = prepared.operator.place
+    forecasts = {each: each.cost(prepared) for each in OF_NORMAL_OPERATOR}
+    while best := cheapest(forecasts, place, price=lambda _, c: c.setup + _SOLVES * c.step):
+        inverse = best.inverse(prepared)
+        if inverse and not (inverse.nullity or inverse.preconditioner.drops_kernel):
             return best.title, inverse
-        else:
-            has_broken_down = True
+        del forecasts[best]
+    refused = {each.title: cost for each, cost in forecasts.items() if isinstance(cost, Cost)}
+    has_broken_down = len(forecasts) < len(OF_NORMAL_OPERATOR)
     if has_broken_down or not refused:
         raise ValueError(
             f"N is singular, or too ill-conditioned for {place.precision}. Set damp, or add a "

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
+from ..._backend.scaling import relative
 from ..._certify.certificate import Certificate
 from ..._certify.condition import full_estimate, quick_estimate, quick_seconds
 from ..._inverses.diagonal import jacobi
@@ -59,7 +60,8 @@ class PapersLSQR:
             if attempt is None or attempt.status is Status.CONVERGED:
                 break
             start = Certificate(problem, attempt.x, attempt.evidence)
-            if problem.relative_normal(start.normal) < problem.place.eps**_AT_ROUNDOFF:
+            left = relative(start.normal, start.residual), problem.relative_residual(start.residual)
+            if min(left) < problem.place.eps**_AT_ROUNDOFF:
                 break  # Steps on roundoff would carry X along any kernel.
         return attempt
 
