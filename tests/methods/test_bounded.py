@@ -10,7 +10,7 @@ from bench.gauntlet.fits import blur
 from tests.inverses.test_structure import KINDS, matrix_of, posed
 from tests.oracles import error, normal, random_terms
 from ttgpu import ConvergenceWarning, Penalty, Samples, Status
-from ttgpu._methods import bounded
+from ttgpu._methods.bounded.free_part import FreePart
 
 
 def best(terms, F, shape, bounds, weights=1.0, penalties=(), damp=0.0):
@@ -34,10 +34,10 @@ def test_each_structure(backend, rng, kind):
     assert result.residual_norm == pytest.approx(residual) and result.normal_residual_norm < 1e-6
 
 
-@pytest.mark.parametrize("way", ["_by_stack", "_by_free_entries", None])
+@pytest.mark.parametrize("way", ["_by_band", "_by_stack", "_by_blocks", None])
 def test_each_way_to_solve_for_the_free_entries(backend, rng, monkeypatch, way):
     monkeypatch.setattr(
-        bounded._FreePart,
+        FreePart,
         "_direct_ways",
         lambda self, _: [(0.0, getattr(self, way))] if way else [],
     )

@@ -65,8 +65,10 @@ def test_each_structure(backend, rng, kind, dtype):
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_each_factorisation(backend, rng, monkeypatch, way, dtype):
     monkeypatch.setattr(factorization, "OF_NORMAL_OPERATOR", [way])
-    terms = random_terms(rng, (3, 4), (4, 5), 1, dtype)
-    assert way.title in repr(check(backend, rng, terms, (4, 5), (3, 4), {"damp": 0.3}, dtype))
+    terms, shape, rows = random_terms(rng, (3, 4), (4, 5), 1, dtype), (4, 5), (3, 4)
+    if "band" in way.title:
+        terms, shape, rows = [[hats(90, 70) * normal(rng, (90, 70), dtype), None]], (70, 2), (90, 2)
+    assert way.title in repr(check(backend, rng, terms, shape, rows, {"damp": 0.3}, dtype))
 
 
 @pytest.mark.parametrize("shape", [(150, 9), (401, 2)])
@@ -147,3 +149,29 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("damp", [1e-4, 1e-3, 3])
+def test_single_precision_is_as_accurate_as_an_svd(backend, rng, damp):
+    grids = np.linspace(0, 5, 30), np.linspace(0, 3, 25)
+    A, B = (np.exp(-((x[:, None] - x) ** 2)).astype("f") for x in grids)
+    F = np.float32(A @ normal(rng, (30, 25)) @ B.T + damp * normal(rng, (30, 25)))
+    (U, a, V), (P, b, Q) = (np.linalg.svd(own.astype(float)) for own in (A, B))
+    squares = np.outer(a, b) ** 2 + damp**2
+    f = ttgpu.factorize(backend.terms([[A, B]]), damp=damp)
+    X = backend.get(f.solve(backend.put(F)))
+    assert X.dtype == "f" and error(X, V.T @ (np.outer(a, b) / squares * (U.T @ F @ P)) @ Q) < 1e-4
+    assert f.logdet() == pytest.approx(np.log(squares).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("is_real", ["F", "target", "neither"])
+def test_a_real_operator_takes_a_complex_right_hand_side(backend, rng, is_real):
+    terms, W = random_terms(rng, (6, 5), (3, 2)), rng.random((6, 5))
+    F = normal(rng, (6, 5), float if is_real == "F" else complex)
+    target = normal(rng, (3, 2), float if is_real == "target" else complex)
+    f = ttgpu.factorize(backend.terms(terms), weights=W, penalties=[[[None, None]]])
+    back, _, N = grams(terms, (3, 2), (6, 5), W, damp=1)
+    expected = np.linalg.solve(N, back @ F.ravel() + target.ravel())
+    assert (
+        error(backend.get(f.solve(backend.put(F), [backend.put(target)])).ravel(), expected) < 1e-10
+    )

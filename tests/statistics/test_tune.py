@@ -1,10 +1,12 @@
 """`tune`, against mgcv's values and against dense criteria that SciPy minimises."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 
 import ttgpu
 from bench.gauntlet.fits import blur, splines
@@ -237,7 +239,6 @@ def test_units_change_nothing_but_the_weights(rng):
         ({"criterion": "discrepancy"}, "noise must be"),
         ({"noise": -1}, "noise must be"),
         ({"penalties": [[[np.zeros((2, 2))]]]}, r"penalties\[0\] is zero"),
-        ({"penalties": [[[[[1, 1]]]]]}, "leave a part of X open"),
     ],
 )
 def test_bad_input(options, message):
@@ -245,7 +246,99 @@ def test_bad_input(options, message):
         ttgpu.tune([[np.ones((3, 2))]], np.ones(3), **options)
 
 
-def test_a_singular_model_is_refused_whichever_way_its_roundoff_falls():
-    for scale in np.linspace(1, 3, 40):
-        with pytest.raises(ValueError, match="leave a part of X open"):
-            ttgpu.tune([[scale * np.ones((3, 2))]], np.ones(3), penalties=[[[[[1, 1]]]]])
+@pytest.mark.parametrize("criterion", ["reml", "gcv"])
+@pytest.mark.parametrize("count", [2, 3])
+def test_additive_terms_may_share_a_constant(device, rng, criterion, count):
+    """It is the model in which all terms but the first have lost one coefficient."""
+    at, D = rng.integers(400, size=(count, 300)), np.diff(np.eye(8), 2, axis=0)
+    L, y = np.hstack(splines(400, 8)[at]), np.sin(at / 70).sum(axis=0) + 0.2 * normal(rng, (300,))
+    Ps = [np.kron(np.eye(count)[[k]], D) for k in range(count)]
+    fit = ttgpu.tune([[L]], y, criterion, penalties=[[[P]] for P in Ps], device=device)
+    kept = np.setdiff1d(np.arange(8 * count), 8 * np.arange(1, count))
+    dense = Dense(L[:, kept], y, [P[:, kept] for P in Ps])
+    assert fit.lambdas == pytest.approx(dense.best(criterion, fit.lambdas), rel=0.02)
+    x, _, edf, N, _ = dense.at(fit.lambdas)
+    assert error(L @ np.asarray(fit.result.x), dense.L @ x) < 1e-7
+    assert fit.edf == pytest.approx(edf)
+    expected = np.sqrt(fit.noise_variance * np.vecdot(dense.L, dense.L @ np.linalg.inv(N)))
+    assert error(np.array(fit.std([[L]]).tolist()), expected) < 1e-6
+
+
+@pytest.mark.parametrize("criterion", ["reml", "gcv"])
+@pytest.mark.parametrize("kind", ["plain", "weighted", "slices", "identity"])
+@pytest.mark.parametrize("slope", [0, 1e5])
+def test_what_the_penalties_ignore_changes_nothing(rng, criterion, kind, slope):
+    terms, F, options, _ = smooth(rng, kind)
+    if kind == "identity":
+        D, E = (np.diff(np.eye(m), 2, axis=0) for m in F.shape)
+        terms, options = [[None, None]], {"penalties": [[[D, None]], [[None, E]]]}
+    ignored = 6.4e6 + slope * np.linspace(0, 1, 30)[:, None]
+    plain, moved = (ttgpu.tune(terms, own, criterion, **options) for own in (F, F + ignored))
+    assert moved.lambdas == pytest.approx(plain.lambdas, rel=0.01)
+    assert (moved.edf, moved.noise_variance) == pytest.approx(
+        (plain.edf, plain.noise_variance), rel=2e-3
+    )
+
+
+def test_a_faint_pattern_on_an_offset_is_fitted_in_single_precision(device, rng):
+    B, D, grid = splines(60, 15), np.diff(np.eye(15, dtype="f"), 2, axis=0), np.linspace(0, 1, 60)
+    truth = np.sin(7 * grid[:, None]) * np.cos(3 * grid)
+    F = np.float32(101325 + truth + 0.2 * normal(rng, truth.shape))
+    terms = [[B.astype("f")] * 2]
+    fit = ttgpu.tune(terms, F, penalties=[[[D, None]], [[None, D]]], device=device)
+    X = np.asarray(fit.result.x).astype(float)
+    assert np.std(B @ (X - 101325) @ B.T - truth) < 0.05
+    assert fit.noise_variance == pytest.approx(0.04, rel=0.1)
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_a_predictor_in_grams_does_not_hide_those_in_kilograms(rng, is_weighted):
+    A = normal(rng, (60, 8))
+    F, W = A @ normal(rng, (8, 5)) + 2 * normal(rng, (60, 5)), 1 + is_weighted * rng.random((60, 5))
+    A[:, 0] *= 1000
+    fit, roots = ttgpu.tune([[A, None]], F, weights=W), np.sqrt(W).ravel()
+    dense = Dense(roots[:, None] * np.kron(A, np.eye(5)), roots * F.ravel(), [np.eye(40)])
+    assert (
+        dense.reml(np.log(fit.lambdas)) < min(map(dense.reml, np.arange(-9.0, 28)[:, None])) + 0.01
+    )
+
+
+def test_gcv_follows_precise_data_down(rng):
+    A, B = normal(rng, (2, 30, 6))
+    F = A @ normal(rng, (6, 6)) @ B.T + 1e-6 * normal(rng, (30, 30))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        fit = ttgpu.tune([[A, B]], F, "gcv")
+    assert fit.noise_variance == pytest.approx(1e-12, rel=0.2, abs=0)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_a_sparse_penalty_of_high_order_has_the_answer_of_its_svd(device, rng, order):
+    n = 700
+    y = np.sin(np.linspace(0, 6, n)) + 0.5 * normal(rng, (n,))
+    D = np.diff(np.eye(n), order, axis=0)
+    _, values, rows = np.linalg.svd(D)
+    c, spectrum = rows @ y, np.append(values**2, np.zeros(order))
+
+    def reml(rho):
+        shrunk = 1 / (1 + np.exp(-rho) / values**2)
+        return (n - order) * np.log(shrunk @ c[:-order] ** 2) - np.log(shrunk).sum()
+
+    fit = ttgpu.tune([[None]], y, penalties=[[[scipy.sparse.csr_array(D)]]], device=device)
+    assert reml(np.log(fit.lambdas[0])) < min(map(reml, np.arange(0, 50, 0.1))) + 0.02
+    kept = 1 / (1 + fit.lambdas[0] * spectrum)
+    assert fit.edf == pytest.approx(kept.sum(), rel=1e-3)
+    assert error(np.asarray(fit.result.x), (kept * c) @ rows) < 1e-4
+    assert error(np.array(fit.std().tolist()) ** 2, fit.noise_variance * kept @ rows**2) < 1e-3
+
+
+def test_a_wide_ridge_is_tuned_in_its_row_space(device, rng):
+    A = normal(rng, (30, 400)) * np.geomspace(1, 1e-8, 400)
+    F = A @ normal(rng, (400, 6)) + 3 * normal(rng, (30, 6))
+    fit, (U, values, _) = ttgpu.tune([[A, None]], F, device=device), np.linalg.svd(A, False)
+
+    def reml(weight):
+        shrunk = weight / (weight + values**2)
+        return F.size * np.log(shrunk @ np.sum((U.T @ F) ** 2, axis=1)) - 6 * np.log(shrunk).sum()
+
+    assert reml(fit.lambdas[0]) < min(map(reml, np.geomspace(1e-6, 1e6, 500))) + 0.01
+    assert fit.edf == pytest.approx(6 * np.sum(values**2 / (values**2 + fit.lambdas[0])))

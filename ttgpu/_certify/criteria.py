@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._backend.scaling import relative
 from .._problem.problem import Problem
+from .._problem.residual import LARGEST_DENSE
 from .._tensors.forms import stored_entries
 from .certificate import Certificate
 
@@ -149,8 +150,8 @@ class DefaultFit(BestFit):
         return not found.is_stationary and super().is_doubtful(found)
 
     def is_lacking(self, found: Certificate) -> bool:
-        """Or the part of a dense X beside an offset may be far off."""
-        is_dense = not isinstance(found.tensor, list)
+        """Or the part beside an offset may be far off, of an X that could be held densely."""
+        is_dense = found.problem.operator.unknowns <= LARGEST_DENSE and not found.is_stationary
         return super().is_lacking(found) or (is_dense and found.error > self._tolerated(found))
 
     def _is_held_by_roundoff(self, found: Certificate) -> bool:

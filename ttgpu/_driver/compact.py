@@ -9,7 +9,7 @@ from .._backend.forecast import UNNOTICED, seconds
 from .._backend.place import Place
 from .._backend.scaling import headroom, log_norm, norm
 from .._certify.certificate import Certificate
-from .._certify.criteria import BestFit
+from .._certify.criteria import BestFit, wanted_error
 from .._methods.protocol import Goal
 from .._tensors.cores import Cores, contracted, full_ranks, ranks_of
 from .._tensors.truncation import Accuracy, decomposed, may_have_rank, rank_for, trimmed
@@ -20,6 +20,7 @@ _MOMENT, _SHARE = 0.1, 0.2  # in seconds, and of the solve: what a truncation ma
 _TINY_RANK = 8  # below which even a small saving is tried
 _ENTRYWISE = 100  # times the tolerance: by how much an entry may change, beside its neighbours
 _OF_ERROR = 10  # times the estimated error of X: a change that may be that error alone
+_OFFSET = 0.01  # of F: what varies, where the rest is an offset
 
 
 def compacted(best: Certificate, goal: Goal, criterion: BestFit, spent: float) -> Certificate:
@@ -39,6 +40,12 @@ def compacted(best: Certificate, goal: Goal, criterion: BestFit, spent: float) -
     floor, tolerance = 4 * problem.place.eps, goal.tolerance(problem)
     own_error = min(_OF_ERROR * best.error, 1.0)
     allowed = max(tolerance if goal.is_rtol_given else min(tolerance, own_error), 4 * floor)
+    if (
+        share := goal.share(problem)
+    ) < _OFFSET:  # Roundoff in an offset is no small part of the rest.
+        own_error, allowed = (
+            min(own, share * wanted_error(goal.rtol)) for own in (own_error, allowed)
+        )
     trials = [(max(margin * allowed, floor), allowed) for margin in _MARGINS]
     if own_error > trials[0][0]:  # If X has a low rank, a coarse truncation cuts only its error.
         trials.insert(0, (max(tolerance / goal.rtol**0.5, floor), own_error))

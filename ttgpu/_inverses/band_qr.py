@@ -6,16 +6,18 @@ import math
 import numpy as np
 
 from .._backend.arrays import Array, to_host
-from .._backend.caching import cached
+from .._backend.caching import cached, cached_property
 from .._backend.forecast import Cost, Forecast, bounded, seconds
 from .._backend.scaling import norm
 from .._backend.sparse.band_qr import BandQR, band_qr_cost
 from .._operators import assembly
+from .._operators.normal_matrix import Layout, band_places
 from .._operators.operator import Operator
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import Prepared
 from .._transforms.rank import Roundoff
-from .inverse import SAFE, Factorisation, Inverse
+from .inverse import SAFE, Covariance, Factorisation, Inverse
+from .roots import BandStack
 from .sparse import sparse_matrix
 
 _NARROW = 4  # times the half width: the least number of columns
@@ -37,6 +39,19 @@ class _InBand(Inverse):
 
     def log_determinant(self) -> float:
         return 2 * float(np.log(abs(self._factors.root.bands[:, 0])).sum(dtype=float))
+
+    def covariance(self, half_widths: list[int]) -> Covariance | None:
+        shape = self.preconditioner.original.columns
+        layout = Layout(shape, [], list(range(len(shape))), half_widths)
+        if layout.half_width >= self._factors.root.bands.shape[1]:
+            return None
+        places = list(map(band_places, shape, half_widths))
+        stack = BandStack(layout, self._in_band, self._place)
+        return Covariance(half_widths, stack.at(*layout.joined(places)))
+
+    @cached_property
+    def _in_band(self) -> np.ndarray:
+        return self._factors.inverse_in_band()
 
 
 @cached

@@ -13,6 +13,7 @@ from .sparse import SPARSE_LU
 
 SPARSE, DIAGONAL = by_slices(SPARSE_LU), by_slices(DIAGONALISATION)
 BY_CHOLESKY = by_slices(CHOLESKY), by_slices(WHITENED_CHOLESKY)
+_BAND_QR, RANK_REVEALING = by_slices(BAND_QR), by_slices(DENSE_SVD)
 _SHORT, _LU, _QR = on_short_side(by_slices(CHOLESKY)), by_slices(DENSE_LU), by_slices(DENSE_QR)
 
 FACTORISATIONS = (
@@ -25,9 +26,9 @@ FACTORISATIONS = (
     *BY_CHOLESKY,
     _SHORT,
     DAMPED_AS_A_WHOLE,
-    by_slices(BAND_QR),
+    _BAND_QR,
     _QR,
-    by_slices(DENSE_SVD),
+    RANK_REVEALING,
 )
 # Those that are worth trying before the tall modes are reduced.
 OF_GRAM_BLOCKS = (
@@ -42,4 +43,4 @@ OF_GRAM_BLOCKS = (
 # Those whose solves refine a residual of any size. A QR would need that in double precision.
 IN_EITHER_PRECISION = (_LU, *BY_CHOLESKY)
 # Those that also give the determinant of LᴴL and the entries of its inverse.
-OF_NORMAL_OPERATOR = (DAMPED_BY_MODES, DIAGONAL, SPARSE, *BY_CHOLESKY, _SHORT, _QR)
+OF_NORMAL_OPERATOR = (DAMPED_BY_MODES, DIAGONAL, SPARSE, *BY_CHOLESKY, _SHORT, _BAND_QR, _QR)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backend.arrays import Array, concat, epsilon, namespace, reshape
 from .._backend.caching import cached_property
+from .._backend.dense.linalg import log_modulus
 from .._backend.forecast import Cost, Forecast, best_forecast, bounded, seconds
 from .._backend.place import Place
 from .._backend.random import fixed_noise
@@ -94,6 +95,11 @@ class Inverse(ABC):
     def log_determinant(self) -> float:
         """Of LᴴL in the variables Y, for the inverse of a tall L."""
         raise NotImplementedError
+
+    def log_determinant_in_x(self) -> float:
+        size, changes = self.preconditioner.original.unknowns, self.preconditioner.changes
+        bases = (change.right for change in changes if change.right is not None)
+        return self.log_determinant() - 2 * sum(size / b.shape[0] * log_modulus(b) for b in bases)
 
     def covariance(self, half_widths: list[int]) -> Covariance | None:
         """In the variables Y. None if it can be had only by solves."""

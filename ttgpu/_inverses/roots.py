@@ -76,9 +76,12 @@ class DenseRoot(NamedTuple):
         """The root of each diagonal entry of N⁻¹."""
         return namespace(self.inverse).linalg.vector_norm(self.inverse, axis=1)
 
+    def pivots(self) -> Array:
+        """The diagonal of C."""
+        return 1 / abs(namespace(self.inverse).linalg.diagonal(self.inverse))
+
     def log_determinant(self) -> float:
-        diagonal = to_host(namespace(self.inverse).linalg.diagonal(self.inverse))
-        return -2 * float(np.log(abs(diagonal)).sum(dtype=float))
+        return 2 * float(np.log(to_host(self.pivots())).sum(dtype=float))
 
     def covariance(self) -> DenseStack:
         return DenseStack(self.layout, adjoint(self.inverse) @ self.inverse)
@@ -141,6 +144,11 @@ class BandRoot(NamedTuple):
         """One sample of it."""
         noise = fixed_noise(self.place, 1, self.layout.slices, self.layout.size)
         return abs(self.backward(noise))[0, ...]
+
+    def pivots(self) -> Array:
+        return self.place.as_real().put(
+            self.factor.bands[:, 0].real.reshape(self.layout.slices, -1)
+        )
 
     def log_determinant(self) -> float:
         return 2 * float(np.log(self.factor.bands[:, 0].real).sum(dtype=float))

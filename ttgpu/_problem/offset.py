@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._backend.arrays import Array, inner
+from .._backend.arrays import Array, epsilon, inner
 from .._backend.place import Place
 from .._backend.scaling import exp2, log2, norm, shifted
 from .._tensors.cores import balanced
@@ -21,6 +21,7 @@ from .._transforms.prepared import Objective
 from .._transforms.rank import is_clear
 
 _MOSTLY = 0.99  # of F: a mean beside which a difference of squares would cancel
+_ROUNDOFF = 3  # times eps, in an entry of F with its weights
 
 
 def share_off_constant(tensor: Tensor, objective: Objective, log_whole: float) -> float:
@@ -46,10 +47,19 @@ def share_off_constant(tensor: Tensor, objective: Objective, log_whole: float) -
     constant = transformed(
         shifted_tensor(means, exponent - shift), [own[:, None] for own in levels]
     )
-    if isinstance(tensor, list):
-        tensor, exponent = balanced(tensor)
+    if not isinstance(tensor, list):
+        return _norm_left(shifted(tensor, -shift), constant) * exp2(shift - log_whole)
+    tensor, exponent = balanced(tensor)
     share = distance(shifted_tensor(tensor, exponent - shift), constant) * exp2(shift - log_whole)
     return share if is_clear(share, place.eps) else 0.0
+
+
+def _norm_left(tensor: Array, constant: Array) -> float:
+    """The norm of their difference, or zero if that is roundoff. The mean is taken out again, since
+    its own error can outweigh a pattern of a few units in the last place."""
+    rest, size = tensor - constant, norm(constant)
+    left = norm(rest - constant * (inner(constant, rest) / size**2))
+    return left if left > _ROUNDOFF * epsilon(rest) * size else 0.0
 
 
 def _share_off(row: Array, objective: Objective, log_whole: float) -> float:
@@ -66,5 +76,4 @@ def _share_off(row: Array, objective: Objective, log_whole: float) -> float:
     mean, whole = inner(level, row) / square, exp2(log_whole - shift)
     if (along := float(abs(mean)) * math.sqrt(square) / whole) < _MOSTLY:
         return math.sqrt(1 - along**2)
-    share = norm(row - mean * level) / whole
-    return share if is_clear(share, place.eps) else 0.0
+    return _norm_left(row, mean * level) / whole

@@ -13,7 +13,6 @@ from .._backend.api import public
 from .._backend.arrays import Array, as_scalar, concat, is_complex, real, reshape, total
 from .._backend.caching import cached_property
 from .._backend.checks import check_count, check_number
-from .._backend.dense.linalg import log_modulus
 from .._backend.forecast import Cost, best_forecast, cheapest
 from .._backend.foreign.labels import Axis, axes_of, check_alike
 from .._backend.memory import in_bytes
@@ -24,7 +23,7 @@ from .._driver.alignment import check_labels
 from .._driver.inputs import Inputs
 from .._driver.penalties import Penalty, Posed, as_penalties, own_copy
 from .._driver.weights import Weights
-from .._inverses.catalogue import BY_CHOLESKY, OF_NORMAL_OPERATOR, SPARSE
+from .._inverses.catalogue import BY_CHOLESKY, OF_NORMAL_OPERATOR, RANK_REVEALING, SPARSE
 from .._inverses.inverse import Inverse
 from .._inverses.roots import INVERTING
 from .._operators.costs import product_entries
@@ -39,6 +38,7 @@ from .._transforms.rewrites import damping, normalised
 from .variance import variances
 
 _MOST_REFINEMENTS = 6
+_UNSEEN = 1e-4  # a relative error in single precision
 _SOLVES = 10  # that the choice of a factorisation reckons with
 
 
@@ -107,21 +107,30 @@ class Factorization:
 
     _arguments: tuple[Any, ...]
 
-    def __init__(self, inputs: Inputs, damp: float, shape: tuple[int, ...] | None = None) -> None:
-        """`shape` is that of X, where the inputs have it flattened."""
-        self._inputs, self._home = inputs, inputs.placement.home
-        self._place, self._shape = inputs.placement.iteration, shape or inputs.linear.input_shape
+    def __init__(
+        self,
+        inputs: Inputs,
+        damp: float,
+        shape: tuple[int, ...] | None = None,
+        *,
+        takes_kernel: bool = False,
+    ) -> None:
+        """`shape` is that of X, where the inputs have it flattened. If it takes a kernel, N⁺ stands
+        for N⁻¹."""
+        self._home, self._shape = inputs.placement.home, shape or inputs.linear.input_shape
         self._rows = [
             each.output_shape for each in (inputs.linear, *(p.linear for p in inputs.penalties))
         ]
         self._roots: dict[str, Array] = {}  # of the weights of F and of each target
         self._labels: dict[str, list[Axis]] = {}  # of those weights
-        with self._scope():
-            objective = inputs.objective(damp)
-            if objective.is_plain:  # Rows of zeros make even a square L a least squares problem.
-                objective = replace(objective, penalties=[damping(inputs.operator, 0.0)])
-            self._prepared = prepare(Reduced(inputs.operator, skip=True), objective)
-            self._title, inverse = _cheapest(self._prepared)
+        with inputs.placement.scope():
+            self._prepared = _prepared(inputs, damp)
+            found = _in_single(self._prepared)
+            if found is None and inputs.placement.iteration.is_single:
+                inputs = replace(inputs, placement=inputs.placement.in_double())
+                self._prepared = _prepared(inputs, damp)
+            self._inputs, self._place = inputs, inputs.placement.iteration
+            self._title, inverse = found or _cheapest(self._prepared, takes_kernel)
             self._inverse = inverse.without_bases()
             self._parts = self._inverse.preconditioner.operator.parts
             self._targets = [None if own is None else as_row(own) for own in inputs.targets]
@@ -147,16 +156,19 @@ class Factorization:
                     sides[k + 1] = self._row(
                         target, f"targets[{k}]", self._rows[k + 1], penalty.weights
                     )
-            return self._home.put(reshape(self._solved(sides), *self._shape))
+            if self._place.is_complex or not any(s is not None and is_complex(s) for s in sides):
+                return self._home.put(reshape(self._solved(sides), *self._shape))
+            place = self._place.as_complex()
+            both = place.put(
+                self._solved([None if s is None else _parts_of(place.put(s)) for s in sides])
+            )
+            return self._home.as_complex().put(reshape(both[0, :] + 1j * both[1, :], *self._shape))
 
     def logdet(self) -> float:
         """log det N."""
         with self._scope():
-            preconditioner, size = self._inverse.preconditioner, self._prepared.operator.unknowns
-            bases = (change.right for change in preconditioner.changes if change.right is not None)
-            changed = sum(size / basis.shape[0] * log_modulus(basis) for basis in bases)
-            scaled = size * self._prepared.exponent * math.log(2)
-            return self._inverse.log_determinant() + 2 * (scaled - changed)
+            scaled = self._prepared.operator.unknowns * self._prepared.exponent * math.log(2)
+            return self._inverse.log_determinant_in_x() + 2 * scaled
 
     def edf(self) -> float:
         """The effective degrees of freedom: the trace of N⁻¹ LᴴWL."""
@@ -242,16 +254,13 @@ class Factorization:
             if np.ma.is_masked(value):
                 value = np.where(value.mask, np.nan, value.data)
             value = checked_tensor(value, name, shape, "rows")
-        if any(map(is_complex, arrays_of(value))) and not self._place.is_complex:
-            raise TypeError(
-                f"{name} is complex, but the factorisation is real. Solve for its two parts."
-            )
-        row = as_row(put_tensor(value, self._place))
+        place = self._place.as_complex() if any(map(is_complex, arrays_of(value))) else self._place
+        row = as_row(put_tensor(value, place))
         if weights is not None and norm(row, strict=False) < math.inf:
             if name not in self._roots:
                 self._roots[name] = as_row(weights.times(self._place.ones(*shape), self._place))
             return row * self._roots[name]
-        row = row if weights is None else as_row(weights.times(reshape(row, *shape), self._place))
+        row = row if weights is None else as_row(weights.times(reshape(row, *shape), place))
         if norm(row, strict=False) == math.inf:
             raise ValueError(
                 f"{name} holds NaN, infinity or masked entries where its weight is not 0."
@@ -291,22 +300,57 @@ class Factorization:
 
     def __repr__(self) -> str:
         return (
-            f"<{self._title} for an X of shape {self._shape}, {self._place.precision}, on "
-            f"{self._place.name}>"
+            f"<{self._title} for an X of shape {self._shape}, {self._home.precision}, on "
+            f"{self._home.name}>"
         )
 
 
-def _cheapest(prepared: Prepared) -> tuple[str, Inverse]:
+def _parts_of(row: Array) -> Array:
+    """The real and the imaginary, as two rows."""
+    return concat([real(row), real(-1j * row)])
+
+
+def _prepared(inputs: Inputs, damp: float) -> Prepared:
+    objective = inputs.objective(damp)
+    if objective.is_plain:  # Rows of zeros make even a square L a least squares problem.
+        objective = replace(objective, penalties=[damping(inputs.operator, 0.0)])
+    return prepare(Reduced(inputs.operator, skip=True), objective)
+
+
+def _price(_: object, cost: Cost) -> float:
+    return cost.setup + _SOLVES * cost.step
+
+
+def _in_single(prepared: Prepared) -> tuple[str, Inverse] | None:
+    """The cheapest factorisation, if the problem is in single precision and that is enough for
+    every F. No certificate will tell afterwards."""
+    if not (place := prepared.operator.place).is_single:
+        return None
+    best = cheapest({way: way.cost(prepared) for way in OF_NORMAL_OPERATOR}, place, price=_price)
+    if not best or not (inverse := best.inverse(prepared)) or _is_singular(inverse):
+        return None
+    x = inverse.in_x(inverse.spread)
+    with np.errstate(all="ignore"):  # One step of the power method.
+        largest = norm(inverse.solve_normal(x), strict=False) / norm(x, strict=False)
+    is_enough = place.eps * largest * prepared.operator.typical_value**2 < _UNSEEN
+    return (best.title, inverse) if is_enough else None
+
+
+def _is_singular(inverse: Inverse) -> bool:
+    return bool(inverse.nullity or inverse.preconditioner.drops_kernel)
+
+
+def _cheapest(prepared: Prepared, takes_kernel: bool) -> tuple[str, Inverse]:
     """If one breaks down, the next takes over."""
-    place = prepared.operator.place
-    forecasts = {each: each.cost(prepared) for each in OF_NORMAL_OPERATOR}
-    while best := cheapest(forecasts, place, price=lambda _, c: c.setup + _SOLVES * c.step):
+    place, ways = prepared.operator.place, [*OF_NORMAL_OPERATOR, *[RANK_REVEALING] * takes_kernel]
+    forecasts = {each: each.cost(prepared) for each in ways}
+    while best := cheapest(forecasts, place, price=_price):
         inverse = best.inverse(prepared)
-        if inverse and not (inverse.nullity or inverse.preconditioner.drops_kernel):
+        if inverse and (best.takes_kernel or not _is_singular(inverse)):
             return best.title, inverse
         del forecasts[best]
     refused = {each.title: cost for each, cost in forecasts.items() if isinstance(cost, Cost)}
-    has_broken_down = len(forecasts) < len(OF_NORMAL_OPERATOR)
+    has_broken_down = len(forecasts) < len(ways)
     if has_broken_down or not refused:
         raise ValueError(
             f"N is singular, or too ill-conditioned for {place.precision}. Set damp, or add a "
@@ -321,7 +365,7 @@ def _cheapest(prepared: Prepared) -> tuple[str, Inverse]:
 
 
 def _refinements(inverse: Inverse) -> int:
-    """As many as leave no more than a thousandth of the default tolerance."""
+    """As many as leave little more than roundoff, since most of X may be an offset."""
     eps = inverse.preconditioner.original.place.eps
     rate = min(max(inverse.defect / math.sqrt(inverse.rank), eps), 0.1)
-    return min(math.ceil(0.7 * math.log(eps) / math.log(rate)) - 1, _MOST_REFINEMENTS)
+    return min(math.ceil(0.85 * math.log(eps) / math.log(rate)) - 1, _MOST_REFINEMENTS)

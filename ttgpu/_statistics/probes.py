@@ -18,7 +18,7 @@ from .._operators.objective import Weighted
 from .._problem.problem import Problem
 from .._tensors.cores import Cores
 from .._tensors.forms import as_row
-from .families import Fit
+from .parts import Fit
 
 _PROBED_ENTRIES, _MOST_PROBES = 2**17, 16  # The error of one probe falls with its length.
 _RTOL = 1e-5
@@ -47,7 +47,7 @@ class Probed:
         self.prior_solve: Callable[[np.ndarray, Array], Array] | None = None
         self.has_converged = True
 
-    def at(self, lambdas: np.ndarray) -> Fit | None:
+    def at(self, lambdas: np.ndarray, *, is_quick: bool = False) -> Fit:
         inputs, roots = self._inputs, np.sqrt(lambdas).tolist()
         inputs = replace(
             inputs, penalties=list(map(CheckedPenalty.times, inputs.penalties, lambdas[1:]))
@@ -87,11 +87,15 @@ class Probed:
                 ]
             return found / self.count
 
-        return Fit((np.array(norms) / self._unit) ** 2 / lambdas, functools.cache(traces), shares)
+        return Fit(
+            (np.array(norms) / self._unit) ** 2 / lambdas, functools.cache(traces), shares=shares
+        )
 
     def _run(self, key: int | None, problem: Problem) -> Run:
         run = solution(
-            problem, Goal(_RTOL, None, Gaussians(self._place, self._rng)), x0=self._starts.get(key)
+            problem,
+            Goal(_RTOL, None, Gaussians(self._place, self._rng), is_rtol_given=False),
+            x0=self._starts.get(key),
         )
         self.has_converged &= run.status is Status.CONVERGED
         self._starts[key] = problem.train_for_user(run.best.tensor).cores

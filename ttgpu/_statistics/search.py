@@ -2,17 +2,21 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from .criteria import Criteria
+from .criteria import Criteria, Value
+from .parts import Fit
+from .scan import DECADE, SLACK, basins
 
-_FARTHEST = math.log(1e13)  # of ρ. Beyond, a penalty or the data are lost in the other's roundoff.
-_DECADE = math.log(10)
+_FARTHEST = 40 * DECADE  # of ρ. Beyond, a penalty or the data are lost in the other's roundoff.
 _NO_FREEDOM = 1e-2  # degrees of freedom, which are as good as none
-_MOST_STEPS, _LONGEST_STEP = 100, 2 * _DECADE
+_MOST_STEPS, _LONGEST_STEP = 100, 2 * DECADE
+_MOST_ROUNDS, _MOST_HALVINGS = 3, 4
+_TILT = 1e-4  # for each unit of ρ, so that no weight runs on where the criterion is flat
 
 
 class Choice(NamedTuple):
@@ -21,12 +25,80 @@ class Choice(NamedTuple):
     has_settled: bool = True
 
 
+class _Landscape:
+    """A criterion, with the values that have been seen."""
+
+    def __init__(self, criteria: Criteria, of_fit: Callable[[np.ndarray, Fit], Value]) -> None:
+        self.criteria, self._of_fit, self._seen = criteria, of_fit, dict[bytes, Value]()
+
+    def at(self, rho: np.ndarray, *, is_quick: bool = False) -> Value | None:
+        if (key := rho.tobytes()) not in self._seen and abs(rho).max() <= _FARTHEST:
+            if (fit := self.criteria.fit(rho, is_quick=is_quick)) is None:
+                return None
+            rising, falling = self._of_fit(rho, fit)
+            above, below = np.maximum(rho, 0).sum(), np.maximum(-rho, 0).sum()
+            self._seen[key] = Value(rising + _TILT * above, falling + _TILT * below)
+        return self._seen.get(key)
+
+    def height(self, rho: np.ndarray) -> float:
+        """Infinite where it is not known."""
+        value = self.at(rho)
+        return math.inf if value is None or math.isnan(sum(value)) else sum(value)
+
+    def starts(self, origin: np.ndarray, direction: np.ndarray) -> list[np.ndarray]:
+        def value(t: float) -> Value | None:
+            return self.at(origin + t * direction, is_quick=True)
+
+        reach = self.criteria.reach(origin, direction)
+        return [origin + t * direction for t in basins(value, *reach)]
+
+
 def by_reml(criteria: Criteria) -> Choice:
+    landscape = _Landscape(criteria, criteria.reml)
+
+    def refined(start: np.ndarray) -> Choice:
+        found = _fixed_point(criteria, start)
+        if criteria.is_probed:  # Probes give slopes, but no determinant.
+            return found
+        is_lower = landscape.height(found.rho) < landscape.height(start) + SLACK
+        return found if is_lower and found.has_settled else _descended(landscape, start)
+
+    return _least(landscape, refined)
+
+
+def by_gcv(criteria: Criteria) -> Choice:
+    landscape = _Landscape(criteria, criteria.gcv)
+    return _least(landscape, functools.partial(_descended, landscape))
+
+
+def _least(landscape: _Landscape, refined: Callable[[np.ndarray], Choice]) -> Choice:
+    """The whole spectrum is scanned with all weights together, and then with each by itself."""
+    ones = np.ones(count := len(landscape.criteria.scales))
+    if landscape.criteria.is_probed:
+        return refined(0 * ones)
+
+    def height(choice: Choice) -> float:
+        return landscape.height(choice.rho)
+
+    best = min(map(refined, landscape.starts(0 * ones, ones)), key=height)
+    for _ in range(_MOST_ROUNDS * (count > 1)):
+        before = best
+        for direction in np.eye(count):
+            starts = landscape.starts(best.rho, direction)
+            for start in [own for own in starts if abs(own - best.rho).max() > DECADE]:
+                found = refined(start)
+                best = found if height(found) < height(best) - SLACK else best
+        if best is before:
+            break
+    return best
+
+
+def _fixed_point(criteria: Criteria, rho: np.ndarray) -> Choice:
     """The update of Fellner and Schall (Wood and Fasiolo, 2017) multiplies each weight by its share
     over its penalty. That converges slowly, so Broyden's method seeks its fixed point."""
-    rho, jacobian = np.zeros(count := len(criteria.scales)), -np.eye(count)
+    jacobian = -np.eye(count := len(rho))
     pull, runaways = _pull(criteria, rho)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_STEPS * bool(np.isfinite(pull).all())):
         step, own = np.zeros(count), np.flatnonzero(runaways == 0)
         step[own] = np.linalg.lstsq(-jacobian[np.ix_(own, own)], pull[own])[0]
         if step @ pull <= 0:  # Far from the fixed point the slopes mislead.
@@ -34,9 +106,13 @@ def by_reml(criteria: Criteria) -> Choice:
         if (longest := abs(step).max()) < _tolerance(criteria):
             return Choice(rho, runaways)
         step *= min(1, _LONGEST_STEP / longest)
-        new, new_runaways = _pull(criteria, rho + step)
-        if np.isnan(new).any():  # N is singular there.
-            return Choice(rho, np.where(abs(step) == abs(step).max(), np.sign(step), runaways))
+        for _ in range(_MOST_HALVINGS):
+            new, new_runaways = _pull(criteria, rho + step)
+            if np.isfinite(new).all():
+                break
+            step /= 2  # N is singular there.
+        else:
+            break
         jacobian += np.outer(new - pull - jacobian @ step, step) / (step @ step)
         rho, pull, runaways = rho + step, new, new_runaways
     return Choice(rho, runaways, has_settled=False)
@@ -47,51 +123,63 @@ def _pull(criteria: Criteria, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     shares, penalties = criteria.shares(rho)
     pull = np.log(np.maximum(shares, _NO_FREEDOM**3) / np.maximum(penalties, _NO_FREEDOM**6))
     is_spent = (shares < _NO_FREEDOM) & ((pull * rho > 0) | (shares < _NO_FREEDOM**2))
-    is_lost = (abs(rho) > _FARTHEST) & (pull * rho > 0)
+    is_lost = (abs(rho) > _FARTHEST - _LONGEST_STEP) & (pull * rho > 0)
+    is_lost |= criteria.interpolates(rho) & (rho < 0) & ((pull < 0) | (shares >= _NO_FREEDOM))
     return pull, np.sign(rho) * (is_spent | is_lost)
 
 
-def by_gcv(criteria: Criteria) -> Choice:
-    """All weights together, downhill to the first minimum. Then each by itself."""
-    ones, edfs = np.ones(len(criteria.scales)), {}
+def _descended(landscape: _Landscape, start: np.ndarray) -> Choice:
+    """By values alone. All weights go together, downhill to the first minimum. Then each by
+    itself."""
+    criteria, ones = landscape.criteria, np.ones(len(start))
 
-    @functools.cache
     def along(t: float) -> float:
-        edfs[t] = criteria.edf(t * ones)
-        return criteria.gcv(t * ones)
+        return min(landscape.height(start + t * ones), 1e100)
 
-    here, step = 0.0, _DECADE if along(0.0) <= along(-_DECADE) else -_DECADE
+    here, step = 0.0, DECADE if along(0.0) <= along(-DECADE) else -DECADE
     while along(here + step) < along(here):
-        is_idle = abs(edfs[here + step] - edfs[here]) < _NO_FREEDOM
-        if abs(here := here + step) > _FARTHEST or is_idle:
-            rho, runaways = here * ones, np.sign(step) * ones
-            break
-    else:
-        options: dict[str, Any] = {"xatol": 3 * _tolerance(criteria)}
-        found = scipy.optimize.minimize_scalar(
-            along, bounds=(here - _DECADE, here + _DECADE), options=options
-        )
-        rho, runaways = found.x * ones, np.sign(step) * ones * (along(here + step) == math.inf)
-    if len(ones) == 1:
-        return Choice(rho, runaways)
-    start = np.clip(rho, -_FARTHEST / 2, _FARTHEST / 2)
-    options = {"xatol": _tolerance(criteria), "fatol": math.inf, "adaptive": len(ones) > 2}
-    options["initial_simplex"] = start + np.vstack([0 * ones, _DECADE * np.diag(ones)])
-    bounds = [(-_FARTHEST, _FARTHEST)] * len(ones)
-    found = scipy.optimize.minimize(
-        criteria.gcv, start, method="Nelder-Mead", bounds=bounds, options=options
+        here += step
+    options: dict[str, Any] = {"xatol": 3 * _tolerance(criteria)}
+    found = scipy.optimize.minimize_scalar(
+        along, bounds=(here - DECADE, here + DECADE), options=options
     )
-    rho, edf = found.x, criteria.edf(found.x)
-    are_idle = [
-        not abs(criteria.edf(rho + np.sign(rho) * step) - edf) > _NO_FREEDOM
-        for step in _DECADE * np.diag(ones)
-    ]
-    return Choice(rho, np.sign(rho) * (are_idle | (abs(rho) > _FARTHEST - 1)), found.success)
+    rho = start + min(found.x, here, key=along) * ones
+    if len(ones) > 1:
+        options = {"xatol": _tolerance(criteria), "fatol": math.inf, "adaptive": len(ones) > 2}
+        options["initial_simplex"] = rho + np.vstack([0 * ones, DECADE * np.diag(ones)])
+        options["maxfev"] = 400 * len(ones)
+        found = scipy.optimize.minimize(
+            lambda own: min(landscape.height(own), 1e100),
+            rho,
+            method="Nelder-Mead",
+            options=options,
+        )
+        rho = found.x
+    return _judged(landscape, rho)
+
+
+def _judged(landscape: _Landscape, rho: np.ndarray) -> Choice:
+    """A weight has run away if ten times as much of it would change nothing. The search has not
+    settled if roundoff has stopped it on its way down."""
+    criteria, height = landscape.criteria, landscape.height(rho)
+    edf, interpolates = criteria.edf(rho), criteria.interpolates(rho)
+    runaways, has_settled = 0 * rho, True
+    for k, outward in enumerate(DECADE * np.diag(np.sign(rho))):
+        if interpolates and rho[k] < 0:
+            runaways[k] = -1
+        elif (rise := landscape.height(rho + outward) - height) == math.inf:
+            is_flat = landscape.height(rho - outward) - height < SLACK
+            runaways[k] = np.sign(rho[k]) * is_flat
+            has_settled &= is_flat or landscape.height(rho + outward / 10) < math.inf
+        elif rise < 10 * _TILT and abs(criteria.edf(rho + outward) - edf) < _NO_FREEDOM:
+            runaways[k] = np.sign(rho[k])
+    return Choice(rho, runaways, has_settled)
 
 
 def by_discrepancy(criteria: Criteria) -> Choice:
     """The misfit grows with the one factor that all the weights share."""
     apart = np.log(criteria.scales).mean() - np.log(criteria.scales)
+    low, high = criteria.reach(apart, np.ones(len(apart)))
 
     @functools.cache
     def excess(t: float) -> float:
@@ -99,7 +187,8 @@ def by_discrepancy(criteria: Criteria) -> Choice:
 
     here, step = 0.0, -math.copysign(_LONGEST_STEP, excess(0.0))
     while excess(here) * excess(here + step) > 0 and abs(here) < _FARTHEST:
-        if abs(excess(here + step) - excess(here)) < 1e-6 * abs(excess(here)) and here:
+        is_flat = abs(excess(here + step) - excess(here)) < 1e-6 * abs(excess(here))
+        if is_flat and not low <= here <= high:
             break
         here += step
     if not excess(here) * excess(here + step) <= 0:

@@ -27,14 +27,15 @@ from .._driver.plot import pyplot
 from .._driver.result import ConvergenceWarning, Result
 from .._driver.sampled import Sampled, checked_problem
 from .._driver.settings import Settings
-from .._operators.kronecker import KroneckerSum, as_linear
-from .._operators.linear import Linear, sized
+from .._operators.kronecker import KroneckerSum
+from .._operators.linear import Linear
 from .criteria import Criteria
 from .factorization import Factorization
 from .probes import Probed
 from .search import Choice, by_discrepancy, by_gcv, by_reml
 
 _SEARCHES = {"reml": by_reml, "gcv": by_gcv, "discrepancy": by_discrepancy}
+_ROOT_BITS = 21
 _PLOTTED = np.linspace(-2, 2, 21) * math.log(10)  # about the chosen ρ
 
 
@@ -104,10 +105,10 @@ def tune(
     )
     with posed.scope(), contextlib.ExitStack() as stack:
         criteria = posed.criteria
-        if criteria.leaves_x_open:
+        if criteria.fit(np.zeros(len(criteria.scales))) is None:
             raise ValueError(
-                "The data and the penalties leave a part of X open at any weights. Add a penalty "
-                "on X itself."
+                "The data and the penalties leave a part of X all but open at any weights. Add a "
+                "penalty on X itself."
             )
         if progress:
             from tqdm.auto import tqdm
@@ -117,7 +118,7 @@ def tune(
             ).update
         choice = _SEARCHES[criterion](criteria)
         criteria.on_fit = lambda: None
-        lambdas = criteria.scales * np.exp(choice.rho)
+        lambdas = _with_short_roots(criteria.scales * np.exp(choice.rho))
         edf, variance = criteria.edf(choice.rho), criteria.noise_variance(choice.rho)
     doubts = _doubts(criterion, choice, criteria, has_penalties=bool(posed.penalties))
     message = f"Chose lambda by {criterion if criterion == 'discrepancy' else criterion.upper()}."
@@ -130,6 +131,12 @@ def tune(
         warn(" ".join(doubts), ConvergenceWarning)
     result, variance = posed.solved(lambdas, rng), variance * criteria.unit * criteria.unit
     return Tuning(result, lambdas, edf, variance, criterion, " ".join([message, *doubts]), posed)
+
+
+def _with_short_roots(lambdas: np.ndarray) -> np.ndarray:
+    """Small integers times their roots are exact, so that differences still ignore an offset."""
+    mantissas, exponents = np.frexp(np.sqrt(lambdas))
+    return np.ldexp(np.round(np.ldexp(mantissas, _ROOT_BITS)), exponents - _ROOT_BITS) ** 2
 
 
 def _doubts(
@@ -162,6 +169,10 @@ def _doubts(
     return said
 
 
+def _settings(damp: float) -> Settings:
+    return Settings("auto", None, None, None, damp, None, False)
+
+
 @dataclass(frozen=True)
 class _Posed:
     """The arguments, as copies. All the rest follows from them, so a pickle holds only these."""
@@ -176,7 +187,6 @@ class _Posed:
 
     @cached_property
     def _given(self) -> Inputs | Sampled:
-        settings = Settings("auto", None, None, None, 0.0, None, False)
         return checked_problem(
             self.terms,
             self.F,
@@ -184,25 +194,22 @@ class _Posed:
             self.device,
             self.weights,
             self.penalties,
-            settings,
+            _settings(0.0),
             is_sketched=False,
         )
 
     @cached_property
     def _inputs(self) -> Inputs:
-        """With the damping as a penalty. A search tells apart more than single precision can."""
+        """A search tells apart more than single precision can."""
         given, placement = self._given, self._given.placement
         if isinstance(given, Inputs) and (learnt_place(given, 0.0) or not given.is_shared):
             raise ValueError(
                 "tune needs its inputs in memory, and has no gradient. Load or detach them first."
             )
-        identity = sized(as_linear([[None] * len(self.shape)]), self.shape)
         placement = Placement(
             *(p.as_double() for p in (placement.home, placement.reduction, placement.iteration))
         )
-        given = replace(
-            given, penalties=given.penalties or [CheckedPenalty(identity)], placement=placement
-        )
+        given = replace(given, placement=placement)
         return given if isinstance(given, Inputs) else Flat.of(given).inputs(slice(None))
 
     @property
@@ -214,12 +221,15 @@ class _Posed:
 
     @cached_property
     def criteria(self) -> Criteria:
-        return Criteria(self._inputs, self.noise, generator(self.seed))
+        inputs = self._inputs
+        if not self.penalties:  # Off the row space, a damping governs nothing.
+            inputs = inputs.in_row_space(_settings(inputs.operator.typical_value))
+        return Criteria(inputs, self._given.penalties, self.noise, generator(self.seed))
 
     def solved(self, lambdas: np.ndarray, rng: np.random.Generator) -> Result:
         given, damp = self._given, 0.0 if self.penalties else math.sqrt(lambdas[0])
         given = replace(given, penalties=list(map(CheckedPenalty.times, given.penalties, lambdas)))
-        settings = Settings("auto", None, None, None, damp, None, False)
+        settings = _settings(damp)
         if isinstance(given, Sampled):
             return fit(replace(given, is_completed=False), settings, rng)
         return next(Pipeline(settings, rng, self.device).results(self.terms, given, damp))
@@ -227,9 +237,11 @@ class _Posed:
     def factorization(self, lambdas: np.ndarray) -> Factorization:
         inputs = self._inputs
         if not self.penalties:
-            return Factorization(replace(inputs, penalties=[]), math.sqrt(lambdas[0]), self.shape)
+            return Factorization(inputs, math.sqrt(lambdas[0]), self.shape, takes_kernel=True)
         penalties = list(map(CheckedPenalty.times, inputs.penalties, lambdas))
-        return Factorization(replace(inputs, penalties=penalties), 0.0, self.shape)
+        return Factorization(
+            replace(inputs, penalties=penalties), 0.0, self.shape, takes_kernel=True
+        )
 
 
 @public
@@ -302,7 +314,7 @@ class Tuning:
         criteria = self._posed.criteria
         points = np.log(self.lambdas / criteria.scales) + np.outer(_PLOTTED, direction)
         if self.criterion == "gcv":
-            return "GCV score", criteria.unit**2 * np.array(list(map(criteria.gcv, points)))
+            return "GCV score", criteria.unit**2 * np.array(list(map(criteria.gcv_score, points)))
         if self.criterion == "discrepancy":
             return "misfit over the noise", np.sqrt(list(map(criteria.discrepancy, points)))
         slopes = np.array(

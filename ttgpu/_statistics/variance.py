@@ -7,6 +7,7 @@ from .._fitting.evaluation import at_points
 from .._inverses.inverse import Inverse
 from .._operators.design import design_matrix
 from .._operators.gram import of_pairs
+from .._operators.modes import packed
 from .._operators.normal_matrix import band_places, row_products
 from .._operators.objective import with_each_mode
 from .._operators.operator import Operator
@@ -25,7 +26,12 @@ def variances(inverse: Inverse, operator: Operator, *, is_scattered: bool) -> Ar
         found = inverse.covariance([mode.half_width for mode in changed.modes])
         if found is not None:
             places = list(map(band_places, changed.columns, found.half_widths))
-            pairs = of_pairs(changed, [mode.H for mode in map(row_products, changed.modes, places)])
+            products = map(row_products, changed.modes, places)
+            # Sparse ones are stored by rows, which are then taken a block at a time.
+            modes = [
+                packed([a.tocsr() for a in m.H.factors]) if m.is_sparse else m.H for m in products
+            ]
+            pairs = of_pairs(changed, modes)
             entries = operator.place.put(found.entries)
             if not is_scattered:
                 return pairs.apply_dense(entries)

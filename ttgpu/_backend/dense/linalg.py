@@ -182,6 +182,15 @@ def solution(matrix: Array, rhs: Array, *, is_hermitian: bool) -> Array:
     return namespace(matrix).linalg.solve(matrix, rhs)
 
 
+def solutions_or_none(matrices: Array, rhs: Array) -> Array | None:
+    """Of a stack of systems. None if one is singular."""
+    try:
+        found = namespace(matrices).linalg.solve(matrices, rhs)
+    except _singular():
+        return None
+    return found if norm(found, strict=False) < math.inf else None
+
+
 def cholesky(matrix: Array) -> Array | None:
     """The lower triangle, or None if the matrix is not definite."""
     if isinstance(matrix, np.ndarray) and matrix.ndim == 2:

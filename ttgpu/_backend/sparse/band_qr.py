@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from ..arrays import blocks
-from ..dense.linalg import qr
+from ..arrays import adjoint, blocks
+from ..dense.linalg import qr, triangle
 from ..forecast import Cost, bounded, seconds
 from ..place import Place
 from .band import BandCholesky
@@ -42,10 +43,10 @@ class BandQR:
             # Large rows go first, which keeps the small ones accurate.
             by_size = np.argsort(-abs(panel).max(axis=1), kind="stable")
             padding = np.zeros((max(panel.shape[1] - len(panel), 0), panel.shape[1]), panel.dtype)
-            basis, triangle = qr(np.concatenate([panel[by_size], padding]))
+            basis, rows = qr(np.concatenate([panel[by_size], padding]))
             self._panels.append(_Panel(columns, order[own], basis[np.argsort(by_size)].conj()))
-            upper[k, :width, :-1], left = triangle[:width], np.zeros_like(triangle[width:])
-            left[:, :half_width] = triangle[width:, step:]
+            upper[k, :width, :-1], left = rows[:width], np.zeros_like(rows[width:])
+            left[:, :half_width] = rows[width:, step:]
         bands = upper[
             :, np.arange(step)[:, None], np.add.outer(np.arange(step), np.arange(half_width + 1))
         ]
@@ -61,6 +62,26 @@ class BandQR:
             found.append(rotated[:, : columns.stop - columns.start])
             left = rotated[:, columns.stop - columns.start :]
         return np.concatenate(found, axis=1)
+
+    def inverse_in_band(self) -> np.ndarray:
+        """The entries of (RᴴR)⁻¹ in the band, laid out as `root` is. From the last panel to the
+        first, X = R⁻¹z is written in a few independent normals. To carry their covariance in place
+        of its root would square the condition number."""
+        upper = self.root.bands.conj()
+        width = upper.shape[1] - 1
+        found, later = np.zeros_like(upper), np.zeros((width, width), upper.dtype)
+        for columns, *_ in reversed(self._panels):
+            count = columns.stop - columns.start
+            rows = np.arange(count)[:, None]
+            band = rows + np.arange(width + 1)
+            panel = np.zeros((count, count + width), upper.dtype)
+            panel[rows, band] = upper[columns]
+            drivers = np.hstack([np.eye(count), -panel[:, count:] @ later])
+            own = scipy.linalg.solve_triangular(panel[:, :count], drivers, check_finite=False)
+            both = np.vstack([own, np.pad(later, ((0, 0), (count, 0)))])
+            found[columns] = (own.conj() @ both.T)[rows, band]
+            later = adjoint(triangle(adjoint(both[:width])))
+        return found
 
 
 def band_qr_cost(place: Place, rows: float, size: float, half_width: float) -> Cost:
