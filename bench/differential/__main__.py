@@ -9,14 +9,15 @@ import sys
 
 from ..precision import mixed_wherever_it_applies
 from ..tables import markdown
-from .judge import CRASH, FAMILIES, NEEDLESS, SILENT, UNTRUE, outcomes
+from .judge import CRASH, NAMES, NEEDLESS, SILENT, UNTRUE, outcomes
 
 PROBLEMS = {"small": 5000, "tall": 3000, "medium": 30, "large": 60, "regression": 8000}
+PROBLEMS |= {"tune": 1500, "factorize": 1000, "bounds": 1000}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.differential", description=__doc__)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--families", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, help="the problems of each family")
     parser.add_argument("--mixed", action="store_true", help="force mixed precision")

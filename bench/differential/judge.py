@@ -9,11 +9,12 @@ import numpy as np
 
 import ttgpu
 
-from . import dense, large
+from . import dense, large, statistics
 from .reference import Question, Truth
 
 FAMILIES = {"small": dense.small, "tall": dense.tall, "medium": dense.medium, "large": large.large}
 FAMILIES["regression"] = dense.regression
+NAMES = [*FAMILIES, *statistics.FAMILIES]
 SILENT, CRASH, UNTRUE, NEEDLESS = "silent error", "crash", "untrue norm", "needless warning"
 _PATIENCE = 10  # seconds, after which a solve is stopped
 
@@ -27,7 +28,24 @@ class Outcome(NamedTuple):
 
 
 def outcomes(family: str, seed: int) -> Iterator[Outcome]:
-    rng = np.random.default_rng([seed, list(FAMILIES).index(family)])
+    rng = np.random.default_rng([seed, NAMES.index(family)])
+    judged = _of_statistics if family in statistics.FAMILIES else _of_solves
+    return judged(family, seed, rng)
+
+
+def _of_statistics(family: str, seed: int, rng) -> Iterator[Outcome]:
+    try:
+        label, errors, message = statistics.FAMILIES[family](rng)
+    except Exception as error:
+        yield Outcome(f"{family} {seed}", family, [CRASH], [], repr(error))
+        return
+    wrong = {name: f"{own:.2g}" for name, own in errors.items() if not own <= 1}
+    faults = [SILENT] * bool(wrong and not message)
+    remarks = ["warned"] * bool(message) + ["warned, and wrong"] * bool(wrong and message)
+    yield Outcome(f"{family} {seed}: {label}", family, faults, remarks, f"{wrong} {message}")
+
+
+def _of_solves(family: str, seed: int, rng) -> Iterator[Outcome]:
     for number, question in enumerate(FAMILIES[family](rng)):
         label = f"{family} {seed}.{number}: {question.label}"
         try:

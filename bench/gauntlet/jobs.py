@@ -144,6 +144,75 @@ def relaxation_map(m, damp):
     )
 
 
+def _by_nnls(A, Y):
+    """Each column is a problem of its own."""
+
+    def objective(X):
+        return np.sum((A @ X - Y) ** 2)
+
+    return Race(
+        lambda **options: [ttgpu.solve([[A, None]], Y, bounds=(0, None), **options)],
+        lambda: np.array([so.nnls(A, y)[0] for y in Y.T]).T,
+        lambda results, want: (objective(results[0].x.full()) / objective(want) - 1) / 1e-6,
+    )
+
+
+def abundances(pixels):
+    """Of six similar spectra."""
+    rng, waves = np.random.default_rng(0), np.linspace(0, 1, 50)
+    E = np.array([0.3 + 0.2 * np.sin(waves * (3 + k) + k) for k in range(6)]).T
+    clean = E @ rng.dirichlet(np.full(6, 0.3), pixels).T
+    return _by_nnls(E, clean + 0.005 * rng.standard_normal(clean.shape))
+
+
+def t2_spectra(voxels):
+    rng, echoes = np.random.default_rng(0), 10.0 * np.arange(1, 33)[:, None]
+    short, long = rng.uniform(0.05, 0.3, voxels), rng.uniform(60, 100, voxels)
+    clean = short * np.exp(-echoes / 20) + (1 - short) * np.exp(-echoes / long)
+    A = np.exp(-echoes / np.geomspace(10, 2000, 40))
+    return _by_nnls(A, clean + 0.003 * rng.standard_normal(clean.shape))
+
+
+def wide_ridge(rows, features, targets):
+    """By REML. The obvious way scans 200 weights, and refines the best."""
+    rng = np.random.default_rng(55)
+    A = rng.standard_normal((rows, features)) / np.arange(1, features + 1) ** 0.7
+    F = A @ rng.standard_normal((features, targets)) + 0.5 * rng.standard_normal((rows, targets))
+
+    def obvious():
+        U, s, V = np.linalg.svd(A, full_matrices=False)
+        squares = np.sum((c := U.T @ F) ** 2, axis=1)
+
+        def reml(t):
+            return rows * np.log(squares @ (h := 1 / (1 + s * s / np.exp(t)))) - np.log(h).sum()
+
+        t = min(np.linspace(-20, 20, 200), key=reml)
+        t = so.minimize_scalar(reml, bounds=(t - 0.2, t + 0.2)).x
+        return V.T @ (c * (s / (s * s + np.exp(t)))[:, None])
+
+    return Race(
+        lambda **_: [ttgpu.tune([[A, None]], F).result],
+        obvious,
+        lambda results, want: apart(results[0].x.full(), want) / 1e-3,
+    )
+
+
+def masked_grid(n):
+    """REML for a grid with gaps, beside one factorisation at the weights that it chooses."""
+    rng, D = np.random.default_rng(56), differences(n, 2)
+    F, seen = noisy(rng, scene(rng, n, n), 0.3), rng.random((n, n)) < 0.7
+    penalties = [[[D, None]], [[None, D]]]
+    tuned = functools.partial(
+        ttgpu.tune, [[None, None]], F, weights=seen, penalties=penalties, seed=0
+    )
+    chosen = [ttgpu.KroneckerSum(own) * w**0.5 for own, w in zip(penalties, tuned().lambdas)]
+    return Race(
+        lambda **_: [tuned().result],
+        lambda: ttgpu.factorize([[None, None]], weights=seen, penalties=chosen).solve(F),
+        lambda results, want: apart(results[0].x.full(), want) / 1e-5,
+    )
+
+
 def three_terms(n):
     """A blur that no bases diagonalise, with a penalty on the gradient."""
     rng, D = np.random.default_rng(54), differences(n)
@@ -180,5 +249,10 @@ RACES = [
     (fusion, 128, 64),
     (relaxation_map, 60, 1),
     (relaxation_map, 60, 0),
+    (abundances, 5000),
+    (t2_spectra, 500),
+    (wide_ridge, 300, 5000, 500),
+    (masked_grid, 40),
+    (masked_grid, 126),
     (probed_gcv, 512),
 ]

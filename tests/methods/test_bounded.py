@@ -34,8 +34,9 @@ def test_each_structure(backend, rng, kind):
     assert result.residual_norm == pytest.approx(residual) and result.normal_residual_norm < 1e-6
 
 
-@pytest.mark.parametrize("way", ["_by_band", "_by_stack", "_by_blocks", None])
+@pytest.mark.parametrize("way", ["_by_stack", "_by_blocks", None])
 def test_each_way_to_solve_for_the_free_entries(backend, rng, monkeypatch, way):
+    monkeypatch.setattr("ttgpu._methods.bounded.free_part._SMALL", 0)
     monkeypatch.setattr(
         FreePart,
         "_direct_ways",

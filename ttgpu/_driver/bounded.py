@@ -15,8 +15,8 @@ from .._certify.criteria import tolerated_error, wanted_error
 from .._methods.bounded.steps import BoundedIterate, Box, bounded_steps
 from .._methods.protocol import Status
 from .._problem.problem import Problem
-from .._tensors.cores import Cores, is_capped
-from .._tensors.forms import as_row, put_tensor
+from .._tensors.cores import is_capped
+from .._tensors.forms import as_row
 from .._tensors.train import TensorTrain
 from .fit_exactly import Flat
 from .gradients import learnt_place
@@ -92,19 +92,34 @@ def within_bounds(
         if isinstance(given, Sampled)
         else given.single(0).placed(device, None)
     )
-    rtol = settings.rtol_in(inputs.placement.home)
-    bounds = _inward(bounds, inputs.placement.home)
+    # No certificate would tell whether single precision was enough.
+    home = inputs.placement.home
+    inputs, rtol = replace(inputs, placement=inputs.placement.as_double()), settings.rtol_in(home)
     with inputs.placement.scope(), contextlib.closing(Watch(settings, inputs.placement)) as watch:
-        [x0] = inputs.starts_within(None)
-        problem, last, status, share = _run(inputs, bounds, x0, settings, watch)
-        is_lacking = status is Status.STALLED or last.error > share * tolerated_error(rtol)
-        is_ended = (
-            status in (Status.CONVERGED, Status.STALLED) and len(watch.history) != settings.maxiter
+        problem = Problem(
+            inputs.prepared(settings.damp), inputs.tensor(0), inputs.targets, is_bounded=True
         )
-        if problem.place.is_single and rtol and is_lacking and is_ended:
-            double = replace(inputs, placement=inputs.placement.in_double())
-            x0 = put_tensor(_solution(problem, last, shape).cores, double.placement.iteration)
-            problem, last, status, _ = _run(double, bounds, x0, settings, watch)
+        rows = (problem.place.put(np.reshape(own, (1, -1))) for own in _inward(bounds, home))
+        box, [x0] = Box(*map(problem.row_from_user, rows)), inputs.starts_within(None)
+        start = x0 and problem.row_from_user(as_row(x0))
+        share = problem.varying_share if settings.rtol is None else 1.0
+        steps = bounded_steps(problem, box, start, rtol, share * wanted_error(rtol))
+
+        def solution(iterate: BoundedIterate) -> TensorTrain:
+            return problem.train_for_user(reshape(iterate.r.x, *shape))
+
+        def ends(iterate: BoundedIterate) -> Status | None:
+            residual = problem.relative_residual(iterate.r.norm)
+            x = functools.partial(solution, iterate)
+            if watch.record(_METHOD, residual, iterate.shortfall, None, x):
+                return Status.STOPPED
+            return Status.MAXITER if len(watch.history) == limit else None
+
+        first, limit = next(steps), _MOST_STEPS if settings.maxiter is None else settings.maxiter
+        last, status = followed(steps, ends) if limit else (first, Status.MAXITER)
+        last, status = last or first, status or Status.STALLED
+        if last.shortfall <= rtol and status is not Status.INTERRUPTED:
+            status = Status.CONVERGED
         is_doubtful = last.error > tolerated_error(rtol)
         misfit, *penalties = problem.norms_of_parts(last.r, is_unreduced=False)
         norms = Norms(
@@ -119,44 +134,13 @@ def within_bounds(
             ConvergenceWarning if rtol and (is_doubtful or status is not Status.CONVERGED) else None
         )
         return watch.result(
-            _solution(problem, last, shape),
+            solution(last),
             status,
             _message(status, last, rtol, is_doubtful),
             norms,
             last.error,
             warning,
         )
-
-
-def _run(
-    inputs: Inputs, bounds: list[np.ndarray], x0: Cores | None, settings: Settings, watch: Watch
-) -> tuple[Problem, BoundedIterate, Status, float]:
-    """With the share of X that its error is measured against. By default an offset is no part."""
-    prepared, shape = inputs.prepared(settings.damp), bounds[0].shape
-    problem = Problem(prepared, inputs.tensor(0), inputs.targets, is_bounded=True)
-    place, rtol = problem.place, settings.rtol_in(inputs.placement.home)
-    share = problem.varying_share if settings.rtol is None else 1.0
-    box = Box(*(problem.row_from_user(place.put(np.reshape(own, (1, -1)))) for own in bounds))
-    start = x0 and problem.row_from_user(as_row(x0))
-    steps = bounded_steps(problem, box, start, rtol, share * wanted_error(rtol))
-
-    def ends(iterate: BoundedIterate) -> Status | None:
-        residual = problem.relative_residual(iterate.r.norm)
-        x = functools.partial(_solution, problem, iterate, shape)
-        if watch.record(_METHOD, residual, iterate.shortfall, None, x):
-            return Status.STOPPED
-        return Status.MAXITER if len(watch.history) >= limit else None
-
-    first, limit = next(steps), _MOST_STEPS if settings.maxiter is None else settings.maxiter
-    last, status = followed(steps, ends) if limit else (first, Status.MAXITER)
-    last, status = last or first, status or Status.STALLED
-    if last.shortfall <= rtol and status is not Status.INTERRUPTED:
-        status = Status.CONVERGED
-    return problem, last, status, share
-
-
-def _solution(problem: Problem, iterate: BoundedIterate, shape: tuple[int, ...]) -> TensorTrain:
-    return problem.train_for_user(reshape(iterate.r.x, *shape))
 
 
 def _inward(bounds: list[np.ndarray], place: Place) -> list[np.ndarray]:

@@ -38,6 +38,10 @@ class Placement:
     def scope(self) -> contextlib.AbstractContextManager[None]:
         return (self.home if self.home.is_cuda else self.iteration).scope()
 
+    def as_double(self) -> "Placement":
+        """With all work in double precision, each phase where it was. X is delivered as before."""
+        return Placement(self.home, self.reduction.as_double(), self.iteration.as_double())
+
     def in_double(self) -> "Placement":
         """With all work in double precision, on the host. X is delivered as before."""
         host = self.home.host().as_double()

@@ -71,10 +71,13 @@ def from_double(run: Run, again: Run, single: Place) -> Run:
     cores = put_tensor(problem.train_for_user(exact.tensor).cores, single.host())
     x = problem.from_user(put_tensor(cores, problem.place))
     change = as_row(x) - as_row(exact.tensor) if x else as_row(exact.tensor)
-    fit_error = exact.fit_error + norm(problem.operator.apply_dense(change))
-    fit = min(exact.best_fit, problem.variation or math.inf)
-    is_better = fit_error <= math.sqrt(default_rtol(single)) * fit
-    if not (is_better or fit_error <= single.eps * problem.rhs.norm):
+    # A stiff penalty magnifies the rounding of any X, so only the data can tell a poor one.
+    in_data, *others = (norm(part.apply_dense(change)) for part in problem.operator.parts)
+    fit, fit_error = (
+        min(exact.best_fit, problem.variation or math.inf),
+        exact.fit_error + math.hypot(in_data, *others),
+    )
+    if in_data > max(math.sqrt(default_rtol(single)) * fit, single.eps * problem.rhs.norm):
         return run
     bounds = Bounds(fit_error, exact.error + single.eps)
     rounded = Certificate(problem, x, replace(exact.evidence, bounds=bounds, sweep=None))

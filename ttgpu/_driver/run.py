@@ -77,7 +77,7 @@ def _attempted(
     try:
         attempt = meter.attempt(stage.steps(stage.problem, goal, start), stage, run.plan)
     except MemoryError as error:
-        if run.plan.is_named:
+        if run.plan.is_named or meter.is_observing:
             raise
         run.failure, run.status = str(error), Status.STALLED
         return None

@@ -36,6 +36,7 @@ class Meter:
         self, observe: Observer | None = None, maxiter: int | None = None, count: int = 0
     ) -> None:
         self.observe, self._maxiter, self.count = observe, maxiter, count
+        self.is_observing = False  # Then an error is the callback's, and no method's.
 
     @property
     def is_exhausted(self) -> bool:
@@ -49,7 +50,10 @@ class Meter:
             self.count += 1
             plan.charge(step.seconds)
             least.append(min([step.shortfall, *least[-1:]]))
-            if self.observe and self.observe(stage.problem, step):
+            self.is_observing = True
+            is_stopped = self.observe is not None and self.observe(stage.problem, step)
+            self.is_observing = False
+            if is_stopped:
                 return Status.STOPPED
             if self.is_exhausted or (self._maxiter is None and len(least) == limit):
                 return Status.MAXITER

@@ -37,19 +37,19 @@ class _Decomposition(NamedTuple):
     defect: float = 0.0  # relative to L
 
 
-class _Damped(Diagonalised):
+class Damped(Diagonalised):
     def __init__(self, prepared: Prepared, found: _Decomposition) -> None:
         operator, place = prepared.operator, prepared.operator.place
         xp, damp = place.xp, prepared.damp
-        self._values = place.put(found.values) * exp2(found.exponent - prepared.exponent)
-        self._lefts = found.lefts and list(map(place.put, found.lefts))
-        squared_norms = squares(self._values) + damp**2
+        self.values = place.put(found.values) * exp2(found.exponent - prepared.exponent)
+        self.lefts = found.lefts and list(map(place.put, found.lefts))
+        squared_norms = squares(self.values) + damp**2
         least, largest = read([xp.min(squared_norms), xp.max(squared_norms)])
         largest = max(largest, operator.typical_value**2)  # The terms may cancel.
         self.condition = math.sqrt(largest / least) if least else math.inf
         once = max(place.eps, found.defect / _USUAL_DEFECT) * self.condition
         self.is_exact = once * self.condition < SAFE
-        self.loss = once if self._lefts else once * self.condition
+        self.loss = once if self.lefts else once * self.condition
         rights = list(map(place.put, found.rights))
         into, out_of = (
             [Factor(v, place, math.inf) for v in side] for side in (rights, map(adjoint, rights))
@@ -60,11 +60,11 @@ class _Damped(Diagonalised):
 
     def solutions(self, equations: Sequence[Equation]) -> Array:
         """From F itself where U is known. LᴴF costs twice the digits."""
-        if self._lefts is None:
+        if self.lefts is None:
             return super().solutions(equations)
         rows = concat([each.rhs.parts[0].row for each in equations])
         rhs = reshape(rows, -1, *self.preconditioner.operator.parts[0].rows)
-        rotated = multilinear_product(rhs, [None, *self._lefts]) * conj(self._values)
+        rotated = multilinear_product(rhs, [None, *self.lefts]) * conj(self.values)
         return self.preimage(reshape(rotated, len(equations), -1) * self.scales)
 
 
@@ -149,7 +149,7 @@ def _inverse_from(
 ) -> Callable[[Prepared], Inverse | None]:
     @cached
     def inverse(prepared: Prepared) -> Inverse | None:
-        damped = _Damped(prepared, decomposition(prepared.reduced))
+        damped = Damped(prepared, decomposition(prepared.reduced))
         return damped if damped.is_exact else None
 
     return inverse

@@ -25,7 +25,7 @@ from .._inverses.separable import separable_normal, separable_normal_cost
 from .._operators.normal import Normal
 from .._problem.problem import Problem
 from .._tensors.forms import as_row
-from .._transforms.prepared import Prepared
+from .._transforms.prepared import Prepared, short_side
 from .lsqr.method import DenseLSQR, dense_bytes
 from .protocol import MOST_STEPS, Attempt, Goal, Status, Step, Steps, stalled
 
@@ -42,6 +42,8 @@ class NormalCG:
         prepared, operator = problem.prepared, problem.operator
         if prepared.is_square or operator.is_wide or goal.has_kernel:
             return "it is for least squares with one minimiser"
+        if not isinstance(short_side(prepared), str):
+            return "the short side is better conditioned"
         if goal.cap_binds(problem):
             return "its iterates exceed max_rank"
         if operator.is_matrix_free:

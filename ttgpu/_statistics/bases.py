@@ -19,11 +19,13 @@ from .._backend.arrays import (
     to_host,
     total,
 )
+from .._backend.dense.contract import multilinear_product
 from .._backend.dense.linalg import svd, triangle
 from .._backend.forecast import cheapest
 from .._backend.place import Place
-from .._inverses.damped import DAMPED_BY_MODES
+from .._inverses.damped import DAMPED_BY_MODES, Damped
 from .._inverses.diagonal import DIAGONALISATION
+from .._inverses.inverse import Factorisation, Inverse
 from .._operators.modes import Mode
 from .._operators.normal import Normal, terms_alone
 from .._operators.operator import Operator
@@ -41,35 +43,62 @@ _CANCELLED = 1e-4  # of a squared norm
 class InBases:
     margin = 1e3  # The diagonals are the whole spectrum.
 
-    def __init__(self, parts: Parts, variables: Preconditioner, operators: list[Operator]) -> None:
-        self.parts, self._variables = parts, variables
-        self.diagonals = concat(list(map(_diagonal, operators)))
+    def __init__(
+        self,
+        parts: Parts,
+        variables: Preconditioner,
+        diagonals: list[Array],
+        fits: dict[int, tuple[Array, float]],
+    ) -> None:
+        """For each part with a right-hand side, `fits` has the Y that fits it alone, and the
+        squared residual that this leaves."""
+        self.parts, self._variables, self.diagonals = parts, variables, concat(diagonals)
         xp = namespace(self.diagonals)
         self.rank = parts.number * int(xp.count_nonzero(xp.sum(self.diagonals, axis=0)))
-        self._alone, self._rests = dict[int, Array](), np.zeros(len(operators))
-        for k, (part, side) in enumerate(zip(operators, parts.sides)):
-            if side is not None:
-                self._alone[k], self._rests[k] = _fitted(part, self.diagonals[k, :], side)
-        if len(self._alone) == 1:  # Then only the sizes count, and all slices add up to one.
+        self._alone = {k: y for k, (y, _) in fits.items()}
+        self._rests = np.array([fits[k][1] if k in fits else 0.0 for k in range(len(diagonals))])
+        if len(fits) == 1:  # Then only the sizes count, and all slices add up to one.
             self._alone = {0: xp.linalg.vector_norm(self._alone[0], axis=0, keepdims=True)}
         self._images = {k: own * self.diagonals[k, :] for k, own in self._alone.items()}
 
     @classmethod
     def of(cls, parts: Parts, most_seconds: float) -> "InBases | None":
-        """The SVD of a damped problem also serves its final solve."""
         prepared = parts.prepared
-        for way in [DAMPED_BY_MODES] * (parts.slices is None) + [DIAGONALISATION]:
-            is_affordable = cheapest(
-                {way: way.cost(prepared)}, prepared.operator.place, most_seconds
-            )
-            if not is_affordable or (inverse := way.inverse(prepared)) is None:
-                continue
-            rough = inverse.without_bases().preconditioner
-            for variables in (_polished(rough), rough):
-                operators = _without_roundoff(variables)
-                if all(map(has_orthogonal_columns, operators)):
-                    return cls(parts, variables, operators)
+
+        def inverse_by(way: Factorisation) -> Inverse | None:
+            found = cheapest({way: way.cost(prepared)}, prepared.operator.place, most_seconds)
+            return found and found.inverse(prepared)
+
+        if parts.slices is None and isinstance(damped := inverse_by(DAMPED_BY_MODES), Damped):
+            return cls._by_svd(parts, damped)
+        if (inverse := inverse_by(DIAGONALISATION)) is None:
+            return None
+        rough = inverse.without_bases().preconditioner
+        for variables in (_polished(rough), rough):
+            if all(map(has_orthogonal_columns, operators := _without_roundoff(variables))):
+                diagonals = list(map(_diagonal, operators))
+                each = enumerate(zip(operators, diagonals, parts.sides))
+                fits = {k: _fitted(*own) for k, own in each if own[2] is not None}
+                return cls(parts, variables, diagonals, fits)
         return None
+
+    @classmethod
+    def _by_svd(cls, parts: Parts, damped: Damped) -> "InBases":
+        """Which also serves the final solve."""
+        assert damped.lefts is not None
+        data, values = parts.operators[0], abs(reshape(damped.values, 1, -1))
+        xp, side = data.place.xp, reshape(parts.sides[0], *data.rows)
+        rotated = multilinear_product(side, damped.lefts)
+        is_real = is_clear(values, data.place.eps * xp.max(values))
+        values, sizes = xp.where(is_real, values, 0.0), abs(reshape(rotated, 1, -1))
+        rest = squared_norm(xp.where(is_real, 0.0, sizes))
+        if any(left.shape[0] < left.shape[1] for left in damped.lefts):
+            rest += squared_norm(
+                side - multilinear_product(rotated, list(map(adjoint, damped.lefts)))
+            )
+        diagonals = [values**2, xp.full_like(values, parts.prepared.damp**2)]
+        fits = {0: (quotient(sizes, values), float(rest))}
+        return cls(parts, damped.without_bases().preconditioner, diagonals, fits)
 
     def at(self, lambdas: np.ndarray, *, is_quick: bool = False) -> Fit:
         inverse, diagonals = self._inverse(lambdas), self.diagonals

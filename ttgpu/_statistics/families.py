@@ -11,6 +11,8 @@ from .assembled import Assembled, Factorised
 from .bases import InBases
 from .parts import EVALUATIONS, Parts
 
+_TRACED = 0.2  # of the evaluations, which need traces
+
 
 def assembled_seconds(parts: Parts) -> float:
     """Of a whole search. Infinite if the matrices do not fit."""
@@ -20,14 +22,16 @@ def assembled_seconds(parts: Parts) -> float:
     cost = cheaper_storage(operator).cost
     if not place.has_room((len(operator.parts) + INVERTING / 2) * cost.bytes):
         return math.inf
-    return EVALUATIONS * (INVERTING / 4 * cost.setup + parts.number * cost.step)
+    return EVALUATIONS * ((1 + _TRACED * INVERTING) * cost.setup + parts.number * cost.step)
 
 
 def exact_family(parts: Parts, most_seconds: float) -> InBases | Assembled | Factorised | None:
     """None if none fits in memory and in this time."""
 
     def by_differences(_: object, cost: Cost) -> float:
-        return EVALUATIONS * (len(parts.sides) * cost.setup + parts.number * cost.step)
+        return EVALUATIONS * (
+            (1 + _TRACED * 2 * len(parts.sides[1:])) * cost.setup + parts.number * cost.step
+        )
 
     assembled, prepared = assembled_seconds(parts), parts.prepared
     limit = min(assembled, most_seconds)

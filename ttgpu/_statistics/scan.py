@@ -15,15 +15,18 @@ _BEYOND = 20 * DECADE  # how far the criterion may go on falling past the last p
 _MOST_BASINS = 3
 
 
-def basins(value: Callable[[float], Value | None], low: float, high: float) -> list[float]:
-    """The points from which to descend, with the most promising first. Zero is always tried."""
+def basins(
+    value: Callable[[float], Value | None], low: float, high: float, least: float
+) -> list[float]:
+    """The points from which to descend, with the most promising first. Zero is always tried.
+    `least` is the least value that is known elsewhere."""
     points: dict[float, Value] = {}
     tried: set[float] = set()
     new = {0.0, *np.linspace(low, high, math.ceil((high - low) / _FIRST) + 1).tolist()}
     while new:
         tried |= new
-        points |= {t: own for t in sorted(new) if (own := value(t)) and not math.isnan(sum(own))}
-        least = min(map(sum, points.values()), default=math.inf)
+        points |= {t: own for t in sorted(new) if (own := value(t))}
+        least = min([least, *map(sum, points.values())])
         pairs = itertools.pairwise(sorted(tried))
         new = {
             (a + b) / 2 for a, b in pairs if _is_open(b - a, points.get(a), points.get(b), least)
@@ -42,8 +45,8 @@ def basins(value: Callable[[float], Value | None], low: float, high: float) -> l
 
     minima = (k for k, own in enumerate(values) if own <= min(values[max(k - 1, 0) : k + 2]))
     ranked = sorted(minima, key=values.__getitem__)
-    hopeful = [*ranked[:1], *(k for k in ranked[1:] if hope(k) < least - SLACK)]
-    return [steps[k] for k in hopeful[:_MOST_BASINS]] or [0.0]
+    hopeful = [k for k in ranked if values[k] <= least or hope(k) < least - SLACK]
+    return [steps[k] for k in hopeful[:_MOST_BASINS]]
 
 
 def _is_open(width: float, left: Value | None, right: Value | None, least: float) -> bool:

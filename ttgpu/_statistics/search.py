@@ -16,6 +16,7 @@ _FARTHEST = 40 * DECADE  # of ρ. Beyond, a penalty or the data are lost in the 
 _NO_FREEDOM = 1e-2  # degrees of freedom, which are as good as none
 _MOST_STEPS, _LONGEST_STEP = 100, 2 * DECADE
 _MOST_ROUNDS, _MOST_HALVINGS = 3, 4
+_APART = 3 * DECADE  # by which one weight is ahead of the others
 _TILT = 1e-4  # for each unit of ρ, so that no weight runs on where the criterion is flat
 
 
@@ -29,28 +30,40 @@ class _Landscape:
     """A criterion, with the values that have been seen."""
 
     def __init__(self, criteria: Criteria, of_fit: Callable[[np.ndarray, Fit], Value]) -> None:
-        self.criteria, self._of_fit, self._seen = criteria, of_fit, dict[bytes, Value]()
+        self.criteria, self._of_fit = criteria, of_fit
+        self._seen: dict[tuple[float, ...], Value] = {}
 
     def at(self, rho: np.ndarray, *, is_quick: bool = False) -> Value | None:
-        if (key := rho.tobytes()) not in self._seen and abs(rho).max() <= _FARTHEST:
+        if (key := tuple(rho)) not in self._seen and abs(rho).max() <= _FARTHEST:
             if (fit := self.criteria.fit(rho, is_quick=is_quick)) is None:
                 return None
             rising, falling = self._of_fit(rho, fit)
-            above, below = np.maximum(rho, 0).sum(), np.maximum(-rho, 0).sum()
-            self._seen[key] = Value(rising + _TILT * above, falling + _TILT * below)
+            if not math.isnan(rising + falling):
+                above, below = np.maximum(rho, 0).sum(), np.maximum(-rho, 0).sum()
+                self._seen[key] = Value(rising + _TILT * above, falling + _TILT * below)
         return self._seen.get(key)
 
     def height(self, rho: np.ndarray) -> float:
         """Infinite where it is not known."""
-        value = self.at(rho)
-        return math.inf if value is None or math.isnan(sum(value)) else sum(value)
+        return sum(self.at(rho) or [math.inf])
 
-    def starts(self, origin: np.ndarray, direction: np.ndarray) -> list[np.ndarray]:
+    def starts(self, origin: np.ndarray, direction: np.ndarray, least: float) -> list[np.ndarray]:
+        """Along a line, from which a descent may get below `least`. A point is not evaluated if
+        those around it show that it lies above."""
+
         def value(t: float) -> Value | None:
-            return self.at(origin + t * direction, is_quick=True)
+            bound = self._bound(rho := origin + t * direction)
+            return bound if sum(bound) > least else self.at(rho, is_quick=True)
 
-        reach = self.criteria.reach(origin, direction)
-        return [origin + t * direction for t in basins(value, *reach)]
+        steps = basins(value, *self.criteria.reach(origin, direction), least)
+        return [rho for t in steps if tuple(rho := origin + t * direction) in self._seen]
+
+    def _bound(self, rho: np.ndarray) -> Value:
+        if not self._seen:
+            return Value(-math.inf, -math.inf)
+        points, values = np.array(list(self._seen)), np.array(list(self._seen.values()))
+        sides = (points <= rho).all(axis=1), (points >= rho).all(axis=1)
+        return Value(*(own[side].max(initial=-math.inf) for own, side in zip(values.T, sides)))
 
 
 def by_reml(criteria: Criteria) -> Choice:
@@ -72,7 +85,8 @@ def by_gcv(criteria: Criteria) -> Choice:
 
 
 def _least(landscape: _Landscape, refined: Callable[[np.ndarray], Choice]) -> Choice:
-    """The whole spectrum is scanned with all weights together, and then with each by itself."""
+    """The whole spectrum is scanned with all weights together. Several are also scanned with one
+    of them ahead, and then each by itself from the best point."""
     ones = np.ones(count := len(landscape.criteria.scales))
     if landscape.criteria.is_probed:
         return refined(0 * ones)
@@ -80,14 +94,22 @@ def _least(landscape: _Landscape, refined: Callable[[np.ndarray], Choice]) -> Ch
     def height(choice: Choice) -> float:
         return landscape.height(choice.rho)
 
-    best = min(map(refined, landscape.starts(0 * ones, ones)), key=height)
-    for _ in range(_MOST_ROUNDS * (count > 1)):
-        before = best
-        for direction in np.eye(count):
-            starts = landscape.starts(best.rho, direction)
-            for start in [own for own in starts if abs(own - best.rho).max() > DECADE]:
+    def improved(best: Choice, origin: np.ndarray, direction: np.ndarray, near: float) -> Choice:
+        for start in landscape.starts(origin, direction, height(best)):
+            if abs(start - best.rho).max() > near or landscape.height(start) < height(best) - SLACK:
                 found = refined(start)
                 best = found if height(found) < height(best) - SLACK else best
+        return best
+
+    best = min(map(refined, landscape.starts(0 * ones, ones, math.inf) or [0 * ones]), key=height)
+    if count == 1:
+        return best
+    for ahead in np.eye(count):
+        best = improved(best, _APART * ahead, ones, _APART)
+    for _ in range(_MOST_ROUNDS):
+        before = best
+        for direction in np.eye(count):
+            best = improved(best, best.rho, direction, DECADE)
         if best is before:
             break
     return best

@@ -4,6 +4,7 @@ Each step minimises the objective plus μ‖X − Xₖ‖², with columns of uni
 settle at once (Hintermüller, Ito and Kunisch, 2002), and as μ falls they change little from step to
 step. So even an ill-conditioned problem takes a few dozen solves on its free entries. A step is
 taken only if it lowers the objective.
+Small slices are solved exactly, and need no more than the least μ.
 
 Independent slices are independent problems: each has its own μ, takes or refuses its own step, and
 stops by itself. What there is one of for each slice is kept on the host.
@@ -11,6 +12,7 @@ stops by itself. What there is one of for each slice is kept on the host.
 
 import math
 from collections.abc import Generator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -76,67 +78,90 @@ def bounded_steps(
     """The start, and then each step. It ends when the error of each slice is within `wanted`, or
     nothing is gained there."""
     place, xp, free_part = problem.place, problem.place.xp, FreePart(problem.prepared)
-    slices, units, count = (
-        _Slices(free_part.layout, place),
-        free_part.units,
-        free_part.layout.slices,
-    )
+    slices, roots = _Slices(free_part.layout, place), free_part.units**0.5
 
     def residual_at(x: Array) -> Residual:
         return problem.equation.residual(reshape(x, *problem.operator.columns))
 
     x = box.clipped(place.zeros(1, problem.operator.unknowns))
-    gradients = [each.gradient / units**0.5 for each in (problem.equation.zero, residual_at(x))]
-    size, sizes = max(map(norm, gradients)), np.maximum(*map(slices.norms, gradients))
-    x = x if start is None else box.clipped(start)
-    shifts, idle, next_trial = np.ones(count), np.zeros(count), np.full(count, rtol)
-    errors = before = np.full(count, math.inf)  # the lengths of Newton's steps
+    gradients = (each.gradient / roots for each in (problem.equation.zero, residual_at(x)))
+    sizes = np.maximum(*map(slices.norms, gradients))
+    x, floor = x if start is None else box.clipped(start), 10 * place.eps
+    course = _Course.starting(floor if free_part.small else 1.0, floor, rtol * sizes)
     while True:
         low, high = box.binding(x, gradient := -(r := residual_at(x)).gradient)
         projected = xp.where(low | high, 0.0, gradient)
-        slopes, lengths = slices.norms(projected / units**0.5), slices.norms(x)
-        errors = np.where(slopes == 0, 0.0, errors)
-        shortfall, error = relative(_whole(slopes), size), relative(_whole(errors), _whole(lengths))
-        yield BoundedIterate(r, norm(projected), shortfall, error)
+        slopes, lengths = slices.norms(projected / roots), slices.norms(x)
+        errors = np.where(slopes == 0, 0.0, course.errors)
+        shortfall = relative(_whole(slopes), _whole(sizes))
+        yield BoundedIterate(
+            r, norm(projected), shortfall, relative(_whole(errors), _whole(lengths))
+        )
 
-        # The steps shrink until they are roundoff.
-        is_accurate = (errors <= wanted * lengths) | ((errors < math.inf) & (errors > before / 2))
-        is_open = (idle < _PATIENCE) & ~((slopes <= rtol * sizes) & is_accurate)
-        if not is_open.any():
+        is_accurate = (slopes <= rtol * sizes) & (errors <= wanted * lengths)
+        if not (is_open := (course.idle < _PATIENCE) & ~is_accurate).any():
             return
-        # A small gradient may hide a large error, which only a step without the shift shows.
-        is_trial = (
-            is_open & (next_trial > 0) & ((slopes <= next_trial * sizes) | (errors < math.inf))
+        shifts = course.shifts_at(slopes)
+        is_least, ridge = (
+            is_open & (shifts == course.floor),
+            slices.spread(shifts) * free_part.units,
         )
-        floor = 10 * place.eps if not free_part.is_by_qr else (10 * place.eps) ** 2
-        own = np.where(is_trial, floor, shifts)
-        ridge = slices.spread(own) * units
-        z, passes = _proximal(
-            box, x, gradient, ridge, free_part, slices, is_open, (own == floor).any()
-        )
-        step = z - x
+        z, passes = _proximal(box, x, gradient, ridge, free_part, slices, is_open, is_least.any())
+        moved = slices.norms(step := z - x)
         curvatures = slices.sums(step * free_part.normal(step))
         gains = -slices.sums(step * gradient) - curvatures / 2
 
         # Even the least shift can outweigh all but a heavy row. A QR needs far less of one.
-        held = slices.sums(step * step * ridge) / np.maximum(curvatures, np.finfo(float).tiny)
-        is_newton = is_open & (own == floor) & (passes <= _PASSES)
-        if (held[is_open & (own == floor)] > _HELD).any() and free_part.turn_to_qr():
-            shifts, idle, errors = np.maximum(shifts, floor), 0 * idle, np.full(count, math.inf)
-            before, next_trial = errors, np.full(count, rtol)
+        in_ridge = slices.sums(step * step * ridge)
+        held = in_ridge / np.maximum(curvatures, course.floor * in_ridge + np.finfo(float).tiny)
+        has_failed = (held > _HELD) | ((passes > _PASSES) & (moved == 0))
+        if (is_least & has_failed).any() and free_part.turn_to_qr():
+            course = _Course.starting(floor**2, floor**2, rtol * sizes)
             continue
-        found = np.where(
-            is_newton, slices.norms(step) * (1 + np.minimum(held, 1 / floor)), math.inf
-        )
-        before, errors = np.where(is_open, errors, before), np.where(is_open, found, errors)
-        next_trial = np.where(
-            is_trial, slopes / np.maximum(100 * sizes, np.finfo(float).tiny), next_trial
-        )
-        factors = np.select([gains <= 0, passes == 1, passes <= _PASSES], [30, 0.01, 0.1], 1)
-        shifts = np.where(is_trial | ~is_open, shifts, np.maximum(shifts * factors, floor))
-        is_gain = gains > (place.eps * lengths) ** 2 * problem.operator.typical_value**2 * floor
-        idle = np.where(is_gain & (slices.norms(step) > place.eps * lengths), 0, idle + 1)
+        is_idle = gains <= (floor * sizes) ** 2
+        course.learn(is_open, slopes, passes, gains > 0, is_idle, moved * (1 + held))
         x = xp.where(slices.spread(gains > 0) != 0, z, x)
+
+
+@dataclass
+class _Course:
+    """What the steps so far say of each slice. A small gradient may hide a large error, which only
+    a trial shows: a step with the least shift."""
+
+    shifts: np.ndarray
+    floor: float
+    next_trial: np.ndarray  # at this size of the projected gradient
+    errors: np.ndarray  # the length of the last step if that was Newton's own, or infinity
+    idle: np.ndarray
+
+    @classmethod
+    def starting(cls, shift: float, floor: float, tolerances: np.ndarray) -> "_Course":
+        ones = np.ones(len(tolerances))
+        return cls(shift * ones, floor, tolerances, math.inf * ones, 0 * ones)
+
+    def shifts_at(self, slopes: np.ndarray) -> np.ndarray:
+        return np.where(self._is_trial(slopes), self.floor, self.shifts)
+
+    def learn(
+        self,
+        is_open: np.ndarray,
+        slopes: np.ndarray,
+        passes: np.ndarray,
+        is_gain: np.ndarray,
+        is_idle: np.ndarray,
+        lengths: np.ndarray,
+    ) -> None:
+        is_trial = is_open & self._is_trial(slopes)
+        is_newton = (self.shifts_at(slopes) == self.floor) & (passes <= _PASSES)
+        self.errors = np.where(is_open, np.where(is_newton, lengths, math.inf), self.errors)
+        self.next_trial = np.where(is_trial, slopes / 100, self.next_trial)
+        factors = np.select([~is_gain, passes == 1, passes <= _PASSES], [30, 0.01, 0.1], 3)
+        changed = np.clip(self.shifts * factors, self.floor, 1e6)
+        self.shifts = np.where(is_open & ~is_trial, changed, self.shifts)
+        self.idle = np.where(is_idle, self.idle + np.where(is_newton, _PATIENCE / 3, 1), 0)
+
+    def _is_trial(self, slopes: np.ndarray) -> np.ndarray:
+        return (slopes < self.next_trial) | (self.errors < math.inf)
 
 
 def _whole(norms: np.ndarray) -> float:
@@ -156,6 +181,11 @@ def _proximal(
     """The next X, and the passes that each slice took: one more than are allowed, if it is not
     settled."""
     xp, (low, high) = namespace(x), box.binding(x, gradient)
+    if free_part.small:
+        lower, upper = box.lower - x, box.upper - x
+        step, is_found = free_part.least_steps(ridge, gradient, lower, upper, is_open)
+        z = xp.where(step <= lower, box.lower, xp.where(step >= upper, box.upper, x + step))
+        return box.clipped(z), np.where(is_found, 1, _PASSES + 1)
     z, slope, passes = x, gradient, np.zeros(len(is_open), int)
 
     def slope_at(z: Array) -> Array:
