@@ -58,7 +58,7 @@ def test_a_stack_of_weighted_regressions_is_factorised_on_the_device(rng):
         (fits.dictionary, (5000,), 300, 105),
         (fits.microscope, (24, 16), 1600, 130),
         (fits.compressed_cube, (48, 20), 15000, 800),
-        (fits.smoothing, (3, 30, 8), 450, 105),
+        (fits.smoothing, (3, 30, 8), 450, 120),
     ],
 )
 def test_a_dense_fit_stays_within_its_budget(build, sizes, operations, waits):

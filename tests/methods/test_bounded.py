@@ -82,6 +82,50 @@ def test_samples_targets_and_factors_known_by_products(rng):
     assert error(ttgpu.solve([[flip]], y, bounds=(0, None)).x.full(), np.maximum(y[::-1], 0)) < 1e-7
 
 
+@pytest.mark.parametrize(("dtype", "heavy"), [("d", 1e3), ("d", 1e6), ("d", 1e9), ("f", 1e4)])
+@pytest.mark.parametrize("size", [5, 70])
+def test_the_weight_of_a_row_that_holds_a_sum_changes_nothing(backend, rng, dtype, heavy, size):
+    E = rng.random((100, size)).astype(dtype)
+    Y = (E @ rng.dirichlet(np.full(size, 0.4), 3).T + 0.02 * normal(rng, (100, 3))).astype(dtype)
+
+    def stacked(weight):
+        return [np.vstack([own, np.full(own.shape[1], weight, dtype)]) for own in (E, Y)]
+
+    A, F = stacked(heavy)
+    result = ttgpu.solve([[A, None]], backend.put(F), bounds=(0, None))
+    A, F = (own.astype(float) for own in stacked(1e3))
+    expected = np.transpose([scipy.optimize.nnls(A, f)[0] for f in F.T])
+    assert result.converged and error(backend.full(result.x), expected) < 1e-4
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("size", [8, 80])
+def test_each_slice_is_solved_to_its_own_accuracy(device, rng, size, is_weighted):
+    E = 3 + rng.random((100, size))
+    Y = E @ rng.dirichlet(np.full(size, 0.3), 20).T + 0.005 * normal(rng, (100, 20))
+    Y, W = Y * np.geomspace(1e-6, 1e6, 20), 1 + is_weighted * rng.random(Y.shape)
+    X = np.asarray(ttgpu.solve([[E, None]], Y, weights=W, bounds=(0, None), device=device).x)
+    for x, y, roots in zip(X.T, Y.T, np.sqrt(W.T)):
+        assert error(x, scipy.optimize.nnls(roots[:, None] * E, roots * y)[0]) < 1e-5
+
+
+def test_many_ill_posed_spectra_take_a_few_steps(rng):
+    echoes = 10.0 * np.arange(1, 33)[:, None]
+    A = np.exp(-echoes / np.geomspace(10, 2000, 40))
+    Y = np.exp(-echoes / rng.uniform(20, 100, 200)) + 0.003 * normal(rng, (32, 200))
+    result = ttgpu.solve([[A, None]], Y, bounds=(0, None))
+    least = np.linalg.norm([scipy.optimize.nnls(A, y)[1] for y in Y.T])
+    assert result.iterations < 10 and result.residual_norm == pytest.approx(least, rel=1e-8)
+
+
+@pytest.mark.parametrize("size", [12, 100])
+def test_an_offset_in_data_and_bounds_costs_no_digits(rng, size):
+    A, y = blur(size, 1), normal(rng, (size,))
+    A /= A.sum(axis=1, keepdims=True)
+    x = ttgpu.solve([[A]], y + 1e7, bounds=(1e7 - 1, 1e7 + 1)).x.full()
+    assert error(x - 1e7, best([[A]], y, (size,), (-1, 1))[0]) < 1e-4
+
+
 def test_limits_starts_and_callbacks(rng):
     terms, F = random_terms(rng, (9, 8), (6, 5)), normal(rng, (9, 8))
     done = ttgpu.solve(terms, F, bounds=(0, None))

@@ -118,9 +118,10 @@ def within_bounds(
         first, limit = next(steps), _MOST_STEPS if settings.maxiter is None else settings.maxiter
         last, status = followed(steps, ends) if limit else (first, Status.MAXITER)
         last, status = last or first, status or Status.STALLED
-        if last.shortfall <= rtol and status is not Status.INTERRUPTED:
-            status = Status.CONVERGED
         is_doubtful = last.error > tolerated_error(rtol)
+        is_final = status is Status.STALLED or not (is_doubtful or status is Status.INTERRUPTED)
+        if last.shortfall <= rtol and is_final:
+            status = Status.CONVERGED
         misfit, *penalties = problem.norms_of_parts(last.r, is_unreduced=False)
         norms = Norms(
             problem.residual_in_user_units(last.r.norm),
@@ -155,7 +156,8 @@ def _inward(bounds: list[np.ndarray], place: Place) -> list[np.ndarray]:
 
 
 def _message(status: Status, last: BoundedIterate, rtol: float, is_doubtful: bool) -> str:
-    where = f"at a relative projected gradient of {last.shortfall:.2g}, short of rtol={rtol:g}"
+    where = f"at a relative projected gradient of {last.shortfall:.2g}, "
+    where += f"short of rtol={rtol:g}" if last.shortfall > rtol else "before X was confirmed"
     match status:
         case Status.CONVERGED:
             doubt = (

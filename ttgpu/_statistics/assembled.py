@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from operator import iadd
 
 import numpy as np
 
@@ -10,10 +11,9 @@ from .._backend.arrays import Array, concat, inner, namespace, or_one, real, res
 from .._backend.forecast import cheapest
 from .._inverses.band_qr import BAND_QR
 from .._inverses.dense import DENSE_QR
-from .._inverses.inverse import Factorisation, Inverse
+from .._inverses.inverse import Inverse
 from .._inverses.roots import NormalStack, Root, cheaper_storage, solved_by
 from .._operators.modes import packed
-from .._operators.normal import Normal
 from .._operators.objective import Weighted
 from .._operators.operator import Operator
 from .._transforms.unused import pins_like
@@ -26,22 +26,14 @@ _RIDGES = 1e-11, 1e-13  # of the diagonal
 _MOST_REFINEMENTS, _UNSEEN = 5, 1e-12  # of the objective
 
 
-class Factorised:
-    """By the cheapest of some factorisations of L. The traces are the slopes of log det N."""
+class _ByQR:
+    """Of L itself, so that nothing is squared. The traces are the slopes of log det N."""
 
-    margin = 1e10  # by which the spectrum may reach beyond the diagonals
-
-    def __init__(
-        self, parts: Parts, ways: Sequence[Factorisation], most_seconds: float = math.inf
-    ) -> None:
-        self.parts, self._ways, self._most_seconds = parts, ways, most_seconds
+    def __init__(self, parts: Parts, most_seconds: float) -> None:
+        self.parts, self._most_seconds = parts, most_seconds
         self.rank = parts.number * parts.prepared.operator.unknowns
 
-    @property
-    def diagonals(self) -> Array:
-        return concat([abs(Normal(part).diagonal()) for part in self.parts.operators])
-
-    def at(self, lambdas: np.ndarray, *, is_quick: bool = False) -> Fit | None:
+    def at(self, lambdas: np.ndarray) -> Fit | None:
         """None where N is singular to working precision."""
         if (inverse := self._inverse(lambdas)) is None:
             return None
@@ -62,7 +54,11 @@ class Factorised:
     def traces(self, lambdas: np.ndarray) -> np.ndarray:
         steps = np.exp(_STEP * np.eye(len(lambdas))[1:])
         ends = [[self._log_determinant(lambdas * s**sign) for sign in (1, -1)] for s in steps]
-        others = np.subtract(*np.transpose(ends)) / (2 * _STEP)
+        above, below = np.transpose(ends)
+        others = (above - below) / (2 * _STEP)
+        if np.isnan(others).any():  # At the edge of what can be factorised, one side must do.
+            here = self._log_determinant(lambdas)
+            others = np.where(np.isnan(others), np.fmax(above - here, here - below) / _STEP, others)
         return np.append(self.rank - others.sum(), others)
 
     def _log_determinant(self, lambdas: np.ndarray) -> float:
@@ -72,7 +68,7 @@ class Factorised:
     def _inverse(self, lambdas: np.ndarray) -> Inverse | None:
         roots = np.sqrt(lambdas).tolist()
         prepared = self.parts.with_operators(list(map(_times, self.parts.operators, roots)))
-        forecasts = {way: way.cost(prepared) for way in self._ways}
+        forecasts = {way: way.cost(prepared) for way in (BAND_QR, DENSE_QR)}
         while way := cheapest(forecasts, prepared.operator.place, self._most_seconds):
             inverse = way.inverse(prepared)
             if inverse and inverse.is_exact and not inverse.preconditioner.drops_kernel:
@@ -85,7 +81,7 @@ class Assembled:
     """The matrix of each part is formed once, and a fit takes a Cholesky factorisation of their
     sum. Where that would lose too many digits, a QR stands in."""
 
-    margin = Factorised.margin
+    margin = 1e10  # by which the spectrum may reach beyond the diagonals
 
     def __init__(self, parts: Parts) -> None:
         storage, self._place = (
@@ -115,7 +111,7 @@ class Assembled:
         fit = self._by_cholesky(lambdas)
         if fit is None and not is_quick:
             most_seconds = _SAFER * self._seconds + _MOMENT
-            fit = Factorised(self.parts, (BAND_QR, DENSE_QR), most_seconds).at(lambdas)
+            fit = _ByQR(self.parts, most_seconds).at(lambdas)
         return fit and fit._replace(squares=fit.squares[own], traces=lambda: fit.traces()[own])
 
     def _by_cholesky(self, lambdas: np.ndarray) -> Fit | None:
@@ -181,8 +177,8 @@ class Assembled:
         return row if bool(place.xp.any(is_open)) else None
 
     def _sum(self, lambdas: np.ndarray) -> NormalStack:
-        entries = total(float(own) * matrix.entries for own, matrix in zip(lambdas, self._matrices))
-        return self._matrices[0]._replace(entries=entries)
+        each = (float(own) * matrix.entries for own, matrix in zip(lambdas, self._matrices))
+        return self._matrices[0]._replace(entries=functools.reduce(iadd, each))
 
 
 def _refined(

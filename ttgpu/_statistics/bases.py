@@ -67,7 +67,7 @@ class InBases:
 
         def inverse_by(way: Factorisation) -> Inverse | None:
             found = cheapest({way: way.cost(prepared)}, prepared.operator.place, most_seconds)
-            return found and found.inverse(prepared)
+            return None if found is None else way.inverse(prepared)
 
         if parts.slices is None and isinstance(damped := inverse_by(DAMPED_BY_MODES), Damped):
             return cls._by_svd(parts, damped)

@@ -2,12 +2,8 @@
 
 import math
 
-import numpy as np
-
-from .._backend.forecast import Cost, cheapest
 from .._inverses.roots import INVERTING, cheaper_storage
-from .._inverses.sparse import SPARSE_LU
-from .assembled import Assembled, Factorised
+from .assembled import Assembled
 from .bases import InBases
 from .parts import EVALUATIONS, Parts
 
@@ -25,22 +21,8 @@ def assembled_seconds(parts: Parts) -> float:
     return EVALUATIONS * ((1 + _TRACED * INVERTING) * cost.setup + parts.number * cost.step)
 
 
-def exact_family(parts: Parts, most_seconds: float) -> InBases | Assembled | Factorised | None:
-    """None if none fits in memory and in this time."""
-
-    def by_differences(_: object, cost: Cost) -> float:
-        return EVALUATIONS * (
-            (1 + _TRACED * 2 * len(parts.sides[1:])) * cost.setup + parts.number * cost.step
-        )
-
-    assembled, prepared = assembled_seconds(parts), parts.prepared
-    limit = min(assembled, most_seconds)
-    if family := InBases.of(parts, limit):
-        return family
-    if cheapest(
-        {SPARSE_LU: SPARSE_LU.cost(prepared)}, prepared.operator.place, limit, by_differences
-    ):
-        sparse = Factorised(parts, [SPARSE_LU])
-        if sparse.at(np.ones(len(parts.sides))):
-            return sparse
-    return Assembled(parts) if assembled < most_seconds else None
+def exact_family(parts: Parts, most_seconds: float) -> InBases | Assembled | None:
+    """None if neither fits in memory and in this time."""
+    assembled = assembled_seconds(parts)
+    family = InBases.of(parts, min(assembled, most_seconds))
+    return family or (Assembled(parts) if assembled < most_seconds else None)

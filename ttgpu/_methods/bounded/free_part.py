@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from operator import iadd, imul
+from typing import Any
 
 import numpy as np
 
@@ -77,8 +78,8 @@ class FreePart:
         ]
         matrices = np.concatenate(images, axis=2).transpose(1, 2, 0)
         by_size = np.argsort(-abs(matrices).max(axis=2), axis=1)  # Heavy rows must come first.
-        roots = np.linalg.qr(np.take_along_axis(matrices, by_size[..., None], 1), mode="r").mT
-        self.small = Slices(np.ascontiguousarray(roots), are_roots=True)
+        upper: Any = np.linalg.qr(np.take_along_axis(matrices, by_size[..., None], 1), "r")
+        self.small = Slices(np.ascontiguousarray(upper.mT), are_roots=True)
         return True
 
     def solved(

@@ -27,6 +27,7 @@ from .free_part import FreePart
 
 _PASSES = 6  # over the sets, in one step
 _PATIENCE = 12  # steps in a row that gain nothing
+_DOUBT = 1e-3  # a relative error that is worth a QR
 _HELD = 0.1  # of the curvature along a step: a shift that has shortened it
 
 
@@ -100,7 +101,9 @@ def bounded_steps(
 
         is_accurate = (slopes <= rtol * sizes) & (errors <= wanted * lengths)
         if not (is_open := (course.idle < _PATIENCE) & ~is_accurate).any():
-            return
+            if np.all(errors <= _DOUBT * lengths) or not free_part.turn_to_qr():
+                return
+            course, is_open = _Course.starting(floor**2, floor**2, rtol * sizes), ~is_accurate
         shifts = course.shifts_at(slopes)
         is_least, ridge = (
             is_open & (shifts == course.floor),
