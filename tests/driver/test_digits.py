@@ -3,6 +3,7 @@ precision, and whichever method runs."""
 
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.interpolate import BSpline
 
 import ttgpu
@@ -81,3 +82,14 @@ def test_a_result_is_not_changed_by_what_later_becomes_of_f(rng):
     gradient = sum(a.T @ r @ b for a, b in terms)
     assert result.residual_norm == pytest.approx(np.linalg.norm(r))
     assert result.normal_residual_norm == pytest.approx(np.linalg.norm(gradient), rel=1e-3)
+
+
+def test_a_repeated_column_is_seen_at_every_size(rng):
+    for size in range(2, 70):
+        for _ in range(3):
+            A, y = normal(rng, (2 * size, size)), normal(rng, (2 * size,))
+            A[:, -1] = 0.3 * A[:, 0]
+            found = ttgpu.solve(
+                [[scipy.sparse.csr_array(A)]], y, weights=(W := 1 + rng.random(y.shape))
+            ).x.full()
+            assert error(found, np.linalg.lstsq(A * W[:, None] ** 0.5, y * W**0.5)[0]) < 1e-6

@@ -40,6 +40,7 @@ def with_warnings(*arguments, **options):
     + [("tune", range(30, 50)), ("factorize", range(100)), ("bounds", range(8, 60))]
     # A damping of a few eps; a kernel that only a long search finds.
     + [("tall", range(1060, 1090)), ("medium", [13])]
+    + [("small", [*range(700_580, 700_600), 701_423, 800_234])]  # a kernel behind a small draw
     + [("tall", range(200_310, 200_340))],  # an inverse that overflows in single precision
 )
 def test_random_combinations_of_features_agree_with_a_dense_solve(family, seeds):

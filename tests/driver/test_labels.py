@@ -98,3 +98,18 @@ def test_neither_library_is_imported():
     program = "import sys, ttgpu; ttgpu.solve([[None]], [1], weights=[2]); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "ttgpu" in modules and not {"pandas", "xarray"} & set(modules)
+
+
+@pytest.mark.parametrize("kind", ["zones", "units", "large integers"])
+def test_labels_are_compared_by_value(rng, kind):
+    pd = needs("pandas")
+    days, spans = pd.date_range("2024", periods=6, tz="UTC"), pd.to_timedelta(np.arange(6), "D")
+    own, other = {
+        "zones": (days, days.tz_convert("Asia/Tokyo")),
+        "units": (spans.as_unit("us"), spans.as_unit("ns")),
+        "large integers": [pd.Index(10**18 + np.arange(6))] * 2,
+    }[kind]
+    A, F = rng.random((6, 2)), pd.DataFrame(rng.random((6, 3)), own)
+    assert ttgpu.solve([[pd.DataFrame(A, other), None]], F).converged
+    with pytest.raises(ValueError, match="Align them"):
+        ttgpu.solve([[pd.DataFrame(A, other[::-1]), None]], F)

@@ -43,7 +43,8 @@ class Gaussians:
 
 
 def fixed_noise(place: Place, *shape: int, stream: int = 0) -> Array:
-    """Standard normal entries for an estimate, which must not vary with the user's seed."""
+    """Entries of mean zero and variance one, for an estimate that must not vary with the user's
+    seed. None is near zero, or every problem of some size would hide a kernel behind it."""
     size = math.prod(shape)
     pool = _first_draws(stream, _FEW_DRAWS if size <= _FEW_DRAWS else _PERIOD)
     return place.put(
@@ -53,4 +54,5 @@ def fixed_noise(place: Place, *shape: int, stream: int = 0) -> Array:
 
 @functools.lru_cache(maxsize=16)
 def _first_draws(stream: int, count: int) -> np.ndarray:
-    return np.random.default_rng(stream).standard_normal(count, np.float32)
+    normal = np.random.default_rng(stream).standard_normal(count, np.float32)
+    return np.copysign(np.sqrt(0.2 + 0.8 * normal**2), normal)

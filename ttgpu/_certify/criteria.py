@@ -11,6 +11,7 @@ from .certificate import Certificate
 
 _WORRYING_ERROR = 3e-3  # An estimate may be a few times too low, and 1% must never pass unsaid.
 _ROUNDOFF = 10  # times that of one product: the least distance from the best fit that is asked for
+_MARGIN = 4  # by which an estimate may be too low
 _LASTING = 10  # times the distance from the best fit: a residual that cannot vanish
 _RESIDUAL_TIE = 1e3  # times eps: residuals closer than this say nothing about which X is better
 
@@ -152,7 +153,9 @@ class DefaultFit(BestFit):
     def is_lacking(self, found: Certificate) -> bool:
         """Or the part beside an offset may be far off, of an X that could be held densely."""
         is_dense = found.problem.operator.unknowns <= LARGEST_DENSE and not found.is_stationary
-        return super().is_lacking(found) or (is_dense and found.error > self._tolerated(found))
+        # A factorisation aims at nothing, so its error can lie just under any limit.
+        tolerated = self._tolerated(found) / (_MARGIN if found.evidence.is_exact else 1)
+        return super().is_lacking(found) or (is_dense and found.error > tolerated)
 
     def _is_held_by_roundoff(self, found: Certificate) -> bool:
         """Whether X is accurate, and its fit as near as the roundoff of heavy rows lets it be."""

@@ -66,31 +66,38 @@ def check_order(reference: Axis, other: Axis) -> None:
 def _difference(first: Axis, second: Axis) -> str | None:
     """Whether the labels differ in their "order", in "some" or in "all"."""
     a, b = first.labels, second.labels
-    if a is None or b is None or len(a) != len(b) or _are_equal(a, b):
+    if a is None or b is None or len(a) != len(b) or _are_close(a, b):
         return None
-    a_words, b_words = (list(map(str, _comparable(own))) for own in (a, b))
-    if a_words == b_words:  # The header of a file holds 2001 as "2001".
+    a_codes, b_codes = _codes(a, b)
+    if a_codes == b_codes:
         return None
-    if set(a_words) == set(b_words):
+    if set(a_codes) == set(b_codes):
         return "order"
     if _are_positions(a) or _are_positions(b):
         return None
-    return "all" if set(a_words).isdisjoint(b_words) else "some"
+    return "all" if set(a_codes).isdisjoint(b_codes) else "some"
 
 
-def _are_equal(a: np.ndarray, b: np.ndarray) -> bool:
+def _are_close(a: np.ndarray, b: np.ndarray) -> bool:
     """Coordinates may differ by roundoff, which is far less than their spacing."""
-    if a.dtype.kind in "iuf" and b.dtype.kind in "iuf":
-        gaps = np.diff(np.unique(a.astype(float)))
-        spacing = np.nanmin(gaps, initial=np.nanmax(abs(a), initial=0.0))
-        return np.allclose(a, b, rtol=0, atol=spacing / 100, equal_nan=True)
-    return a.dtype.kind == b.dtype.kind != "O" and np.array_equal(a, b)
+    kinds = {a.dtype.kind, b.dtype.kind}
+    if "f" not in kinds or not kinds <= set("iuf"):
+        return False
+    gaps = np.diff(np.unique(a.astype(float)))
+    spacing = np.nanmin(gaps, initial=np.nanmax(abs(a), initial=0.0))
+    return np.allclose(a, b, rtol=0, atol=spacing / 100, equal_nan=True)
 
 
-def _comparable(labels: np.ndarray) -> list[object]:
-    if labels.dtype.kind == "M":
-        return list(labels.astype("datetime64[us]"))
-    return [int(a) if isinstance(a, float) and a.is_integer() else a for a in labels.tolist()]
+def _codes(a: np.ndarray, b: np.ndarray) -> list[list[int]]:
+    """One number for all the labels that pandas takes as equal, in any time zone or unit. Beside
+    text they are compared as text, since the header of a file holds 2001 as "2001"."""
+    import pandas
+
+    first, second = (pandas.Index(own, tupleize_cols=False) for own in (a, b))
+    both = first.append(second)
+    if both.dtype.kind == "O" and any(isinstance(label, str) for label in both):
+        both = both.map(lambda a: str(int(a) if isinstance(a, float) and a.is_integer() else a))
+    return both.factorize()[0].reshape(2, -1).tolist()
 
 
 def _are_positions(labels: np.ndarray) -> bool:
