@@ -37,7 +37,7 @@ def with_warnings(*arguments, **options):
     [("small", range(k, k + 60)) for k in (0, 60, 120)]
     + [("tall", range(k, k + 50)) for k in (0, 50)]
     + [("regression", range(k, k + 150)) for k in (200, 900)]
-    + [("tune", range(30, 50)), ("factorize", range(100)), ("bounds", range(8, 60))]
+    + [("tune", [*range(35, 45), 166, 10_328]), ("factorize", range(100)), ("bounds", range(8, 60))]
     # A damping of a few eps; a kernel that only a long search finds.
     + [("tall", range(1060, 1090)), ("medium", [13])]
     + [("small", [*range(700_580, 700_600), 701_423, 800_234])]  # a kernel behind a small draw

@@ -54,11 +54,11 @@ class Paced:
         return step.attempt(Status.STALLED)
 
 
-def counts(monkeypatch, *methods):
-    monkeypatch.setattr(methods, "METHODS", methods)
+def counts(monkeypatch, *given):
+    monkeypatch.setattr(methods, "METHODS", given)
     result = ttgpu.solve(IDENTITY, F)
     assert error(result.x.full(), F) < 1e-8
-    return [sum(step.method == method.title for step in result.history) for method in methods]
+    return [sum(step.method == method.title for step in result.history) for method in given]
 
 
 @pytest.mark.parametrize("price", [30, 300, 3000])

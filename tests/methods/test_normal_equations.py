@@ -1,21 +1,12 @@
 """The first way for a dense X, and the structure that it finds."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 import scipy.sparse
 
 import ttgpu
+from tests.inverses.test_structure import peak_of
 from tests.oracles import eps, error, least_squares, normal, random_terms
-
-
-def peak_of(call):
-    tracemalloc.start()
-    try:
-        return call(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("damp", [0, 2.0])

@@ -1,8 +1,8 @@
 """The error of preconditioned CG on the normal equations, from its least Ritz value.
 
 With g = Lᴴr, M the preconditioner and θ the least eigenvalue of M⁻¹LᴴL, the distance from the best
-fit is at most ‖g‖_M⁻¹ / √θ, and that from the minimiser is ‖g‖_M⁻¹ / θ in the norm of M (Meurant
-and Tichý, 2019). The Lanczos matrix of the steps gives θ, for the directions that F has excited.
+fit is at most ‖g‖_M⁻¹ / √θ, and that from the minimiser is ‖g‖_M⁻¹ / θ in the norm of M.
+The Lanczos matrix of the steps gives θ, for the directions that F has excited.
 """
 
 import itertools

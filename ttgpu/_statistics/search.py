@@ -16,6 +16,7 @@ _FARTHEST = 40 * DECADE  # of ρ. Beyond, a penalty or the data are lost in the 
 _NO_FREEDOM = 1e-2  # degrees of freedom, which are as good as none
 _MOST_STEPS, _LONGEST_STEP = 100, 2 * DECADE
 _MOST_ROUNDS, _MOST_HALVINGS = 3, 4
+_NEARLY = 20  # above the best: a line that may pass by a lower valley
 _APART = 3 * DECADE  # by which one weight is ahead of the others
 _TILT = 1e-4  # for each unit of ρ, so that no weight runs on where the criterion is flat
 
@@ -74,7 +75,13 @@ def by_reml(criteria: Criteria) -> Choice:
         if criteria.is_probed:  # Probes give slopes, but no determinant.
             return found
         is_lower = landscape.height(found.rho) < landscape.height(start) + SLACK
-        return found if is_lower and found.has_settled else _descended(landscape, start)
+        # Without noise there is no update, but the ratios of the weights still matter.
+        is_cut_off = len(start) > 1 and criteria.interpolates(found.rho)
+        return (
+            found
+            if is_lower and found.has_settled and not is_cut_off
+            else _descended(landscape, start)
+        )
 
     return _least(landscape, refined)
 
@@ -95,7 +102,7 @@ def _least(landscape: _Landscape, refined: Callable[[np.ndarray], Choice]) -> Ch
         return landscape.height(choice.rho)
 
     def improved(best: Choice, origin: np.ndarray, direction: np.ndarray, near: float) -> Choice:
-        for start in landscape.starts(origin, direction, height(best)):
+        for start in landscape.starts(origin, direction, height(best) + _NEARLY):
             if abs(start - best.rho).max() > near or landscape.height(start) < height(best) - SLACK:
                 found = refined(start)
                 best = found if height(found) < height(best) - SLACK else best

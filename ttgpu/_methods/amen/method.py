@@ -1,7 +1,7 @@
 """AMEn on a square system itself, and on the normal equations."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
 from ..._certify.certificate import Certificate
@@ -105,7 +105,9 @@ class GramSweeps:
     title, limit = "sweeps at the given rank", MOST_SWEEPS
 
     def cost(self, problem: Problem, goal: Goal) -> Forecast:
-        return Sweeps(on_system=False).cost(problem, goal)
+        """They have no rival, so a lower bound will do."""
+        cost = Sweeps(on_system=False).cost(problem, goal)
+        return replace(cost, refined=None) if isinstance(cost, Cost) else cost
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
         if (found := whitened_by_gram(problem.prepared)) is None:
