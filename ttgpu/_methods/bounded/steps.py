@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend.arrays import Array, namespace, reshape, to_host
+from ..._backend.arrays import Array, namespace, or_one, reshape, to_host
 from ..._backend.place import Place
 from ..._backend.scaling import norm, relative
 from ..._operators.normal_matrix import Layout
@@ -109,7 +109,9 @@ def bounded_steps(
             is_open & (shifts == course.floor),
             slices.spread(shifts) * free_part.units,
         )
-        z, passes = _proximal(box, x, gradient, ridge, free_part, slices, is_open, is_least.any())
+        # Only a step that confirms another is worth solving for to the last digits.
+        is_fine = bool(free_part.small or np.any(course.errors[is_open] < math.inf))
+        z, passes = _proximal(box, x, gradient, ridge, free_part, slices, is_open, is_fine)
         moved = slices.norms(step := z - x)
         curvatures = slices.sums(step * free_part.normal(step))
         gains = -slices.sums(step * gradient) - curvatures / 2
@@ -122,7 +124,8 @@ def bounded_steps(
             course = _Course.starting(floor**2, floor**2, rtol * sizes)
             continue
         is_idle = gains <= (floor * sizes) ** 2
-        course.learn(is_open, slopes, passes, gains > 0, is_idle, moved * (1 + held))
+        found = np.maximum(moved * (1 + held), 0 if is_fine else 2 * wanted * lengths)
+        course.learn(is_open, slopes, passes, gains > 0, is_idle, found)
         x = xp.where(slices.spread(gains > 0) != 0, z, x)
 
 
@@ -197,7 +200,10 @@ def _proximal(
     for number in range(1, _PASSES + 1):
         free, passes = ~(low | high), passes + is_open
         moving = free & (slices.spread(is_open) != 0)
-        change, is_solved = free_part.solved(moving, ridge, -slope, is_fine=is_fine)
+        # At one size, since an iteration has one test for all the slices.
+        sizes = slices.spread(or_one(slices.norms(xp.where(moving, slope, 0.0))))
+        change, is_solved = free_part.solved(moving, ridge, -slope / sizes, is_fine=is_fine)
+        change = change * sizes
         # The step itself is exact, where X plus it would be rounded.
         pressure = slope + free_part.normal(change) + ridge * change
         z, before = z + change, (low, high)
