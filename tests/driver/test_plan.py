@@ -67,7 +67,7 @@ def test_a_wrong_guess_costs_a_bounded_factor(monkeypatch, price, rate):
     hopes, buys = counts(monkeypatch, Paced("hope", rate), Paced("sure", 0.0, price, None))
     best = min(price, np.log(1e-8) / np.log(rate) if rate < 1 else np.inf)
     assert hopes + price * buys < 3 * best
-    assert hopes <= price / 2 + 1
+    assert hopes <= price + 1
 
 
 def test_a_stalled_iteration_gives_way_to_the_next_which_starts_from_its_iterate(monkeypatch):

@@ -44,7 +44,7 @@ def explain(terms: Posed, F: Any, **options: Any) -> Explanation:
     The table gives the structure that was found. Then it lists each method with its forecast of
     time and memory, or with the reason why it does not apply. An arrow marks the one that would
     start. Times are counted for a reference machine, and only their ratios matter. The time of an
-    iterative method is a guess, so it may spend only half of what a factorisation would cost.
+    iterative method is a guess, so it may spend no more than a factorisation would cost.
 
     Tall factors may be reduced and a sparse matrix may be assembled, but nothing is factorised.
 

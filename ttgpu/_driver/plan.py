@@ -1,8 +1,9 @@
 """The order in which the methods are tried, and what each may spend.
 
 They come by their counted cost, and a factorisation counts at half of its own. So an iteration is
-tried first only if it should be twice as cheap, and that half is its budget: a wrong guess costs a
-bounded factor. Where no factorisation fits, each iteration runs until it stalls.
+tried first only if it should be twice as cheap. The iterations together may spend what the
+factorisation would cost, so a wrong guess at most doubles the time. Where no factorisation fits,
+each iteration runs until it stalls.
 """
 
 import functools
@@ -19,7 +20,7 @@ from .._methods.protocol import IF_SINGULAR, Goal, Method, Steps
 from .._problem.problem import Problem
 from .._transforms.prepared import Prepared
 
-_SHARE = 0.5  # of a factorisation's cost, that the iterations before it may spend
+_SHARE = 0.5  # of a factorisation's cost: its price beside an iteration's guess
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ class Plan:
     @property
     def is_over_budget(self) -> bool:
         """Whether the running iteration must give way: to a factorisation once the budget is spent,
-        and to another iteration once it has spent as much as is left."""
+        and to another iteration once it has spent a third of what was left."""
         direct = {m: cost for m, cost in self.forecasts.items() if m.limit is None}
         found = cheapest(direct, self.problem.place, self._running, self._price)
         self.forecasts |= direct
@@ -146,7 +147,7 @@ class Plan:
     def _price(self, method: Method, cost: Cost) -> float:
         if method.limit is not None:
             return cost.seconds
-        return _SHARE * (cost.seconds - min(self._earlier, cost.setup)) - self._iterated
+        return _SHARE * (cost.seconds - min(self._earlier, cost.setup) - self._iterated)
 
     def _cheapest_if_singular(self) -> Method | None:
         self._admit_singular()
