@@ -40,6 +40,7 @@ def with_warnings(*arguments, **options):
     + [("tune", [*range(35, 45), 166, 10_328]), ("factorize", range(100)), ("bounds", range(8, 60))]
     # A damping of a few eps; a kernel that only a long search finds.
     + [("tall", range(1060, 1090)), ("medium", [13])]
+    + [("tall", range(901_320, 901_330)), ("small", range(900_505, 900_515))]  # single precision
     + [("small", [*range(700_580, 700_600), 701_423, 800_234])]  # a kernel behind a small draw
     + [("tall", range(200_310, 200_340))],  # an inverse that overflows in single precision
 )

@@ -153,6 +153,8 @@ class DefaultFit(BestFit):
     def is_lacking(self, found: Certificate) -> bool:
         """Or the part beside an offset may be far off, of an X that could be held densely."""
         is_dense = found.problem.operator.unknowns <= LARGEST_DENSE and not found.is_stationary
+        if found.evidence.is_exact and found.problem.place.is_single and self.shortfall(found) > 1:
+            return True
         # A factorisation aims at nothing, so its error can lie just under any limit.
         tolerated = self._tolerated(found) / (_MARGIN if found.evidence.is_exact else 1)
         return super().is_lacking(found) or (is_dense and found.error > tolerated)

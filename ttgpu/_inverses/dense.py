@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._backend.arrays import (
     Array,
     adjoint,
@@ -130,9 +132,10 @@ def _by_qr(prepared: Prepared) -> Inverse | None:
     root = inverse_or_none(upper.mT, is_lower=True)
     if root is None:
         return None
-    condition, root = norm(root), root / units
-    if not (loss := _loss(prepared, preconditioner, root)) < SAFE:
-        return None
+    with np.errstate(over="ignore", invalid="ignore"):  # Its loss is then infinite.
+        condition, root = norm(root), root / units
+        if not (loss := _loss(prepared, preconditioner, root)) < SAFE:
+            return None
     return _Assembled(preconditioner, conj(basis), root, condition, loss)
 
 
