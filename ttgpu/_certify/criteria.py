@@ -69,9 +69,12 @@ class BestFit:
         return (is_arbitrary and found.x is not None) or found.error > tolerated_error(self.rtol)
 
     def is_lacking(self, found: Certificate) -> bool:
-        """Whether a safer way is worth trying: X is doubtful, or a kernel is not ruled out."""
+        """Whether a safer way is worth trying: X is nearly doubtful, or a kernel is not ruled out."""
         may_hide = not (found.problem.prepared.is_square or found.evidence.has_least_norm)
-        return self.is_doubtful(found) or (may_hide and not found.estimator.is_settled)
+        if self.is_doubtful(found) or (may_hide and not found.estimator.is_settled):
+            return True
+        limit = max(wanted_error(self.rtol), tolerated_error(self.rtol) / _MARGIN)
+        return not found.is_stationary and found.error > limit
 
     def is_better(self, new: Certificate, old: Certificate) -> bool:
         if new.sweep is not None and new.sweep.is_descent:

@@ -19,6 +19,7 @@ from .run import Run
 from .settings import default_rtol
 
 _DECIDED = 0.3  # of X: a change by the rounding of the input that leaves it no digit
+_LARGER = 10  # times another X: one that loses more by its rounding
 
 
 def is_in_doubt(run: Run) -> bool:
@@ -77,13 +78,18 @@ def from_double(run: Run, again: Run, single: Place) -> Run:
         min(exact.best_fit, problem.variation or math.inf),
         exact.fit_error + math.hypot(in_data, *others),
     )
-    if in_data > max(math.sqrt(default_rtol(single)) * fit, single.eps * problem.rhs.norm):
+    is_poor = in_data > max(math.sqrt(default_rtol(single)) * fit, single.eps * problem.rhs.norm)
+    if is_poor and _size(again) > _LARGER * _size(run):
         return run
     bounds = Bounds(fit_error, exact.error + single.eps)
     rounded = Certificate(problem, x, replace(exact.evidence, bounds=bounds, sweep=None))
     # By default, nothing is asked of X beyond its own roundoff.
     is_converged = not again.plan.goal.is_rtol_given or again.criterion.is_converged(rounded)
     return replace(again, best=rounded, status=Status.CONVERGED if is_converged else Status.STALLED)
+
+
+def _size(run: Run) -> float:
+    return run.problem.train_for_user(run.best.tensor).norm()
 
 
 def _is_trusted(run: Run) -> bool:
