@@ -69,7 +69,7 @@ class BestFit:
         return (is_arbitrary and found.x is not None) or found.error > tolerated_error(self.rtol)
 
     def is_lacking(self, found: Certificate) -> bool:
-        """Whether a safer way is worth trying: X is nearly doubtful, or a kernel is not ruled out."""
+        """Whether a safer way is worth trying: X is nearly doubtful, or a kernel may be hidden."""
         may_hide = not (found.problem.prepared.is_square or found.evidence.has_least_norm)
         if self.is_doubtful(found) or (may_hide and not found.estimator.is_settled):
             return True
