@@ -43,6 +43,13 @@ def matrix(terms):
     return sum(functools.reduce(np.kron, map(wide, term)) for term in terms)
 
 
+def design(terms, variables=None):
+    """For each point, the Kronecker product of its rows in the first modes, and of the others."""
+    count, split = len(terms[0][0]), variables or len(terms[0])
+    rows = ([[*(a[k : k + 1] for a in t[:split]), *t[split:]] for t in terms] for k in range(count))
+    return np.vstack(list(map(matrix, rows)))
+
+
 def least_squares(terms, F, damp=0.0):
     a = matrix(terms)
     stacked = np.vstack([a, damp * np.eye(a.shape[1])])

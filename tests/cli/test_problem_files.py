@@ -95,3 +95,17 @@ def test_published_quantized_systems_reach_their_authors_residuals(cli, name, th
     run = cli("solve", file, "--terms", "A", "--rtol", theirs, "--seed", 0, "--json")
     assert (run.code, run.err) == (0, "")
     assert json.loads(run.out)["relative_residual"] <= theirs
+
+
+@pytest.mark.parametrize("name", ["samples.npz", "samples.mat"])
+def test_samples_with_outputs_and_groups(cli, rng, name):
+    A, Y, groups = normal(rng, (40, 3)), normal(rng, (40, 2)), np.repeat(["a", "bb"], [33, 7])
+    if name.endswith("mat"):
+        scipy.io.savemat(
+            name, {"terms": cell([cell([A, []])]), "values": Y, "groups": cell(groups)}
+        )
+    else:
+        np.savez(name, terms_0_0=A, terms_0_1=np.eye(2), values=Y, groups=groups)
+    ran = cli("solve", name, "-o", "x.npz")
+    assert ran.code == 0 and "On 7 samples" in ran.out, ran.err
+    assert error(ttgpu.load("x.npz").x.full(), np.linalg.lstsq(A, Y)[0]) < 1e-8

@@ -11,7 +11,7 @@ from scipy.interpolate import BSpline
 
 import ttgpu
 from bench.surrogates import SURROGATES
-from tests.oracles import dense, error, matrix, normal, random_cores, random_terms
+from tests.oracles import dense, design, error, matrix, normal, random_cores, random_terms
 from ttgpu import ConvergenceWarning, Samples, Status, TensorTrain
 
 
@@ -22,14 +22,6 @@ def planted(rng, shape, rank=2, dtype=float):
 def sampled(rng, F, count):
     at = rng.integers(F.shape, size=(count, F.ndim))
     return F[tuple(at.T)], at, F.shape
-
-
-def design(terms):
-    """Row k is the Kronecker product of the rows k."""
-    count = len(terms[0][0])
-    return np.vstack(
-        [matrix([[a[k : k + 1] for a in term] for term in terms]) for k in range(count)]
-    )
 
 
 def test_completion_finds_the_entries_and_the_ranks(backend, rng, dtype):
@@ -299,7 +291,7 @@ def test_a_slice_without_samples(rng):
     ("arguments", "message"),
     [
         (([1, np.nan, 3],), "Sample 1 is nan"),
-        (([[1, 2]],), "must be a vector"),
+        (([[[1, 2]]],), "must be a vector"),
         (([],), "must be a vector"),
         (([1, 2], [[0, 0], [1, 3]], (2, 3)), "Sample 1 has the index 3 in mode 1"),
         (([1, 2], [[-1, 0], [1, 1]], (2, 3)), "Sample 0 has the index -1 in mode 0"),

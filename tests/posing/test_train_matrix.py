@@ -102,3 +102,60 @@ def test_bad_input(rng):
         ttgpu.solve(TensorTrainMatrix(cores), np.eye(2), method=LSQR("tucker"))
     with pytest.raises(ValueError, match="Core 1 of the operator holds NaN"):
         ttgpu.solve(TensorTrainMatrix([cores[0], cores[1] * np.nan]), np.eye(2))
+
+
+def test_the_identity_and_a_diagonal(backend, rng, dtype):
+    cores = random_cores(rng, (2, 3, 4), 2, dtype)
+    diagonal = TensorTrainMatrix.diagonal(backend.train(cores))
+    assert error(backend.full(diagonal), np.diag(dense(cores).ravel())) < 1e-6
+    assert np.array_equal(TensorTrainMatrix.identity((2, 3)).full(), np.eye(6))
+
+
+def convolving(kernel, size, origin, periodic):
+    if periodic:
+        return sum(own * np.roll(np.eye(size), k - origin, axis=0) for k, own in enumerate(kernel))
+    return np.transpose([np.convolve(x, kernel)[origin : origin + size] for x in np.eye(size)])
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("shape", [(2, 2, 2, 2), (3, 1, 2, 4), (7,)])
+def test_a_convolution_is_numpys(rng, shape, periodic):
+    size = np.prod(shape)
+    for length in (1, 2, 3, 5, size):
+        for origin in {0, length // 2, length - 1}:
+            kernel = rng.standard_normal(length)
+            found = TensorTrainMatrix.convolution(kernel, shape, origin, periodic).full()
+            assert error(found, convolving(kernel, size, origin, periodic)) < 1e-13
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_convolution_with_a_train(backend, rng, dtype, periodic):
+    cores = random_cores(rng, (2, 3, 2, 2), 2, dtype)
+    found = TensorTrainMatrix.convolution(backend.train(cores), (2, 3, 2, 2), 7, periodic)
+    assert backend.full(found).dtype == dtype
+    assert error(backend.full(found), convolving(dense(cores).ravel(), 24, 7, periodic)) < 1e-5
+
+
+def test_a_convolution_of_two_to_the_200_points_keeps_its_ends():
+    ones = TensorTrain.rank_one(np.ones((200, 2)))
+    second = TensorTrainMatrix.convolution([1, -2, 1], ones.shape, origin=1)
+    assert max(second.ranks) <= 3
+    assert (second @ ones)[(0,) * 200] == pytest.approx(-1)
+    assert (second @ ones)[(1,) * 199 + (0,)] == pytest.approx(0, abs=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((np.ones(5), (2, 2)), "kernel has shape .5,., but must be a vector no longer than X"),
+        ((np.ones((2, 2)), (2, 2)), "kernel has shape"),
+        ((TensorTrain.rank_one([[1, 1]]), (2, 2)), "kernel is a train of shape"),
+        (([1, np.nan], (2, 2)), "kernel"),
+        (([1, 1], (2, 2), 2), "origin is 2"),
+        (([1, 1], (2, 2), -1), "origin must be"),
+        (([1, 1], (2, 0)), "shape must hold"),
+    ],
+)
+def test_a_bad_convolution_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        TensorTrainMatrix.convolution(*arguments)

@@ -130,6 +130,14 @@ def read(scalars: Sequence[Array]) -> list[float]:
     return to_host(namespace(scalars[0]).stack(list(scalars))).tolist()
 
 
+def read_arrays(arrays: list[Array]) -> list[np.ndarray]:
+    """Arrays of one device, for one wait. They arrive in the widest of their types."""
+    flat = [reshape(array, -1) for array in arrays]
+    joined = to_host(concat(flat)) if flat else np.empty(0)
+    pieces = spans(own.shape[0] for own in flat)
+    return [joined[own].reshape(array.shape) for own, array in zip(pieces, arrays)]
+
+
 def as_scalar(value: Any) -> Any:
     """An array without axes, as CuPy's reductions return, as a Python number. Others unchanged."""
     if isinstance(value, np.generic) or getattr(value, "shape", None) != ():

@@ -2,7 +2,9 @@
 
 import math
 import numbers
+import operator
 from collections.abc import Sequence
+from typing import Any
 
 from .arrays import as_scalar
 
@@ -25,3 +27,13 @@ def check_count(name: str, value: object, least: int, *, optional: bool = False)
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def checked_sizes(shape: Any) -> tuple[int, ...]:
+    try:
+        sizes = tuple(map(operator.index, shape))
+    except TypeError:
+        sizes = ()
+    if min(sizes, default=0) < 1:
+        raise ValueError(f"shape must hold the size of each mode, 1 or more, not {shape!r}.")
+    return sizes

@@ -21,11 +21,12 @@ def check_labels(
     of_terms, of_weights = _factors(terms, "terms"), axes_of(weights, "weights")
     for name, F in data.items() or [("F", None)]:
         own = labels_of(F) if isinstance(F, Samples) else axes_of(F, name)
-        check_alike(own, of_weights)
+        check_alike(own[: len(of_weights)] if isinstance(F, Samples) else own, of_weights)
         if not isinstance(F, Samples):
             _check_along(0, [own, of_weights], [of_terms])
         elif F.indices is None:  # Each factor has a row for each sample.
-            _check_along(0, [own, of_weights], [[list(itertools.chain(*of_terms))]])
+            variables = of_terms[: len(of_terms) + 1 - len(F.values.shape)]
+            _check_along(0, [own[:1], of_weights[:1]], [[list(itertools.chain(*variables))]])
     given = penalties if isinstance(penalties, list | tuple) else []
     others = [_factors(penalty, f"penalties[{k}]") for k, penalty in enumerate(given)]
     for modes in others:

@@ -18,7 +18,7 @@ from .._problem.problem import Problem
 from .._tensors.cores import is_capped
 from .._tensors.forms import as_row
 from .._tensors.train import TensorTrain
-from .fit_exactly import Flat
+from .flat import Flat
 from .gradients import learnt_place
 from .inputs import Inputs
 from .result import ConvergenceWarning, Result

@@ -25,7 +25,11 @@ def doubts(
     rtol: float,
 ) -> Doubts:
     """The error, the residual and the error of the mean are relative."""
-    said, count, shape = uselessness(error, of_mean, rtol), len(sampled), sampled.linear.input_shape
+    said, count, shape = (
+        uselessness(error, of_mean, rtol),
+        sampled.count,
+        sampled.linear.input_shape,
+    )
     is_useless = bool(said)
     if count < (least := max(sum(shape) - len(shape) + 1, _FEWEST)):
         said.append(
@@ -36,7 +40,7 @@ def doubts(
             f"Too few samples for so many unknowns: those fitted are met to {residual:.2g}. "
             "Add samples or penalties, or lower max_rank."
         )
-    for j in np.flatnonzero(needs_every_slice):
+    for j in np.flatnonzero(needs_every_slice[: sampled.variables]):
         if (empty := np.flatnonzero(np.bincount(sampled.rows[:, j], minlength=shape[j]) == 0)).size:
             others = f", nor have {empty.size - 1:,} more" * (empty.size > 1)
             said.append(

@@ -2,35 +2,31 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import adjoint, is_sparse, reshape, to_host
+from .._backend.arrays import reshape, to_host
 from .._backend.dense.cg import conjugate_gradients
 from .._backend.forecast import bounded, seconds
-from .._backend.foreign.matrices import as_operator
-from .._backend.place import Place
 from .._backend.scaling import norm, relative
 from .._certify.certificate import Certificate
 from .._methods.protocol import Status
-from .._operators.design import design_entries, design_matrix
-from .._operators.kronecker import KroneckerSum, sum_of
+from .._operators.design import design_entries
 from .._operators.linear import operator_in
 from .._operators.operator import Operator
-from .._tensors.forms import as_cores, as_row
+from .._tensors.forms import as_cores
 from .._tensors.train import TensorTrain
 from .._transforms.unused import count_of_used
 from .fit_doubts import uselessness
-from .inputs import Inputs
+from .flat import Flat, by_variables
 from .outcome import finished
-from .penalties import CheckedPenalty
 from .pipeline import Pipeline
 from .resorts import from_double, is_in_doubt
 from .result import Interrupted, Progress, Result
 from .run import Run
-from .sampled import Sampled
+from .sampled import Sampled, Split
 from .settings import Settings
 from .watch import Watch
 
@@ -41,7 +37,6 @@ _CALLS_OF_SWEEPS = 5000  # for each mode, in a whole fit
 _UNBOUND = (
     1e-4  # of X and of the residual: what a cut to max_rank may change, if that does not bind
 )
-_STEPS = 1000  # of LSQR without a preconditioner, and of the search for a kernel
 
 
 def may_determine(sampled: Sampled, settings: Settings) -> bool:
@@ -53,7 +48,7 @@ def may_determine(sampled: Sampled, settings: Settings) -> bool:
         return False
     data = operator_in(sampled.linear, host)
     penalties = [operator_in(penalty.linear, host) for penalty in sampled.penalties]
-    rows = len(sampled) + sum(penalty.equations for penalty in penalties)
+    rows = sampled.count + sum(penalty.equations for penalty in penalties)
     if not settings.damp and rows < count_of_used(data):
         return False
     if (
@@ -62,9 +57,17 @@ def may_determine(sampled: Sampled, settings: Settings) -> bool:
         and _is_completion(sampled, [data, *penalties])
     ):
         return False
-    entries = design_entries(data) * len(sampled)
-    entries += sum(design_entries(penalty) * penalty.equations for penalty in penalties)
-    return _has_room(sampled, _COPIES * entries + _VECTORS * sampled.unknowns)
+    return _has_room(sampled, flat_entries(sampled))
+
+
+def flat_entries(sampled: Sampled) -> float:
+    """What it takes to solve for a dense X."""
+    entries = sum(design_entries(own) for own, _ in by_variables(sampled, sampled.linear))
+    entries *= len(sampled)
+    for penalty in sampled.penalties:
+        parts = by_variables(sampled, penalty.linear)
+        entries += sum(design_entries(own) * own.equations for own, _ in parts)
+    return _COPIES * entries + _VECTORS * sampled.unknowns
 
 
 def _is_quick(sampled: Sampled) -> bool:
@@ -84,7 +87,7 @@ def _is_completion(sampled: Sampled, operators: list[Operator]) -> bool:
     zero there, and only a low rank can fill them in."""
     if any(penalty.target is not None for penalty in sampled.penalties):
         return False
-    modes = zip(*(operator.modes for operator in operators))
+    modes = zip(*(operator.modes[: sampled.variables] for operator in operators))
     apart = [j for j, own in enumerate(modes) if all(mode.is_diagonal for mode in own)]
     if sampled.rows.ndim == 1 or not apart:
         return False
@@ -92,51 +95,9 @@ def _is_completion(sampled: Sampled, operators: list[Operator]) -> bool:
     return parts > len(sampled) or len(np.unique(sampled.rows[:, apart], axis=0)) < parts
 
 
-def _as_factor(design: Any) -> KroneckerSum:
-    """A wide dense matrix is known only by its products where the square ones that penalties or a
-    preconditioner add to it would cost more than LSQR."""
-    place, (rows, columns) = Place.of(design), design.shape
-    by_products = seconds(place, entries=2 * _STEPS * rows * columns)
-    is_long = rows < columns and by_products < seconds(place, 0, 10 * columns**3)
-    factor = as_operator(design) if is_long and not is_sparse(design) else design
-    return sum_of([[factor]], None, "terms")
-
-
-@dataclass(frozen=True)
-class Flat:
-    """The same problem in one mode, whose factor has a row for each sample. It is on the host."""
-
-    sampled: Sampled
-    design: Any
-    values: np.ndarray
-    penalties: list[CheckedPenalty]
-
-    @classmethod
-    def of(cls, sampled: Sampled) -> "Flat":
-        host = sampled.placement.reduction.host()
-        roots = host.put(sampled.roots)
-
-        def flat(penalty: CheckedPenalty) -> CheckedPenalty:
-            linear, target = (
-                sum_of([[penalty.operator(host).sparse_matrix()]], None, "terms"),
-                penalty.rhs(host),
-            )
-            return CheckedPenalty(linear, None if target is None else reshape(as_row(target), -1))
-
-        design = design_matrix(operator_in(sampled.linear, host), sampled.rows, roots)
-        return cls(sampled, design, roots * sampled.values, list(map(flat, sampled.penalties)))
-
-    def inputs(self, chosen: Any) -> Inputs:
-        """For these samples."""
-        x0 = None if self.sampled.x0 is None else reshape(as_row(self.sampled.x0), -1)
-        terms, rhs = _as_factor(self.design[chosen]), {"F": self.values[chosen]}
-        inputs = Inputs.checked(terms, rhs, x0, None, None, self.penalties)
-        return replace(inputs, placement=self.sampled.placement)
-
-
 def fitted_exactly(
     sampled: Sampled,
-    split: tuple[np.ndarray, np.ndarray],
+    split: Split,
     settings: Settings,
     rng: np.random.Generator,
 ) -> Result | None:
@@ -148,7 +109,6 @@ def fitted_exactly(
     shape = sampled.linear.input_shape
     callback = settings.callback
     flat = Flat.of(sampled)
-    design, values = flat.design, flat.values
 
     def run_on(chosen: Any, own: Settings) -> tuple[Run, Watch]:
         return next(Pipeline(own, rng).runs(flat.inputs(chosen).for_plan(own)))
@@ -167,7 +127,7 @@ def fitted_exactly(
         inputs = double.inputs(slice(None)).for_plan(own)
         run = from_double(run, next(Pipeline(own, rng).runs(inputs, watch))[0], single)
     is_ended = run.status not in (Status.STOPPED, Status.INTERRUPTED)
-    are_few = len(sampled) < count_of_used(operator_in(sampled.linear, host))
+    are_few = sampled.count < count_of_used(operator_in(sampled.linear, host))
     if is_ended and are_few and not run.problem.is_trivial and not run.is_unique:
         return None
     cut = _cut_to_rank(run, shape, settings.max_rank) if is_capped else None
@@ -182,13 +142,17 @@ def fitted_exactly(
         return result
 
     fitted, held = split
-    x = to_host(result.x.full()).ravel()
-    if (missed := _left_out(run, design[held], values[held] - design[held] @ x)) is None:
+    linear, values = flat.linear(held), flat.values[held].ravel()
+
+    def misfit(x: Any) -> np.ndarray:
+        return flat.weighted(held, values - linear.matvec(to_host(x.full())))
+
+    if (missed := _left_out(run, flat, held, misfit(result.x))) is None:
         check, _ = run_on(fitted, replace(own, callback=None, progress=False))
         if check.status is Status.INTERRUPTED:
             raise Interrupted(result)
-        missed = values[held] - design[held] @ to_host(check.problem.to_user(check.best.x).full())
-    error = relative(norm(missed), norm(values[held]))
+        missed = misfit(check.problem.to_user(check.best.x))
+    error = relative(norm(missed), norm(flat.weighted(held, values)))
     useless = uselessness(error, sampled.error_of_mean(fitted, held), settings.rtol_in(host))
     where = (
         f"On {len(held):,} samples that a second solve held out, the relative error is {error:.2g}."
@@ -209,7 +173,7 @@ def _cut_to_rank(run: Run, shape: tuple[int, ...], max_rank: int | None) -> Tens
     cut = TensorTrain.from_dense(x, problem.place.eps**0.75, max_rank)
     found = Certificate(
         problem,
-        problem.from_user([reshape(cut.full(), 1, -1, 1)]),
+        problem.from_user(as_cores(reshape(cut.full(), *problem.prepared.reduced.given.columns))),
         replace(exact.evidence, bounds=None),
     )
     before, after = (math.hypot(each.residual, problem.outside) for each in (exact, found))
@@ -220,15 +184,16 @@ def _cut_to_rank(run: Run, shape: tuple[int, ...], max_rank: int | None) -> Tens
     return cut
 
 
-def _left_out(run: Run, rows: Any, residual: np.ndarray) -> np.ndarray | None:
+def _left_out(run: Run, flat: Flat, held: np.ndarray, residual: np.ndarray) -> np.ndarray | None:
     """What a solve without these rows would miss of them: (I − H)⁻¹ r, for their block H of the hat
     matrix. None if there is no inverse at hand, or if X hangs on them so much that this is slow."""
     if run.problem.is_trivial or (solve := run.best.estimator.solve_normal) is None:
         return None
-    place, transposed = run.problem.place, adjoint(rows)
+    place, linear = run.problem.place, flat.linear(held)
 
     def apply(z: np.ndarray) -> np.ndarray:
-        return z - rows @ to_host(solve(place.put(transposed @ z)[None, :]))[0]
+        gradient = place.put(linear.rmatvec(flat.weighted(held, z)))
+        return z - flat.weighted(held, linear.matvec(to_host(solve(gradient[None, :]))))
 
     steps = conjugate_gradients(apply, lambda r: r, 0 * residual, residual)
     aim = _DIGITS * norm(residual)
@@ -242,6 +207,6 @@ def _left_out(run: Run, rows: Any, residual: np.ndarray) -> np.ndarray | None:
 
 def _covers_all(sampled: Sampled) -> bool:
     """Whether every entry of F has been seen."""
-    entries = np.prod(sampled.linear.output_shape, dtype=float)
+    entries = np.prod(sampled.linear.output_shape[: sampled.variables], dtype=float)
     is_possible = sampled.rows.ndim == 2 and entries <= len(sampled)
     return bool(is_possible and len(np.unique(sampled.rows, axis=0)) == entries)

@@ -33,6 +33,11 @@ def lazy_fields(*names: str) -> Callable[[_Class], _Class]:
     return decorate
 
 
+def is_slow(instance: object, name: str) -> bool:
+    """Whether reading this lazy field would take long."""
+    return getattr(vars(instance)[name], "is_slow", False)
+
+
 class _LazyField:
     def __init__(self, name: str) -> None:
         self._name = name
@@ -203,18 +208,15 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(later_fields() | state)
 
-    def _is_slow(self, name: str) -> bool:
-        return getattr(vars(self)[name], "is_slow", False)
-
     def __repr__(self) -> str:
         error = normal = "not computed until it is read"
-        if not self._is_slow("error_estimate"):
+        if not is_slow(self, "error_estimate"):
             estimate = self.error_estimate
             error = "none" if estimate is None else f"{estimate:.1g} (relative)"
         where = self.device
         if set(self.placement.values()) - {self.device}:
             where = ", ".join(f"{name} ({phase})" for phase, name in self.placement.items())
-        if not self._is_slow("normal_residual_norm"):
+        if not is_slow(self, "normal_residual_norm"):
             size, share = self.normal_residual_norm, self.relative_normal_residual
             normal = "none" if math.isnan(size) else f"{size:.3g} (relative {share:.3g})"
         return (

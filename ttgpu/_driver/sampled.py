@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from .._backend.forecast import Work
 from .._backend.foreign import pytorch
 from .._backend.place import Place
 from .._backend.scaling import norm, relative
-from .._fitting.samples import Samples, checked_weights
+from .._fitting.samples import Samples, checked_weights, group_numbers
 from .._operators.kronecker import as_linear
-from .._operators.linear import Linear, arrays_in, modes_of, sized
+from .._operators.linear import Linear, arrays_in, modes_of, shapes_of, sized
 from .._tensors.checked import checked_tensor
 from .._tensors.cores import is_capped
 from .._tensors.forms import Tensor, arrays_of
@@ -24,6 +24,8 @@ from .inputs import Inputs, check_combination, check_fit
 from .penalties import CheckedPenalty, Penalty, Posed, checked_penalties
 from .placement import Placement
 from .settings import Settings
+
+Split: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 20_000
 _A_CORE, _RANK = Work(calls=80, decompositions=2), 5  # in a typical sweep
@@ -35,8 +37,10 @@ class Sampled:
 
     linear: Linear
     rows: np.ndarray  # (samples, modes), or for scattered points just (samples,)
-    values: np.ndarray
-    roots: np.ndarray  # of the weights
+    values: np.ndarray  # (samples, outputs)
+    roots: np.ndarray  # of the weights: one column for all outputs, or one for each
+    has_outputs: bool  # in the last mode
+    groups: np.ndarray | None  # a number for each sample
     penalties: list[CheckedPenalty]
     x0: Tensor | None
     placement: Placement
@@ -63,17 +67,22 @@ class Sampled:
         if x0 is not None:
             x0 = checked_tensor(x0, "x0", linear.input_shape, "columns")
             home = home.as_complex() if any(map(is_complex, arrays_of(x0))) else home
-        count = len(samples)
-        roots = np.sqrt(np.ones(count) if weights is None else checked_weights(weights, count))
-        kept = np.flatnonzero(roots)
+        count, shape = len(samples), tuple(samples.values.shape)
+        roots = np.sqrt(np.ones(count) if weights is None else checked_weights(weights, shape))
+        roots = roots.reshape(count, -1)
+        kept = np.flatnonzero(roots.any(axis=1))
         rows = kept if samples.indices is None else samples.indices[kept]
-        values = home.host().put(to_host(samples.values))[kept]
+        values = home.host().put(to_host(samples.values)).reshape(count, -1)[kept]
+        groups = None if samples.groups is None else group_numbers(samples.groups[kept])
+        if groups is not None and not groups.any():
+            raise ValueError("Only one of the groups has weight, but a whole one must be held out.")
         worker = home.worker
         if device == "auto" and home.is_cuda:
             widths = linear.input_shape if samples.indices is None else [1] * rows.shape[1]
             grams = Work(multiplications=count * sum((_RANK**2 * width) ** 2 for width in widths))
             worker = cheaper(home, _A_CORE * len(widths) + grams, {})
-        return cls(linear, rows, values, roots[kept], checked, x0, Placement(home, worker, worker))
+        placement, has_outputs = Placement(home, worker, worker), len(shape) > 1
+        return cls(linear, rows, values, roots[kept], has_outputs, groups, checked, x0, placement)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -82,17 +91,37 @@ class Sampled:
     def unknowns(self) -> int:
         return math.prod(self.linear.input_shape)
 
-    def split(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def all_roots(self) -> np.ndarray:
+        """Shaped as the values."""
+        return np.broadcast_to(self.roots, self.values.shape)
+
+    @property
+    def count(self) -> int:
+        """Of the values that have weight."""
+        return int(np.count_nonzero(self.all_roots))
+
+    @property
+    def variables(self) -> int:
+        """The number of modes before that of the outputs."""
+        return len(self.linear.input_shape) - self.has_outputs
+
+    def split(self, rng: np.random.Generator) -> Split:
         """The samples to fit, and those to hold out. A single one must serve as both."""
-        order = rng.permutation(len(self))
-        held = min(math.ceil(_HELD_OUT * len(self)), _MOST_HELD_OUT)
-        return np.sort(order[held:] if len(self) > 1 else order), np.sort(order[:held])
+        groups = np.arange(len(self)) if self.groups is None else self.groups
+        sizes = np.bincount(groups)
+        order = rng.permutation(len(sizes))
+        order = order[sizes[order] <= max(len(self) // 2, 1)]  # Most samples must be fitted.
+        wanted = min(math.ceil(_HELD_OUT * len(self)), _MOST_HELD_OUT)
+        is_held = np.isin(groups, order[: np.searchsorted(np.cumsum(sizes[order]), wanted) + 1])
+        return np.flatnonzero(~is_held | (len(self) == 1)), np.flatnonzero(is_held)
 
     def error_of_mean(self, fitted: np.ndarray, held: np.ndarray) -> float:
         """Relative, on the samples held out."""
-        mean = np.average(self.values[fitted], weights=(self.roots[fitted] / self.roots.max()) ** 2)
+        weights = (self.roots[fitted] / self.roots.max()) ** 2 + np.finfo(float).tiny
+        means = np.sum(weights * self.values[fitted], axis=0) / np.sum(weights, axis=0)
         values, roots = self.values[held], self.roots[held]
-        return relative(norm(roots * (values - mean)), norm(roots * values))
+        return relative(norm(roots * (values - means)), norm(roots * values))
 
     def is_capped_by(self, settings: Settings) -> bool:
         return is_capped(self.linear.input_shape, settings.max_rank)
@@ -139,7 +168,15 @@ def _samples_of_masked(F: Any, inputs: Inputs, settings: Settings) -> tuple[Samp
 def _operator_for(terms: Posed, samples: Samples) -> Linear:
     linear = as_linear(terms)
     modes = modes_of(linear)
-    shape = samples.shape or (len(samples),) * modes
+    outputs = tuple(samples.values.shape[1:])
+    shape = samples.shape or (*[len(samples)] * (modes - len(outputs)), *outputs)
+    last = shapes_of(linear)[-1]
+    if outputs and (len(shape) != modes or modes < 2 or (last and last[0] != outputs[0])):
+        raise ValueError(
+            f"values has a column for each of {outputs[0]:,} outputs, so each term must end with a "
+            f"factor of that many rows, or with None, but they are {linear}. For one output, pass "
+            "a vector."
+        )
     if len(shape) != modes:
         raise ValueError(f"The samples have {len(shape)} modes, but the terms have {modes}.")
     linear = sized(linear, shape)

@@ -78,15 +78,16 @@ def changed(matrix: Array | float, core: Array) -> Array:
     return matrix * core if isinstance(matrix, float) else mode_product(matrix, core)
 
 
-def bases_of(linear: Linear, place: Place, *, is_scattered: bool) -> list[ModeBasis]:
+def bases_of(linear: Linear, place: Place, scattered: int) -> list[ModeBasis]:
+    """So many modes come first, and have a row for each sample."""
     operator = operator_in(linear, place)
     if not operator.is_sum or operator.terms > 1:
         return list(_of_unit_gain(map(ModeBasis.whitened, cores_of(linear, place)), place))
     return [
         ModeBasis(mode.columns, None, math.sqrt(mode.columns), 1 / math.sqrt(mode.columns))
-        if not is_scattered and mode.identity_scales == [1]
+        if j >= scattered and mode.identity_scales == [1]
         else ModeBasis.whitened(mode.array[..., None])
-        for mode in operator.modes
+        for j, mode in enumerate(operator.modes)
     ]
 
 

@@ -50,8 +50,9 @@ class CorePenalty:
     def local(self, k: int, left: PenaltyInterface, right: PenaltyInterface) -> LocalOperator:
         return LocalOperator(left.operator, self.blocks[k], right.operator)
 
-    def local_pull(self, k: int, left: PenaltyInterface, right: PenaltyInterface) -> Array | int:
-        return contract("ap,pnq,bq->anb", left.pull, self.pull[k], right.pull) if self.pull else 0
+    def local_pull(self, k: int, left: PenaltyInterface, right: PenaltyInterface) -> Array:
+        assert self.pull
+        return contract("ap,pnq,bq->anb", left.pull, self.pull[k], right.pull)
 
     def advanced(self, k: int, left: PenaltyInterface, core: Array) -> PenaltyInterface:
         pull = self.pull and contract("ap,anb,pnq->bq", left.pull, conj(core), self.pull[k])

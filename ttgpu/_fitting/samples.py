@@ -1,13 +1,13 @@
 """The public form of an F that is known only in places."""
 
-import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._backend.api import public
-from .._backend.arrays import Array, as_array, copied, to_host
+from .._backend.arrays import Array, as_array, copied, densified, to_host
+from .._backend.checks import checked_sizes
 from .._backend.foreign.labels import Axis, axes_of, check_alike
 
 
@@ -18,11 +18,14 @@ class Samples:
     Parameters
     ----------
     values
-        The N measurements.
+        The N measurements. With a column for each output, X has one more mode, its last, whose
+        factors have a row for each output or are None.
     indices, shape
         Value k is the entry of F at `indices[k]`, in an (N, d) array of whole numbers from 0, and
         F has this `shape`. Repeated indices are repeated measurements. Without them the samples
         are scattered points: value k belongs to row k of every factor.
+    groups
+        A label for each sample, such as its trajectory or its patient. A group is held out whole.
 
     Examples
     --------
@@ -35,17 +38,29 @@ class Samples:
     """
 
     _labels: Sequence[tuple[Any, ...]] = ()
+    _groups: np.ndarray | None = None
 
     def __init__(
-        self, values: Any, indices: Any = None, shape: Sequence[int] | None = None
+        self,
+        values: Any,
+        indices: Any = None,
+        shape: Sequence[int] | None = None,
+        groups: Any = None,
     ) -> None:
         self._values = checked_values(values)
-        check_alike(own := axes_of(values, "values"), axes_of(indices, "indices")[:1])
+        own = axes_of(values, "values")
+        for other in (axes_of(indices, "indices"), axes_of(groups, "groups")):
+            check_alike(own[:1], other[:1])
         self._labels = [tuple(axis) for axis in own]  # A pickle names no private class.
         if (indices is None) != (shape is None):
             raise ValueError("Give both indices and shape, or neither for scattered points.")
-        self._shape = None if shape is None else checked_shape(shape)
-        self._indices = checked_indices(indices, self._shape, len(self)) if self._shape else None
+        self._shape = None if shape is None else checked_sizes(shape)
+        self._indices = None
+        if self._shape:
+            indexed = indexed_modes(self._shape, self._values, indices)
+            self._indices = checked_indices(indices, indexed, len(self))
+            self._shape = (*indexed, *self._values.shape[1:])
+        self._groups = None if groups is None else checked_groups(groups, len(self))
 
     @property
     def values(self) -> Array:
@@ -59,12 +74,17 @@ class Samples:
     def shape(self) -> tuple[int, ...] | None:
         return self._shape
 
+    @property
+    def groups(self) -> np.ndarray | None:
+        return self._groups
+
     def __len__(self) -> int:
         return int(self._values.shape[0])
 
     def __repr__(self) -> str:
         where = "scattered points" if self.shape is None else f"entries of {self.shape}"
-        return f"Samples({len(self):,} {where})"
+        outputs = "".join(f", {count:,} outputs" for count in self._values.shape[1:])
+        return f"Samples({len(self):,} {where}{outputs})"
 
 
 def labels_of(samples: Samples) -> list[Axis]:
@@ -75,15 +95,19 @@ def labels_of(samples: Samples) -> list[Axis]:
 # In these checks, `first` is the number from which samples, modes and indices are counted.
 
 
-def checked_weights(weights: Any, count: int, first: int = 0) -> np.ndarray:
+def checked_weights(weights: Any, shape: tuple[int, ...], first: int = 0) -> np.ndarray:
+    """For values of this shape."""
     given = to_host(as_array(weights, "weights"))
     if given.dtype.kind == "c":
         raise TypeError("weights must be real.")
-    if given.shape != (count,):
-        raise ValueError(f"weights has shape {given.shape}, but there are {count:,} samples.")
-    if (bad := np.flatnonzero(~(np.isfinite(given) & (given >= 0)))).size:
+    if given.shape not in (shape, shape[:1]):
+        outputs = "".join(f" of {count:,} outputs" for count in shape[1:])
         raise ValueError(
-            f"Sample {bad[0] + first} has the weight {given[bad[0]]}. "
+            f"weights has shape {given.shape}, but there are {shape[0]:,} samples{outputs}."
+        )
+    if (bad := np.argwhere(~(np.isfinite(given) & (given >= 0)))).size:
+        raise ValueError(
+            f"Sample {bad[0, 0] + first} has the weight {given[*bad[0]]}. "
             "It must be finite, and 0 or more."
         )
     if not given.any():
@@ -92,27 +116,48 @@ def checked_weights(weights: Any, count: int, first: int = 0) -> np.ndarray:
 
 
 def checked_values(values: Any, first: int = 0) -> Array:
-    array = as_array(values, "values")
-    if len(array.shape) != 1 or not array.shape[0]:
+    array = densified(as_array(values, "values"))
+    if len(array.shape) not in (1, 2) or 0 in array.shape:
         raise ValueError(
-            f"values has shape {tuple(array.shape)}, but must be a vector of one or more samples."
+            f"values has shape {tuple(array.shape)}, but must be a vector of one or more samples, "
+            "or have a column for each output."
         )
-    if (bad := np.flatnonzero(~np.isfinite(on_host := to_host(array)))).size:
-        others = f", and {bad.size - 1:,} more are not finite" * (bad.size > 1)
+    if (bad := np.argwhere(~np.isfinite(on_host := to_host(array)))).size:
+        others = f", and {len(bad) - 1:,} more are not finite" * (len(bad) > 1)
         raise ValueError(
-            f"Sample {bad[0] + first} is {on_host[bad[0]]}{others}. Leave such samples out."
+            f"Sample {bad[0, 0] + first} is {on_host[*bad[0]]}{others}. Leave such samples out."
         )
     return copied(array)
 
 
-def checked_shape(shape: Any) -> tuple[int, ...]:
-    try:
-        sizes = tuple(map(operator.index, shape))
-    except TypeError:
-        sizes = ()
-    if min(sizes, default=0) < 1:
-        raise ValueError(f"shape must hold the size of each mode, 1 or more, not {shape!r}.")
-    return sizes
+def checked_groups(groups: Any, count: int, first: int = 0) -> np.ndarray:
+    labels = np.array(to_host(groups) if hasattr(groups, "__dlpack__") else groups)
+    if labels.shape != (count,):
+        raise ValueError(
+            f"groups has shape {labels.shape}, but needs a label for each of {count:,} samples."
+        )
+    missing = np.isin(labels.astype(str), ["nan", "None", "NaT", "<NA>"])
+    if labels.dtype.kind != "U" and missing.any():
+        raise ValueError(f"groups has no label for sample {missing.argmax() + first}.")
+    if not group_numbers(labels).any():
+        raise ValueError("groups has one label only, but a whole group must be held out.")
+    return labels
+
+
+def group_numbers(labels: np.ndarray) -> np.ndarray:
+    """In the order of their first samples, so that their names make no difference."""
+    numbers: dict[object, int] = {}
+    return np.array([numbers.setdefault(label, len(numbers)) for label in labels.tolist()])
+
+
+def indexed_modes(shape: tuple[int, ...], values: Array, indices: Any) -> tuple[int, ...]:
+    """The shape without the outputs, which it may or may not name."""
+    given = as_array(indices, "indices").shape
+    if len(values.shape) == 1 or len(shape) != 1 + (given[1] if len(given) > 1 else 1):
+        return shape
+    if shape[-1] != values.shape[1]:
+        raise ValueError(f"values has {values.shape[1]} outputs, but shape ends with {shape[-1]}.")
+    return shape[:-1]
 
 
 def checked_indices(indices: Any, shape: tuple[int, ...], count: int, first: int = 0) -> np.ndarray:

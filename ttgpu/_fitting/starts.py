@@ -6,14 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import Array, concat
+from .._backend.arrays import Array, adjoint, concat, conj
 from .._backend.dense.contract import mode_product
+from .._backend.dense.linalg import eigh
 from .._backend.random import Gaussians
 from .._backend.scaling import norm
-from .._tensors.cores import Cores
+from .._tensors.cores import Cores, mirrored
 from .data import Data
 from .factors import ModeBasis
-from .sites import LocalProblem
+from .sites import FIRST_STEPS, LocalProblem
 
 _JITTER = 0.01  # so that no basis is orthogonal to the start
 _SHRINKAGE = 1.0  # the ridge on the effect of a variable, in samples
@@ -22,12 +23,18 @@ _RANK = 5  # of a spectral estimate. The sweeps cut what is too much.
 _SMALL = 200  # rows of a matrix whose eigenvectors are all computed
 
 
-def starts(data: Data, gaussians: Gaussians) -> Iterator[Cores]:
+def starts(data: Data, max_rank: int, gaussians: Gaussians) -> Iterator[Cores]:
+    """Several outputs need more rank than sweeps add soon, and an additive fit has that."""
+
     def noise(basis: ModeBasis) -> Array:
         return basis.smoothed(gaussians.draw(1, basis.size, 1)) / math.sqrt(basis.size)
 
-    yield [core + _JITTER * noise(basis) for core, basis in zip(_constants(data), data.bases)]
-    if all(basis.blocks is None for basis in data.bases) and (cores := spectral_estimate(data)):
+    if len(data.values) > 1:
+        yield _additive_fit(data, _channels(data, max_rank))[0]
+    else:
+        yield [core + _JITTER * noise(basis) for core, basis in zip(_constants(data), data.bases)]
+    is_completion = all(basis.blocks is None for basis in data.bases) and not data.has_outputs
+    if is_completion and (cores := spectral_estimate(data)):
         yield list(map(data.place.put, cores))
     else:
         yield list(map(noise, data.bases))
@@ -37,32 +44,49 @@ def _constants(data: Data) -> Cores:
     return [basis.constant(data.place)[None, :, None] for basis in data.bases]
 
 
-def additive_fit(data: Data) -> Cores | None:
-    """The mean plus a function of each variable, by one pass of backfitting. Sweeps from a constant
-    keep it in their bases only while it outweighs those functions, and cannot add them up without
-    it. So this is None unless they outweigh the mean, and chance too."""
-    count, place, sites = len(data), data.place, data.sites
-    if len(sites) < 3 or abs(data.mean) >= data.spread_about(data.mean):
+def strong_additive_fit(data: Data) -> Cores | None:
+    """Sweeps from a constant keep it in their bases only while it outweighs the functions of single
+    variables, and cannot add those up without it. So this is None unless they outweigh the mean,
+    and chance too."""
+    mean, count = norm(data.means), len(data)
+    if len(data.values) > 1 or len(data.sites) < 3 or mean >= data.spread_about(data.means):
         return None
-    constants, rights = _constants(data), [data.weighted_end]
-    for site, core in zip(sites[:0:-1], constants[:0:-1]):
-        rights.append(site.mirrored().advanced(rights[-1], core))
-    left, rest, effects = place.ones(1, 1, count), data.targets, []
-    for site, basis, core, right in zip(sites, data.bases, constants, reversed(rights)):
-        ridge = place.ones(*core.shape) * (_SHRINKAGE + place.eps * count)
-        effect = site.solved(LocalProblem(left, right, rest, ridge, [], 0), 0 * core)
-        effects.append(effect if basis.smoother is None else mode_product(basis.smoother, effect))
-        rest = rest - place.xp.sum(site.advanced(left, effects[-1]) * right, axis=(0, 1))
-        left = site.advanced(left, core)
+    cores, rest = _additive_fit(data, _constants(data)[-1:] * data.has_outputs)
     whole, left_over = (norm(own) ** 2 / count for own in (data.values, rest))
     by_chance = _BEYOND_CHANCE * whole * sum(basis.size for basis in data.bases) / count
-    if whole - left_over < 2 * abs(data.mean) ** 2 + by_chance:
-        return None
-    cores = [
-        concat([concat([core, effect], axis=2), concat([0 * core, core], axis=2)])
-        for core, effect in zip(constants, effects)
-    ]
-    return [cores[0][:1, ...], *cores[1:-1], cores[-1][..., 1:]]
+    return None if whole - left_over < 2 * mean**2 + by_chance else cores
+
+
+def _channels(data: Data, most: int) -> Cores:
+    """The last core, with the leading directions of the outputs."""
+    values, blocks = data.targets, data.bases[-1].blocks
+    images = values if blocks is None else conj(data.place.xp.sum(blocks, axis=(0, 1))) @ values
+    vectors = eigh(images @ adjoint(images))[1]
+    return [data.bases[-1].smoothed(vectors[:, : min(most, *values.shape)].mT[:, :, None])]
+
+
+def _additive_fit(data: Data, last: Cores) -> tuple[Cores, Array]:
+    """The mean plus a function of each variable, by one pass of backfitting, and what that leaves.
+    `last` holds the core of the outputs, if they have one."""
+    place, sites, channels = data.place, data.sites, last[0].shape[0] if last else 1
+    constants = _constants(data)[: len(sites) - len(last)]
+    passing = [core * place.eye(channels)[:, None, :] for core in constants]
+    rights = [data.weighted_end]
+    for site, core in zip(sites[:0:-1], mirrored([*passing, *last])):
+        rights.append(site.mirrored().advanced(rights[-1], core))
+    left, rest, cores = data.plain_end, data.targets, []
+    for site, basis, core, later, right in zip(sites, data.bases, constants, passing, rights[::-1]):
+        zero = place.zeros(1, basis.size, channels)
+        ridge = zero + (_SHRINKAGE + place.eps * len(data))
+        step = LocalProblem(left, right, rest, ridge, [], zero, 2 * FIRST_STEPS)
+        effect = site.solved(step, zero).core
+        effect = effect if basis.smoother is None else mode_product(basis.smoother, effect)
+        rest = rest - place.xp.sum(site.advanced(left, effect) * right, axis=(0, 1))
+        left = site.advanced(left, core)
+        below = concat([0 * later[..., :1], later], axis=2)
+        cores.append(concat([concat([core, effect], axis=2), below]))
+    cores[0] = cores[0][:1, ...]
+    return [*cores[:-1], cores[-1][..., 1:], *last], rest
 
 
 def spectral_estimate(data: Data) -> Cores | None:
@@ -76,7 +100,7 @@ def spectral_estimate(data: Data) -> Cores | None:
     for index, size in zip(data.rows.T[:0:-1], sizes[:0:-1]):
         tails.append(np.unique(tails[-1] * size + index, return_inverse=True)[1])
     cores: Cores = []
-    left = (data.values * data.roots)[:, None]
+    left = (data.values * data.roots).T
     for index, size, tail in zip(data.rows.T, sizes, reversed(tails)):
         rank = left.shape[1]
         columns = (np.arange(rank) * size + index[:, None]).ravel()

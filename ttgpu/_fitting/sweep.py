@@ -1,18 +1,28 @@
-"""Alternating least squares that shrinks each direction by how little it stands above the noise.
+"""Alternating least squares on samples, with shrinkage.
 
-The ridge on a direction of a core is the variance of the noise over the direction's squared
-singular value, after Grasedyck and Krämer's SALSA (2019). A direction that the samples do not
-support dies away. A spare direction has a floor under its value, so that it can come alive.
+A sweep waits for the device once, at its end. What it reads there sets the ranks and the local
+steps of the next.
 """
 
 import copy
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend.arrays import Array, concat, matmul, reshape, squared_norm, squares, to_host
+from .._backend.arrays import (
+    Array,
+    concat,
+    matmul,
+    read_arrays,
+    reshape,
+    squared_norm,
+    stack,
+    total,
+)
 from .._backend.dense.linalg import qr, svd
+from .._backend.gpu import cuda
 from .._backend.random import Gaussians
 from .._tensors.cores import (
     Cores,
@@ -22,20 +32,27 @@ from .._tensors.cores import (
     mirrored,
     shape_of,
     tall,
+    wide,
 )
 from .data import Data
 from .penalty import CorePenalty, PenaltyInterface
-from .sites import LocalProblem
+from .scattered import Scattered
+from .shrinkage import Shrinkage
+from .sites import FIRST_STEPS, LocalProblem, steps_after
 
-# Shares of the squared norm that noise alone would give a direction.
-_FLOOR, _ALIVE = 0.1, 0.3
+
+@dataclass(frozen=True)
+class Fit:
+    cores: Cores
+    residual: float  # the root mean square, on the samples that were fitted
+    error: float  # the same on those held out
 
 
 @dataclass(frozen=True)
 class _Bond:
     samples: Array
     penalties: list[PenaltyInterface]
-    squared_norms: np.ndarray  # the squared singular values
+    squared_norms: Array | None  # the squared singular values, unless it is an end
 
 
 class FitSweeper:
@@ -48,22 +65,26 @@ class FitSweeper:
         cores: Cores,
         max_rank: int,
         gaussians: Gaussians,
+        steps: dict[int, int],
     ) -> None:
-        self._data, self._gaussians = data, gaussians
+        """`steps` holds what the iteration of each mode has needed, and is kept up to date."""
+        self._data, self._gaussians, self._steps = data, gaussians, steps
         self._sites, self._penalties, self._bases = data.sites, penalties, data.bases
-        self._cores, self._is_mirrored = left_orthogonalised(cores), False
+        self._cores, self._modes = left_orthogonalised(cores), list(range(len(cores)))
         self._caps = [min(rank, max_rank) for rank in full_ranks(shape_of(cores))]
-        ends, unbounded = [penalty.end for penalty in penalties], np.array([np.inf])
-        self._bonds = [_Bond(data.place.ones(1, 1, len(data)), ends, unbounded)] * len(cores)
-        self._bonds.append(_Bond(data.weighted_end, ends, unbounded))
+        ends = [penalty.end for penalty in penalties]
+        self._bonds = [_Bond(data.plain_end, ends, None)] * len(cores)
+        self._bonds.append(_Bond(data.weighted_end, ends, None))
+        self._spectra: list[np.ndarray] = []  # each bond's squared singular values, on the host
         self._mirror()
         for k in range(len(cores) - 1):
-            self._advance(k, 0.0, 0)
+            self._advance(k, self._cores[k].shape[2])
+        self._spectra = read_arrays([bond.squared_norms for bond in self._bonds[1:-1]])
         self._mirror()
 
     @property
     def cores(self) -> Cores:
-        return mirrored(self._cores) if self._is_mirrored else list(self._cores)
+        return mirrored(self._cores) if self._modes[0] else list(self._cores)
 
     def forked(self) -> "FitSweeper":
         """One that goes on from here, and leaves this one as it is."""
@@ -71,67 +92,85 @@ class FitSweeper:
         fork._cores, fork._bonds = list(self._cores), list(self._bonds)
         return fork
 
-    def sweep(self, noise: float, *, spare: int, cut: float = 0.0) -> float:
+    def sweep(self, noise: float, held: Data, *, spare: int, cut: float = 0.0) -> Fit:
         """Each bond keeps the directions that stand above the noise and have a larger square than
-        `cut`, and `spare` more. Returns the root mean square of the residual."""
-        data, last = self._data, len(self._cores) - 1
+        `cut`, and `spare` more."""
+        before = self.forked()
+        with cuda.unchecked(self._cores[0]):  # A decomposition that fails spoils the residual.
+            fit = self._swept(noise, held, spare, cut)
+        if not math.isfinite(fit.residual):
+            vars(self).update(vars(before))
+            fit = self._swept(noise, held, spare, cut)
+        return fit
+
+    def _swept(self, noise: float, held: Data, spare: int, cut: float) -> Fit:
+        data, solved, iterations = self._data, [], {}
+        shrinkage = Shrinkage(max(noise, data.place.eps) ** 2, len(data.values), len(data))
         for k, site in enumerate(self._sites):
-            left, right = self._bonds[k], self._bonds[k + 1]
-            ends = list(zip(self._penalties, left.penalties, right.penalties))
-            penalties = [penalty.local(k, before, after) for penalty, before, after in ends]
-            pull = sum(penalty.local_pull(k, before, after) for penalty, before, after in ends)
-            step = LocalProblem(
-                left.samples, right.samples, data.targets, self._ridge(k, noise), penalties, pull
-            )
-            self._cores[k] = core = site.solved(step, self._cores[k])
-            if k < last:
-                of_noise = core.shape[0] * core.shape[1] * noise**2 / len(data)
-                self._advance(k, max(_ALIVE * of_noise, cut), spare)
-        fitted = reshape(site.advanced(left.samples, core) * right.samples, -1)
+            core, progress = site.solved(self._local(k, shrinkage), self._cores[k])
+            self._cores[k] = core
+            solved.append(wide(core))
+            if progress:
+                iterations[self._modes[k]] = stack(progress)
+            if k < len(self._sites) - 1:
+                alive = int(np.sum(self._spectra[k] > max(shrinkage.least_alive(core), cut)))
+                self._advance(k, max(alive, 1) + spare)
+        fitted = site.advanced(self._bonds[-2].samples, core) * self._bonds[-1].samples
         self._mirror()
-        return math.sqrt(float(squared_norm(data.targets - fitted)) / len(data))
+        errors = [squared_norm(data.targets - fitted) / len(data), held.mean_square(self.cores)]
+        found = iter(read_arrays([stack(errors), *solved[:0:-1], *iterations.values()]))
+        residual, error = np.sqrt(next(found).real).tolist()
+        if math.isfinite(residual):
+            matrices = itertools.islice(found, len(solved) - 1)
+            self._spectra = [np.linalg.svdvals(own).astype(float) ** 2 for own in matrices]
+            self._steps |= {mode: steps_after(own.real) for mode, own in zip(iterations, found)}
+        return Fit(self.cores, residual, error)
 
-    def _ridge(self, k: int, noise: float) -> Array:
-        """From the directions of both bonds, and from the functions of a basis."""
-        core, place, count = self._cores[k], self._data.place, len(self._data)
-        rank, size, following = core.shape
+    def _local(self, k: int, shrinkage: Shrinkage) -> LocalProblem:
+        core, left, right = self._cores[k], self._bonds[k], self._bonds[k + 1]
+        ridge, within = shrinkage.of_bonds(core, left.squared_norms, right.squared_norms), None
+        if shrinkage.outputs > 1 and isinstance(self._sites[k], Scattered):
+            within = shrinkage.within_functions(mirrored([core])[0] if self._modes[0] else core)
+        elif self._bases[k].blocks is not None:
+            ridge = ridge + shrinkage.of_functions(core)
+        pairs = list(zip(self._penalties, zip(left.penalties, right.penalties)))
+        pulls = [penalty.local_pull(k, *sides) for penalty, sides in pairs if penalty.pull]
+        return LocalProblem(
+            left.samples,
+            right.samples,
+            self._data.targets,
+            ridge,
+            [penalty.local(k, *sides) for penalty, sides in pairs],
+            total(pulls) if pulls else self._data.place.zeros(*core.shape),
+            self._steps.get(self._modes[k], FIRST_STEPS),
+            within,
+        )
 
-        def against(squared_norms: Array, entries: int) -> Array:
-            variance = entries * max(noise, place.eps) ** 2
-            return variance / (squared_norms + _FLOOR * variance / count)
-
-        before = against(self._bonds[k].squared_norms, size * following)[:, None, None]
-        after = against(self._bonds[k + 1].squared_norms, rank * size)
-        ridge = place.put(before + after + place.eps * count)
-        if self._bases[k].blocks is None:
-            return ridge + place.zeros(size, 1)
-        return ridge + against(place.xp.sum(squares(core), axis=(0, 2)), rank * following)[:, None]
-
-    def _advance(self, k: int, cut: float, spare: int) -> None:
-        """Fix core k as an orthonormal basis, and pass the rest of it on."""
+    def _advance(self, k: int, wanted: int) -> None:
+        """Fix core k as an orthonormal basis of that rank, and pass the rest of it on."""
         place, (rank, size, _), after = self._data.place, self._cores[k].shape, self._cores[k + 1]
         basis, values, right = svd(tall(self._cores[k]))
-        squared_norms = to_host(values).astype(float) ** 2
-        alive = max(int(np.sum(squared_norms > cut)), 1)
-        wanted = min(alive + spare, self._caps[k + 1], rank * size)
-        kept = min(wanted, len(squared_norms))
-        basis, carry = basis[:, :kept], values[:kept, None] * right[:kept, :]
+        wanted = min(wanted, self._caps[k + 1], rank * size)
+        kept = min(wanted, values.shape[0])
+        basis, values = basis[:, :kept], values[:kept]
+        carry = values[:, None] * right[:kept, :]
         if wanted > kept:
             drawn = self._bases[k].smoothed(self._gaussians.draw(rank, size, wanted - kept))
             fresh = qr(concat([basis, tall(drawn)], axis=1))[0]
             basis = concat([basis, fresh[:, kept:]], axis=1)
             carry = matmul(place.eye(wanted, kept), carry)
+            values = concat([values, place.as_real().zeros(wanted - kept)])
         self._cores[k] = core = reshape(basis, rank, size, wanted)
         self._cores[k + 1], bond = absorb_left(carry, after), self._bonds[k]
         self._bonds[k + 1] = _Bond(
             self._sites[k].advanced(bond.samples, core),
             [p.advanced(k, left, core) for p, left in zip(self._penalties, bond.penalties)],
-            np.pad(squared_norms[:kept], (0, wanted - kept)),
+            values * values,
         )
 
     def _mirror(self) -> None:
         self._sites = [site.mirrored() for site in reversed(self._sites)]
         self._penalties = [penalty.mirrored() for penalty in self._penalties]
-        self._cores, self._is_mirrored = mirrored(self._cores), not self._is_mirrored
+        self._cores, self._modes = mirrored(self._cores), self._modes[::-1]
         self._bases, self._caps = self._bases[::-1], self._caps[::-1]
-        self._bonds.reverse()
+        self._bonds, self._spectra = self._bonds[::-1], self._spectra[::-1]

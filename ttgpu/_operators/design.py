@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import scipy  # Its parts load at first use.
 
-from .._backend.arrays import compressed_rows, sparse_diagonal, to_host, total
+from .._backend.arrays import Matrix, compressed_rows, sparse_diagonal, to_host, total
 from .assembly import folded
 from .factors import Diagonal
 from .operator import Operator
+from .train_operator import operator_of
 from .wiring import Link
 
 _SPARSE = 4  # A stored entry costs about as much as this many of a dense matrix.
@@ -38,6 +39,19 @@ def design_matrix(operator: Operator, rows: np.ndarray, scales: np.ndarray) -> A
         return _row_products(own, rest)
 
     return total(folded(links, joined, total))
+
+
+def before_last_mode(operator: Operator) -> list[tuple[Operator, Matrix]]:
+    """Its summands, each an operator on the other modes and a factor of the last."""
+    *modes, last = operator.modes
+    if operator.cores is not None:
+        *cores, before, _ = operator.cores
+        ends = (before[..., q : q + 1] for q in range(before.shape[3]))
+        return [(operator_of([*cores, end]), factor) for end, factor in zip(ends, last.factors)]
+    if len(set(last.identity_scales)) == 1 and last.has_identity:
+        return [(Operator(modes), last.factors[0])]
+    terms = zip(*(mode.groups(1) for mode in modes))
+    return [(Operator(list(term)), factor) for term, factor in zip(terms, last.factors)]
 
 
 def _links(operator: Operator) -> list[list[Link]]:

@@ -47,6 +47,14 @@ class LocalOperator:
         left, right = map(namespace(self.left).linalg.diagonal, (self.left, self.right))
         return matmul(reshape(self.blocks.diagonals(left), right.shape[0], -1).mT, right)
 
+    def diagonal_blocks(self) -> Array:
+        """Of `assembled`, one for each index of the next rank."""
+        rank, size, xp = self.left.shape[1], self.blocks.size, namespace(self.left)
+        pairs = self.blocks.weighted(reshape(self.left, -1, rank**2))
+        sums = matmul(xp.linalg.diagonal(self.right).mT, reshape(pairs, pairs.shape[0], -1))
+        sums = permute(reshape(sums, -1, rank, rank, size, size), 0, 2, 4, 1, 3)
+        return reshape(sums, -1, rank * size, rank * size)
+
     def assembled(self) -> Array:
         """The matrix, (test, trial)."""
         (_, rank, _), (bond, following, _), size = (

@@ -1,17 +1,22 @@
 """The public operator in train form."""
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from .._backend.api import public
 from .._backend.arrays import Array, as_array, conj, permute, reshape
+from .._backend.checks import check_count, checked_sizes
 from .._backend.dense.contract import contract
 from .._backend.place import Place
 from .._backend.scaling import log_norms
-from .._tensors.arguments import adopted, as_number, check_chain
+from .._tensors.arguments import adopted, as_number, check_chain, truncating
 from .._tensors.cores import ranks_of
 from .._tensors.train import TensorTrain
+from .convolution import checked_kernel, convolution_cores, kernel_cores
 from .linear import Linear, arrays_in, cores_of, joint_sizes, sized
 from .operator import Operator
 from .train_operator import operator_of
@@ -44,6 +49,58 @@ class TensorTrainMatrix(Linear):
         arrays = [as_array(core, f"cores[{k}]") for k, core in enumerate(cores)]
         check_chain(arrays, "rows", "columns")
         self._cores = adopted(arrays, copy)
+
+    @classmethod
+    def identity(cls, shape: Sequence[int]) -> "TensorTrainMatrix":
+        """On tensors of this shape."""
+        return cls((np.eye(size)[None, :, :, None] for size in checked_sizes(shape)), copy=False)
+
+    @classmethod
+    def diagonal(cls, train: TensorTrain) -> "TensorTrainMatrix":
+        """The entrywise product with a train. It has the same ranks."""
+        if not isinstance(train, TensorTrain):
+            raise TypeError("train must be a TensorTrain. Use TensorTrain.from_dense for an array.")
+        place = Place.common(train.cores)
+        with place.scope():
+            cores = [own[:, :, None, :] * place.eye(own.shape[1])[..., None] for own in train.cores]
+        return cls(cores, copy=False)
+
+    @classmethod
+    def convolution(
+        cls, kernel: Any, shape: Sequence[int], origin: int = 0, periodic: bool = False
+    ) -> "TensorTrainMatrix":
+        """It gives `np.convolve(x, kernel)[origin : origin + x.size]` for x = X.ravel().
+
+        Parameters
+        ----------
+        kernel
+            A vector no longer than X, or a `TensorTrain` of this shape.
+        shape
+            Of X.
+        origin
+            The entry of the kernel that meets x[i] in entry i of the image.
+        periodic
+            Whether x wraps around, and is not zero beyond its ends.
+
+        Examples
+        --------
+        >>> import numpy as np, ttgpu
+        >>> mean = ttgpu.TensorTrainMatrix.convolution([0.5, 0.5], [2, 2], periodic=True)
+        >>> (mean @ np.array([0, 2, 4, 6])).round(6)
+        array([3., 1., 3., 5.])
+        """
+        sizes = checked_sizes(shape)
+        arrays, length = checked_kernel(kernel, sizes)
+        check_count("origin", origin, 0)
+        if origin >= length:
+            raise ValueError(f"origin is {origin:,}, but kernel has only {length:,} entries.")
+        home = Place.common(arrays)
+        with truncating(arrays, home) as place:
+            arrays = list(map(place.put, arrays))
+            log_norms(arrays, itertools.repeat("kernel"))
+            own = arrays if isinstance(kernel, TensorTrain) else kernel_cores(arrays[0], sizes)
+            cores = convolution_cores(own, length, sizes, int(origin), is_periodic=periodic)
+            return cls(map(home.put, cores), copy=False)
 
     @property
     def cores(self) -> list[Array]:

@@ -16,13 +16,14 @@ import numpy as np
 
 from .._backend.arrays import Array, inner, read, squared_norm, to_host, total
 from .._backend.caching import cached_property
+from .._backend.place import Place
 from .._backend.scaling import norm
 from .._driver.inputs import Inputs
 from .._driver.penalties import CheckedPenalty
-from .._operators.costs import product_entries
 from .._operators.kronecker import as_linear
 from .._operators.linear import sized
 from .._operators.normal import Normal
+from .._operators.operator import Operator
 from .._problem.problem import Problem
 from .._transforms.rank import is_clear
 from .families import exact_family
@@ -55,9 +56,8 @@ class Criteria:
         """`given` are the penalties in their own modes, which a fit to samples has flattened. With
         none, the one weight is damp²."""
         place, shape = inputs.placement.iteration, inputs.linear.input_shape
-        identity = CheckedPenalty(sized(as_linear([[None] * len(shape)]), shape))
-        penalties = inputs.penalties or [identity]
-        self.scales = _scales(inputs, penalties)  # λ at ρ = 0
+        penalties = or_identity(inputs.penalties, shape)
+        self.scales = scales_of(inputs.operator, penalties, place)  # λ at ρ = 0
         scaled = replace(inputs, penalties=list(map(CheckedPenalty.times, penalties, self.scales)))
         posed, damp = (scaled, 0.0) if inputs.penalties else (inputs, math.sqrt(self.scales[0]))
         problem = Problem(posed.prepared(damp), posed.tensor(0), posed.targets)
@@ -67,11 +67,6 @@ class Criteria:
         counts = (math.prod(L.output_shape) if own is None else own.count for L, own in sets)
         self._rows = np.array(list(counts), float)
         self._is_prior = np.array([False, *(penalty.target is None for penalty in penalties)])
-        place.require(
-            12 * problem.operator.unknowns + 2 * product_entries(problem.operator),
-            "tune, which holds X densely,",
-            "Use a coarser problem",
-        )
         probing = EVALUATIONS * _STEPS * Normal(problem.operator).seconds
         parts = Parts.of(problem.prepared, _centred(problem, self._is_prior))
         exact = exact_family(parts, _PATIENCE * probing + _MOMENT)
@@ -178,13 +173,18 @@ class Criteria:
         return max(float(self._rows[0] - fit.traces()[0]), 1e-12 * self._rows[0])
 
 
-def _scales(inputs: Inputs, penalties: list[CheckedPenalty]) -> np.ndarray:
-    """Powers of four, so that differences stay exact."""
-    sizes = np.array([p.operator(inputs.placement.iteration).typical_value for p in penalties])
+def or_identity(penalties: list[CheckedPenalty], shape: tuple[int, ...]) -> list[CheckedPenalty]:
+    return penalties or [CheckedPenalty(sized(as_linear([[None] * len(shape)]), shape))]
+
+
+def scales_of(data: Operator, penalties: list[CheckedPenalty], place: Place) -> np.ndarray:
+    """The λ at which each is as large as the data's operator. They are powers of four, so that
+    differences stay exact."""
+    sizes = np.array([p.operator(place).typical_value for p in penalties])
     for k in np.flatnonzero(sizes == 0):
         raise ValueError(f"penalties[{k}] is zero, so its weight makes no difference.")
     with np.errstate(over="ignore", divide="ignore"):
-        scales = 4.0 ** np.round(np.log2(inputs.operator.typical_value / sizes))
+        scales = 4.0 ** np.round(np.log2(data.typical_value / sizes))
     if not np.all((scales > 0) & (scales < math.inf)):
         raise ValueError(
             "The squares of terms and penalties differ by more than a float holds. Rescale them."

@@ -16,7 +16,6 @@ from .._backend.checks import check_count, check_number
 from .._backend.forecast import Cost, best_forecast, cheapest
 from .._backend.foreign.labels import Axis, axes_of, check_alike
 from .._backend.memory import in_bytes
-from .._backend.place import Place
 from .._backend.random import Seed, generator
 from .._backend.scaling import norm, shifted
 from .._driver.alignment import check_labels
@@ -27,15 +26,15 @@ from .._inverses.catalogue import BY_CHOLESKY, OF_NORMAL_OPERATOR, RANK_REVEALIN
 from .._inverses.inverse import Inverse
 from .._inverses.roots import INVERTING
 from .._operators.costs import product_entries
-from .._operators.kronecker import KroneckerSum, as_linear
-from .._operators.linear import Linear, arrays_in, modes_of, operator_in, shapes_of, sized
+from .._operators.kronecker import KroneckerSum
+from .._operators.linear import Linear, operator_in, shapes_of, sized
 from .._operators.objective import Weighted
 from .._operators.operator import Operator
 from .._tensors.checked import checked_tensor
 from .._tensors.forms import arrays_of, as_row, put_tensor
 from .._transforms.prepared import Prepared, Reduced, prepare
 from .._transforms.rewrites import damping, normalised
-from .variance import variances
+from .variance import Asked, variances
 
 _MOST_REFINEMENTS = 6
 _UNSEEN = 1e-4  # a relative error in single precision
@@ -174,7 +173,7 @@ class Factorization:
         """The effective degrees of freedom: the trace of N⁻¹ LᴴWL."""
         with self._scope():
             data = self._prepared.operator.parts[0]
-            leverages = variances(self._with_entries, data.unweighted, is_scattered=False)
+            leverages = variances(self._with_entries, data.unweighted)
             weights = data.roots**2 if isinstance(data, Weighted) else 1
             return float(real(self._place.xp.sum(leverages * weights)))
 
@@ -208,30 +207,12 @@ class Factorization:
         self, terms: Posed | None, scattered: bool, finish: Callable[[Array, int], Array]
     ) -> Array:
         """`finish` gets it over 4**exponent, and that exponent."""
-        linear = sized(
-            as_linear([[None] * len(self._shape)] if terms is None else terms), self._shape
-        )
-        if modes_of(linear) != len(self._shape) or linear.input_shape != self._shape:
-            raise ValueError(
-                f"terms must act on X, which has shape {self._shape}, but it is {linear}."
-            )
-        if scattered and (terms is None or len(set(linear.output_shape)) > 1):
-            raise ValueError(
-                "With scattered=True, every factor of terms needs a row for each point."
-            )
-        if Place.common(arrays_in(linear)).is_complex and not self._place.is_complex:
-            raise ValueError(
-                "terms is complex, but the factorisation is real. Give it complex factors."
-            )
         with self._scope():
-            shape = linear.output_shape[:1] if scattered else linear.output_shape
-            self._place.require(
-                3 * math.prod(shape), "A variance for each row of terms", "Ask for fewer rows"
-            )
-            operator, exponent = normalised(operator_in(linear, self._place))
-            found = real(variances(self._with_entries, operator, is_scattered=scattered))
+            asked = Asked.checked(terms, self._shape, self._place, is_scattered=scattered)
+            operator, exponent = normalised(operator_in(asked.linear, self._place))
+            found = real(variances(self._with_entries, operator, asked))
             found = finish(abs(found), exponent - self._prepared.exponent)
-            return self._home.as_real().put(reshape(found, *shape))
+            return self._home.as_real().put(reshape(found, *asked.shape))
 
     @cached_property
     def _with_entries(self) -> Inverse:

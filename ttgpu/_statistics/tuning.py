@@ -1,59 +1,60 @@
-"""`tune`: the weight of each penalty, chosen from the data."""
+"""`tune`: the weight of each penalty, and the rank of a train, chosen from the data."""
 
 import contextlib
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-import scipy
 
 from .._backend.api import public, warn
-from .._backend.arrays import Array, as_scalar
+from .._backend.arrays import Array, as_scalar, reshape
 from .._backend.caching import cached_property
-from .._backend.checks import check_choice, check_number
+from .._backend.checks import check_choice, check_count, check_number
 from .._backend.random import Seed, generator
 from .._backend.scaling import shifted
 from .._driver.alignment import check_labels
-from .._driver.fit import fit
-from .._driver.fit_exactly import Flat
-from .._driver.gradients import learnt_place
-from .._driver.inputs import Inputs
-from .._driver.penalties import CheckedPenalty, Penalty, Posed, as_penalties, own_copy
-from .._driver.pipeline import Pipeline
-from .._driver.placement import Placement
-from .._driver.plot import pyplot
-from .._driver.result import ConvergenceWarning, Result
-from .._driver.sampled import Sampled, checked_problem
-from .._driver.settings import Settings
+from .._driver.penalties import Penalty, Posed, as_penalties, own_copy
+from .._driver.result import ConvergenceWarning, Deferred, Result, is_slow, lazy_fields
+from .._driver.sampled import Sampled
 from .._operators.kronecker import KroneckerSum
 from .._operators.linear import Linear
-from .criteria import Criteria
+from .._tensors.cores import is_capped
+from .arguments import Arguments
+from .criteria import Criteria, or_identity, scales_of
 from .factorization import Factorization
+from .linearised import Linearised
+from .paths import GridPath, SamplePath, count_of, data_operator
+from .plots import path_figure, weights_figure
 from .probes import Probed
+from .ranks import at_noise_level, least_score
 from .search import Choice, by_discrepancy, by_gcv, by_reml
+from .variance import Asked
 
 _SEARCHES = {"reml": by_reml, "gcv": by_gcv, "discrepancy": by_discrepancy}
+_NAMES = {"reml": "REML", "gcv": "GCV", "discrepancy": "discrepancy", "holdout": "a hold-out"}
 _ROOT_BITS = 21
-_PLOTTED = np.linspace(-2, 2, 21) * math.log(10)  # about the chosen ρ
+_SLOW = 2e10  # multiplications
 
 
 @public
 def tune(
     terms: Posed,
     F: Any,
-    criterion: str = "reml",
+    criterion: str | None = None,
     noise: float | None = None,
     weights: Any = None,
     penalties: Iterable[Posed | Penalty] | None = None,
     device: str | None = None,
     seed: Seed = None,
     progress: bool = False,
+    *,
+    max_rank: int | None = None,
 ) -> "Tuning":
     """Choose the λₖ with which to minimise the misfit plus Σ λₖ · penaltyₖ, and solve with them.
 
-    With no penalties there is one λ, which is damp². X must fit in memory as a dense array.
+    With no penalties there is one λ, which is damp². X is dense, unless `max_rank` is given.
 
     Parameters
     ----------
@@ -62,14 +63,19 @@ def tune(
     criterion
         "reml" maximises the restricted likelihood, and "gcv" minimises the generalised
         cross-validation score. "discrepancy" scales all penalties by one λ, so that the squared
-        misfit is noise² times the number of entries that have weight.
+        misfit is noise² times the number of entries that have weight. "holdout" minimises the
+        error on samples that are held out. The default is "reml" for a dense X. For a train it is
+        "holdout" with `Samples`, and otherwise "gcv".
     noise
         The standard deviation of an entry of weight 1. Unless it is given, it is estimated. The
         discrepancy principle needs it.
     seed
-        Fixes the probes that estimate the traces where no factorisation fits.
+        Fixes the probes that estimate the traces where no factorisation fits, and the samples
+        that are held out.
     progress
         Shows a progress bar.
+    max_rank
+        Makes X a train, whose ranks are chosen too, up to this one.
 
     Warns
     -----
@@ -84,7 +90,8 @@ def tune(
     >>> round(fit.noise_variance**0.5, 1)
     0.1
     """
-    check_choice("criterion", criterion, list(_SEARCHES))
+    check_choice("criterion", criterion, [*_SEARCHES, "holdout", None])
+    check_count("max_rank", max_rank, 1, optional=True)
     check_number("noise", noise, optional=True)
     if (noise is None and criterion == "discrepancy") or noise == 0:
         raise ValueError(
@@ -93,35 +100,49 @@ def tune(
         )
     check_labels(terms, {"F": F}, weights, penalties)
     linear = terms if isinstance(terms, Linear) else KroneckerSum(terms)
-    noise, rng = noise and float(as_scalar(noise)), generator(seed)
-    posed = _Posed(
+    arguments = Arguments(
         linear,
         own_copy(F, "F"),
         own_copy(weights, "weights"),
         as_penalties(penalties),
         device,
-        noise,
-        int(rng.integers(2**63)),
+        noise and float(as_scalar(noise)),
+        int(generator(seed).integers(2**63)),
+        max_rank and int(as_scalar(max_rank)),
     )
-    with posed.scope(), contextlib.ExitStack() as stack:
-        criteria = posed.criteria
-        if criteria.fit(np.zeros(len(criteria.scales))) is None:
-            raise ValueError(
-                "The data and the penalties leave a part of X all but open at any weights. Add a "
-                "penalty on X itself."
-            )
+    choose, criterion = _of_train if max_rank else _of_dense, _criterion_for(arguments, criterion)
+    with arguments.scope(), contextlib.ExitStack() as stack:
+        bar = None
         if progress:
             from tqdm.auto import tqdm
 
-            criteria.on_fit = stack.enter_context(
-                tqdm(desc="ttgpu", unit=" fits", leave=False)
-            ).update
-        choice = _SEARCHES[criterion](criteria)
-        criteria.on_fit = lambda: None
-        lambdas = _with_short_roots(criteria.scales * np.exp(choice.rho))
-        edf, variance = criteria.edf(choice.rho), criteria.noise_variance(choice.rho)
-    doubts = _doubts(criterion, choice, criteria, has_penalties=bool(posed.penalties))
-    message = f"Chose lambda by {criterion if criterion == 'discrepancy' else criterion.upper()}."
+            bar = stack.enter_context(tqdm(desc="ttgpu", unit=" fits", leave=False))
+        return choose(arguments, criterion, (lambda: None) if bar is None else bar.update)
+
+
+def _criterion_for(arguments: Arguments, given: str | None) -> str:
+    is_train, is_sampled = bool(arguments.max_rank), isinstance(arguments.given, Sampled)
+    if given == "holdout" and not (is_train and is_sampled):
+        raise ValueError("criterion='holdout' needs Samples as F, and a max_rank.")
+    if given == "reml" and is_train:
+        raise ValueError("criterion='reml' needs a dense X. Leave off either it or max_rank.")
+    return given or ("reml" if not is_train else "holdout" if is_sampled else "gcv")
+
+
+def _of_dense(arguments: Arguments, criterion: str, on_fit: Callable[[], object]) -> "Tuning":
+    criteria = arguments.criteria
+    if criteria.fit(np.zeros(len(criteria.scales))) is None:
+        raise ValueError(
+            "The data and the penalties leave a part of X all but open at any weights. Add a "
+            "penalty on X itself."
+        )
+    criteria.on_fit = on_fit
+    choice = _SEARCHES[criterion](criteria)
+    criteria.on_fit = lambda: None
+    lambdas = _with_short_roots(criteria.scales * np.exp(choice.rho))
+    edf, variance = criteria.edf(choice.rho), criteria.noise_variance(choice.rho)
+    doubts = _doubts(criterion, choice, criteria, has_penalties=bool(arguments.penalties))
+    message = f"Chose lambda by {_NAMES[criterion]}."
     if isinstance(family := criteria.family, Probed):
         message += (
             f" No factorisation fits, so traces are estimated from {family.count} random "
@@ -129,8 +150,57 @@ def tune(
         )
     if doubts:
         warn(" ".join(doubts), ConvergenceWarning)
-    result, variance = posed.solved(lambdas, rng), variance * criteria.unit * criteria.unit
-    return Tuning(result, lambdas, edf, variance, criterion, " ".join([message, *doubts]), posed)
+    result, variance = arguments.solved(lambdas), variance * criteria.unit * criteria.unit
+    return Tuning(
+        result, lambdas, edf, variance, criterion, " ".join([message, *doubts]), arguments
+    )
+
+
+def _of_train(arguments: Arguments, criterion: str, on_fit: Callable[[], object]) -> "Tuning":
+    given, noise, max_rank = arguments.in_double, arguments.noise, arguments.max_rank or 1
+    path = (
+        SamplePath(given, max_rank, arguments.seed, is_by_gcv=criterion != "holdout")
+        if isinstance(given, Sampled)
+        else GridPath(given, max_rank, arguments.seed)
+    )
+    path.on_fit, penalties = on_fit, or_identity(given.penalties, given.linear.input_shape)
+    scales = scales_of(data_operator(given), penalties, given.placement.iteration)
+    best = least_score(path, scales, is_one_weight=criterion == "discrepancy")
+    said = [f"Chose the ranks and lambda by {_NAMES[criterion]}."]
+    if criterion == "discrepancy" and noise:
+        best, is_reached = at_noise_level(path, best, noise**2)
+        if not is_reached:
+            said.append(
+                _unreached(math.sqrt(best.mean_square), is_under=best.mean_square < noise**2)
+            )
+            warn(said[-1], ConvergenceWarning)
+    if best.rank == max_rank and is_capped(given.linear.input_shape, max_rank):
+        said.append("The rank has reached max_rank, so a higher one may fit better.")
+    lambdas = _with_short_roots(best.lambdas)
+    result = arguments.solved(lambdas, best.x)
+    model = arguments.linearised(lambdas, result.x)
+
+    def edf() -> float:
+        with arguments.scope():
+            return model.edf
+
+    def variance() -> float:
+        count = count_of(given)
+        return (result.misfit_norm or 0.0) ** 2 / max(count - edf(), 1e-12 * count)
+
+    is_long = model.multiplications > _SLOW
+    later: Any = Deferred(edf, is_long), noise**2 if noise else Deferred(variance, is_long)
+    visited = np.array([*path.visited, [best.rank, best.score, *lambdas]])
+    tuning = Tuning(
+        result, lambdas, later[0], later[1], criterion, " ".join(said), arguments, visited
+    )
+    vars(tuning)["_linearised"] = model
+    return tuning
+
+
+def _unreached(level: float, *, is_under: bool) -> str:
+    which = "even the smoothest fit leaves only" if is_under else "the closest fit still leaves"
+    return f"The noise level cannot be reached: {which} {level:.3g}. Check noise."
 
 
 def _with_short_roots(lambdas: np.ndarray) -> np.ndarray:
@@ -147,12 +217,7 @@ def _doubts(
             math.sqrt(criteria.discrepancy(choice.rho) * criteria.noise_variance(choice.rho))
             * criteria.unit
         )
-        which = (
-            "even the smoothest fit leaves only"
-            if choice.runaways[0] > 0
-            else "the closest fit still leaves"
-        )
-        return [f"The noise level cannot be reached: {which} {level:.3g}. Check noise."]
+        return [_unreached(level, is_under=choice.runaways[0] > 0)]
     said = []
     for k in np.flatnonzero(choice.runaways):
         name = f"The weight of penalties[{k}]" if has_penalties else "The damping"
@@ -169,82 +234,8 @@ def _doubts(
     return said
 
 
-def _settings(damp: float) -> Settings:
-    return Settings("auto", None, None, None, damp, None, False)
-
-
-@dataclass(frozen=True)
-class _Posed:
-    """The arguments, as copies. All the rest follows from them, so a pickle holds only these."""
-
-    terms: Linear
-    F: Any
-    weights: Any
-    penalties: list[Penalty]
-    device: str | None
-    noise: float | None
-    seed: int
-
-    @cached_property
-    def _given(self) -> Inputs | Sampled:
-        return checked_problem(
-            self.terms,
-            self.F,
-            None,
-            self.device,
-            self.weights,
-            self.penalties,
-            _settings(0.0),
-            is_sketched=False,
-        )
-
-    @cached_property
-    def _inputs(self) -> Inputs:
-        """A search tells apart more than single precision can."""
-        given, placement = self._given, self._given.placement
-        if isinstance(given, Inputs) and (learnt_place(given, 0.0) or not given.is_shared):
-            raise ValueError(
-                "tune needs its inputs in memory, and has no gradient. Load or detach them first."
-            )
-        placement = Placement(
-            *(p.as_double() for p in (placement.home, placement.reduction, placement.iteration))
-        )
-        given = replace(given, placement=placement)
-        return given if isinstance(given, Inputs) else Flat.of(given).inputs(slice(None))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._given.linear.input_shape
-
-    def scope(self) -> contextlib.AbstractContextManager[None]:
-        return self._given.placement.scope()
-
-    @cached_property
-    def criteria(self) -> Criteria:
-        inputs = self._inputs
-        if not self.penalties:  # Off the row space, a damping governs nothing.
-            inputs = inputs.in_row_space(_settings(inputs.operator.typical_value))
-        return Criteria(inputs, self._given.penalties, self.noise, generator(self.seed))
-
-    def solved(self, lambdas: np.ndarray, rng: np.random.Generator) -> Result:
-        given, damp = self._given, 0.0 if self.penalties else math.sqrt(lambdas[0])
-        given = replace(given, penalties=list(map(CheckedPenalty.times, given.penalties, lambdas)))
-        settings = _settings(damp)
-        if isinstance(given, Sampled):
-            return fit(replace(given, is_completed=False), settings, rng)
-        return next(Pipeline(settings, rng, self.device).results(self.terms, given, damp))
-
-    def factorization(self, lambdas: np.ndarray) -> Factorization:
-        inputs = self._inputs
-        if not self.penalties:
-            return Factorization(inputs, math.sqrt(lambdas[0]), self.shape, takes_kernel=True)
-        penalties = list(map(CheckedPenalty.times, inputs.penalties, lambdas))
-        return Factorization(
-            replace(inputs, penalties=penalties), 0.0, self.shape, takes_kernel=True
-        )
-
-
 @public
+@lazy_fields("edf", "noise_variance")
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
     """What `tune` has chosen, and the fit with it.
@@ -256,7 +247,8 @@ class Tuning:
     lambdas
         The weight of each penalty, or damp². They are mgcv's `sp`.
     edf
-        The effective degrees of freedom.
+        The effective degrees of freedom. Those of a train take its ranks as given, and are computed
+        when first read.
     noise_variance
         noise² if that was given, and otherwise the squared misfit over the number of entries that
         have weight, less `edf`.
@@ -278,69 +270,57 @@ class Tuning:
     noise_variance: float
     criterion: str
     message: str
-    _posed: _Posed
+    _posed: Arguments
+    _visited: np.ndarray | None = None  # by the search for a train
 
     def std(self, terms: Posed | None = None, scattered: bool = False) -> Array:
         """The standard errors of X, or of B X for the operator B: mgcv's Bayesian ones.
 
-        With `scattered`, row k of each factor belongs to point k, and the answer is a vector.
+        With `scattered`, row k of each factor belongs to point k, and the answer has the shape that
+        `evaluate` gives. Those of a train take its ranks as given.
         """
-        noise = math.sqrt(self.noise_variance)
-        return self._factorization._variance(
-            terms, scattered, lambda own, exponent: shifted(noise * own**0.5, exponent)
-        )
+        noise, posed = math.sqrt(self.noise_variance), self._posed
+        if self._visited is None:
+            return self._factorization._variance(
+                terms, scattered, lambda own, exponent: shifted(noise * own**0.5, exponent)
+            )
+        with posed.scope():
+            place = posed.in_double.placement.iteration
+            asked = Asked.checked(terms, self.result.x.shape, place, is_scattered=scattered)
+            found = reshape(noise * self._linearised.deviations(asked), *asked.shape)
+            return posed.given.placement.home.as_real().put(found)
 
     def plot(self) -> Any:
-        """A matplotlib figure of the criterion about the chosen point, along each weight."""
-        is_one = self.criterion == "discrepancy" or len(self.lambdas) == 1
-        directions = np.ones((1, len(self.lambdas))) if is_one else np.eye(len(self.lambdas))
-        figure, axes = pyplot().subplots(
-            1,
-            len(directions),
-            figsize=(1 + 3.8 * len(directions), 3.4),
-            layout="constrained",
-            squeeze=False,
-        )
-        for k, (axis, direction) in enumerate(zip(axes[0], directions)):
-            with self._posed.scope():
-                label, values = self._along(direction)
-            axis.semilogx(self.lambdas[k] * np.exp(_PLOTTED), values)
-            axis.plot(self.lambdas[k], values[len(values) // 2], "o", label="chosen")
-            axis.set(xlabel="λ" if is_one else f"λ of penalties[{k}]", ylabel=label)
-        axes[0, 0].legend()
-        return figure
-
-    def _along(self, direction: np.ndarray) -> tuple[str, np.ndarray]:
-        criteria = self._posed.criteria
-        points = np.log(self.lambdas / criteria.scales) + np.outer(_PLOTTED, direction)
-        if self.criterion == "gcv":
-            return "GCV score", criteria.unit**2 * np.array(list(map(criteria.gcv_score, points)))
-        if self.criterion == "discrepancy":
-            return "misfit over the noise", np.sqrt(list(map(criteria.discrepancy, points)))
-        slopes = np.array(
-            [(own - share) @ direction for share, own in map(criteria.shares, points)]
-        )
-        half = len(slopes) // 2  # From the chosen point outwards, since N may be singular far off.
-        ways = ((slopes[half::sign], sign * (_PLOTTED[1] - _PLOTTED[0])) for sign in (-1, 1))
-        down, up = (scipy.integrate.cumulative_trapezoid(own, dx=dx, initial=0) for own, dx in ways)
-        return "-2 log restricted likelihood ratio", np.append(down[:0:-1], up)
+        """A matplotlib figure of the criterion along each weight, and for a train by rank."""
+        if self._visited is not None:
+            return path_figure(self._visited, self.criterion)
+        with self._posed.scope():
+            return weights_figure(self._posed.criteria, self.criterion, self.lambdas)
 
     @cached_property
     def _factorization(self) -> Factorization:
         return self._posed.factorization(self.lambdas)
 
+    @cached_property
+    def _linearised(self) -> Linearised:
+        return self._posed.linearised(self.lambdas, self.result.x)
+
     def __getstate__(self) -> dict[str, Any]:
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        return state | {"_posed": {f.name: getattr(self._posed, f.name) for f in fields(_Posed)}}
+        return state | {"_posed": {f.name: getattr(self._posed, f.name) for f in fields(Arguments)}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _posed=_Posed(**state["_posed"]))
+        vars(self).update(state, _posed=Arguments(**state["_posed"]))
 
     def __repr__(self) -> str:
+        edf, variance = (
+            "not computed until it is read" if is_slow(self, name) else f"{getattr(self, name):.4g}"
+            for name in ("edf", "noise_variance")
+        )
         return (
             f"Tuning: {self.message}\n"
             f"  lambdas          {', '.join(f'{own:.4g}' for own in self.lambdas)}\n"
-            f"  edf              {self.edf:.4g}\n"
-            f"  noise variance   {self.noise_variance:.4g}\n"
+            f"  edf              {edf}\n"
+            f"  noise variance   {variance}\n"
             f"{self.result}"
         )

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..._backend.arrays import densified
+from ..._backend.checks import checked_sizes
 from ..._driver.result import Result
 from ..._fitting.samples import (
     Samples,
+    checked_groups,
     checked_indices,
-    checked_shape,
     checked_values,
     checked_weights,
+    indexed_modes,
 )
 from ..._operators.kronecker import sum_of
 from ..._operators.linear import Linear, arrays_in, known_rows, sized
@@ -32,7 +34,7 @@ from ..matlab import read_mat
 from .variables import Variables, check_finite, in_terms_of, is_array, is_cell, is_empty
 
 _FORMS = "a dense array, or a list of vectors, of CP factors or of cores"
-_SAMPLE_NAMES = ("values", "indices", "shape", "weights")
+_SAMPLE_NAMES = ("values", "indices", "shape", "weights", "groups")
 
 
 def read_problem(path: Path, terms_name: str, rhs_name: str) -> tuple[Linear, Any, Any]:
@@ -187,23 +189,34 @@ def _samples(variables: Variables, operator: Linear | None) -> tuple[Samples, An
     values = checked_values(_vector(variables, "values"), first)
     weights = None
     if "weights" in variables:
-        weights = checked_weights(_vector(variables, "weights"), len(values), first)
+        weights = checked_weights(_vector(variables, "weights"), values.shape, first)
+    groups = None
+    if "groups" in variables:
+        groups = checked_groups(_labels(variables.get("groups")), len(values), first)
     if "indices" not in variables:
         if operator is None:
             raise ValueError(
                 "values needs indices for a completion, or terms for scattered points."
             )
-        return Samples(values), weights
+        return Samples(values, groups=groups), weights
     shape: tuple[int, ...] | None
     if "shape" in variables:
         sizes = _vector(variables, "shape")
-        shape = checked_shape(
+        shape = checked_sizes(
             [int(n) if n.is_integer() else n for n in sizes.astype(float).tolist()]
         )
     elif operator is None or (shape := known_rows(operator)) is None:
         raise ValueError("indices needs a variable shape, with the size of each mode.")
-    indices = checked_indices(_numbers(variables, "indices"), shape, len(values), first)
-    return Samples(values, indices, shape), weights
+    given = _numbers(variables, "indices")
+    indices = checked_indices(given, indexed_modes(shape, values, given), len(values), first)
+    return Samples(values, indices, shape, groups), weights
+
+
+def _labels(value: Any) -> np.ndarray:
+    """Numbers or text, also in a cell."""
+    return np.array(
+        [np.ravel(item).tolist() for item in value.flat] if is_cell(value) else value
+    ).ravel()
 
 
 def _numbers(variables: Variables, name: str) -> np.ndarray:
