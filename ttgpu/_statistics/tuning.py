@@ -174,10 +174,10 @@ def _of_train(arguments: Arguments, criterion: str, on_fit: Callable[[], object]
                 _unreached(math.sqrt(best.mean_square), is_under=best.mean_square < noise**2)
             )
             warn(said[-1], ConvergenceWarning)
-    if best.rank == max_rank and is_capped(given.linear.input_shape, max_rank):
-        said.append("The rank has reached max_rank, so a higher one may fit better.")
     lambdas = _with_short_roots(best.lambdas)
     result = arguments.solved(lambdas, best.x)
+    if max(result.x.ranks) == max_rank and is_capped(given.linear.input_shape, max_rank):
+        said.append("The rank has reached max_rank, so a higher one may fit better.")
     model = arguments.linearised(lambdas, result.x)
 
     def edf() -> float:

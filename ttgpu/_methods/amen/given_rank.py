@@ -18,7 +18,7 @@ def given_rank_steps(system: System, goal: Goal, start: Certificate, *, is_reduc
     cap = goal.max_rank or 0
     ranks = ranks_of(start.tensor) if isinstance(start.tensor, list) else ()
     guess = min(2 * system.least_rank, _FIRST_RANK) if system.least_rank > 1 else _FIRST_RANK
-    accuracy = Accuracy(0.0, rank := min(cap, max([guess, *ranks])))
+    accuracy = Accuracy(0.0, rank := min(cap, max(guess, 2 * max(ranks, default=0))))
     if start.tensor is None:
         y, size = system.cold_start(accuracy, goal.gaussians)
         # Beside an F that is not reduced, the fit may be too small for its squares.
