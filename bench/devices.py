@@ -1,145 +1,125 @@
-"""Real and synthetic solves on the CPU and on a GPU, beside what the cost model expects."""
+"""Work of a GPU's size, on all the CPU's cores and on a GPU.
+
+Under tests/hostcuda/run, what the device is asked is counted, and not timed.
+"""
 
 import argparse
-import contextlib
-import itertools
 import sys
+import time
+import warnings
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import numpy as np
-
 import ttgpu
-from ttgpu import gallery
-from ttgpu._backend import costs
-from ttgpu._backend.forecast import Work
 from ttgpu._backend.gpu import cuda
-from ttgpu._backend.place import HOST, Place
-from ttgpu._driver.inputs import Inputs
-from ttgpu._driver.placement import iteration_work, reduction_work
-from ttgpu._operators.modes import Mode
 
-from . import problems, real
-from .cards import CARDS
 from .corpora import MissingData
-from .gauntlet import fits
+from .gpu_work import FAMILIES, SMALL_SOLVES, apart
 from .tables import markdown, processor
 from .timing import best_of
 
-_LONG = 2  # seconds, from which one run is enough
-_DECOMPOSITIONS = ("SVD", "QR", "eigh", "LU", "Cholesky")
-_COUNTED = [
-    "Launches",
-    "Waits",
-    "Multiplications",
-    "In products",
-    "In single precision",
-    "Largest decompositions",
-]
-
-PROBLEMS = {  # with the options of the solve
-    "Eight modes": (problems.eight_modes, {}),
-    "Convection-diffusion, 50³": (lambda: gallery.convection_diffusion(50), {}),
-    "Tall, 10⁵ x 10": (lambda: problems.tall_factors(10**5), {}),
-    "Tall, 10⁶ x 10": (lambda: problems.tall_factors(10**6), {}),
-    "Tall, 10⁵ x 10, sketched": (lambda: problems.tall_factors(10**5), {"sketch": "srht"}),
-    "Planted, rank 16": (lambda: problems.planted(6, 4, 4000, 48, 16)[:2], {}),
-    "ISS": (lambda: real.slicot("iss"), {}),
-    "Satellite": (real.satellite, {"damp": 0.03}),
-    "Sugar": (real.sugar, {}),
-    "Rail": (lambda: real.rail_lyapunov(5177), {}),
-    "Stochastic diffusion": (lambda: real.sgfem(5, 32), {}),
-    "Cascade": (real.cascade, {}),
-}
+_LONG = 2  # seconds, from which one timed run is enough
+_AGREEMENT = 1e-2  # Fits of given rank end within about 3e-3 of a minimum.
+_GROWTH = 10  # of the time from one size to the next, at most
 
 
-def workloads():
-    """Each name, with a function that gives the terms, F and the options."""
-    for name, (build, options) in PROBLEMS.items():
-        yield name, lambda build=build, options=options: (*build(), {"rtol": 1e-6, **options})
-    for build, *sizes in fits.RACES:
-        if build in fits.DENSE:
-            yield f"{build.__name__}{tuple(sizes)}", lambda b=build, sizes=sizes: b(*sizes).call
+def workloads(*, is_quick: bool):
+    """(family, size, build). The least sizes come first, so that time runs out on the largest."""
+    yield from ((name, None, build) for name, build in SMALL_SOLVES.items())
+    for k in range(1 if is_quick else 3):
+        for name, (build, sizes) in FAMILIES.items():
+            yield name, sizes[k], lambda build=build, size=sizes[k]: build(size)
 
 
-def predicted_work(terms, F) -> Work:
-    inputs = Inputs.checked(terms, {"F": F}, None, "cpu")
-    modes = [Mode(list(factors)) for factors in zip(*inputs.linear.terms)]
-    upload = Work(bytes_moved=8 * sum(mode.entries for mode in modes))
-    return reduction_work(modes, inputs.rhs) + iteration_work(modes, inputs.rhs, None) + upload
+def timed(job, device: str):
+    """The best of up to three runs, transfers included. A GPU compiles in a run before those."""
+    if device == "cuda":
+        job(device)
+    return best_of(lambda: job(device), 3, _LONG)
 
 
-def timed(terms, F, device, options):
-    """The best of up to three solves, transfers included, and the last result."""
-
-    def solve():
-        result = ttgpu.solve(terms, F, device=device, seed=0, **options)
-        result.x.to("cpu")  # Waits for the device.
-        return result
-
-    return best_of(solve, 3, _LONG)
-
-
-def counts(terms, F, options) -> list[str]:
-    """What the emulated device was asked. Its arithmetic is that of the library routines."""
-    with sys.modules["hostcuda"].counting() as counted:
-        ttgpu.solve(terms, F, device="cuda", seed=0, **options)
-    work, largest = counted.multiplications, {}
-    for kind, *shape in sorted(work, key=lambda key: key[1] * key[2] * min(key[1:])):
-        largest[kind] = f"{kind} {max(shape)} x {min(shape)}"
-    in_products = sum(count for (kind, *_), count in work.items() if kind == "product")
+def counted(job) -> list[str]:
+    """The arithmetic is that of the library routines, by textbook formulas."""
+    with sys.modules["hostcuda"].counting() as counts:
+        job("cuda")
     return [
-        f"{counted.launches.total() + counted.calls.total()}",
-        f"{counted.syncs.total()}",
-        f"{work.total():.1e}",
-        f"{in_products / work.total():.0%}",
-        f"{counted.precisions[32] / work.total():.0%}",
-        ", ".join(largest[kind] for kind in _DECOMPOSITIONS if kind in largest),
+        f"{counts.launches.total() + counts.calls.total():,}",
+        f"{counts.syncs.total():,}",
+        f"{counts.precisions[32] / counts.precisions.total():.0%}",
     ]
 
 
-def main():
+def measured(job, *, has_gpu: bool, is_emulated: bool) -> tuple[list[str], float, float | None]:
+    """The cells of a row, the distance between the answers, and the gain."""
+    on_cpu, expected = timed(job, "cpu")
+    if is_emulated:
+        distance = apart(job("cuda"), expected)
+        return [f"{on_cpu:.3g}", *counted(job), f"{distance:.0e}"], distance, None
+    if not has_gpu:
+        return [f"{on_cpu:.3g}"], 0.0, None
+    (on_gpu, found), (by_auto, chosen) = (timed(job, device) for device in ("cuda", "auto"))
+    distance, best = max(apart(own, expected) for own in (found, chosen)), min(on_cpu, on_gpu)
+    figures = on_cpu, on_gpu, on_cpu / on_gpu, by_auto / best
+    return [*(f"{own:.3g}" for own in figures), f"{distance:.0e}"], distance, on_cpu / on_gpu
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="only the first three workloads")
+    parser.add_argument("words", nargs="*", help="only the workloads whose names hold one")
+    parser.add_argument("--quick", action="store_true", help="only the least size of each")
+    parser.add_argument("--minutes", type=float, default=9, help="skip what would end later")
     parser.add_argument("--plot", type=Path, default=Path("out/devices.png"))
-    arguments = parser.parse_args()
+    arguments, start = parser.parse_args(), time.perf_counter()
+    warnings.filterwarnings("ignore", "The sketch leaves", ttgpu.ConvergenceWarning)
     obstacle, is_emulated = cuda.obstacle(), "hostcuda" in sys.modules
     has_gpu = not obstacle and not is_emulated
-    cards = {f"{name} card, assumed": rates for name, rates in CARDS.items()}
-    if has_gpu:
-        cards = {"GPU": costs.measured(Place.common([], "cuda"))}
     gpu = "emulated, so counted and not timed" if is_emulated else f"missing: {obstacle}"
     print(f"CPU: {processor()}\nGPU: {cuda.describe()[0] if has_gpu else gpu}\n")
+    header = ["Workload", "CPU, s", *["GPU, s", "Gain", "auto / the better"] * has_gpu]
+    header += ["Launches", "Waits", "In single precision"] * is_emulated
+    print(markdown(header + ["Answers apart"] * (not obstacle), []), end="", flush=True)
 
-    rows, times = [], {"cpu": {}, "cuda": {}, "auto": {}}
-    for name, build in itertools.islice(workloads(), 3 if arguments.quick else None):
-        with contextlib.suppress(MissingData):
-            terms, F, options = build()
-            work = predicted_work(terms, F)
-            for device in times if has_gpu else ["cpu"]:
-                times[device][name], result = timed(terms, F, device, options)
-            row = [name, f"{times['cpu'][name]:.3g}", f"{costs.measured(HOST).seconds(work):.2g}"]
-            row += [f"{rates.seconds(work):.2g}" for rates in cards.values()]
-            row += [f"{work.calls:.0f}"]
-            if has_gpu:
-                row += [f"{times[device][name]:.3g}" for device in ("cuda", "auto")]
-                row += [", ".join(phase for phase, at in result.placement.items() if at != "cpu")]
-            rows.append(row + (counts(terms, F, options) if is_emulated else []))
-    header = ["Workload", "CPU, s", "Model: CPU, s", *(f"Model: {name}, s" for name in cards)]
-    header += ["Model: operations"] + ["GPU, s", "auto, s", "auto on the GPU"] * has_gpu
-    print(markdown(header + _COUNTED * is_emulated, rows))
-    draw({device: found for device, found in times.items() if found}, arguments.plot)
+    gains, spent, notes, code = {}, {}, [], 0
+    for family, size, build in workloads(is_quick=arguments.quick):
+        name, began = family.format(size), time.perf_counter()
+        if arguments.words and not any(word in name for word in arguments.words):
+            continue
+        if began - start + _GROWTH * spent.get(family, 0) > 60 * arguments.minutes:
+            notes.append(f"Skipped {name}: it might end after {arguments.minutes:g} minutes.")
+            continue
+        try:
+            cells, distance, gain = measured(build(), has_gpu=has_gpu, is_emulated=is_emulated)
+        except (MissingData, MemoryError) as reason:
+            notes.append(f"Skipped {name}: {reason}")
+            continue
+        print(f"| {' | '.join([name, *cells])} |", flush=True)
+        spent[family] = time.perf_counter() - began
+        if not distance < _AGREEMENT:
+            code, notes = 1, [*notes, f"FAILED {name}: the answers disagree."]
+        if size and gain:
+            gains.setdefault(family, {})[size] = gain
+    notes += [draw(gains, arguments.plot)] if gains else ["Skipped the plot: no GPU was timed."]
+    print("", *notes, sep="\n")
+    return code
 
 
-def draw(times: dict[str, dict[str, float]], path: Path) -> None:
-    figure, axis = plt.subplots(figsize=(7, 6), layout="constrained")
-    for device, found in times.items():
-        axis.semilogx(list(found.values()), np.array(list(found)), "o", label=device)
-    axis.set(xlabel="seconds")
-    axis.legend()
+def draw(gains: dict[str, dict[int, float]], path: Path) -> str:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        return "Skipped the plot: it needs Matplotlib."
+    size = 2.6 * len(gains), 3
+    figure, axes = plt.subplots(
+        1, len(gains), figsize=size, sharey=True, layout="constrained", squeeze=False
+    )
+    for axis, (family, found) in zip(axes[0], gains.items()):
+        axis.loglog(list(found), list(found.values()), "o-")
+        axis.axhline(1, color="grey", linewidth=1)
+        axis.set(xlabel=family.format(0).replace("0", "n"))
+    axes[0, 0].set(ylabel="the CPU's time over the GPU's")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
+    return f"The gains are plotted in {path}."
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -147,7 +147,7 @@ def coverage():
         fit = ttgpu.tune(seen, noisy, max_rank=5, seed=seed)
         missed = ttgpu.evaluate(new, fit.result.x - truth)
         shares.append(np.mean(abs(missed) < 2 * fit.std(new, scattered=True)))
-    return f"Two standard errors cover {np.mean(shares):.1%} in the mean, and {min(shares):.0%} at least.\n"
+    return f"The bands cover {np.mean(shares):.1%} in the mean, and {min(shares):.0%} at least.\n"
 
 
 def teneva():
@@ -162,7 +162,7 @@ def teneva():
         additive = teneva.anova_func(at[chosen], values[chosen], model.polynomials)
         for core, own in zip(start, additive):
             core *= 1e-3
-            core[: own.shape[0], :, : own.shape[2]] += own
+            core[: own.shape[0], :, : own.shape[2]] += own[:rank, :, :rank]
         return teneva.als_func(at[chosen], values[chosen], start, lamb=damping)
 
     def validated():

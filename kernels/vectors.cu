@@ -24,17 +24,18 @@ __device__ void inner(Value* sums, const Value* a, const Value* b, Index size, I
 
 // Zero once the iteration has reached roundoff or broken down, so that nothing need be read.
 template <typename Real>
-__device__ Real ratio(const Real* above, const Real* below, const Real* floor) {
-    return *above > *floor && *below > 0 ? *above / *below : 0;
+__device__ Real ratio(const Real* above, const Real* below, const Real* floor, Index row) {
+    return above[row] > floor[row] && below[row] > 0 ? above[row] / below[row] : 0;
 }
 
-// One step along a direction, on the rows x, residual and search of `state`.
+// One step along a direction, on the parts x, residual and search of `state`. Each of their rows has
+// its own length.
 template <typename Value, typename Real>
 __device__ void descend(Value* state, const Value* direction, const Value* image,
                         const Value* inverse, const Real* above, const Real* below,
-                        const Real* floor, Index size) {
-    const Real length = ratio(above, below, floor);
+                        const Real* floor, Index size, Index columns) {
     FOR_EACH(i, size) {
+        const Real length = ratio(above, below, floor, columns == size ? 0 : i / columns);
         const Value residual = state[size + i] - image[i] * length;
         state[i] = state[i] + direction[i] * length;
         state[size + i] = residual;
@@ -45,9 +46,11 @@ __device__ void descend(Value* state, const Value* direction, const Value* image
 // The next direction of conjugate gradients.
 template <typename Value, typename Real>
 __device__ void redirect(Value* out, const Value* search, const Value* direction, const Real* above,
-                         const Real* below, const Real* floor, Index size) {
-    const Real weight = ratio(above, below, floor);
-    FOR_EACH(i, size) out[i] = search[i] + direction[i] * weight;
+                         const Real* below, const Real* floor, Index size, Index columns) {
+    FOR_EACH(i, size) {
+        const Real weight = ratio(above, below, floor, columns == size ? 0 : i / columns);
+        out[i] = search[i] + direction[i] * weight;
+    }
 }
 
 // x + c * y, with one c for each row.
@@ -66,14 +69,14 @@ __device__ void combine(Value* out, const Value* x, const Real* c, const Value* 
     extern "C" __global__ void descend_##dtype(Value* state, const Value* direction,               \
                                                const Value* image, const Value* inverse,           \
                                                const Real* above, const Real* below,               \
-                                               const Real* floor, Index size) {                    \
-        descend(state, direction, image, inverse, above, below, floor, size);                      \
+                                               const Real* floor, Index size, Index columns) {     \
+        descend(state, direction, image, inverse, above, below, floor, size, columns);             \
     }                                                                                              \
     extern "C" __global__ void redirect_##dtype(Value* out, const Value* search,                   \
                                                 const Value* direction, const Real* above,         \
                                                 const Real* below, const Real* floor,              \
-                                                Index size) {                                      \
-        redirect(out, search, direction, above, below, floor, size);                               \
+                                                Index size, Index columns) {                       \
+        redirect(out, search, direction, above, below, floor, size, columns);                      \
     }                                                                                              \
     extern "C" __global__ void combine_##dtype(Value* out, const Value* x, const Real* c,          \
                                                const Value* y, Index size, Index columns) {        \

@@ -1,5 +1,6 @@
 """The array libraries that the numerical tests run on."""
 
+import importlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,7 +38,9 @@ class Backend:
 
 def needs(module):
     """An optional module. CI must have it, so that no test is skipped unnoticed."""
-    return __import__(module) if os.environ.get("TTGPU_TEST_ALL") else pytest.importorskip(module)
+    return (importlib.import_module if os.environ.get("TTGPU_TEST_ALL") else pytest.importorskip)(
+        module
+    )
 
 
 def strict():

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import ttgpu
-from bench.gauntlet import fits
+from bench.gauntlet import fits, trains
 from bench.gauntlet.race import band
+from bench.gpu_work import queries
 from bench.problems import eight_modes, near_identity, tall_factors
 from tests.backends import BACKENDS
 
@@ -33,6 +34,37 @@ def test_eight_modes():
     operations, waits, _ = counted(*eight_modes())
     assert 0 < operations <= 6400
     assert 0 < waits <= 200
+
+
+def test_a_fit_of_given_rank_waits_once_a_sweep():
+    terms, F, options = trains.planted(8, 4, 100, 16, 5).call
+    counts = counts_of(terms, F, **options)
+    assert 0 < counts.launches.total() + counts.calls.total() <= 3000
+    assert 0 < counts.syncs.total() <= 30
+
+
+def test_a_batch_shares_the_launches_of_its_sweeps():
+    BACKENDS["cuda"]()
+    hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
+    (terms, Fs), launches = queries(24), []
+    for count in (2, 1, 24):
+        with hostcuda.counting() as counts:
+            ttgpu.solve_many(terms, Fs[:count], max_rank=6, device="cuda", seed=0)
+        launches.append(counts.launches.total() + counts.calls.total())
+    assert launches[2] < 6 * launches[1]
+
+
+def test_large_sweeps_are_in_single_precision_and_as_accurate():
+    BACKENDS["cuda"]()
+    hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
+    terms, F, options = trains.planted(5, 4, 48, 40, 32).call
+    with hostcuda.counting() as counts:
+        result = ttgpu.solve(terms, F, device="cuda", seed=0, **options)
+    assert result.converged and counts.precisions[32] > 1.5 * counts.precisions[64] > 0
+    residual = ttgpu.KroneckerSum(terms) @ (x := result.x.to("cpu")) - F
+    assert x.dtype == float and result.residual_norm == pytest.approx(residual.norm(), rel=1e-9)
+    again = ttgpu.solve(terms, F, x0=x, seed=0, **options)
+    assert again.residual_norm > (1 - 1e-4) * result.residual_norm
 
 
 def test_a_kronecker_sum():
@@ -109,7 +141,7 @@ def test_a_factorisation_of_the_assembled_matrix(only, title):
     assert 0 < waits <= 100
 
 
-@pytest.mark.parametrize(("is_scattered", "operations"), [(False, 260), (True, 200)])
+@pytest.mark.parametrize(("is_scattered", "operations"), [(False, 300), (True, 250)])
 def test_a_sweep_over_samples_counts_the_same_for_ten_times_as_many(is_scattered, operations):
     BACKENDS["cuda"]()
     hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
@@ -129,7 +161,7 @@ def test_a_sweep_over_samples_counts_the_same_for_ten_times_as_many(is_scattered
         return np.median(np.diff(seen, axis=0), axis=0)
 
     few, many = of_a_sweep(2000), of_a_sweep(20_000)
-    assert np.all((many > 0) & (many <= 1.1 * few) & (many <= (operations, 30)))
+    assert np.all((many > 0) & (many <= 1.1 * few) & (many <= (operations, 1)))
 
 
 def windy_square(wind):

@@ -2,6 +2,7 @@
 
 import itertools
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import scipy.sparse
 from sklearn.datasets import load_digits
 
 import ttgpu
+from bench.gauntlet.trains import planted
 from bench.problems import sum_with_tail
 from tests.backends import BACKENDS
 from tests.oracles import eps, error, least_squares, normal, random_cores, random_terms
@@ -18,6 +20,7 @@ from ttgpu._backend.arrays import inner, matmul, quotient
 from ttgpu._backend.dense import linalg
 from ttgpu._backend.gpu import cuda, cuda_kernels, cuda_products
 from ttgpu._backend.scaling import norm
+from ttgpu._cli import self_test
 from ttgpu._cli.main import main
 
 pytestmark = pytest.mark.gpu
@@ -166,7 +169,8 @@ def test_cusparse_never_gets_a_very_large_dense_operand(cupy, rng, monkeypatch):
 
 @pytest.mark.parametrize("garbage", [np.nan, 0.3])
 @pytest.mark.parametrize("name", ["svd", "eigh"])
-def test_a_decomposition_that_fails_unnoticed_in_a_sweep_is_made_again(monkeypatch, name, garbage):
+@pytest.mark.parametrize("job", ["system", "given rank", "samples"])
+def test_a_decomposition_that_fails_unnoticed_is_made_again(monkeypatch, rng, job, name, garbage):
     BACKENDS["cuda"]()
     linalg, failures = place.Place.common([], "cuda").xp.linalg, []
     decompose = getattr(linalg, name)
@@ -178,16 +182,34 @@ def test_a_decomposition_that_fails_unnoticed_in_a_sweep_is_made_again(monkeypat
         failures.append(matrix.shape)
         return [0 * part + garbage for part in parts]
 
-    def sweeps():
-        terms, F = ttgpu.gallery.convection_diffusion(12)
-        result = ttgpu.solve(terms, F, method="amen", device="cuda", seed=0)
-        assert result.converged
-        return result.iterations
+    def refusing(decompose):
+        """As cuSOLVER is reported to do, with the NaN of an earlier failure."""
 
-    expected = sweeps()
+        def checked(matrix, **options):
+            if not np.isfinite(matrix.get()).all():
+                raise RuntimeError("CUSOLVER_STATUS_EXECUTION_FAILED")
+            return decompose(matrix, **options)
+
+        return checked
+
+    (terms, F), options = ttgpu.gallery.convection_diffusion(12), {"method": "amen"}
+    if job == "given rank":
+        terms, F, options = planted(5, 2, 20, 6, 2).call
+    elif job == "samples":
+        bases, options = 1 + normal(rng, (6, 300, 3)) / 2, {"max_rank": 2}
+        terms, F = [bases], ttgpu.Samples(bases[:, :, 0].prod(axis=0))
+
+    def solved():
+        result = ttgpu.solve(terms, F, device="cuda", seed=0, **options)
+        assert result.converged
+        return np.asarray(result.x)
+
+    expected = solved()
     monkeypatch.setattr(linalg, name, fail)
-    assert sweeps() == expected
-    assert failures
+    for each in ("svd", "eigh"):
+        monkeypatch.setattr(linalg, each, refusing(getattr(linalg, each)))
+    assert error(solved(), expected) < 1e-3
+    assert failures or (job, name) == ("samples", "eigh")
 
 
 def test_input_stays_on_its_gpu_unless_another_is_named(cupy, last, problem):
@@ -215,6 +237,7 @@ def test_a_launch_widens_a_real_array_and_refuses_what_it_would_misread(cupy, rn
 
 
 def test_qr_rounding_takes_little_more_memory_than_on_the_host(peak_bytes):
+    pytest.importorskip("hostcuda", reason="a real library adds its own workspace")
     trains = sum_with_tail(6, 60, 1e-6, "flat", count=8, rank=10)
     moved = [train.to("cuda") for train in trains]
     ttgpu.round_sum(trains, 1e-3, method="qr")  # Imports take memory too.
@@ -315,6 +338,7 @@ def test_a_norm_makes_no_temporary(cupy, peak_bytes, dtype):
 
 
 def test_a_triangle_builds_no_q_and_keeps_no_work_array(cupy, peak_bytes, rng):
+    pytest.importorskip("hostcuda", reason="a real library adds its own workspace")
     matrix = cupy.asarray(normal(rng, (4000, 20)))
     peak, kept, upper = peak_bytes(lambda: linalg.triangle(matrix))
     assert error((upper.T @ upper).get(), (matrix.T @ matrix).get()) < 1e-14
@@ -365,6 +389,33 @@ def test_a_gpu_that_was_missing_is_looked_for_again(cupy, monkeypatch):
     assert cuda.absence(0) is cuda.absence(0) is None  # A third look would exhaust the counts.
 
 
-def test_info_checks_each_gpu_against_the_cpu(cupy, capsys):
+def test_info_is_quiet_on_a_healthy_gpu(cupy, capsys, monkeypatch):
+    monkeypatch.setattr(cuda, "describe", lambda: ["one card"])
     assert main(["info"]) == 0
-    assert capsys.readouterr().out.count(" ok, ") == 4 * cupy.cuda.runtime.getDeviceCount()
+    out, err = capsys.readouterr()
+    assert out.count(" ok\n") == 9 and not err
+
+
+@pytest.mark.parametrize("broken", ["kernels", "library"])
+def test_info_fails_on_a_broken_gpu(cupy, capsys, monkeypatch, broken):
+    def fail(*_, **__):
+        raise OSError("broken")
+
+    monkeypatch.setattr(self_test, "TYPES", ["float64"])
+    monkeypatch.setattr(self_test, "_JOBS", {"AMEn": self_test._JOBS["AMEn"]})
+    monkeypatch.setattr(cuda_kernels, "verdicts", {})
+    cuda.obstacle()
+    linalg = place.Place.common([], "cuda").xp.linalg
+    monkeypatch.setattr(*((cuda_kernels, "_run") if broken == "kernels" else (linalg, "qr")), fail)
+    with warnings.catch_warnings(action="ignore"):
+        assert main(["info"]) == 3
+    assert "FAILED\n    float64: " in capsys.readouterr().out
+
+
+def test_a_stack_of_large_matrices_is_not_inverted_by_the_routine_for_small_ones(cupy, rng):
+    hostcuda = pytest.importorskip("hostcuda", reason="only the emulated device counts")
+    matrices = normal(rng, (2, 300, 300))
+    with hostcuda.counting() as counts:
+        inverses = linalg.inverse_or_none(cupy.asarray(matrices))
+    assert error(inverses.get(), np.linalg.inv(matrices)) < 1e-9
+    assert not any("Batched" in name for name in counts.calls)

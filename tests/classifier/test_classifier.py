@@ -2,7 +2,6 @@ import functools
 import itertools
 import pickle
 
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.linalg
@@ -14,6 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from tests.backends import needs
 from tests.oracles import matrix
 from ttgpu import SRHT, TensorLSClassifier
 from ttgpu._backend.place import Place
@@ -183,7 +183,7 @@ def test_in_a_pipeline_under_grid_search():
 def test_a_dask_array_is_scored_lazily_by_blocks(classes):
     x, y = IMAGES[classes > DIGITS], DIGITS[classes > DIGITS]
     model = TensorLSClassifier(2, 8).fit(x, y)
-    scores = model.decision_function(da.from_array(x, chunks=(100, 20)))
+    scores = model.decision_function(needs("dask.array").from_array(x, chunks=(100, 20)))
     assert scores.shape == model.decision_function(x).shape
     assert scores.compute() == pytest.approx(model.decision_function(x))
 

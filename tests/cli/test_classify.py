@@ -74,7 +74,14 @@ def test_the_demo_and_info(cli):
     demo = cli("demo", "--device", "cpu")
     assert (demo.code, demo.err, demo.out.count("Converged")) == (0, "", 2)
     assert "accuracy         9" in demo.out
-    assert "cuda" in cli("info").out
+
+
+@pytest.mark.parametrize(("required", "code"), [("0", 0), ("1", 3)])
+def test_info_without_a_gpu(cli, monkeypatch, required, code):
+    monkeypatch.setattr("ttgpu._backend.gpu.cuda.obstacle", lambda: "there is none")
+    monkeypatch.setenv("TTGPU_REQUIRE_GPU", required)
+    info = cli("info")
+    assert info.code == code and "cuda: unusable: there is none" in info.out
 
 
 def test_help_loads_no_numerical_library():

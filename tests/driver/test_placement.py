@@ -5,9 +5,9 @@ import pytest
 from sklearn.datasets import load_digits
 
 import ttgpu
-from bench.cards import CARDS, DESKTOP_CPU
 from bench.problems import eight_modes, planted, tall_factors
 from tests.backends import BACKENDS, needs
+from tests.cards import CARDS, DESKTOP_CPU
 from tests.oracles import error, least_squares, normal, random_terms
 from ttgpu import gallery
 from ttgpu._backend import costs

@@ -1,12 +1,13 @@
-import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
-from dask.distributed import Client, LocalCluster
 
 import ttgpu
+from tests.backends import needs
 from tests.oracles import error, normal, random_terms
 from ttgpu import TensorTrain
+
+da, distributed = needs("dask.array"), needs("dask.distributed")
 
 
 @pytest.fixture
@@ -35,7 +36,10 @@ def test_a_two_worker_cluster_gives_the_in_memory_results(problem, rng):
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster):
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster),
+    ):
         result = ttgpu.solve(lazy, F)
         predicted = model.predict(da.from_array(samples, chunks=(25, 7))).compute()
     assert_same(result, terms, vectors)

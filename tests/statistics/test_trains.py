@@ -115,7 +115,7 @@ def test_the_ranks_of_a_function_of_many_variables_are_found(rng, criterion):
     if criterion == "discrepancy":
         assert fit.result.misfit_norm == pytest.approx(level * 3000**0.5, rel=0.02)
     else:
-        assert 0.85 < np.mean(abs(missed) < 2 * fit.std(new, scattered=True))
+        assert np.mean(abs(missed) < 2 * fit.std(new, scattered=True)) > 0.85
 
 
 @pytest.mark.parametrize("rank", [1, 3, 8])
@@ -146,7 +146,7 @@ def test_a_quantized_deblurring_is_near_the_best_with_the_truth(device, rng):
 
 
 def test_the_discrepancy_principle_on_a_grid(rng):
-    terms, X, F, level = noisy_grid(rng)
+    terms, _, F, level = noisy_grid(rng)
     fit = ttgpu.tune(terms, F, "discrepancy", noise=1.05 * level, max_rank=3, seed=0)
     assert fit.result.misfit_norm == pytest.approx(1.05 * level * F.size**0.5, rel=0.005)
     with pytest.warns(ConvergenceWarning, match="the closest fit still leaves"):
@@ -162,7 +162,7 @@ def test_exact_data_in_few_modes(rng, shape):
 
 @pytest.mark.parametrize("scale", [1e-40, 1e40])
 def test_units_and_single_precision_change_nothing(rng, scale):
-    terms, X, F, _ = noisy_grid(rng)
+    terms, _, F, _ = noisy_grid(rng)
     plain = ttgpu.tune(terms, F, max_rank=3, seed=0)
     scaled = ttgpu.tune(KroneckerSum(terms) * scale, F, max_rank=3, seed=0)
     assert error(scale * scaled.std(), plain.std()) < 0.02
@@ -188,7 +188,7 @@ def test_without_room_edf_is_estimated_and_std_is_refused(rng, monkeypatch):
     expected = exact.edf
     monkeypatch.setattr(Place, "has_room", lambda _, needed: needed < 10_000)
     assert fit.edf == pytest.approx(expected, rel=0.05)
-    with pytest.raises(MemoryError, match="covariance of the 30 parameters .* needs 0.043 MB"):
+    with pytest.raises(MemoryError, match=r"covariance of the 30 parameters .* needs 0\.043 MB"):
         fit.std()
 
 

@@ -149,7 +149,7 @@ def matmul(a: Matrix, b: Array, out: Array | None = None) -> Array:
     """a @ b, for a sparse `a`, for stacks, or into a slice, where a GPU needs more care."""
     if type(a) is np.ndarray:
         return np.matmul(a, b, out=out)
-    if cuda.owns(a) and cuda_products.can_stride(a, b):
+    if cuda.owns(a) and cuda_products.can_stride(a, b) and (out is None or out.ndim < 4):
         return cuda_products.strided_product(a, b, out)
     product = cuda_products.sparse_times_dense(a, b) if cuda.owns_sparse(a) else a @ b
     if out is not None:
@@ -233,6 +233,16 @@ def permute(array: Array, *axes: int) -> Array:
     return namespace(array).permute_dims(array, axes)
 
 
+def permute_last(array: Array, *axes: int) -> Array:
+    """Of so many last axes, counted from the first of them."""
+    first = array.ndim - len(axes)
+    return (
+        permute(array, *range(first), *(first + k for k in axes))
+        if first
+        else permute(array, *axes)
+    )
+
+
 def concat(arrays: list[Array], axis: int = 0) -> Array:
     return arrays[0] if len(arrays) == 1 else namespace(arrays[0]).concat(arrays, axis=axis)
 
@@ -280,6 +290,11 @@ def inner(a: Array, b: Array) -> Array:
     if is_alike and cuda_kernels.is_trusted("inner products", a, _compare_inner):
         return cuda_kernels.inner(a, b)
     return namespace(a).vecdot(reshape(a, -1), reshape(b, -1))
+
+
+def row_inner(a: Array, b: Array) -> Array:
+    """Re⟨a, b⟩ of two vectors, or a column with that of each row of two matrices."""
+    return real(inner(a, b) if a.ndim == 1 else matmul(conj(a)[:, None, :], b[:, :, None])[..., 0])
 
 
 def _compare_inner(like: Array) -> tuple[Array, Array]:

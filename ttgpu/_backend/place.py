@@ -276,6 +276,10 @@ def _narrowest(names: frozenset[str]) -> str:
     return "float32" if single else "float64"
 
 
+def is_gpu_required() -> bool:
+    return os.environ.get("TTGPU_REQUIRE_GPU", "") not in ("", "0")
+
+
 def _requested(device: str, inputs: list[Place]) -> Place:
     match = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", device) if isinstance(device, str) else None
     if match is None:
@@ -290,7 +294,7 @@ def _requested(device: str, inputs: list[Place]) -> Place:
     if obstacle is None:
         return Place.of(cuda.empty_array(index))
     if device != "auto":
-        if os.environ.get("TTGPU_REQUIRE_GPU", "") not in ("", "0"):
+        if is_gpu_required():
             raise RuntimeError(f"TTGPU_REQUIRE_GPU is set, but {obstacle}.")
         warn(f"device={device!r} is running on the CPU: {obstacle}.", DeviceFallbackWarning)
     return HOST

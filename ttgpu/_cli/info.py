@@ -3,18 +3,14 @@
 import importlib.metadata
 import platform
 from argparse import Namespace
-from typing import Any
 
-import numpy as np
 import threadpoolctl
 
 from .. import __version__
 from .._backend.gpu import cuda
-from .._driver.solve import solve
-from .._methods.lsqr.options import LSQR
-from .._tensors.train import TensorTrain
-from .._transforms.sketch import SRHT
+from .._backend.place import is_gpu_required
 from .arguments import FAILED
+from .self_test import TYPES, verdicts
 
 _PACKAGES = (
     "numpy",
@@ -26,12 +22,6 @@ _PACKAGES = (
     "matplotlib",
 )
 _BACKENDS = ("cupy", "torch")
-_CHECKS: dict[str, dict[str, Any]] = {
-    "dense LSQR": {"method": LSQR("dense", preconditioner="auto")},
-    "TT-LSQR": {"method": LSQR("tt", rounding="randomized", preconditioner="qr")},
-    "AMEn": {"method": "amen"},
-    "sketch": {"sketch": SRHT(size=24)},
-}
 
 
 def run(arguments: Namespace) -> int:
@@ -52,27 +42,11 @@ def run(arguments: Namespace) -> int:
     print(f"cpu: {', '.join(sorted(pools)) or 'ready'}")
     if obstacle := cuda.obstacle():
         print(f"cuda: unusable: {obstacle}.")
-        return 0
-    verdicts = []
+        return FAILED if is_gpu_required() else 0
+    code = 0
     for index, card in enumerate(cuda.describe()):
-        print(f"cuda:{index}: {card}")
-        verdicts.append(_agrees_with_cpu(f"cuda:{index}"))
-    return 0 if all(verdicts) else FAILED
-
-
-def _agrees_with_cpu(device: str) -> bool:
-    rng = np.random.default_rng(0)
-    terms = rng.standard_normal((2, 3, 50, 3))
-    F = TensorTrain.rank_one(rng.standard_normal((3, 50)))
-    verdicts = []
-    for name, options in _CHECKS.items():
-        here, there = (
-            solve(terms, F, device=where, seed=0, **options) for where in ("cpu", device)
-        )
-        expected = here.x.full()
-        error = np.linalg.norm(there.x.to("cpu").full() - expected) / np.linalg.norm(expected)
-        verdicts.append(there.device == device and error < 1e-6)
-        print(
-            f"  {name:18}{'ok' if verdicts[-1] else 'FAILED'}, {error:.1e} from the CPU's solution"
-        )
-    return all(verdicts)
+        print(f"cuda:{index}: {card}, beside the CPU in {', '.join(TYPES)}")
+        for name, faults in verdicts(f"cuda:{index}"):
+            print(f"  {name:18}{'FAILED' if faults else 'ok'}", *faults, sep="\n    ", flush=True)
+            code = FAILED if faults else code
+    return code

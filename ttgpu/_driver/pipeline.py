@@ -13,12 +13,13 @@ from .._backend.foreign import pytorch
 from .._backend.random import Gaussians
 from .._certify.certificate import Certificate
 from .._methods.protocol import Batching, Goal
+from .._operators.operator import Operator
 from .._problem.problem import Problem
 from .._tensors.forms import Tensor
 from .._transforms.sketch import SRHT
 from .gradients import differentiable, learnt_place
 from .inputs import Inputs
-from .methods import begins_unreduced, criterion_for, planned
+from .methods import begins_unreduced, criterion_for, is_of_given_rank, planned
 from .outcome import finished
 from .penalties import Posed
 from .plan import Plan
@@ -30,7 +31,7 @@ from .sketched import sketched_problem, unsketched
 from .steps import Meter
 from .watch import Watch
 
-_BATCH_ENTRIES = 2**20
+_BATCH_ENTRIES, _SWEPT, _SWEPT_ON_GPU = 2**20, 2**18, 2**25
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,9 @@ class Pipeline:
         else:
             prepared, small = sketched_problem(group, self.srht, settings.damp, self.rng)
             rhs = iter([small])
-        size = max(_BATCH_ENTRIES // prepared.operator.unknowns, 1)
+        size = _batch_size(
+            prepared.operator, settings.max_rank, is_swept=is_of_given_rank(group, settings)
+        )
         for first in range(0, count, size):
             goal = Goal(
                 settings.rtol_in(group.placement.home),
@@ -132,12 +135,21 @@ class Pipeline:
             yield [(planned(x.problem, goal.from_start(x), settings.method), x) for x in batch]
 
 
+def _batch_size(operator: Operator, max_rank: int | None, *, is_swept: bool) -> int:
+    """Sweeps hold products of one core, which a GPU takes in far larger numbers than a cache."""
+    if not is_swept:
+        return max(_BATCH_ENTRIES // operator.unknowns, 1)
+    entries = operator.terms**2 * max(operator.columns) * (max_rank or 1) ** 2
+    return max((_SWEPT_ON_GPU if operator.place.is_gpu else _SWEPT) // entries, 1)
+
+
 def _start_together(batch: list[tuple[Plan, Certificate]], maxiter: int | None) -> None:
     """The solves that start from zero take the steps of their first method all at once."""
     plans = [plan for plan, start in batch if start.x is None]
     if len(plans) < 2 or maxiter == 0:
         return
-    plans = [plan for plan in plans if not plan.problem.is_trivial]
+    if not plans[0].problem.prepared.reduced.is_put_off:  # Sweeps find that out for less.
+        plans = [plan for plan in plans if not plan.problem.is_trivial]
     method, most = plans[0].opening() if plans else (None, 0)
     if isinstance(method, Batching):
         problems, most = [plan.problem for plan in plans], min(most, maxiter or most)

@@ -97,6 +97,9 @@ class Plan:
             return taken.pop() if taken else method.steps(problem, goal, start)
 
         self._begun = Stage(method, self.problem, resumed)
+        self._first = self._first and [
+            other for other in self._first if other.title != method.title
+        ]
 
     def charge(self, seconds: float, *, is_iteration: bool = True) -> None:
         """The work of all solves with one operator counts towards a factorisation that would serve

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backend.arrays import Array, concat, conj, matmul, permute, reshape, total
 from .._backend.dense.contract import contract
+from .._backend.dense.linalg import inverse_of
 from .._backend.place import Place
 from .._tensors.cores import tall
 from .sites import LocalProblem, LocalSolution, descended, sample_blocks
@@ -64,7 +65,7 @@ class _Sliced(ABC):
         rhs = self._pulled_back(images, core) + step.pull
         if self.blocks is None and not step.penalties:
             return LocalSolution(as_core(place.xp.linalg.solve(near, by_column(rhs))), [])
-        inverse = place.xp.linalg.inv(near)
+        inverse = inverse_of(near)
 
         def normal(x: Array) -> Array:
             misfit = self._pulled_back(matmul(grams, self._image(x)), core)

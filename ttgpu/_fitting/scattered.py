@@ -15,6 +15,7 @@ from .._backend.arrays import (
     total,
 )
 from .._backend.dense.contract import kronecker
+from .._backend.dense.linalg import inverse_of
 from .._backend.forecast import seconds
 from .._backend.place import Place
 from .._tensors.cores import tall
@@ -95,9 +96,7 @@ class Scattered:
         gram = xp.sum(matmul(back * xp.sum(weights, axis=2).mT[:, None, :], half.mT), axis=0)
         near = gram * (shares / (xp.sum(shares) + place.eps))[:, None, None]
         near += ridge.mT[:, :, None] * place.eye(ridge.shape[0])
-        inverse = xp.linalg.inv(
-            total([near, *within, *(p.diagonal_blocks() for p in step.penalties)])
-        )
+        inverse = inverse_of(total([near, *within, *(p.diagonal_blocks() for p in step.penalties)]))
         rhs = pulled_back(matmul(adjoint(right), step.values.mT[:, :, None])) + tall(step.pull)
         found = descended(
             normal,

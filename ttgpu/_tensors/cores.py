@@ -1,10 +1,13 @@
-"""Exact operations on the cores of one train, each shaped (rank, size, next rank)."""
+"""Exact operations on the cores of one train, each shaped (rank, size, next rank).
+
+Those that sweeps use also take a batch of trains, on a first axis of each core.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
-from .._backend.arrays import Array, adjoint, concat, matmul, permute, reshape
+from .._backend.arrays import Array, adjoint, concat, matmul, permute_last, reshape
 from .._backend.dense.linalg import qr
 from .._backend.foreign import pytorch
 from .._backend.place import Place
@@ -46,6 +49,17 @@ def wide(core: Array) -> Array:
     return reshape(core, core.shape[0], -1)
 
 
+def unfolded(core: Array, split: int) -> Array:
+    """`wide` for a split of 1, and `tall` for 2, of each core of a batch."""
+    *batch, rank, size, following = core.shape
+    return reshape(core, *batch, *((rank, -1) if split == 1 else (rank * size, following)))
+
+
+def carried_into(matrix: Array, core: Array) -> Array:
+    """`absorb_left`, for each core of a batch."""
+    return reshape(matmul(matrix, unfolded(core, 1)), *matrix.shape[:-1], *core.shape[-2:])
+
+
 def absorb_left(matrix: Array, core: Array) -> Array:
     return reshape(matmul(matrix, wide(core)), matrix.shape[0], *core.shape[1:])
 
@@ -56,7 +70,7 @@ def absorb_right(core: Array, matrix: Array) -> Array:
 
 def mirrored(cores: Cores) -> Cores:
     """The same train with its modes in reverse order."""
-    return [permute(core, 2, 1, 0) for core in reversed(cores)]
+    return [permute_last(core, 2, 1, 0) for core in reversed(cores)]
 
 
 def contracted(cores: Cores) -> Array:
@@ -97,9 +111,9 @@ def left_orthogonalised(cores: Cores) -> Cores:
     """The same tensor with orthonormal cores, except the last, which holds the norm."""
     done, core = [], cores[0]
     for following in cores[1:]:
-        basis, upper = qr(tall(core))
-        done.append(reshape(basis, *core.shape[:2], -1))
-        core = absorb_left(upper, following)
+        basis, upper = qr(unfolded(core, 2))
+        done.append(reshape(basis, *core.shape[:-1], -1))
+        core = carried_into(upper, following)
     return [*done, core]
 
 

@@ -27,7 +27,8 @@ def summands_and_norm(cores: Cores) -> tuple[Stack, float | None]:
     ends = np.cumsum([a * b for a, b in shapes])
     tables = [own.reshape(shape) for own, shape in zip(np.split(squares, ends[:-1]), shapes)]
     stack = _split(cores, _edges(tables)) or as_stack([xp.asarray(c, copy=True) for c in cores])
-    square, apart = square_by_gram([stack]), functools.reduce(np.matmul, tables).item()
+    apart = functools.reduce(np.matmul, tables).item()  # all there is, at rank one
+    square = square_by_gram([stack]) if max(ranks_of(cores)) > 1 else apart
     return stack, math.sqrt(square) if square > _UNCANCELLED * apart else None
 
 

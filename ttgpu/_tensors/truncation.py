@@ -10,6 +10,7 @@ from .._backend.arrays import (
     Array,
     adjoint,
     epsilon,
+    matmul,
     namespace,
     or_one,
     reshape,
@@ -17,10 +18,11 @@ from .._backend.arrays import (
     to_host,
 )
 from .._backend.dense.linalg import eigh, inverse_or_none, svd, triangle
+from .._backend.gpu import cuda
 from .._backend.place import Place
 from .._backend.random import fixed_noise
 from .._backend.scaling import norm
-from .cores import Cores, absorb_right, wide
+from .cores import Cores, absorb_right, unfolded, wide
 
 _FIRST_SAMPLE = 64
 _ROUNDOFF = 8  # times eps
@@ -129,6 +131,24 @@ def trimmed(cores: Cores, share: float, max_rank: int | None, *, by_gram: bool) 
         weights, rows = split(wide(core), budget, max_rank)
         done.append(reshape(rows, -1, *core.shape[1:]))
         core = absorb_right(preceding, weights)
+    return [core, *reversed(done)]
+
+
+def cut_to_rank(cores: Cores, rank: int) -> Cores:
+    """`trimmed` by the rank alone, which needs no singular value on the host. It takes a batch."""
+    with cuda.unchecked(cores[0]):  # A decomposition that fails spoils the first core.
+        cut = _cut_to_rank(cores, rank)
+    return cut if norm(cut[0], strict=False) < math.inf else _cut_to_rank(cores, rank)
+
+
+def _cut_to_rank(cores: Cores, rank: int) -> Cores:
+    done, core = [], cores[-1]
+    for preceding in reversed(cores[:-1]):
+        left, values, rows = svd(unfolded(core, 1))
+        kept = min(rank, values.shape[-1])
+        done.append(reshape(rows[..., :kept, :], *core.shape[:-3], kept, *core.shape[-2:]))
+        weights = left[..., :kept] * values[..., None, :kept]
+        core = reshape(matmul(unfolded(preceding, 2), weights), *preceding.shape[:-1], kept)
     return [core, *reversed(done)]
 
 

@@ -5,6 +5,7 @@ import itertools
 from .._backend.arrays import Array, adjoint, or_one, read, real, reshape
 from .._backend.caching import cached
 from .._backend.dense.linalg import eigh, hermitian_part
+from .._backend.gpu import cuda
 from .._backend.place import Place
 from .._operators.blocks import Blocks, is_large
 from .._operators.interfaces import traced
@@ -25,7 +26,8 @@ def whitened_by_gram(prepared: Prepared) -> tuple[Preconditioner, NormalBlocks] 
         if is_large(blocks):
             sides.append([None, None])
         else:
-            *pair, values = _whitening(blocks, left, right)
+            with cuda.unchecked(left):  # A decomposition that fails spoils the ratios.
+                *pair, values = _whitening(blocks, left, right)
             blocks = blocks.changed(pair[0])
             sides.append(pair)
             ends += [values[0], values[-1]]
@@ -54,6 +56,7 @@ def _whitening(blocks: Blocks, left: Array, right: Array) -> tuple[Array, Array,
     if summands.shape[0] > 1:
         weights = place.put(abs(xp.sum(summands[:, :: size + 1], axis=1)))
         heavy = reshape(weights @ summands, size, size).mT
-        turn = eigh(hermitian_part(adjoint(change) @ heavy @ change))[1]
+        mean, turn = eigh(hermitian_part(adjoint(change) @ heavy @ change))
+        values = values + 0 * mean
         change, undo = change @ turn, adjoint(turn) @ undo
     return change, undo, values

@@ -1,15 +1,25 @@
 """Decompositions on any backend."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, epsilon, finfo, namespace, or_one, squared_norm, to_host
+from ..arrays import (
+    Array,
+    adjoint,
+    epsilon,
+    finfo,
+    matmul,
+    namespace,
+    or_one,
+    squared_norm,
+    to_host,
+)
 from ..foreign import pytorch
 from ..gpu import cuda
-from ..gpu.by_products import cholesky_qr, lower_inverse, suits_cholesky_qr
+from ..gpu.by_products import cholesky_qr, lower_inverse, stack_qr, suits_cholesky_qr
 from ..place import Place
 from ..random import fixed_noise
 from ..scaling import norm
@@ -18,6 +28,7 @@ from . import lapack
 _FAILURES = (np.linalg.LinAlgError, RuntimeError)  # of any cause, after which the host has a try
 _SMALL_ENTRIES = 2**12  # of a matrix on which BLAS starts no threads
 _DEFECT = 1000  # times eps: by how much a decomposition may miss its matrix
+_LARGEST_BATCHED = 256  # rows, as CuPy's own `solve` has it
 _POWER_STEPS = 3
 _EQUILIBRATION_STEPS = 10  # Each halves the logarithm of the spread.
 
@@ -28,6 +39,9 @@ def _is_large_and_tall_on_host(matrix: Array) -> bool:
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:
+    """For a stack, the second factor need not be triangular."""
+    if matrix.ndim > 2:
+        return _qr_of_stack(matrix)
     if _is_large_and_tall_on_host(matrix):
         return lapack.tall_qr(matrix)
     if isinstance(matrix, np.ndarray) and 0 < matrix.size <= _SMALL_ENTRIES:
@@ -38,6 +52,21 @@ def qr(matrix: Array) -> tuple[Array, Array]:
             return rough @ adjoint(lower_inverse(lower)), upper
     with cuda.unchecked(matrix):
         basis, upper = namespace(matrix).linalg.qr(matrix)
+    return basis, upper
+
+
+def _qr_of_stack(matrices: Array) -> tuple[Array, Array]:
+    """CuPy would take them one by one."""
+    xp, may_wait = namespace(matrices), not cuda.is_unchecked(matrices)
+    with cuda.unchecked(matrices):
+        if cuda.owns(matrices) and matrices.shape[1] >= matrices.shape[2]:
+            basis, rest, is_sound = stack_qr(matrices)
+            if not may_wait or is_sound:
+                return basis, rest if may_wait else xp.where(is_sound, rest, math.nan)
+        elif matrices.shape[1] <= matrices.shape[2]:
+            eye = Place.of(matrices).eye(matrices.shape[1])
+            return xp.broadcast_to(eye, (matrices.shape[0], *eye.shape)), matrices
+        basis, upper = xp.linalg.qr(matrices)
     return basis, upper
 
 
@@ -64,20 +93,32 @@ def _by_cholesky(matrix: Array, passes: int) -> tuple[Array, Array, Array] | Non
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD. Only a small square ever reaches the SVD routine, which is slow on a GPU."""
-    rows, columns = matrix.shape
-    if rows >= 4 * columns and rows * columns > 2**12:
+    rows, columns = matrix.shape[-2:]
+    # CuPy takes a stack in one call only if its matrices are tiny.
+    is_long = max(rows, columns) >= 4 * min(rows, columns) and rows * columns > 2**12
+    if rows != columns and (is_long or (matrix.ndim > 2 and cuda.owns(matrix))):
+        if rows < columns:
+            left, values, right = svd(matrix.mT)
+            return right.mT, values, left.mT
         basis, upper = qr(matrix)
         left, values, right = svd(upper)
-        return basis @ left, values, right
-    if columns >= 4 * rows and rows * columns > 2**12:
-        left, values, right = svd(matrix.mT)
-        return right.mT, values, left.mT
+        return matmul(basis, left), values, right
     try:
         left, values, right = namespace(matrix).linalg.svd(matrix, full_matrices=False)
     except _FAILURES:
-        left, values, right = map(Place.of(matrix).upload, lapack.careful_svd(to_host(matrix)))
-    (values,) = _vouched([values], matrix, lambda: (left * values) @ right)
+        left, values, right = _on_host(lapack.careful_svd, matrix)
+    (values,) = _vouched([values], matrix, lambda: matmul(left * values[..., None, :], right))
     return left, values, right
+
+
+def _on_host(decompose: Callable[[np.ndarray], Iterable[np.ndarray]], matrix: Array) -> list[Array]:
+    """After the device has failed. Where its status is not read, the cause may be the NaN of an
+    earlier failure. Then zeros are decomposed, for which `_vouched` does not vouch."""
+    given = to_host(matrix)
+    given = np.nan_to_num(given, posinf=0, neginf=0) if cuda.is_unchecked(matrix) else given
+    parts = zip(*map(decompose, given.reshape(-1, *given.shape[-2:])))
+    stacks = (np.reshape(own, (*given.shape[:-2], *own[0].shape)) for own in parts)
+    return list(map(Place.of(matrix).upload, stacks))
 
 
 def _vouched(parts: list[Array], matrix: Array, product: Callable[[], Array]) -> list[Array]:
@@ -99,7 +140,7 @@ def eigh(hermitian: Array) -> tuple[Array, Array]:
     try:
         values, vectors = xp.linalg.eigh(hermitian)
     except _FAILURES:
-        values, vectors = map(Place.of(hermitian).upload, lapack.careful_eigh(to_host(hermitian)))
+        values, vectors = _on_host(lapack.careful_eigh, hermitian)
     values, vectors = _vouched(
         [values, vectors], hermitian, lambda: (vectors * values[..., None, :]) @ adjoint(vectors)
     )
@@ -154,10 +195,19 @@ def inverse_of_lower(lower: Array) -> Array | None:
     return (lapack.triangular_inverse if isinstance(lower, np.ndarray) else lower_inverse)(lower)
 
 
+def inverse_of(matrices: Array) -> Array:
+    """Of a matrix or a stack. CuPy gives any stack to a routine that is meant for small ones."""
+    xp, size = namespace(matrices), matrices.shape[-1]
+    if matrices.ndim == 2 or not cuda.owns(matrices) or size <= _LARGEST_BATCHED:
+        return xp.linalg.inv(matrices)
+    each = [xp.linalg.inv(own) for own in xp.reshape(matrices, (-1, size, size))]
+    return xp.reshape(xp.stack(each), matrices.shape)
+
+
 def inverse_or_none(matrix: Array, *, is_lower: bool = False) -> Array | None:
     try:
         with np.errstate(over="ignore"):  # NumPy inverts in double precision, and casts back.
-            inverse = (inverse_of_lower if is_lower else namespace(matrix).linalg.inv)(matrix)
+            inverse = (inverse_of_lower if is_lower else inverse_of)(matrix)
     except _singular():
         return None
     return inverse if inverse is not None and norm(inverse, strict=False) < math.inf else None

@@ -1,10 +1,12 @@
 """Decompositions whose work is nearly all matrix products, which a GPU does far faster."""
 
-from ..arrays import Array, adjoint, concat, namespace, or_one, read, real, squared_norm
+from ..arrays import Array, adjoint, concat, matmul, namespace, or_one, read, real, squared_norm
 from ..forecast import seconds
 from ..place import Place
+from ..random import fixed_noise
 
 _HOUSEHOLDER, _LU = 16, 8  # what a multiplication costs in these, beside one in a product
+_NOISE = 200  # times eps
 _CALLS_OF_QR, _CALLS_OF_SPLIT = 50, 40  # with their waits
 
 
@@ -48,3 +50,23 @@ def cholesky_qr(matrix: Array) -> tuple[Array, Array, Array] | None:
         return None
     lower = xp.linalg.cholesky(gram)
     return rough, lower, adjoint(lower) @ upper
+
+
+def stack_qr(matrices: Array) -> tuple[Array, Array, Array]:
+    """Shifted CholeskyQR3 (Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, 2020) of a stack
+    of tall matrices: Q, the full matrix QᴴA, and whether Q is orthonormal.
+
+    Noise at the level of roundoff gives directions to the columns that depend on others.
+    """
+    given, (_, rows, columns) = Place.of(matrices), matrices.shape
+    place, xp = given.as_double(), given.xp
+    basis, eye = place.put(matrices), place.eye(columns)
+    basis = basis / or_one(xp.max(abs(basis), axis=(1, 2), keepdims=True))
+    basis = basis + _NOISE * place.eps * fixed_noise(place, rows, columns)
+    for shift in (10 * place.eps * rows * columns, 0.0, 0.0):
+        gram = matmul(adjoint(basis), basis)
+        lower = xp.linalg.cholesky(gram + shift * eye if shift else gram)
+        basis = matmul(basis, adjoint(xp.linalg.inv(lower)))
+    is_sound = xp.max(abs(matmul(adjoint(basis), basis) - eye)) < _NOISE * place.eps
+    basis = given.put(basis)
+    return basis, matmul(adjoint(basis), matrices), is_sound

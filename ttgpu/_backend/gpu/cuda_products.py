@@ -34,7 +34,7 @@ def can_stride(a: Any, b: Any) -> bool:
     """Whether `strided_product` serves these operands."""
     return (
         a.dtype == b.dtype
-        and 2 <= min(a.ndim, b.ndim) <= max(a.ndim, b.ndim) <= 3
+        and 2 <= min(a.ndim, b.ndim) <= max(a.ndim, b.ndim) <= 4
         and 0 < min(a.size, b.size) <= max(a.size, b.size) <= _LARGEST_INT
         and is_trusted("strided products", a, _compare)
     )
@@ -49,6 +49,11 @@ def strided_product(a: Any, b: Any, out: Any = None) -> Any:
     (rows, inner), columns = a.shape[-2:], b.shape[-1]
     if b.shape[-2] != inner:
         raise ValueError(f"Cannot multiply the shapes {a.shape} and {b.shape}.")
+    if stack[1:]:  # cuBLAS steps along one axis, so a repeated stack is copied.
+        a, b = (
+            cupy.broadcast_to(m, (*stack, *m.shape[-2:])).reshape(-1, *m.shape[-2:]) for m in (a, b)
+        )
+        return strided_product(a, b).reshape(*stack, rows, columns)
     out = cupy.empty((*stack, rows, columns), a.dtype) if out is None else out
     a, b = (m if _layout(m) else cupy.ascontiguousarray(m) for m in (a, b))
     kind, scalars = _DATA_TYPES[a.dtype.char], np.array([1, 0], a.dtype)

@@ -10,7 +10,8 @@ from . import cuda_kernels
 
 
 class Ratio(NamedTuple):
-    """above / below, or zero once `above` is within `floor` or `below` is not positive."""
+    """above / below, or zero once `above` is within `floor` or `below` is not positive. Each is a
+    scalar, or a column with an entry for each row of a batch."""
 
     above: Array
     below: Array
@@ -24,13 +25,13 @@ class Ratio(NamedTuple):
 
 
 def descend(state: Array, direction: Array, image: Array, inverse: Array, length: Ratio) -> None:
-    """One step in place. The rows of `state` are x, the residual, and `inverse` times that."""
-    if _is_fused(state) and direction.size == image.size == inverse.size == state.shape[1]:
+    """One step in place. The parts of `state` are x, the residual, and `inverse` times that."""
+    if _is_fused(state) and direction.size == image.size == inverse.size == state.size // 3:
         return _fused_descend(state, direction, image, inverse, length)
     step = length.value()
-    state[0, :] += step * direction
-    state[1, :] -= step * image
-    state[2, :] = inverse * state[1, :]
+    state[0, ...] += step * direction
+    state[1, ...] -= step * image
+    state[2, ...] = inverse * state[1, ...]
     return None
 
 
@@ -57,12 +58,23 @@ def _is_fused(like: Array) -> bool:
 def _fused_descend(
     state: Array, direction: Array, image: Array, inverse: Array, length: Ratio
 ) -> None:
-    cuda_kernels.launch("descend", state, direction, image, inverse, *length, state.shape[1])
+    cuda_kernels.launch(
+        "descend",
+        state,
+        direction,
+        image,
+        inverse,
+        *length,
+        direction.size,
+        direction.size // length.above.size,
+    )
 
 
 def _fused_redirected(search: Array, direction: Array, weight: Ratio) -> Array:
     out = namespace(search).empty(search.shape, dtype=search.dtype)
-    cuda_kernels.launch("redirect", out, search, direction, *weight, out.shape[0])
+    cuda_kernels.launch(
+        "redirect", out, search, direction, *weight, out.size, out.size // weight.above.size
+    )
     return out
 
 
@@ -75,12 +87,16 @@ def _fused_combined(x: Array, c: Array, y: Array) -> Array:
 def _compare(like: Array) -> tuple[Array, Array]:
     rows = cuda_kernels.test_input(like, 3, 300)
     column = abs(real(rows[:, :1]))
-    ratio = Ratio(column[0, 0], column[1, 0], column[0, 0] / 2)
+    ratio, pairs = Ratio(column[:2, :], column[1:, :], column[:2, :] / 2), reshape(rows, 3, 2, -1)
 
     def results(*updates: Array) -> Array:
-        state = 2 * rows
-        updates[0](state, *rows, ratio)
-        parts = state, updates[1](*rows[:2], ratio), updates[2](rows, column, state)
+        state = 2 * pairs
+        updates[0](state, *pairs, ratio)
+        parts = (
+            state,
+            updates[1](*pairs[:2], ratio),
+            updates[2](rows, column, reshape(state, 3, -1)),
+        )
         return concat([reshape(part, -1) for part in parts])
 
     return (

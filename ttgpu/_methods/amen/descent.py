@@ -6,18 +6,24 @@ distance by which the fit L(X) has moved.
 
 import functools
 import math
+from collections.abc import Hashable
+
+import numpy as np
 
 from ..._backend.caching import cached_property
+from ..._backend.place import Place
 from ..._backend.random import Gaussians
 from ..._backend.scaling import relative
 from ..._certify.evidence import Evidence
 from ..._tensors.cores import Cores, full_ranks, ranks_of, shape_of
+from ..._tensors.forms import put_tensor
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack, scaled
 from ..._tensors.truncation import Accuracy
 from ..protocol import Attempt, Goal, Status, Step
-from .sweep import Kind, Sweep
-from .system import Iterate, System
+from .cohort import Cohort, Swept
+from .sweep import Kind, Sweeper
+from .system import Iterate, System, widened, with_gradient
 
 _OF_OBJECTIVE = 3e-5  # what the last sweep may have gained
 _OF_FIT = 1e-5  # of its square: what all the sweeps to come may gain
@@ -29,22 +35,44 @@ _PROBING_SWEEPS, _PROBED = 8, 0.01  # at a higher rank, or until one adds so lit
 
 
 class Descent:
-    def __init__(self, system: System, goal: Goal, y: Cores, rank: int, fit: float = 0.0) -> None:
+    def __init__(
+        self, system: System, goal: Goal, y: Cores, rank: int, place: Place, fit: float = 0.0
+    ) -> None:
         """`fit` is that of Y, if it comes from an earlier descent."""
-        self._system, self._goal, self.rank, self._first_fit = system, goal, rank, fit
-        self._solver = system.solver(is_rough=True)
-        self._sweeper = system.at_rank(y, rank, self._solver, goal.gaussians)
+        self.system, self._goal, self.rank, self._first_fit = system, goal, rank, fit
+        self.start, self.place, self.solver = y, place, system.solver(is_rough=True)
+        self.cohort: Cohort | None = None  # Without one, the next sweep is from `start`.
+        self._before_trial: Cohort | None = None
         self._gains: list[float] = []
         self._recent: list[Cores] = []  # since the last extrapolation
         self._least_rate = _LEAST_RATE
         self.residual: float | None = None  # the latest that is known
 
-    def step(self) -> Step:
-        system, spare = self._system, self._goal.spare
-        place = spare and self._sweeper.move_if_cheaper(spare)
-        sweep = self._extrapolated() or self._sweeper.sweep(0.0, Kind.POLISHING)
-        self.last = Iterate(system, sweep, self._sweeper.cores, self.rank)
-        self._least_values = functools.cache(self._sweeper.least_values)
+    @property
+    def likeness(self) -> Hashable:
+        """Equal for descents that can sweep together. Hard local systems need one's own solver."""
+        own = self.solver.pace.is_struggling and id(self)
+        return self.cohort or (self.rank, ranks_of(self.start), self.place), own
+
+    def extrapolate_if_slow(self) -> None:
+        """Try the next sweep from where the last two lead if their rate holds (Aitken)."""
+        if len(self._recent) < _CYCLE or (rate := math.sqrt(self._rate(2))) < _SLOW:
+            return
+        before, now = ([as_stack(y)] for y in self._recent[-3::2])
+        self._recent, self._least_rate, length = [], rate, rate / (1 - rate)
+        ahead = scaled(1 + length, now) + scaled(-length, before)
+        self.start = round_by_qr(ahead, Accuracy(0.0, self.rank))
+        self._before_trial, self.cohort = self.cohort, None
+
+    def step(self, cohort: Cohort, swept: Swept) -> Step | None:
+        """None after a trial that has not gained."""
+        system, sweep, before_trial = self.system, swept.sweep, self._before_trial
+        self.cohort, self.solver, self._before_trial = cohort, cohort.solver, None
+        if before_trial and sweep.fitted <= self.last.sweep.fitted:
+            self.cohort = before_trial
+            return None
+        self.last: Iterate = Iterate(system, sweep, swept.cores, self.rank)
+        self._least_values = functools.cache(lambda: _least_values(swept.carries))
         self._gains.append(max(sweep.gain, 0.0))
         self._recent = [*self._recent[-_CYCLE:], self.last.y]
         self._fit, residual = math.sqrt(max(sweep.fitted, 0.0)), system.residual_after(sweep)
@@ -58,19 +86,42 @@ class Descent:
             self._shortfall,
             residual,
             rank=self.last.rank,
-            place=place,
+            place=swept.place,
             evidence=self._evidence(residual is not None and self.is_stationary),
         )
 
     def attempt(self, status: Status, *, is_stationary: bool = False) -> Attempt:
         return Attempt(self.last.x, self._evidence(is_stationary), status)
 
-    def renewed(self, rank: int) -> "Descent":
+    def renewed(self, rank: int, place: Place) -> "Descent":
         """With directions of the gradient in place of those that are weaker than the last step."""
-        system, goal = self._system, self._goal
-        share = max(self.remaining / self._fit, system.problem.place.eps**0.5)
-        y = system.with_gradient(self.last.y, share * self.last.sweep.size, rank, goal.gaussians)
-        return Descent(system, goal, y, rank, self._fit)
+        system, goal = self.system, self._goal
+        size = max(self.remaining / self._fit, place.eps**0.5) * self.last.sweep.size
+        y = with_gradient(
+            system.sites.moved(place), put_tensor(self.last.y, place), size, rank, goal.gaussians
+        )
+        return Descent(system, goal, y, rank, place, self._fit)
+
+    def refined(self) -> "Descent":
+        """It goes on in the precision of the problem."""
+        self.start, self.place, self.cohort = self.last.y, self.system.problem.place, None
+        self._recent = []
+        return self
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether it sweeps in a lower precision than the problem's."""
+        return self.place != self.system.problem.place
+
+    @property
+    def suits_single(self) -> bool:
+        """Whether the fit is in the range of single precision, and the residual above its noise."""
+        eps = self.place.as_single().eps
+        return min(self._fit, self._some_residual) > eps**0.5 * self.system.problem.rhs.norm
+
+    @property
+    def is_held_by_precision(self) -> bool:
+        return self._has_settled or not self._gains[-1] > self.place.eps**1.5 * self._fit**2
 
     def without_spare_rank(self) -> Cores:
         return round_by_qr([as_stack(self.last.y)], Accuracy(self.tolerance / (self._fit or 1.0)))
@@ -78,7 +129,7 @@ class Descent:
     @cached_property
     def tolerance(self) -> float:
         """That of a fit which the rank does not hold back."""
-        problem, is_noisy = self._system.problem, self._system.residual_after(self.last.sweep)
+        problem, is_noisy = self.system.problem, self.system.residual_after(self.last.sweep)
         share = self._goal.rtol if is_noisy else self._goal.tolerance(problem)
         return max(share, 10 * problem.place.eps) * self._fit
 
@@ -97,13 +148,20 @@ class Descent:
         return is_above and (self.remaining <= self._tail or self.is_idle)
 
     @property
+    def is_slowed_by_rank(self) -> bool:
+        """Whether slow sweeps move X by less than the rank leaves out."""
+        is_slow = len(self._gains) > 2 and self._rate(1) > _LEAST_RATE / 2
+        least = min(self._tail, self._some_residual) if is_slow else 0.0
+        return least > max(math.sqrt(self._gains[-1]), self.tolerance)
+
+    @property
     def has_idle_rank(self) -> bool:
         """Whether X has settled without some of its directions, while its gradient has others."""
         worthwhile = _OF_FIT * self._fit**2
         has_gained = self._fit**2 - self._first_fit**2 > worthwhile
         if not (has_gained and self._has_settled and self._tail < self.remaining):
             return False
-        gradient = self._system.gradient_norm(self.last.y)
+        gradient = self.system.gradient_norm(self.last.y)
         return (gradient * self.last.sweep.size / self._fit) ** 2 > worthwhile
 
     @property
@@ -115,7 +173,7 @@ class Descent:
     def is_idle(self) -> bool:
         """Whether the gains are roundoff."""
         earlier, recent = self._gains[:-_IDLE_SWEEPS], self._gains[-_IDLE_SWEEPS:]
-        is_tiny = max(recent) <= self._system.problem.place.eps * self._fit**2
+        is_tiny = max(recent) <= self.system.problem.place.eps * self._fit**2
         return is_tiny and bool(earlier) and min(recent) >= min(earlier)
 
     @property
@@ -124,21 +182,8 @@ class Descent:
         rate = max(self._rate(1), self._least_rate)
         return math.sqrt(self._gains[-1] * rate / (1 - rate))
 
-    def _extrapolated(self) -> Sweep | None:
-        """A sweep from where the last two would lead if their rate held (Aitken), if that gains."""
-        if len(self._recent) < _CYCLE or (rate := math.sqrt(self._rate(2))) < _SLOW:
-            return None
-        before, now = ([as_stack(y)] for y in self._recent[-3::2])
-        self._recent, self._least_rate, length = [], rate, rate / (1 - rate)
-        y = round_by_qr(scaled(1 + length, now) + scaled(-length, before), Accuracy(0.0, self.rank))
-        sweeper = self._system.at_rank(y, self.rank, self._solver, self._goal.gaussians)
-        if (sweep := sweeper.sweep(0.0, Kind.POLISHING)).fitted <= self.last.sweep.fitted:
-            return None
-        self._sweeper = sweeper
-        return sweep
-
     def _evidence(self, is_stationary: bool) -> Evidence:
-        error = functools.cache(functools.partial(_error_at_rank, self._system, self.last))
+        error = functools.cache(functools.partial(_error_at_rank, self.system, self.last))
         return self.last.evidence(is_descent=True, is_stationary=is_stationary, error=error)
 
     def _rate(self, sweeps: int) -> float:
@@ -161,7 +206,7 @@ class Descent:
         """A bound on it, where it is not known."""
         if self.residual is not None:
             return self.residual
-        return math.sqrt(self._system.least_clear_square(self.last.sweep))
+        return math.sqrt(self.system.least_clear_square(self.last.sweep))
 
     @property
     def _tail(self) -> float:
@@ -172,12 +217,16 @@ class Descent:
         return math.sqrt(sum(squares)) * self._fit / (size or 1.0)
 
 
+def _least_values(carries: list[np.ndarray]) -> list[float]:
+    return [float(np.linalg.svdvals(carry)[-1]) for carry in carries]
+
+
 def _error_at_rank(system: System, iterate: Iterate) -> float:
     """Its distance from the minimiser of any rank, judged by sweeps at twice its own."""
     place, rank = system.problem.place, 2 * iterate.rank + 4
     gaussians, gains = Gaussians(place, 0), [0.0]
-    y = system.with_gradient(iterate.y, place.eps**0.5 * iterate.sweep.size, rank, gaussians)
-    sweeper = system.at_rank(y, rank, system.solver(is_rough=True), gaussians)
+    y = with_gradient(system.sites, iterate.y, place.eps**0.5 * iterate.sweep.size, rank, gaussians)
+    sweeper = Sweeper(system.sites, widened(y, rank, gaussians), system.solver(is_rough=True))
     while len(gains) <= _PROBING_SWEEPS and not (gains[2:] and gains[-1] <= _PROBED * sum(gains)):
         gains.append(sweeper.sweep(0.0, Kind.POLISHING).gain)
     return system.error_between(iterate.y, sweeper.cores, sum(gains))

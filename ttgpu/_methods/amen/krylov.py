@@ -7,11 +7,11 @@ from ..._backend.arrays import (
     Array,
     conj,
     epsilon,
-    inner,
     or_one,
     quotient,
     real,
     reshape,
+    row_inner,
     squared_norm,
 )
 from ..._backend.gpu.updates import Ratio, descend, redirected
@@ -25,27 +25,22 @@ _STRUGGLING, MOST_STEPS = 12, 60
 def fixed_cg(
     operator: Callable[[Array], Array], inverse: Array, rhs: Array, steps: int
 ) -> tuple[Array, Array]:
-    """The solution and its residual, as vectors. `inverse` is a diagonal preconditioner."""
-    state = Place.of(rhs).zeros(3, *rhs.shape)  # the rows that `descend` works on
+    """The solution and its residual, for a vector or for each row of a matrix. `inverse` is a
+    diagonal preconditioner."""
+    state = Place.of(rhs).zeros(3, *rhs.shape)  # the parts that `descend` works on
     state[1, ...] = rhs
-    state = reshape(state, 3, -1)
-    residual, search = state[1, :], state[2, :]
+    residual, search = state[1, ...], state[2, ...]
     direction = inverse * residual
-    sum_of_squares = real(inner(residual, direction))
+    sum_of_squares = row_inner(residual, direction)
     floor = epsilon(rhs) ** 1.5 * sum_of_squares
     for left in reversed(range(steps)):
         image = operator(direction)
-        descend(
-            state,
-            direction,
-            image,
-            inverse,
-            Ratio(sum_of_squares, real(inner(direction, image)), floor),
-        )
+        length = Ratio(sum_of_squares, row_inner(direction, image), floor)
+        descend(state, direction, image, inverse, length)
         if left:
-            previous, sum_of_squares = sum_of_squares, real(inner(residual, search))
+            previous, sum_of_squares = sum_of_squares, row_inner(residual, search)
             direction = redirected(search, direction, Ratio(sum_of_squares, previous, floor))
-    return state[0, :], residual
+    return state[0, ...], residual
 
 
 def gmres(

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..._backend.arrays import Array, contiguous, matmul, permute, reshape
+from ..._backend.arrays import Array, contiguous, matmul, permute, permute_last, reshape
 from ..._backend.place import Place
 from ..._operators.blocks import Blocks
 
@@ -14,7 +14,7 @@ from ..._operators.blocks import Blocks
 class Load:
     """One core of a summand."""
 
-    core: Array  # (trains, rank, size, next rank)
+    core: Array  # (trains, rank, size, next rank), or (trains, batch, rank, size, next rank)
     blocks: Blocks | None = None  # of an operator that has yet to act on its one train
     is_mirrored: bool = False  # The core is not, since it may be as large as a dense F.
 
@@ -25,20 +25,20 @@ class Load:
     def opened(self, left: Array) -> Array:
         """The product with all but the right interface: (next bond, next rank, test * size)."""
         product = self._times(left)
-        bond, following, _, size = product.shape
+        bond, *batch, following, _, size = product.shape
         if self.blocks is not None:
             product = self.blocks.applied(reshape(product, bond, -1, size).mT)
-        return reshape(product, product.shape[0], following, -1)
+        return reshape(product, product.shape[0], *batch, following, -1)
 
     def _times(self, left: Array) -> Array:
         """(bond, next rank, test, size)."""
-        (bond, rank, tests), (trains, _, size, _) = left.shape, self.core.shape
+        (bond, *batch, rank, tests), (trains, *_, size, _) = left.shape, self.core.shape
         rows = left.mT if trains == bond else reshape(left.mT, 1, -1, rank)
         if self.is_mirrored:
-            product = matmul(rows, reshape(self.core, trains, -1, rank).mT)
-            return permute(reshape(product, bond, tests, -1, size), 0, 2, 1, 3)
-        product = matmul(rows, reshape(self.core, trains, rank, -1))
-        return permute(reshape(product, bond, tests, size, -1), 0, 3, 1, 2)
+            product = matmul(rows, reshape(self.core, trains, *batch, -1, rank).mT)
+            return permute_last(reshape(product, bond, *batch, tests, -1, size), 1, 0, 2)
+        product = matmul(rows, reshape(self.core, trains, *batch, rank, -1))
+        return permute_last(reshape(product, bond, *batch, tests, size, -1), 2, 0, 1)
 
     def mirrored(self) -> "Load":
         blocks = self.blocks and self.blocks.mirrored()

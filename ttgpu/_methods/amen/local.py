@@ -14,6 +14,7 @@ from ..._backend.arrays import (
     quotient,
     read,
     reshape,
+    row_inner,
     squared_norm,
     squares,
 )
@@ -43,7 +44,8 @@ class Jacobi:
         self, residual: Array, steps: int, *, is_hermitian: bool, is_singular: bool
     ) -> tuple[Array, Array]:
         """A correction for a (rank * size, next rank) residual, and the squared norm it leaves."""
-        diagonal, eps = reshape(self._diagonal, -1), epsilon(residual)
+        rows, eps = (*residual.shape[:-2], -1), epsilon(residual)
+        diagonal = reshape(self._diagonal, *rows)
         largest = namespace(residual).max(abs(diagonal))
         # Directions in the kernel get no correction, so a singular system stays bounded.
         inverse = quotient(1.0, diagonal, floor=eps**0.85 * largest)
@@ -51,12 +53,12 @@ class Jacobi:
         shift = eps**0.7 * largest if is_singular else None
 
         def apply(vector: Array) -> Array:
-            image = reshape(self._operator(vector), -1)
+            image = reshape(self._operator(vector), *rows)
             return image if shift is None else image + shift * vector
 
         krylov = fixed_cg if is_hermitian else gmres
-        x, left_over = krylov(apply, inverse, residual, steps)
-        return reshape(x, *residual.shape), squared_norm(left_over)
+        x, left_over = krylov(apply, inverse, reshape(residual, *rows), steps)
+        return reshape(x, *residual.shape), row_inner(left_over, left_over)
 
     def squared_norms(self, left: Array, right: Array) -> Array:
         """The squared norm of the operator's image of each left[:, i] ⊗ right[i, :], roughly."""

@@ -1,6 +1,8 @@
 """AMEn on a square system itself, and on the normal equations."""
 
+import collections
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
@@ -16,7 +18,7 @@ from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.whitening import whitened, whitening_seconds
 from ..protocol import IF_SINGULAR, MOST_SWEEPS, Goal, Steps
 from .equations import normal_sites, system_sites
-from .given_rank import given_rank_steps
+from .given_rank import given_rank_batch, given_rank_steps
 from .options import AMEn
 from .steps import amen_steps
 from .sweep import sweep_seconds
@@ -89,7 +91,7 @@ class Sweeps:
             sites = system_sites(equation.operator, equation.rhs)
         else:
             normal = normal_blocks(equation.operator)
-            sites = normal_sites(normal, Preconditioner(equation.operator), equation.rhs)
+            [sites] = normal_sites(normal, Preconditioner(equation.operator), [equation.rhs])
         is_singular = spectrum.has_kernel or equation.operator.is_wide
         system = System(problem, preconditioner, sites, on_system, is_singular)
         if goal.is_of_given_rank(problem):
@@ -110,14 +112,35 @@ class GramSweeps:
         return replace(cost, refined=None) if isinstance(cost, Cost) else cost
 
     def steps(self, problem: Problem, goal: Goal, start: Certificate) -> Steps:
-        if (found := whitened_by_gram(problem.prepared)) is None:
+        if not (systems := _by_gram([problem])):
             return None
-        variables, normal = found
+        return (yield from given_rank_steps(systems[0], goal, start, is_reduced=False))
+
+    def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:
+        """Trains of the same form go together, and a dense F alone."""
+        groups, steps = collections.defaultdict(list), dict[Problem, Steps]()
+        for problem in problems:
+            parts = [] if problem.rhs.is_dense else [own for own in problem.rhs.parts if own.norm]
+            form = tuple(core.shape for own in parts for core in own.stack)
+            groups[form if problem.rhs.parts[0].norm and form else id(problem)].append(problem)
+        for alike in groups.values():
+            if alike[1:] and (systems := _by_gram(alike)):
+                steps |= dict(zip(alike, given_rank_batch(systems, goal, limit)))
+        return [steps.get(own) or self.steps(own, goal, Certificate(own, None)) for own in problems]
+
+
+def _by_gram(problems: Sequence[Problem]) -> list[System]:
+    """Empty if the Gram blocks have lost too many digits."""
+    if (found := whitened_by_gram(problems[0].prepared)) is None:
+        return []
+    variables, normal = found
+    for problem in problems:
         problem.equation.copy_rhs()
-        sites = normal_sites(normal, variables, problem.rhs)
-        is_singular = problem.operator.is_wide
-        system = System(problem, variables, sites, on_system=False, is_singular=is_singular)
-        return (yield from given_rank_steps(system, goal, start, is_reduced=False))
+    sites = normal_sites(normal, variables, [problem.rhs for problem in problems])
+    return [
+        System(problem, variables, own, on_system=False, is_singular=problem.operator.is_wide)
+        for problem, own in zip(problems, sites)
+    ]
 
 
 def _is_near(problem: Problem, goal: Goal, start: Certificate) -> bool:

@@ -19,7 +19,7 @@ from ..._backend.place import Place
 from ..._backend.random import Gaussians
 from ..._backend.scaling import norm
 from ..._operators.blocks import Blocks
-from ..._operators.interfaces import closed
+from ..._operators.interfaces import by_member, closed
 from ..._tensors.cores import Cores
 from ..._tensors.sums import Stack, as_stack
 from .loads import Load
@@ -40,7 +40,8 @@ class Site:
     def ends(self, tests: int = 1) -> list[Array]:
         """The interfaces before a first site: the operator's, and then those of the loads."""
         bonds = [self.blocks.bonds[0], *(load.bond for load in self.loads)]
-        return [Place.of(self.loads[0].core).ones(bond, 1, tests) for bond in bonds]
+        core = self.loads[0].core
+        return [Place.of(core).ones(bond, *core.shape[1:-3], 1, tests) for bond in bonds]
 
     def mirrored(self) -> "Site":
         return Site(self.blocks.mirrored(), [load.mirrored() for load in self.loads])
@@ -57,6 +58,25 @@ class Sites(NamedTuple):
     @classmethod
     def of(cls, sites: list[Site], cross: int = 0) -> "Sites":
         return cls(sites, [site.mirrored() for site in reversed(sites)], cross)
+
+    def moved(self, place: Place) -> "Sites":
+        if place == Place.of(self.forth[0].loads[0].core):
+            return self
+        return Sites.of([site.moved(place) for site in self.forth], self.cross)
+
+    def with_loads(self, cores: list[list[Array]]) -> "Sites":
+        """With these cores of each site, in place of those of its right-hand side."""
+        forth = [Site(s.blocks, list(map(Load, own))) for s, own in zip(self.forth, cores)]
+        pairs = zip(self.back, reversed(forth))
+        back = [Site(s.blocks, [load.mirrored() for load in own.loads]) for s, own in pairs]
+        return Sites(forth, back, self.cross)
+
+    def with_batch(self, members: list["Sites"]) -> "Sites":
+        xp = namespace(self.forth[0].loads[0].core)
+        by_site = (zip(*(site.loads for site in own)) for own in zip(*(m.forth for m in members)))
+        return self.with_loads(
+            [[xp.stack([load.core for load in alike], axis=1) for alike in own] for own in by_site]
+        )
 
     def less_image_of(self, cores: Cores) -> "Sites":
         """With the residual of these cores as the right-hand side."""
@@ -79,10 +99,10 @@ def projected_rhs(sites: Sites, width: int, gaussians: Gaussians) -> Cores:
         partials = site.opened(lefts)
         matrix = total(map(closed, partials, rights))
         if site is not sites.forth[-1]:
-            spanning = concat([reshape(partial, -1, partial.shape[2]) for partial in partials]).mT
-            matrix = qr(spanning if spanning.shape[1] <= matrix.shape[1] else matrix)[0]
+            spanning = concat(list(map(by_member, partials)), axis=-2).mT
+            matrix = qr(spanning if spanning.shape[-1] <= matrix.shape[-1] else matrix)[0]
             lefts = [matmul(partial, conj(matrix)) for partial in partials]
-        cores.append(reshape(matrix, -1, site.blocks.size, matrix.shape[1]))
+        cores.append(reshape(matrix, *matrix.shape[:-2], -1, site.blocks.size, matrix.shape[-1]))
     return cores
 
 
@@ -96,7 +116,7 @@ def estimated_norm(sites: Sites) -> float:
 
 
 def _sketched(partials: list[Array], width: int, gaussians: Gaussians) -> list[Array]:
-    if (rows := partials[0].shape[2]) <= width:
+    if (rows := partials[0].shape[-1]) <= width:
         return partials
-    tests = gaussians.draw(rows, width) / math.sqrt(width)
+    tests = Place.of(partials[0]).put(gaussians.draw(rows, width) / math.sqrt(width))
     return [matmul(partial, tests) for partial in partials]

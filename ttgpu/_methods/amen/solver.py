@@ -3,7 +3,7 @@
 import math
 from typing import cast
 
-from ..._backend.arrays import Array, epsilon, namespace, squares
+from ..._backend.arrays import Array, epsilon, namespace, reshape, squares
 from ..._operators.blocks import TermBlocks, is_large
 from ..._operators.interfaces import LocalOperator
 from .krylov import MOST_STEPS, Pace
@@ -26,8 +26,8 @@ class LocalSolver:
 
     def skip_if_weak(self, cross: int, blocks: TermBlocks, right: Array) -> None:
         """Leave out so many pairs from now on, if they are negligible at the first core."""
-        xp, square = namespace(right), right[..., : right.shape[1]]
-        sizes = xp.sum(squares(blocks.array), axis=(1, 2)) * xp.sum(squares(square), axis=(1, 2))
+        xp, square = namespace(right), reshape(right[..., : right.shape[-2]], right.shape[0], -1)
+        sizes = xp.sum(squares(blocks.array), axis=(1, 2)) * xp.sum(squares(square), axis=1)
         self._skipped = cross * bool(xp.sum(sizes[-cross:]) < _WEAK**2 * xp.max(sizes))
 
     def adapt(self, asked: float, left_over: float, *, has_gained: bool) -> None:
@@ -44,7 +44,7 @@ class LocalSolver:
             self._needs_bases = bases_help(Jacobi(operator), rotated, residual, steps)
 
     def preconditioned(self, operator: LocalOperator, site: Site, mirror: Site) -> Jacobi:
-        if self._needs_bases and not is_large(operator.blocks):
+        if self._needs_bases and operator.left.ndim == 3 and not is_large(operator.blocks):
             return _rotated(operator, site, mirror)
         if not self._skipped:
             return Jacobi(operator)
@@ -59,14 +59,14 @@ class LocalSolver:
         )
 
     def directly(self, operator: LocalOperator, residual: Array) -> Array | None:
-        """A correction, unless steps cost less."""
+        """A correction, unless steps cost less, as they do for a batch."""
         if not self.pace.is_struggling:
             is_brisk = self._is_rough and self.pace.steps <= _FEW_STEPS
             largest = 0 if self._is_singular or is_brisk else _SMALL
         else:
             share = 1 if self.is_hermitian else self.pace.steps / MOST_STEPS
             largest = int(_LARGEST_DIRECT * share)
-        if math.prod(residual.shape) > largest or is_large(operator.blocks):
+        if math.prod(residual.shape) > largest or residual.ndim > 2 or is_large(operator.blocks):
             return None
         shift = epsilon(residual) ** (0.7 if self._is_singular else 0.9)
         return solved_directly(operator, residual, shift, is_hermitian=self.is_hermitian)

@@ -15,7 +15,7 @@ from ..._tensors.truncation import Accuracy
 from ..._transforms.rank import is_clear
 from ..protocol import Attempt, Goal, Status, Step, Steps
 from .sweep import Growth, Kind, Sweep, Sweeper
-from .system import Iterate, System, is_within_reach, rank_cap
+from .system import Iterate, System, cold_starts, is_within_reach, rank_cap
 
 _FIRST_RANK, _FIRST_TOL = 4, 1e-3
 _TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may be about to end.
@@ -106,7 +106,7 @@ class _Course:
         rank = min(max(system.least_rank, _FIRST_RANK), _TRIED_RANK, self._max_rank)
         rhs = problem.preconditioned_rhs(system.variables)
         if start.tensor is None or not system.on_system:
-            y, self.size = system.cold_start(Accuracy(_FIRST_TOL, rank), goal.gaussians)
+            [(y, self.size)] = cold_starts(system.sites, Accuracy(_FIRST_TOL, rank), goal.gaussians)
         if system.on_system:
             self.size = rhs.norm
         elif not self.size:

@@ -4,6 +4,7 @@ A second train Z follows the residual. Each interface tests against the basis of
 side by side, so one product gives the local residual, the enrichment and the next core of Z.
 """
 
+import copy
 import enum
 import functools
 import itertools
@@ -20,9 +21,10 @@ from ..._backend.arrays import (
     conj,
     inner,
     matmul,
-    read,
+    read_arrays,
     real,
     reshape,
+    row_inner,
     squared_norm,
     stack,
     to_host,
@@ -36,7 +38,7 @@ from ..._backend.place import Place
 from ..._backend.random import Gaussians
 from ..._operators.blocks import TermBlocks
 from ..._operators.interfaces import LocalOperator, closed, opened
-from ..._tensors.cores import Cores, absorb_left, mirrored, ranks_of, tall
+from ..._tensors.cores import Cores, carried_into, mirrored, ranks_of, unfolded
 from ..._tensors.truncation import rank_for
 from .local import Jacobi
 from .sites import Sites
@@ -68,6 +70,7 @@ class Sweep:
     size: float  # ‖X‖
     rank: int  # before enrichment
     seconds: float  # by count
+    eps: float  # of its arithmetic
 
 
 class Growth(NamedTuple):
@@ -117,13 +120,14 @@ def sweep_seconds(place: Place, shapes: list[tuple[int, ...]], bond: int, steps:
 class Sweeper:
     """Sweeps always run left to right; between them, everything is mirrored.
 
-    Without `growth` there is no Z, and every sweep must be a polishing one.
+    Without `growth` there is no Z, and every sweep must be a polishing one. Then the sites and the
+    cores may hold a batch of right-hand sides, whose local systems all take the same steps.
     """
 
     def __init__(
         self, sites: Sites, cores: Cores, solver: LocalSolver, growth: Growth | None = None
     ) -> None:
-        self._place, self._solver, self._growth = Place.of(cores[0]), solver, growth
+        self._place, self.solver, self._growth = Place.of(cores[0]), solver, growth
         self._sites, self._other_sites = sites.forth, sites.back
         self._cores, self._is_mirrored = list(cores), False
         first, last = (own[0].ends(2 if growth else 1) for own in (sites.forth, sites.back))
@@ -132,7 +136,12 @@ class Sweeper:
         self._followers: list[Array] = [None] * len(cores)
         self._other_followers = list(self._followers)
         self._carries: list[Array] = [None] * (len(cores) - 1)
-        self._rank, self._last_square, self._fitted = max(ranks_of(cores)), 0.0, -math.inf
+        self.carries: list[
+            np.ndarray
+        ] = []  # those of the last sweep by bond, unless there is growth
+        self._batch = tuple(cores[0].shape[:-3])
+        self._fitted = np.full(math.prod(self._batch), -math.inf)
+        self._rank, self._last_square = max(ranks_of(cores)), 0.0
 
         self._mirror()
         for k, site in enumerate(self._sites[:-1]):
@@ -140,7 +149,7 @@ class Sweeper:
             if growth:
                 rows = (bond.operator.shape[2] - bond.operator.shape[1]) * site.blocks.size
                 self._followers[k] = _tests(growth.gaussians.draw(rows, growth.enrichment))
-            basis, carry = qr(tall(self._cores[k]))
+            basis, carry = qr(unfolded(self._cores[k], 2))
             partial = opened(bond.operator, site.blocks, basis)
             self._advance(k, [partial], site.opened(bond.loads), basis, carry)
         self._mirror()
@@ -152,11 +161,26 @@ class Sweeper:
     def cores(self) -> Cores:
         return mirrored(self._cores) if self._is_mirrored else list(self._cores)
 
-    def least_values(self) -> list[float]:
-        """The least singular value of X at each bond, as the last sweep passed it."""
-        xp = self._place.xp
-        values = read([xp.linalg.svdvals(carry)[-1] for carry in self._carries])
-        return values if self._is_mirrored else values[::-1]
+    def only(self, members: list[int]) -> "Sweeper":
+        """A copy, for these of the batch."""
+        fork, place = copy.copy(self), self._place
+        fork._batch, chosen = (len(members),) * (len(members) > 1), place.upload(np.array(members))
+
+        def taken(array: Array, axis: int) -> Array:
+            shape = *array.shape[:axis], *fork._batch, *array.shape[axis + 1 :]
+            return reshape(place.xp.take(array, chosen, axis=axis), *shape)
+
+        forth, back = (self._sites, self._other_sites)[:: -1 if self._is_mirrored else 1]
+        loads = [[taken(load.core, 1) for load in site.loads] for site in forth]
+        forth, back, _ = Sites(forth, back).with_loads(loads)
+        fork._sites, fork._other_sites = (back, forth) if self._is_mirrored else (forth, back)
+        fork._cores, fork._carries = [taken(core, 0) for core in self._cores], list(self._carries)
+        fork._bonds = [
+            _Bond(taken(bond.operator, 1), [taken(load, 1) for load in bond.loads])
+            for bond in self._bonds
+        ]
+        fork._fitted, fork.solver = self._fitted[members], copy.deepcopy(self.solver)
+        return fork
 
     def move_if_cheaper(self, gpu: Place) -> Place:
         """Go on on the GPU once the ranks repay it. Returns the place of the next sweep."""
@@ -165,6 +189,7 @@ class Sweeper:
             loads = sum(load.core.nbytes for site in self._sites for load in site.loads)
             blocks = bond * sum(size**2 for _, size, _ in shapes) * self._place.itemsize
             work = sweep_work(shapes, bond, steps) * _SWEEPS_TO_COME
+            work = work._replace(multiplications=work.multiplications * math.prod(self._batch))
             if cheaper(gpu, work, {self._place: 2 * (blocks + loads)}) == gpu:
                 self._move(gpu)
         return self._place
@@ -172,7 +197,7 @@ class Sweeper:
     @property
     def _sizes(self) -> tuple[list[tuple[int, ...]], int, int]:
         bond = max(site.blocks.bonds[1] for site in self._sites)
-        return [core.shape for core in self._cores], bond, self._solver.pace.steps
+        return [core.shape[-3:] for core in self._cores], bond, self.solver.pace.steps
 
     def _move(self, place: Place) -> None:
         self._place, put = place, place.put
@@ -186,65 +211,74 @@ class Sweeper:
         self._bonds = [_Bond(put(b.operator), list(map(put, b.loads))) for b in self._bonds]
 
     def sweep(self, cut: float, kind: Kind) -> Sweep:
-        """Each truncation may add `cut` to the residual."""
+        return self.sweeps(cut, kind)[0]
+
+    def sweeps(self, cut: float, kind: Kind) -> list[Sweep]:
+        """One for each of the batch. Each truncation may add `cut` to the residual."""
         before = list(self._cores), list(self._bonds), list(self._followers)
-        sites, solver = [*self._sites, *self._other_sites], dict(vars(self._solver))
+        sites, solver = [*self._sites, *self._other_sites], dict(vars(self.solver))
         rotations = [site.rotation for site in sites]
         with cuda.unchecked(self._cores[0]):  # A decomposition that fails spoils the residual.
-            sweep = self._swept(cut, kind)
-        if not math.isfinite(sweep.residual):
+            sweeps = self._swept(cut, kind)
+        if not all(math.isfinite(sweep.residual) for sweep in sweeps):
             self._cores, self._bonds, self._followers = before
-            vars(self._solver).update(solver)
+            vars(self.solver).update(solver)
             for site, rotation in zip(sites, rotations):
                 # A trial of the bases may have failed earlier, and spoilt nothing then.
                 is_sound = rotation and math.isfinite(float(squared_norm(rotation.basis)))
                 site.rotation = rotation if is_sound else None
-            sweep = self._swept(cut, kind)
+            sweeps = self._swept(cut, kind)
         self._mirror()
-        return sweep
+        return sweeps
 
-    def _swept(self, cut: float, kind: Kind) -> Sweep:
+    def _swept(self, cut: float, kind: Kind) -> list[Sweep]:
         visits: list[_Visit] = []
         work, count = sweep_seconds(self._place, *self._sizes), len(self._sites)
         for k in range(count):
             visits.append(self._visit(k, cut, kind, visits[-1].whole if k else self._last_square))
         wholes, progress, gains, fits, ranks = zip(*visits)
-        scalars = [fits[-1], squared_norm(self._cores[-1]), *gains]
-        fitted, square, *numbers = read([*scalars, *itertools.chain(wholes, *progress)])
-        gain, whole, solves = np.split(numbers, [count, 2 * count])
+        last = reshape(self._cores[-1], *self._batch, -1)
+        scalars = [fits[-1], row_inner(last, last), *gains, *itertools.chain(wholes, *progress)]
+        numbers, *carries = read_arrays([stack(scalars), *self._carries * (not self._growth)])
+        self.carries = carries[:: -1 if self._is_mirrored else 1]
+        numbers = numbers.real.astype(float).reshape(len(scalars), -1)  # a column for each
+        (fitted, square), gain, whole, solves = np.split(numbers, [2, 2 + count, 2 + 2 * count])
         if np.isfinite(whole).all():
             slack = self._place.eps**0.75 * abs(fitted) + count * cut**2
-            has_gained = bool(fitted - self._fitted >= gain.sum() / 2 - slack)
-            self._solver.adapt(solves[::2].sum(), solves[1::2].sum(), has_gained=has_gained)
-            self._last_square, self._fitted = float(whole[-1]), fitted
+            has_gained = bool(np.all(fitted - self._fitted >= gain.sum(axis=0) / 2 - slack))
+            self.solver.adapt(solves[::2].sum(), solves[1::2].sum(), has_gained=has_gained)
+            self._last_square, self._fitted = float(whole[-1, 0]), fitted
         if kind is not Kind.POLISHING:
             self._rank = max(*ranks, 1)
-        largest, summed = np.sqrt([whole.max(), whole.sum()]).tolist()
-        return Sweep(largest, summed, float(gain[1:].sum()), fitted, square**0.5, self._rank, work)
+        norms = np.sqrt([whole.max(axis=0), whole.sum(axis=0), square])
+        figures = np.transpose([*norms[:2], gain[1:].sum(axis=0), fitted, norms[2]]).tolist()
+        return [
+            Sweep(a, b, c, d, e, self._rank, work, self._place.eps) for a, b, c, d, e in figures
+        ]
 
     def _visit(self, k: int, cut: float, kind: Kind, sum_of_squares: Array | float) -> _Visit:
         """`sum_of_squares` is the squared residual that the last visit has left."""
         site, before, after, core = self._sites[k], *self._bonds[k : k + 2], self._cores[k]
-        rank, size, following = core.shape
+        rank, size, following = core.shape[-3:]
         self._place.require(
-            8 * max(site.blocks.bonds) * rank * size * following,
+            8 * max(site.blocks.bonds) * math.prod(core.shape),
             f"An AMEn sweep at rank {max(rank, following)}",
             "Lower max_rank",
         )
         operator = LocalOperator(before.operator, site.blocks, after.operator)
         loads = site.opened(before.loads)
         rows, target = rank * size, total(map(closed, loads, after.loads))
-        x = tall(core)
+        x = unfolded(core, 2)
         galerkin = operator.against_trial_bases() if self._growth else operator
-        inside = target[:rows, :following] - galerkin(x)
-        asked = squared_norm(inside)
+        inside = target[..., :rows, :following] - galerkin(x)
+        asked = _inner(inside, inside)
         local, correction, progress = self._solve(k, galerkin, inside, asked)
-        x, gain = x + correction, real(inner(correction, inside))
+        x, gain = x + correction, _inner(correction, inside)
         if k == len(self._sites) - 1:
             self._cores[k] = reshape(x, *core.shape)
             residual = target - operator(x)
-            fitted = real(inner(x, (target + residual)[:rows, :following]))
-            return _Visit(squared_norm(residual), progress, gain, fitted)
+            fitted = _inner(x, (target + residual)[..., :rows, :following])
+            return _Visit(_inner(residual, residual), progress, gain, fitted)
         if kind is Kind.POLISHING or (growth := self._growth) is None:
             basis, carry = qr(x)
             partial = operator.partial(basis)
@@ -259,7 +293,7 @@ class Sweeper:
         residual = target - closed(partials[0], matmul(carry, operator.right))
         # The fit that a sweep reports is that of its enriched train, so that must keep to the cap.
         added = residual.shape[1] - following
-        added = min(added, growth.max_rank - kept) if self._solver.is_hermitian else added
+        added = min(added, growth.max_rank - kept) if self.solver.is_hermitian else added
         if kind is Kind.GROWING and kept < rows and added > 0:
             basis = qr(concat([left, residual[:rows, following : following + added]], axis=1))[0]
             basis[:, :kept] = left  # The QR has changed only their signs.
@@ -275,7 +309,7 @@ class Sweeper:
         self, k: int, operator: LocalOperator, residual: Array, asked: Array
     ) -> tuple[Callable[[], Jacobi], Array, list[Array]]:
         """The preconditioned operator at core k, a correction to that core, and its progress."""
-        solver, sites = self._solver, (self._sites[k], self._other_sites[-1 - k])
+        solver, sites = self.solver, (self._sites[k], self._other_sites[-1 - k])
         if k == len(self._sites) // 2:
             solver.try_bases(operator, residual, *sites)
         preconditioned = functools.partial(solver.preconditioned, operator, *sites)
@@ -298,7 +332,7 @@ class Sweeper:
             return left, math.nan * carry
         budget = cut**2 + (_NOISE * self._place.eps) ** 2 * square
         if kind is not Kind.CLOSING:
-            solver = self._solver
+            solver = self.solver
             is_struggling = solver.pace.is_struggling and solver.is_hermitian
             # On a system itself the residual may far exceed F, and is then no measure of smallness.
             most = math.inf if solver.is_hermitian else (0.1 * growth.size) ** 2
@@ -310,7 +344,7 @@ class Sweeper:
     def _least_width(self, growth: Growth, size: int) -> int:
         """The fewest directions that enrichment adds. A square system with many modes needs more
         of them to gain a digit a sweep, and at a tiny mode they cost next to nothing."""
-        if self._solver.is_hermitian:
+        if self.solver.is_hermitian:
             return growth.enrichment
         more = growth.enrichment // 2 if len(self._sites) > _FEW_MODES else 0
         return max(growth.enrichment + more, _TINY_CORE // size)
@@ -322,8 +356,8 @@ class Sweeper:
 
         `partials` are the operator's, for one group of the basis's columns after another.
         """
-        self._cores[k] = reshape(basis, *self._cores[k].shape[:2], -1)
-        self._cores[k + 1], self._carries[k] = absorb_left(carry, self._cores[k + 1]), carry
+        self._cores[k] = reshape(basis, *self._cores[k].shape[:-1], -1)
+        self._cores[k + 1], self._carries[k] = carried_into(carry, self._cores[k + 1]), carry
         tests = conj(basis), self._followers[k]
         self._bonds[k + 1] = _Bond(
             self._tested(partials, *tests), [self._tested([own], *tests) for own in loads]
@@ -344,6 +378,13 @@ class Sweeper:
         self._cores, self._is_mirrored = mirrored(self._cores), not self._is_mirrored
         self._followers, self._other_followers = self._other_followers, self._followers
         self._bonds.reverse()
+
+
+def _inner(a: Array, b: Array) -> Array:
+    """The real part, of two matrices or of each pair in a batch."""
+    if a.ndim == 2:
+        return real(inner(a, b))
+    return row_inner(reshape(a, a.shape[0], -1), reshape(b, a.shape[0], -1))
 
 
 def _follower(residual: Array, rank: int, width: int) -> Array:

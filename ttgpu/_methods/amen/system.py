@@ -2,25 +2,25 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ..._backend.arrays import concat
+from ..._backend.arrays import concat, namespace, to_host
 from ..._backend.caching import cached_property
 from ..._backend.random import Gaussians
 from ..._backend.scaling import norm, relative
 from ..._certify.evidence import Evidence, SweepEvidence
 from ..._problem.problem import Problem
-from ..._tensors.cores import Cores, full_ranks, ranks_of, shape_of
+from ..._tensors.cores import Cores, full_ranks, left_orthogonalised, ranks_of, shape_of
 from ..._tensors.forms import Tensor, distance, norm_of, padded_along, put_tensor
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack
-from ..._tensors.truncation import Accuracy, decomposed, trimmed
+from ..._tensors.truncation import Accuracy, cut_to_rank, decomposed, trimmed
 from ..._transforms.preconditioner import Preconditioner
 from ..protocol import Attempt, Goal, Status
 from .sites import Sites, estimated_norm, projected_rhs
 from .solver import LocalSolver
-from .sweep import Sweep, Sweeper
+from .sweep import Sweep
 
 _DEFAULT_MAX_RANK = 128  # where the full rank is out of reach
 _FULL_RANK_ENTRIES = 2**20  # of X, up to which the full rank is within reach of a sweep
@@ -48,16 +48,6 @@ class System:
         """That X needs for L(X) to equal F."""
         return self.rank_of_rhs // self.problem.operator.parts[0].rank
 
-    def cold_start(self, accuracy: Accuracy, gaussians: Gaussians) -> tuple[Cores, float]:
-        """Zero, in the leading bases of the right-hand side, and about the norm of that. The first
-        sweep sees it only through them, and random ones would be nearly orthogonal to it."""
-        rank = accuracy.max_rank or 1
-        cores = projected_rhs(self.sites, rank + max(rank // 2, _SPARE), gaussians)
-        size = norm(cores[-1])
-        if size and (accuracy.tol or max(ranks_of(cores)) > rank):
-            cores = trimmed(cores, accuracy.share(len(cores) - 1, cores[0]), rank, by_gram=False)
-        return [0 * cores[0], *cores[1:]], size
-
     def warm_start(self, x: Tensor, accuracy: Accuracy) -> Cores:
         y = self.variables.to_y(x)
         return y if isinstance(y, list) else decomposed(y, accuracy)
@@ -66,28 +56,9 @@ class System:
         is_hermitian, is_singular = not self.on_system, self.is_singular
         return LocalSolver(is_hermitian=is_hermitian, is_singular=is_singular, is_rough=is_rough)
 
-    def at_rank(self, y: Cores, rank: int, solver: LocalSolver, gaussians: Gaussians) -> Sweeper:
-        """Sweeps that keep this rank. The new directions are random, and Y has no part in them."""
-        ranks, widened = [min(rank, full) for full in full_ranks(shape_of(y))], []
-        if any(own > allowed for own, allowed in zip(ranks_of(y), ranks)):
-            y = round_by_qr([as_stack(y)], Accuracy(0.0, rank))
-        for core, before, after in zip(y, ranks, ranks[1:]):
-            core = padded_along(core, 2, after)
-            if new := before - core.shape[0]:
-                core = concat([core, gaussians.draw(new, *core.shape[1:])])
-            widened.append(core)
-        return Sweeper(self.sites, widened, solver)
-
     def gradient_norm(self, y: Cores) -> float:
         """An estimate."""
         return estimated_norm(self.sites.less_image_of(y))
-
-    def with_gradient(self, y: Cores, size: float, rank: int, gaussians: Gaussians) -> Cores:
-        """Y plus a step of this size along its gradient, within this rank. So directions of Y that
-        are weaker give way to those that it lacks. In many modes no sweep would find them."""
-        gradient = projected_rhs(self.sites.less_image_of(y), rank, gaussians)
-        gradient[-1] = gradient[-1] * (size / (norm(gradient[-1]) or 1.0))
-        return round_by_qr([as_stack(y), as_stack(gradient)], Accuracy(0.0, rank))
 
     def residual_after(self, sweep: Sweep) -> float | None:
         """‖F − L(X)‖ from the normal equations, unless that difference of squares has cancelled."""
@@ -98,7 +69,7 @@ class System:
     def least_clear_square(self, sweep: Sweep) -> float:
         """Of a residual that keeps 40% of the digits."""
         squares = self.problem.preconditioned_rhs(self.variables).norm ** 2 + sweep.size**2
-        return self.problem.place.eps**0.6 * self._condition * squares
+        return sweep.eps**0.6 * self._condition * squares
 
     @cached_property
     def _condition(self) -> float:
@@ -145,7 +116,9 @@ class Iterate:
             return Evidence(is_regular=system.on_system)
         sweep = SweepEvidence(
             system.variables,
-            system.residual_after(self.sweep),
+            system.residual_after(self.sweep)
+            if self.sweep.eps == system.problem.place.eps
+            else None,
             math.sqrt(max(self.sweep.fitted, 0.0)),
             functools.cache(lambda: system.gradient_norm(self.y)),
             is_descent,
@@ -161,6 +134,56 @@ class Iterate:
     def residual(self) -> float:
         """The true ‖r‖."""
         return self._system.problem.equation.residual(self.x).norm
+
+
+def joined(systems: Sequence[System]) -> Sites:
+    """Of systems that differ only in their right-hand sides."""
+    return (
+        systems[0].sites.with_batch([own.sites for own in systems])
+        if systems[1:]
+        else systems[0].sites
+    )
+
+
+def cold_starts(
+    sites: Sites, accuracy: Accuracy, gaussians: Gaussians
+) -> list[tuple[Cores, float]]:
+    """For each right-hand side: zero in its leading bases, and about its norm. The first sweep sees
+    it only through them, and random ones would be nearly orthogonal to it."""
+    rank = accuracy.max_rank or 1
+    cores = projected_rhs(sites, rank + max(rank // 2, _SPARE), gaussians)
+    is_batch = cores[0].ndim > 3
+    sizes = list(map(norm, to_host(cores[-1]))) if is_batch else [norm(cores[-1])]
+    if any(sizes) and accuracy.tol:
+        cores = trimmed(cores, accuracy.share(len(cores) - 1, cores[0]), rank, by_gram=False)
+    elif max(ranks_of(cores)) > rank:
+        cores = cut_to_rank(cores, rank)
+    cores[0] = 0 * cores[0]
+    starts = ([core[k, ...] for core in cores] if is_batch else cores for k in range(len(sizes)))
+    return list(zip(starts, sizes))
+
+
+def with_gradient(sites: Sites, y: Cores, size: float, rank: int, gaussians: Gaussians) -> Cores:
+    """Y plus a step of this size along its gradient, within this rank. So directions of Y that
+    are weaker give way to those that it lacks. In many modes no sweep would find them."""
+    gradient = projected_rhs(sites.less_image_of(y), rank, gaussians)
+    gradient[-1] = gradient[-1] * (size / (norm(gradient[-1]) or 1.0))
+    return round_by_qr([as_stack(y), as_stack(gradient)], Accuracy(0.0, rank))
+
+
+def widened(y: Cores, rank: int, gaussians: Gaussians) -> Cores:
+    """At this rank. The new directions are random, and Y has no part in them."""
+    ranks, cores = [min(rank, full) for full in full_ranks(shape_of(y))], []
+    if any(own > allowed for own, allowed in zip(ranks_of(y), ranks)):
+        y = cut_to_rank(left_orthogonalised(y), rank)
+    for core, before, after in zip(y, ranks, ranks[1:]):
+        core, axis = padded_along(core, core.ndim - 1, after), core.ndim - 3
+        if new := before - core.shape[axis]:
+            drawn = gaussians.draw(new, *core.shape[-2:])
+            drawn = namespace(core).broadcast_to(drawn, (*core.shape[:axis], *drawn.shape))
+            core = concat([core, drawn], axis=axis)
+        cores.append(core)
+    return cores
 
 
 def is_within_reach(problem: Problem) -> bool:
