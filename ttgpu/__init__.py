@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from ._tensors.tucker import Tucker as Tucker
     from ._transforms.sketch import SRHT as SRHT
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Names load at first use, so `ttgpu --help` needs no NumPy and a solve needs no scikit-learn.
 _HOMES = {

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -72,7 +73,8 @@ def test_real_files_as_they_are_give_the_labels_of_the_python_interface(
 
 def test_the_demo_and_info(cli):
     demo = cli("demo", "--device", "cpu")
-    assert (demo.code, demo.err, demo.out.count("Converged")) == (0, "", 2)
+    assert (demo.code, demo.err, demo.out.count("Converged")) == (0, "", 1)
+    assert float(re.search(r"true error +(\S+)", demo.out)[1]) < 0.05
     assert "accuracy         9" in demo.out
 
 

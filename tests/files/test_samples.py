@@ -28,7 +28,8 @@ TABLES = {
     "no-header.csv": BODY.encode(),
     "bom.csv": CSV.encode("utf-8-sig"),
     "utf16.txt": CSV.replace(",", "\t").encode("utf-16"),
-    "utf16-unmarked.csv": CSV.encode("utf-16-be"),
+    "utf32.csv": CSV.encode("utf-32"),
+    "old-mac.csv": CSV.replace("\n", "\r").encode(),
     "decomposed.csv": unicodedata.normalize("NFD", CSV).encode(),
     "european.csv": EUROPEAN.encode(),
     "thousands.csv": EUROPEAN.replace("1200", "1.200").encode(),
@@ -107,6 +108,14 @@ def test_a_legacy_code_page_is_read_but_not_silently(write):
         assert list(read_samples(write("a.csv", CSV.encode("cp1252")), Hints()).labels) == LABELS
     russian = write("b.csv", BODY.replace("café", "чай").replace("thé", "сок").encode("cp1251"))
     assert read_samples(russian, Hints(encoding="cp1251")).labels[0] == "чай"
+    marked = write("c.csv", CSV.encode("utf-8-sig"))
+    assert list(read_samples(marked, Hints(encoding="cp1251")).labels) == LABELS
+
+
+@pytest.mark.parametrize("label", ["½", "µg", "Ã", "猫", "±3"])
+def test_a_short_file_of_utf8_is_never_taken_for_a_code_page(write, label):
+    path = write("a.csv", f"44,3,{label}\n1,2,b\n4,4,b\n")
+    assert read_samples(path, Hints()).labels[0] == label
 
 
 @pytest.mark.parametrize(
@@ -148,6 +157,7 @@ def test_an_ambiguous_table_names_the_flag_that_settles_it(write, text, message,
         ("a.csv", CSV + BODY + "1,2,3,thé,5\n", "line 10 has 5 cells"),
         ("a.csv", "1.5;a\n2,5;b\n", "mixes decimal marks"),
         ("a.bin", bytes(range(1, 200)) + b"\0", "binary file"),
+        ("unmarked.csv", CSV.encode("utf-16-be"), "UTF-16 with a byte-order mark.* --encoding"),
         ("a.xlsx", b"PK", "Save its sheet as CSV"),
         ("a.mat", b"not MATLAB", "is not a MATLAB file"),
         ("a.mat", b"# Created by Octave 9", "-v7"),

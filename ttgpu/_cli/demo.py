@@ -2,16 +2,18 @@
 
 import time
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline
 from sklearn.datasets import load_digits
 
+from .._backend.arrays import to_host
 from .._classifier.estimator import TensorLSClassifier
 from .._driver.result import Result
 from .._driver.solve import solve
-from ..gallery import parametric_diffusion
+from .._fitting.evaluation import evaluate
+from .._fitting.samples import Samples
+from .._statistics.tuning import tune
 from .arguments import NOT_CONVERGED
 
 _SHADES = np.array(list(".:-=+*#%@"))
@@ -19,17 +21,39 @@ _ROWS, _COLUMNS = 12, 30  # of a picture
 
 
 def run(arguments: Namespace) -> int:
-    results = [_parametric_pde(arguments.device), _smoothing_with_gaps(arguments.device)]
+    results = [_many_variables(arguments.device), _smoothing_with_gaps(arguments.device)]
     _classifier(arguments.device)
     return 0 if all(result.converged for result in results) else NOT_CONVERGED
 
 
-def _parametric_pde(device: str) -> Result:
-    print("1. Heat in a plate of four strips, for all 10,000 choices of their conductivities")
-    result = _solved(*parametric_diffusion(n=30, parameters=4, values=10), device, rtol=1e-5)
-    fields = {"a = 1, 10, 1, 10": result.x[:, 0, -1, 0, -1], "the mean": result.x.sum((1, 2, 3, 4))}
-    _show({title: np.asarray(field).reshape(30, 30).T for title, field in fields.items()})
-    return result
+def _many_variables(device: str) -> Result:
+    print(
+        "1. A function of 20 variables from 3000 noisy values, among 4^20 products of polynomials"
+    )
+    rng, start = np.random.default_rng(0), time.perf_counter()
+    points = rng.uniform(-1, 1, (3000, 20))
+    noisy = Samples(_function(points) + 0.1 * rng.standard_normal(3000))
+    fit = tune(_polynomials(points), noisy, max_rank=8, device=device, seed=0)
+    plane = np.zeros((_ROWS * _COLUMNS, 20))
+    plane[:, :2] = np.mgrid[-1 : 1 : _ROWS * 1j, -1 : 1 : _COLUMNS * 1j].reshape(2, -1).T
+    found = evaluate(_polynomials(plane), fit.result.x.to("cpu"))
+    errors = to_host(fit.std(_polynomials(plane), scattered=True))
+    print(f"  ranks            {fit.result.x.ranks}, chosen from the data")
+    print(f"  noise            {fit.noise_variance**0.5:.3f}, where the truth is 0.1")
+    print(f"  standard error   {errors.mean():.3f} in the plane below")
+    print(f"  true error       {np.mean((found - _function(plane)) ** 2) ** 0.5:.3f} there")
+    print(f"  time             {time.perf_counter() - start:.2f} s\n")
+    fields = {"truth, in two of the variables": _function(plane), "fit": found}
+    _show({title: field.reshape(_ROWS, _COLUMNS) for title, field in fields.items()})
+    return fit.result
+
+
+def _function(points: np.ndarray) -> np.ndarray:
+    return np.sin(2 * points[:, 0]) * points[:, 1] + points.sum(axis=1) / 4
+
+
+def _polynomials(points: np.ndarray) -> list[list[np.ndarray]]:
+    return [[np.polynomial.legendre.legvander(column, 3) for column in points.T]]
 
 
 def _smoothing_with_gaps(device: str) -> Result:
@@ -42,7 +66,9 @@ def _smoothing_with_gaps(device: str) -> Result:
     )
     B = BSpline.design_matrix(17 * grid, np.arange(-3.0, 21), 3)
     D = 0.5 * np.diff(np.eye(20), 2, axis=0)
-    result = _solved([[B, B]], data, device, penalties=[[[D, None]], [[None, D]]])
+    start = time.perf_counter()
+    result = solve([[B, B]], data, penalties=[[[D, None]], [[None, D]]], device=device, seed=0)
+    print(f"{result}\n  time             {time.perf_counter() - start:.2f} s\n")
     _show({"data": data, "fit": B @ np.asarray(result.x) @ B.T})
     return result
 
@@ -53,13 +79,6 @@ def _classifier(device: str) -> None:
     model = TensorLSClassifier(feature_map="none", device=device).fit(images[::2], digits[::2])
     print(f"  accuracy         {model.score(images[1::2], digits[1::2]):.1%}")
     print(f"  time             {time.perf_counter() - start:.2f} s")
-
-
-def _solved(terms: Any, F: Any, device: str, **options: Any) -> Any:
-    start = time.perf_counter()
-    result = solve(terms, F, device=device, seed=0, **options)
-    print(f"{result}\n  time             {time.perf_counter() - start:.2f} s\n")
-    return result
 
 
 def _show(fields: dict[str, np.ndarray]) -> None:

@@ -46,18 +46,17 @@ def read_contents(path: Path, encoding: str | None) -> Contents:
                 file.seek(0)
                 return {"matrix": scipy.sparse.load_npz(file)}
             return arrays
-        start = file.read(4)
-        if len(start) == 4 and start[:2] == b"\0\0" and start[2] in _IDX_TYPES:
-            return {"array": _idx(start + file.read(), path)}
-        text = Text(path, start, file, encoding)
-        head = next(text.blocks(), "")[: 2**16]
+        data = file.read()
+        if len(data) >= 4 and data[:2] == b"\0\0" and data[2] in _IDX_TYPES:
+            return {"array": _idx(data, path)}
+        text = Text.of(path, data, encoding)
+        head = text.utf8[: 2**16].decode(errors="ignore")
         if kind == ".mtx" or head.lstrip().lower().startswith("%%matrixmarket"):
             return {"matrix": _matrix_market(text)}
         if kind not in (".csv", ".tsv") and _SVMLIGHT_LINE.search(head):
             from sklearn.datasets import load_svmlight_file
 
-            data = io.BytesIO("".join(text.blocks()).encode())
-            return Svmlight(*load_svmlight_file(data, zero_based=True))
+            return Svmlight(*load_svmlight_file(io.BytesIO(text.utf8), zero_based=True))
         return text
 
 
