@@ -9,7 +9,7 @@ demo: $(VENV)/.core
 	$(RUN) ttgpu demo
 
 test: $(VENV)/.test
-	@$(RUN) pytest -q $(PARALLEL)
+	@$(RUN) pytest -q -m "not long" $(PARALLEL) $(ARGS)
 
 # CUDA=12 for a driver older than CUDA 13, or a GPU older than Turing.
 CUDA ?= 13
@@ -40,7 +40,8 @@ gauntlet: $(VENV)/.gauntlet
 ablation: $(VENV)/.gauntlet
 	$(RUN) bench.ablation $(ARGS)
 
-differential: $(VENV)/.core
+differential: $(VENV)/.test
+	$(RUN) pytest -q -m long $(PARALLEL)
 	$(RUN) bench.differential $(ARGS)
 
 bench-devices: $(VENV)/.plot

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -11,22 +12,32 @@ import pytest
 from bench.pictures import PAGES, blocks, pictures
 from tests.backends import needs
 from ttgpu._cli.arguments import parser
+from ttgpu._cli.main import main
+from ttgpu._driver import methods
 from ttgpu._driver.run import solved
 
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 @pages
-def test_the_examples_run(page, tmp_path):
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_examples_run(page, tmp_path, monkeypatch):
     """Python blocks run as one script. Then `console` commands run on the files that it wrote."""
     script = "\n".join(blocks(page, "python"))
     if "import torch" in script:
         needs("torch")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(methods, "METHODS", methods.METHODS)  # The map of the code replaces them.
     (tmp_path / "example.py").write_text(script, encoding="utf-8")
-    subprocess.run([sys.executable, "example.py"], cwd=tmp_path, check=True)
+    if "__main__" in script:  # It starts processes.
+        subprocess.run([sys.executable, "example.py"], check=True)
+    else:
+        runpy.run_path("example.py")
+    if pictures(page):
+        sys.modules["matplotlib.pyplot"].close("all")
     assert all((tmp_path / picture.name).exists() for picture in pictures(page))
-    for command in re.findall(r"^\$ (ttgpu .*)", "".join(blocks(page, "console")), re.MULTILINE):
-        subprocess.run([sys.executable, "-m", *shlex.split(command)], cwd=tmp_path, check=True)
+    for command in re.findall(r"^\$ ttgpu (.*)", "".join(blocks(page, "console")), re.MULTILINE):
+        assert main(shlex.split(command)) == 0
     for command in re.findall(r"^ttgpu (.*)", "".join(blocks(page, "sh")), re.MULTILINE):
         parser().parse_args(shlex.split(command, comments=True))
 

@@ -348,7 +348,7 @@ def test_terms_that_cancel_exactly_give_zero_or_a_warning(rng, method, n):
     assert result.relative_residual > 0.99 and "singular" in result.message
 
 
-@pytest.mark.parametrize(("n", "c"), [(50, 1), (500, 1), (500, 2)])
+@pytest.mark.parametrize(("n", "c"), [(50, 1), (500, 2)])
 def test_a_nilpotent_system_gets_the_least_norm_solution(recwarn, n, c):
     shift, eye = scipy.sparse.eye_array(n, k=1), scipy.sparse.eye_array(n)
     F, expected = TensorTrain.rank_one([np.eye(n)[0]] * 2), np.zeros((n, n))

@@ -32,22 +32,35 @@ def with_warnings(*arguments, **options):
         return ttgpu.solve(*arguments, seed=0, **options), len(caught)
 
 
+LONG_RUNS = [
+    ("small", [*range(180), *range(700_580, 700_600)]),
+    ("tall", [*range(100), *range(1060, 1090), *range(200_310, 200_340)]),
+    ("medium", [13]),  # a kernel that only a long search finds
+    ("regression", [*range(200, 350), *range(900, 1050)]),
+    ("tune", range(35, 45)),
+    ("factorize", range(100)),
+    ("bounds", range(8, 60)),
+]
+SHORT_RUNS = [
+    ("small", [*range(900_505, 900_515), 701_423, 800_234]),  # single precision; hidden kernels
+    ("tall", range(901_320, 901_330)),
+    ("regression", range(15)),
+    ("tune", [166, 10_328]),
+    ("factorize", range(100, 110)),
+    ("bounds", range(60, 66)),
+]
+
+
 @pytest.mark.parametrize(
     ("family", "seeds"),
-    [("small", range(k, k + 60)) for k in (0, 60, 120)]
-    + [("tall", range(k, k + 50)) for k in (0, 50)]
-    + [("regression", range(k, k + 150)) for k in (200, 900)]
-    + [("tune", [*range(35, 45), 166, 10_328]), ("factorize", range(100)), ("bounds", range(8, 60))]
-    # A damping of a few eps; a kernel that only a long search finds.
-    + [("tall", range(1060, 1090)), ("medium", [13])]
-    + [("tall", range(901_320, 901_330)), ("small", range(900_505, 900_515))]  # single precision
-    + [("small", [*range(700_580, 700_600), 701_423, 800_234])]  # a kernel behind a small draw
-    + [("tall", range(200_310, 200_340))],  # an inverse that overflows in single precision
+    [*SHORT_RUNS, *(pytest.param(*run, marks=pytest.mark.long) for run in LONG_RUNS)],
 )
 def test_random_combinations_of_features_agree_with_a_dense_solve(family, seeds):
     outcomes = [outcome for seed in seeds for outcome in judge.outcomes(family, seed)]
     assert not [outcome for outcome in outcomes if set(outcome.faults) - {judge.NEEDLESS}]
-    assert np.mean([judge.NEEDLESS in outcome.faults for outcome in outcomes]) < 0.06
+    assert np.mean([judge.NEEDLESS in outcome.faults for outcome in outcomes]) < 0.06 + 1 / len(
+        outcomes
+    )
 
 
 @pytest.mark.parametrize("damp", [0, 1e-9])

@@ -84,10 +84,7 @@ def test_every_message_can_be_written_in_cp1252():
     for path in Path(ttgpu.__file__).parent.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
         unprinted = {node.value for node in nodes if isinstance(node, ast.Expr)}
-        for node in nodes:
-            if isinstance(node, ast.FunctionDef) and "plot" in node.name:
-                unprinted |= set(ast.walk(node))
-        if path.stem not in ("plot", "text"):
+        if path.stem not in ("plot", "plots", "text"):
             for node in set(nodes) - unprinted:
                 if isinstance(node, ast.Constant) and isinstance(node.value, str):
                     node.value.encode("cp1252")

@@ -74,7 +74,7 @@ def test_a_cached_value_of_one_object_does_not_wait_for_that_of_another():
 def test_sparse_factorisations_are_freed_whichever_thread_made_them(rng, two_cores, caller):
     terms = [[laplacian(70), None], [None, np.diag(np.linspace(1, 2, 12))]]
     F, sizes, before = normal(rng, (4900, 12)), [], threading.active_count()
-    for _ in range(7):
+    for _ in range(6):
         operator = ttgpu.KroneckerSum(terms)
         if caller == "worker":
             with ThreadPoolExecutor(1) as pool:

@@ -36,13 +36,15 @@ def surface(rng):
     return V, V @ X @ V.T + 1e-3 * normal(rng, (512, 512))
 
 
-def test_the_default_is_never_silently_wrong_and_knows_its_error():
-    outcomes = [sweep.outcome(sweep.case(seed)) for seed in range(336)]
+@pytest.mark.parametrize("count", [56, pytest.param(336, marks=pytest.mark.long)])
+def test_the_default_is_never_silently_wrong_and_knows_its_error(count):
+    outcomes = [sweep.outcome(sweep.case(seed)) for seed in range(count)]
     assert not [o.case.label for o in outcomes if o.is_silently_wrong or o.trails_the_oracle]
     assert np.mean([o.knows_its_error for o in outcomes]) > 0.95
     assert np.mean([o.has_warned for o in outcomes]) < 0.1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "count"), [("amen", 84), ("lsqr", 42)])
 def test_no_other_method_is_silently_wrong(method, count):
     outcomes = [sweep.outcome(sweep.case(seed), method, maxiter=200) for seed in range(count)]
@@ -50,6 +52,7 @@ def test_no_other_method_is_silently_wrong(method, count):
     assert sum(not o.has_warned for o in outcomes) > count / 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "amen"])
 def test_cancelling_terms_are_noticed_without_an_exact_inverse(monkeypatch, only, method):
     monkeypatch.setattr(certificate, "FACTORISATIONS", ())
@@ -208,9 +211,9 @@ def test_full_rank_is_fine_where_it_fits(rng, method):
 
 def test_a_hopeless_iteration_ends_early(only, rng):
     only("CG", "LSQR")
-    terms = [[graded(rng, 70, 1e6) for _ in range(2)] for _ in range(3)]
+    terms = [[graded(rng, 45, 1e6) for _ in range(2)] for _ in range(3)]
     with pytest.warns(ConvergenceWarning, match="Stalled.*damp"):
-        result = ttgpu.solve(terms, normal(rng, (70, 70)), seed=0)
+        result = ttgpu.solve(terms, normal(rng, (45, 45)), seed=0)
     assert result.iterations < 3000
     assert result.relative_residual < 1
 

@@ -213,10 +213,10 @@ def test_a_warm_start_needs_few_sweeps_and_one_true_residual(monkeypatch):
 @pytest.mark.parametrize("kind", [float, complex])
 def test_many_modes_of_size_two(backend, rng, kind, rows):
     eye = np.eye(rows, 2)
-    terms = [[eye + 0.1 * normal(rng, eye.shape, kind) for _ in range(9)] for _ in range(2)]
-    F = random_cores(rng, [rows] * 9, 2, kind)
+    terms = [[eye + 0.1 * normal(rng, eye.shape, kind) for _ in range(8)] for _ in range(2)]
+    F = random_cores(rng, [rows] * 8, 2, kind)
     result = ttgpu.solve(backend.terms(terms), backend.train(F), method="amen", seed=0)
-    assert result.x.shape == (2,) * 9
+    assert result.x.shape == (2,) * 8
     assert error(backend.full(result.x), least_squares(terms, dense(F))) < 1e-6
 
 

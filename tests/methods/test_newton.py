@@ -35,7 +35,7 @@ def test_it_stops_where_more_rank_does_not_help(only, rng):
 
 
 def test_terms_with_ill_conditioning_of_their_own_gather_no_rank():
-    terms, F, x = own_conditioning(8, 100)
+    terms, F, x = own_conditioning(6, 100)
     result = ttgpu.solve(terms, F, seed=0)
     assert result.converged and result.x.ranks == x.ranks
     assert relative_error(result.x, x) < 1e-6

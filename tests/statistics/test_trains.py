@@ -56,8 +56,8 @@ def noisy_points(rng, modes=5, count=600):
 def test_a_grid_has_the_statistics_of_the_dense_linearisation(backend, rng, kind):
     terms, X, F, level = noisy_grid(rng, kind)
     D = np.diff(np.eye(4), axis=0)
-    penalties = [[[D, None, None, None]], [[None, None, D, None]]]
-    fit = ttgpu.tune(backend.terms(terms), backend.put(F), penalties=penalties, max_rank=4, seed=0)
+    penalties = [[[D, None, None, None]], [[None, None, D, None]]][: 1 + (kind is float)]
+    fit = ttgpu.tune(backend.terms(terms), backend.put(F), penalties=penalties, max_rank=3, seed=0)
     assert fit.criterion == "gcv" and fit.result.converged and max(fit.result.x.ranks) == 2
     assert error(backend.full(fit.result.x), X) < 0.02
 

@@ -172,6 +172,7 @@ def test_probed_gcv_restores_an_image_as_well_as_exact_gcv(monkeypatch):
     assert error(probed.result.x.full(), X) < 1.05 * error(exact.result.x.full(), X)
 
 
+@pytest.mark.long
 def test_intervals_cover_the_true_surface(rng):
     B, D, grid = splines(25, 9), np.diff(np.eye(9), 2, axis=0), np.linspace(0, 4, 25)
     truth, covered = np.sin(grid[:, None] + grid / 2) * np.cos(grid), []

@@ -279,6 +279,8 @@ def own_rows(batch: Array) -> list[Array]:
 
 
 def stack(arrays: list[Array]) -> Array:
+    if isinstance(arrays[0], np.generic):  # NumPy's own takes a microsecond for each.
+        return np.array(arrays)
     return arrays[0][None, ...] if len(arrays) == 1 else namespace(arrays[0]).stack(arrays)
 
 
