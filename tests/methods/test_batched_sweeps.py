@@ -6,13 +6,13 @@ import pytest
 import ttgpu
 from bench.gauntlet import trains
 from tests.backends import BACKENDS
-from tests.oracles import dense, error, matrix, normal, random_cores, random_terms
+from tests.oracles import dense, error, normal, random_cores, random_terms
 from ttgpu import KroneckerSum, Penalty, Status, TensorTrain, TensorTrainMatrix
 from ttgpu._backend.dense import linalg
 from ttgpu._backend.gpu import cuda
 from ttgpu._methods.amen.sweep import Sweeper
 
-ROWS, COLUMNS = (7, 6, 7, 6, 7), (4,) * 5
+ROWS, COLUMNS = (6, 5, 6, 5, 6, 5), (4,) * 6
 
 
 @pytest.fixture
@@ -66,15 +66,15 @@ def test_weights_damping_and_targets(device, rng, form, batches):
     operator = KroneckerSum(terms)
     operator = operator @ TensorTrainMatrix.identity(COLUMNS) if form == "train" else operator
     W = TensorTrain.rank_one(0.5 + rng.random(n) for n in ROWS)
-    prior = Penalty([[300 * np.eye(4), *[None] * 4]], 300 * target)
-    options = {"weights": W, "damp": 100, "penalties": [prior], "max_rank": 3, "seed": 0}
+    prior = Penalty([[1500 * np.eye(4), *[None] * 5]], 1500 * target)
+    options = {"weights": W, "damp": 500, "penalties": [prior], "max_rank": 3, "seed": 0}
     Fs = [noisy(rng, terms) for _ in range(3)]
     results = ttgpu.solve_many(operator, Fs, device=device, **options)
     assert batches[0] == 3
     for result, F in zip(results, Fs):
         x = np.asarray(result.x)
-        misfit = np.sqrt(W.full()).ravel() * (matrix(terms) @ x.ravel() - F.full().ravel())
-        whole = np.concatenate([misfit, 100 * x.ravel(), 300 * (x - target.full()).ravel()])
+        misfit = (np.sqrt(W.full()) * (KroneckerSum(terms) @ x - F.full())).ravel()
+        whole = np.concatenate([misfit, 500 * x.ravel(), 1500 * (x - target.full()).ravel()])
         assert result.residual_norm == pytest.approx(np.linalg.norm(whole))
         assert result.residual_norm < 1.001 * ttgpu.solve(operator, F, **options).residual_norm
 
@@ -111,7 +111,8 @@ def test_a_stack_of_any_rank_gets_orthonormal_bases(rng, dtype, monkeypatch, fai
     xp = linalg.namespace(there := device.put(matrices))
     if fails:
         monkeypatch.setattr(xp.linalg, "cholesky", lambda gram: 0 * gram + xp.eye(6))
-    basis, rest = map(device.get, linalg.qr(there))
+    with cuda.scope(there.device):
+        basis, rest = map(device.get, linalg.qr(there))
     assert abs(basis.conj().mT @ basis - np.eye(6)).max() < 1000 * np.finfo(dtype).eps
     assert error(basis @ rest, matrices) < 2000 * np.finfo(dtype).eps
     with cuda.unchecked(there):
