@@ -66,12 +66,12 @@ def rng():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """NumPy takes each case of a test. Another library repeats them, so for a short run it takes
-    every third, counted from the last, which is mostly the complex one."""
+    every fourth, counted from the last, which is mostly the complex one."""
     seen = collections.Counter()
     for item in reversed(items):
         library = getattr(item, "callspec", None) and item.callspec.params.get("backend")
         if library in ("strict", "torch"):
-            if seen[item.function, library] % 3:
+            if seen[item.function, library] % 4:
                 item.add_marker(pytest.mark.long)
             seen[item.function, library] += 1
 

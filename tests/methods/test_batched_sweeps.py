@@ -12,7 +12,7 @@ from ttgpu._backend.dense import linalg
 from ttgpu._backend.gpu import cuda
 from ttgpu._methods.amen.sweep import Sweeper
 
-ROWS, COLUMNS = (6, 5, 6, 5, 6, 5), (4,) * 6
+ROWS, COLUMNS = (5, 6, 5, 5, 5, 5, 5), (4,) * 7
 
 
 @pytest.fixture
@@ -66,15 +66,15 @@ def test_weights_damping_and_targets(device, rng, form, batches):
     operator = KroneckerSum(terms)
     operator = operator @ TensorTrainMatrix.identity(COLUMNS) if form == "train" else operator
     W = TensorTrain.rank_one(0.5 + rng.random(n) for n in ROWS)
-    prior = Penalty([[1500 * np.eye(4), *[None] * 5]], 1500 * target)
-    options = {"weights": W, "damp": 500, "penalties": [prior], "max_rank": 3, "seed": 0}
+    prior = Penalty([[9000 * np.eye(4), *[None] * 6]], 9000 * target)
+    options = {"weights": W, "damp": 3000, "penalties": [prior], "max_rank": 3, "seed": 0}
     Fs = [noisy(rng, terms) for _ in range(3)]
     results = ttgpu.solve_many(operator, Fs, device=device, **options)
     assert batches[0] == 3
     for result, F in zip(results, Fs):
         x = np.asarray(result.x)
         misfit = (np.sqrt(W.full()) * (KroneckerSum(terms) @ x - F.full())).ravel()
-        whole = np.concatenate([misfit, 500 * x.ravel(), 1500 * (x - target.full()).ravel()])
+        whole = np.concatenate([misfit, 3000 * x.ravel(), 9000 * (x - target.full()).ravel()])
         assert result.residual_norm == pytest.approx(np.linalg.norm(whole))
         assert result.residual_norm < 1.001 * ttgpu.solve(operator, F, **options).residual_norm
 
