@@ -173,6 +173,21 @@ def test_units_and_single_precision_change_nothing(rng, scale):
     assert error(single.std(), plain.std()) < 0.02
 
 
+def test_a_weight_stops_rising_once_its_penalty_has_vanished(rng):
+    terms, X, F, level = noisy_grid(rng)
+    prior = ttgpu.Penalty([[None] * 4], TensorTrain.from_dense(X, 1e-12))
+    fit = ttgpu.tune(terms, F, penalties=[prior], max_rank=3, seed=0)
+    assert error(fit.result.x.full(), X) < 0.005
+    assert fit.noise_variance == pytest.approx(level**2, rel=0.1)
+    assert ttgpu.tune(terms, normal(rng, F.shape), max_rank=3, seed=0).edf < 15
+
+
+def test_constant_samples_are_fitted_quietly(rng):
+    bases = noisy_points(rng)[0]
+    fit = ttgpu.tune([bases], Samples(np.full(600, 2.0)), max_rank=3, seed=0)
+    assert ttgpu.evaluate([bases], fit.result.x) == pytest.approx(2)
+
+
 def test_it_is_pickled_plotted_and_shows_progress(rng, capsys):
     bases, _, y, _ = noisy_points(rng)
     fit = ttgpu.tune([bases], Samples(y), max_rank=2, seed=0, progress=True)

@@ -173,9 +173,8 @@ def _operator_for(terms: Posed, samples: Samples) -> Linear:
     last = shapes_of(linear)[-1]
     if outputs and (len(shape) != modes or modes < 2 or (last and last[0] != outputs[0])):
         raise ValueError(
-            f"values has a column for each of {outputs[0]:,} outputs, so each term must end with a "
-            f"factor of that many rows, or with None, but they are {linear}. For one output, pass "
-            "a vector."
+            f"values has a column for each of {outputs[0]:,} outputs, so after its variables each "
+            "term needs None, or a factor of that many rows. For one output, pass a vector."
         )
     if len(shape) != modes:
         raise ValueError(f"The samples have {len(shape)} modes, but the terms have {modes}.")

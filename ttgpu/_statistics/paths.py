@@ -26,7 +26,7 @@ from .._operators.linear import operator_in
 from .._operators.operator import Operator
 from .._operators.train_operator import operator_of
 from .._tensors.cores import Cores, full_ranks
-from .._tensors.forms import stored_entries
+from .._tensors.forms import norm_of, stored_entries
 from .._tensors.train import TensorTrain
 from .._transforms.prepared import Objective, Prepared, Reduced, prepare
 from .._transforms.rewrites import row_scaled
@@ -38,7 +38,7 @@ _INFLATION = 2  # of the degrees of freedom
 _FIRST_RANK = 6
 _MOST_SWEEPS, _SWEEPS_A_FIT = 400, 6  # The next fit on the path goes on from the last.
 _FIRST_WEIGHT = 1e-3  # of that at which a penalty is as large as the data's operator
-_ROUNDOFF = 10  # times the tolerance of a fit: a misfit that counts as none
+_ROUNDOFF = 10  # by which a fit on a grid may miss its tolerance, and one to samples must beat it
 
 
 def weighed(given: Inputs | Sampled, lambdas: np.ndarray) -> tuple[list[CheckedPenalty], float]:
@@ -104,8 +104,10 @@ class TrainPath:
     def _gcv(self, mean_square: float, edf: float) -> float:
         return mean_square / max(1 - edf / self.count, 1 / self.count) ** (2 * _INFLATION)
 
-    def _point(self, x: Cores, lambdas: np.ndarray, mean_square: float, score: float) -> Point:
-        point = Point(x, lambdas, score, mean_square)
+    def _point(
+        self, x: Cores, lambdas: np.ndarray, mean_square: float, score: float, norms: list[float]
+    ) -> Point:
+        point = Point(x, lambdas, score, mean_square, np.square(norms))
         self.visited.append([point.rank, score, *lambdas])
         self.on_fit()
         return point
@@ -122,13 +124,15 @@ class GridPath(TrainPath):
         x, whole, edf = self._solved(penalties, damp, rank, start)
         norms = self._norms(x, lambdas)
         mean_square = max(whole**2 - sum(np.square(norms)), 0.0) / self.count
-        return self._point(x.cores, lambdas, mean_square, self._gcv(mean_square, edf))
+        return self._point(x.cores, lambdas, mean_square, self._gcv(mean_square, edf), norms)
 
     def first(self, scales: np.ndarray) -> Point:
         """An ill-posed fit has penalties of any size, so theirs are taken from a damped one."""
         rank = min(_FIRST_RANK, self.max_rank)
         x, whole, edf = self._solved([], self._given.operator.typical_value, rank, None)
-        lambdas = _evident(scales, whole**2 / self.count, edf, self._norms(x, scales))
+        size = norm_of(self._given.tensor(0))
+        self._floor = (_ROUNDOFF * default_rtol(self._place) * size) ** 2 / self.count
+        lambdas = _evident(scales, whole**2 / self.count, edf, np.square(self._norms(x, scales)))
         return self.grown(self.fitted(rank, lambdas, x.cores))
 
     def grown(self, start: Point) -> Point:
@@ -148,8 +152,6 @@ class GridPath(TrainPath):
         if run.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         x, problem = cast(TensorTrain, run.problem.to_user(run.best.x)), run.problem
-        size = problem.residual_in_user_units(problem.rhs.norm)
-        self._floor = (_ROUNDOFF * default_rtol(self._place) * size) ** 2 / self.count
         edf = Linearised(problem.prepared, x.cores).rough_edf()
         whole = figures_of(run).norms.residual_norm
         return x, whole.compute() if isinstance(whole, Deferred) else whole, edf
@@ -168,15 +170,15 @@ class SamplePath(TrainPath):
         self._split = given.split(generator(seed))
         self.count = int(np.count_nonzero(given.all_roots[self._split[0]]))
         self._rtol = default_rtol(given.placement.home)
-        self._floor = (_ROUNDOFF * self._rtol * self._whitened.unit) ** 2
+        self._floor = (self._rtol * self._whitened.unit / _ROUNDOFF) ** 2
 
     def fitted(self, rank: int, lambdas: np.ndarray, start: Cores) -> Point:
         return self._scored(rank, lambdas, start, Search.settled)
 
     def first(self, scales: np.ndarray) -> Point:
         found = self._scored(self.max_rank, _FIRST_WEIGHT * scales, None, self._searched)
-        norms = self._norms(TensorTrain(found.x, copy=False), scales)
-        lambdas = _evident(scales, found.score, min(stored_entries(found.x), self.count), norms)
+        edf = min(stored_entries(found.x), self.count)
+        lambdas = _evident(found.lambdas, found.score, edf, found.penalties)
         evident = self.fitted(found.rank, lambdas, found.x)
         return found if self.is_better(found, evident) else evident
 
@@ -199,15 +201,15 @@ class SamplePath(TrainPath):
         if self._is_by_gcv:
             edf = Linearised(prepared_at(given, lambdas), x.cores).rough_edf()
             score = self._gcv(mean_square, edf)
-        return self._point(x.cores, lambdas, mean_square, score)
+        return self._point(x.cores, lambdas, mean_square, score, self._norms(x, lambdas))
 
 
 def _has_swept_enough(progress: Progress) -> bool:
     return progress.method == "amen" and progress.iteration >= _SWEEPS_A_FIT
 
 
-def _evident(lambdas: np.ndarray, variance: float, edf: float, norms: list[float]) -> np.ndarray:
-    """MacKay's (1992) update. The norms are those of the penalties with these weights."""
+def _evident(lambdas: np.ndarray, variance: float, edf: float, squares: np.ndarray) -> np.ndarray:
+    """MacKay's (1992) update. The squares are those of the penalties with these weights."""
     with np.errstate(all="ignore"):
-        factors = variance * edf / len(norms) / np.square(norms)
+        factors = variance * edf / len(squares) / squares
     return lambdas * np.where((factors > 0) & (factors < math.inf), factors, 1.0)

@@ -23,6 +23,7 @@ class Point:
     lambdas: np.ndarray
     score: float  # the lower the better
     mean_square: float  # of the misfit
+    penalties: np.ndarray  # the square of each, with its weight
 
     @property
     def rank(self) -> int:
@@ -75,8 +76,13 @@ def _along(path: Path, best: Point, line: np.ndarray, stride: int) -> Point:
             points[position] = path.fitted(best.rank, own, points[at].x)
         return points[position]
 
+    def is_spent(higher: Point) -> bool:
+        """Whether the penalties have vanished under their weights, so that more change nothing."""
+        return higher.penalties @ line <= min(points[at].penalties @ line, higher.mean_square / 10)
+
     while stride >= _FINEST and len(points) <= _MOST_MOVES:
-        if not path.is_better(least, tried(at + stride)):
+        higher = tried(at + stride)
+        if path.is_better(higher, least) or not (path.is_better(least, higher) or is_spent(higher)):
             at += stride
         elif at <= 0 and path.is_better(tried(at - stride), points[at]):
             at -= stride
