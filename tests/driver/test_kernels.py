@@ -43,7 +43,7 @@ LONG_RUNS = [
 ]
 SHORT_RUNS = [
     ("small", [*range(900_505, 900_515), 701_423, 800_234]),  # single precision; hidden kernels
-    ("tall", range(901_320, 901_330)),
+    ("tall", [*range(901_320, 901_330), 950_219]),  # the last has light rows in a train F
     ("regression", range(15)),
     ("tune", [166, 10_328]),
     ("factorize", range(100, 110)),

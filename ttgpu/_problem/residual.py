@@ -185,7 +185,12 @@ class _InCores(Residual):
 
     @cached_property
     def gradient(self) -> Array:
-        return flattened(assembled(self.operator.H.apply_train(self.cores)))
+        """Term by term, since a compressed operator has the roundoff of its heavy columns in the
+        light ones."""
+        adjoint = self.operator.H
+        if not adjoint.is_sum:
+            return flattened(assembled(adjoint.apply_train(self.cores)))
+        return flattened(assembled([m.times(core) for m, core in zip(adjoint.modes, self.cores)]))
 
     @cached_property
     def normal(self) -> float:
