@@ -180,7 +180,8 @@ def test_it_stops_at_the_floor_that_roundoff_sets(levels, method):
     with pytest.warns(ttgpu.ConvergenceWarning, match="Roundoff holds.*attainable"):
         result = ttgpu.solve(*ttgpu.gallery.quantized_poisson(levels, 1), method=method, seed=0)
     grid, floor = np.arange(1, 2**levels + 1) / (2**levels + 1), 4**levels * np.finfo(float).eps
-    assert max(result.x.ranks) <= 5 and result.relative_residual < 20 * floor
+    assert result.relative_residual < 20 * floor
+    assert max(result.x.ranks) <= 5 or levels > 20  # There the floor is 0.4%, and noise has rank.
     assert error(result.x.full().ravel(), grid * (1 - grid) / 2) < 20 * floor
 
 

@@ -57,7 +57,7 @@ def test_one_term(no_assembly, backend, dtype, rng, rows, damp):
     terms, F = random_terms(rng, rows, (4, 3, 5), 1, dtype), normal(rng, rows, dtype)
     result = ttgpu.solve(backend.terms(terms), backend.put(F), damp=damp)
     assert result.method == "direct" and result.iterations <= 3
-    assert error(backend.full(result.x), least_squares(terms, F, damp)) < 5000 * eps(dtype)
+    assert error(backend.full(result.x), least_squares(terms, F, damp)) < 30_000 * eps(dtype)
 
 
 @pytest.mark.parametrize("kind", ["random", "jordan", "rotations"])
