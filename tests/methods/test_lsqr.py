@@ -83,12 +83,15 @@ def test_slow_but_real_progress_on_trains_is_no_stall():
     assert result.iterations > 150
 
 
-@pytest.mark.parametrize("rows", [(6, 6), (30, 30)])
+@pytest.mark.parametrize("rows", [(6, 6), (30, 30), (12, 11, 10)])
 def test_running_far_past_convergence_leaves_a_singular_problem_bounded(rng, rows):
-    terms = [[normal(rng, (n, 2)) @ normal(rng, (2, 5)) for n in rows] for _ in range(3)]
-    F = normal(rng, rows)
-    result = ttgpu.solve(terms, F, method="lsqr", rtol=0, maxiter=2000)
-    assert error(result.x.full().ravel(), np.linalg.pinv(matrix(terms), 1e-11) @ F.ravel()) < 1e-9
+    for _ in range(5):
+        terms = [[normal(rng, (n, 2)) @ normal(rng, (2, 5)) for n in rows] for _ in range(3)]
+        F, x0 = normal(rng, rows), None
+        least = np.linalg.pinv(matrix(terms), 1e-11) @ F.ravel()
+        for _ in range(2):  # and again from the answer, where the gradient is only roundoff
+            x0 = ttgpu.solve(terms, F, method="lsqr", rtol=0, maxiter=2000, x0=x0).x
+            assert error(x0.full().ravel(), least) < 1e-8
 
 
 def test_the_gram_shortcut_costs_no_accuracy_on_an_ill_conditioned_problem(rng):

@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeAlias
 from ..._backend.arrays import Array, namespace, quotient
 
 Vector: TypeAlias = Any  # Whatever a space takes for one.
+_SUMS = 30  # The roundoff of ‖Lᴴr‖ is a few times ε‖L‖‖r‖, and ‖L‖ is known only from below.
 
 
 class Vectors(Protocol):
@@ -37,11 +38,14 @@ class Space:
 class LSQRIterate:
     x: Vector
     residual: Array  # ‖F − L(X)‖, by the recurrence
-    normal_drop: Array  # ‖Lᴴ(F − L(X))‖ over its first value, by the recurrence
+    normal_drop: Array  # ‖Lᴴ(F − L(X))‖ over ‖LᴴF‖, by the recurrence
     is_live: Array  # False once only roundoff is left to fit. X then stays as it is.
 
 
-def lsqr(space: Space, F: Vector, x0: Vector | None = None) -> Iterator[LSQRIterate]:
+def lsqr(
+    space: Space, F: Vector, x0: Vector | None = None, first_drop: float = 1.0
+) -> Iterator[LSQRIterate]:
+    """`first_drop` is the `normal_drop` of x0."""
     L, LH, left, right = space.apply, space.adjoint, space.left, space.right
     if x0 is not None:
         F = left.scale(-1.0, left.combine(L(x0), (-1.0, F)))
@@ -50,7 +54,7 @@ def lsqr(space: Space, F: Vector, x0: Vector | None = None) -> Iterator[LSQRIter
     alpha, V = _normalised(right, LH(U))
     G, X = V, right.scale(0.0, V) if x0 is None else x0
     phi_bar, rho_bar = beta, alpha
-    watch = _Watch(beta, alpha, space.roundoff)
+    watch = _Watch(beta, alpha, first_drop, space.roundoff)
     while True:
         beta, U = _normalised(left, L(V), (-alpha, U))
         alpha, V = _normalised(right, LH(U), (-beta, V))
@@ -72,8 +76,8 @@ def _normalised(vectors: Vectors, *sum_: Any) -> tuple[Array, Vector]:
 class _Watch:
     """Ends each recurrence at roundoff, past which a singular problem's X would blow up."""
 
-    def __init__(self, beta: Array, alpha: Array, roundoff: float) -> None:
-        self._xp = namespace(beta)
+    def __init__(self, beta: Array, alpha: Array, first_drop: float, roundoff: float) -> None:
+        self._xp, self._first_drop = namespace(beta), first_drop
         self._residual, self._normal, self._roundoff = beta, alpha * beta, roundoff
         self._largest = alpha  # a lower bound on ‖L‖
         self._is_live = alpha > 0
@@ -83,11 +87,10 @@ class _Watch:
 
     def iterate(self, x: Vector, residual: Array, normal: Array, rho: Array) -> LSQRIterate:
         self._largest = self._xp.maximum(self._largest, rho)
-        drop = quotient(normal, self._normal)
+        drop = self._first_drop * quotient(normal, self._normal)
         # With many modes ‖LᴴF‖ is far below ‖L‖‖F‖ from the start, so a real drop is required too.
-        is_minimal = (normal <= self._roundoff * self._largest * residual) & (
-            drop <= self._roundoff**0.6
-        )
+        floor = _SUMS * self._roundoff * self._largest * residual
+        is_minimal = (normal <= floor) & (drop <= self._roundoff**0.6)
         is_solved = residual <= self._roundoff * self._residual
         self._is_live = self._is_live & ~(is_minimal | is_solved)
         return LSQRIterate(x, residual, drop, self._is_live)

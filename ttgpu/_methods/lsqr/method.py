@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from ..._backend.forecast import Cost, Forecast, bounded, seconds
-from ..._backend.scaling import relative
 from ..._certify.certificate import Certificate
 from ..._certify.condition import full_estimate, quick_estimate, quick_seconds
 from ..._inverses.diagonal import jacobi
@@ -30,7 +29,6 @@ from .steps import batch_steps, lsqr_steps, to_papers_rule, to_tolerance
 
 _DENSE_ENTRIES = 2**26  # that format="auto" gives to the work on a dense X
 _BELOW_RULE = 10  # The paper's rule on ‖Lᴴr‖ understates the distance from the best fit.
-_AT_ROUNDOFF = 0.75  # of the digits
 _HIGHEST_RANK = 128  # of trains, where the user sets none
 _STEPS_A_DIGIT, _TRUNCATED_STEPS_A_DIGIT, _TYPICAL_RANK = 8, 20, 30  # guesses
 
@@ -60,9 +58,6 @@ class PapersLSQR:
             if attempt is None or attempt.status is Status.CONVERGED:
                 break
             start = Certificate(problem, attempt.x, attempt.evidence)
-            left = relative(start.normal, start.residual), problem.relative_residual(start.residual)
-            if min(left) < problem.place.eps**_AT_ROUNDOFF:
-                break  # Steps on roundoff would carry X along any kernel.
         return attempt
 
     def batch(self, problems: Sequence[Problem], goal: Goal, limit: int) -> list[Steps]:

@@ -31,9 +31,10 @@ def lsqr_steps(
     has_least_norm = encoding.preconditioner.is_trivial and is_off_kernel
     first_normal = 1.0 if start is None else problem.relative_normal(start.normal)
     earlier, tolerance = 0 if start is None else start.evidence.steps, goal.tolerance(problem)
-    for number, iterate in enumerate(lsqr(encoding.space, encoding.rhs, x0), earlier + 1):
+    iterates = lsqr(encoding.space, encoding.rhs, x0, first_normal)
+    for number, iterate in enumerate(iterates, earlier + 1):
         residual = _number(_residual(iterate, encoding))
-        normal, rank = _number(iterate.normal_drop) * first_normal, encoding.rank(iterate.x)
+        normal, rank = _number(iterate.normal_drop), encoding.rank(iterate.x)
         yield Step(
             encoding.name,
             _solution(encoding, iterate.x),
