@@ -128,9 +128,7 @@ class Pipeline:
                 is_repeated=self.is_repeated,
                 is_rtol_given=settings.rtol is not None,
             )
-            problems = (
-                Problem(prepared, tensor, group.targets) for tensor in itertools.islice(rhs, size)
-            )
+            problems = Problem.for_each(prepared, [*itertools.islice(rhs, size)], group.targets)
             batch = [Certificate(each, each.from_user(x0)) for each, x0 in zip(problems, starts)]
             yield [(planned(x.problem, goal.from_start(x), settings.method), x) for x in batch]
 

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -15,15 +15,12 @@ from .._operators.normal import Normal
 from .._tensors.cores import (
     Cores,
     balanced,
-    contracted,
     left_orthogonalised,
     rescaled,
     zero_cores,
 )
-from .._tensors.forms import Tensor, as_cores, as_row, put_tensor, shifted_tensor
-from .._tensors.summands import summands_and_norm
+from .._tensors.forms import Tensor, as_cores, as_row, shifted_tensor
 from .._tensors.train import TensorTrain
-from .._tensors.truncation import of_low_rank
 from .._tensors.tucker import Tucker
 from .._transforms.preconditioner import Preconditioner
 from .._transforms.prepared import (
@@ -33,15 +30,13 @@ from .._transforms.prepared import (
     prepare,
     with_reduction,
 )
-from .._transforms.reduction import Reduction
 from .equation import Equation
 from .offset import share_off_constant
 from .residual import Residual
-from .rhs import InParts, RightHandSide, SumOfTrains, Zero
+from .rhs import InParts, RightHandSide, Zero
+from .sides import Side, sides_of
 
 Solution: TypeAlias = Tensor | Tucker
-
-_LOW_RANK = 96  # Up to this, the search for the rank of F costs a few products with it.
 
 
 class Problem:
@@ -54,12 +49,14 @@ class Problem:
         targets: Sequence[Tensor | None] = (),
         *,
         is_bounded: bool = False,
+        side: Side | None = None,
     ) -> None:
-        """`targets` are those of the penalties, where None is zero."""
+        """`targets` are those of the penalties, where None is zero. `side` is that of `rhs`."""
         self.prepared, self.operator = prepared, prepared.operator
         self.place, self._given = self.operator.place, (rhs, targets)
-        given = {k: own for k, own in enumerate([rhs, *targets]) if own is not None}
-        sides = {k: self._reduced(own, prepared.reductions[k]) for k, own in given.items()}
+        given = ((k, own) for k, own in enumerate(targets, 1) if own is not None)
+        sides = {0: side or sides_of(prepared, 0, [rhs])[0]}
+        sides |= {k: sides_of(prepared, k, [own])[0] for k, own in given}
         exponents = [side.exponent for side in sides.values() if side.rhs.norm]
         self._rhs_exponent = max(exponents, default=sides[0].exponent)
         parts = [
@@ -76,7 +73,7 @@ class Problem:
         self._equations: dict[Preconditioner, Equation] = {}
         self.normal_exponent = self._rhs_exponent + prepared.exponent
         exponent = self._rhs_exponent - prepared.exponent
-        is_in_range = abs(exponent) <= 3.6 * headroom(self.place.ones(1)) * len(
+        is_in_range = abs(exponent) <= 3.6 * headroom(self.place.empty(1)) * len(
             self.operator.columns
         )
         is_zero = not is_bounded and not (is_in_range and self.rhs.norm) and self.is_trivial
@@ -87,6 +84,14 @@ class Problem:
                 f"The solution is of size 2**{self._x_exponent}, beyond what "
                 f"{self.place.precision} cores can hold. Rescale F or the factors."
             )
+
+    @classmethod
+    def for_each(
+        cls, prepared: Prepared, tensors: Sequence[Tensor], targets: Sequence[Tensor | None]
+    ) -> list["Problem"]:
+        """For these right-hand sides, which are measured together."""
+        sides = sides_of(prepared, 0, tensors)
+        return [cls(prepared, rhs, targets, side=side) for rhs, side in zip(tensors, sides)]
 
     def with_operator(self, prepared: Prepared) -> "Problem":
         """The same problem, for another preparation of its operator."""
@@ -106,17 +111,6 @@ class Problem:
         (data, *penalties), (rhs, *sides) = self.operator.parts, self.rhs.parts
         targets = [side.tensor if side.norm else None for side in sides]
         return Problem(prepare(Reduced(data), Objective(penalties=penalties)), rhs.tensor, targets)
-
-    def _reduced(self, given: Tensor, reduction: Reduction) -> "_Side":
-        tensor, exponent, log_outside = reduction.reduced(given)
-        tensor = put_tensor(tensor, self.place)
-        is_sparse = self.operator.has_large_mode and not self.operator.is_weighted
-        if is_sparse and not isinstance(tensor, list):
-            tensor = of_low_rank(tensor, _LOW_RANK) or tensor
-        if self.operator.is_weighted and isinstance(tensor, list):
-            tensor = contracted(tensor)
-        rhs, shift = _of_unit_size(tensor)
-        return _Side(rhs, exponent + shift, log_outside)
 
     @property
     def is_trivial(self) -> bool:
@@ -267,38 +261,5 @@ class Problem:
         return inside if is_whole else _log_hypot(inside, self._log_outside)
 
 
-class _Side(NamedTuple):
-    """F or a target, reduced, as `rhs` times 2**exponent."""
-
-    rhs: RightHandSide
-    exponent: int
-    log_outside: float
-
-    def over(self, exponent: int) -> RightHandSide:
-        if exponent == self.exponent or not self.rhs.norm:
-            return self.rhs
-        return RightHandSide(shifted_tensor(self.rhs.tensor, self.exponent - exponent))
-
-
 def _log_hypot(*logs: float) -> float:
     return float(np.logaddexp2.reduce(np.multiply(2, logs))) / 2
-
-
-def _of_unit_size(tensor: Tensor) -> tuple[RightHandSide, int]:
-    """The tensor over a power of two, and its exponent. A dense one is left as it is, unless its
-    squares would be out of range."""
-    if not isinstance(tensor, list):
-        bits = log_norm(tensor, "F")
-        exponent = round(bits) if headroom(tensor) / 2 < abs(bits) < math.inf else 0
-        dense = RightHandSide(shifted(tensor, -exponent), is_borrowed=not exponent)
-        dense.norm = exp2(bits - exponent)
-        return dense, exponent
-    cores, exponent = balanced(tensor, "F")
-    stack, size = summands_and_norm(cores)
-    orthogonal = [] if size else left_orthogonalised(cores)
-    size = size or norm(orthogonal[-1])
-    shift = round(math.log2(size)) if size else 0
-    rhs = SumOfTrains([*stack[:-1], shifted(stack[-1], -shift)], size * 2.0**-shift)
-    if orthogonal:
-        rhs.cores = [*orthogonal[:-1], copied(shifted(orthogonal[-1], -shift))]
-    return rhs, exponent + shift

@@ -160,12 +160,16 @@ def _log_norms(cores: Cores, name: str) -> list[float]:
     return log_norms(cores, (f"Core {k} of {name}" for k in range(len(cores))))
 
 
+def is_balanced(cores: Cores, sizes: Iterable[float]) -> bool:
+    """Whether no partial product can near overflow, given the log2 of each core's norm."""
+    return sum(map(abs, sizes)) + sum(log2(c.shape[0]) for c in cores) / 2 < headroom(cores[0])
+
+
 def balanced(cores: Cores, name: str = "the train") -> tuple[Cores, int]:
     """Cores none of whose partial products nears overflow, and the power of two taken out."""
-    spread = sum(map(abs, _log_norms(cores, name))) + sum(log2(c.shape[0]) for c in cores) / 2
-    if spread < headroom(cores[0]):
+    if is_balanced(cores, sizes := _log_norms(cores, name)):
         return cores, 0
-    if spread == math.inf:
+    if -math.inf in sizes:
         if any(map(pytorch.has_graph, cores)):
             return cores, 0  # A zero still has a gradient.
         return zero_cores(shape_of(cores), Place.of(cores[0])), 0

@@ -16,6 +16,7 @@ from .._backend.arrays import (
     real,
     reshape,
     stack,
+    to_host,
     total,
 )
 from .._backend.place import Place
@@ -51,6 +52,12 @@ def square_by_gram(summands: Sum) -> float:
             products = concat([[*_grams(own, other)][-1] for other in (onward, *stacks[k + 1 :])])
             parts.append(2 * xp.sum(products) - products[0, 0, 0])
     return float(real(total(parts)))
+
+
+def squares_by_gram(trains: Stack) -> list[float]:
+    """The squared norm of each train by itself."""
+    trains = list(map(contiguous, trains))
+    return to_host(real([*_grams(trains, trains)][-1])).ravel().tolist()
 
 
 def _uncancelled(trains: Stack) -> Array:

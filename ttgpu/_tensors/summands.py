@@ -3,33 +3,70 @@
 import functools
 import itertools
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import concat, namespace, real, reshape, to_host
+from .._backend.arrays import copied, namespace, read_arrays, real, stack
+from .._backend.caching import cached_property
 from .._backend.forecast import seconds
 from .._backend.place import Place
-from .cores import Cores, ranks_of
+from .._backend.scaling import log2
+from .cores import Cores, balanced, is_balanced, ranks_of
 from .forms import stored_entries
-from .gram_norms import square_by_gram
-from .sums import Stack, as_stack
+from .gram_norms import square_by_gram, squares_by_gram
+from .sums import Stack
 
 _UNCANCELLED = 0.1  # of the sum of the squares of all paths through a train
 _CALLS = 12  # for each core of each summand
 
 
-def summands_and_norm(cores: Cores) -> tuple[Stack, float | None]:
-    """Of a balanced train, in memory of their own. The norm comes from inner products, which take a
-    fraction of the time of a QR. It is None if squares would cancel."""
-    xp = namespace(cores[0])
-    squares = to_host(concat([reshape(real(xp.vecdot(c, c, axis=-2)), -1) for c in cores]))
-    shapes = list(itertools.pairwise(ranks_of(cores)))
-    ends = np.cumsum([a * b for a, b in shapes])
-    tables = [own.reshape(shape) for own, shape in zip(np.split(squares, ends[:-1]), shapes)]
-    stack = _split(cores, _edges(tables)) or as_stack([xp.asarray(c, copy=True) for c in cores])
-    apart = functools.reduce(np.matmul, tables).item()  # all there is, at rank one
-    square = square_by_gram([stack]) if max(ranks_of(cores)) > 1 else apart
-    return stack, math.sqrt(square) if square > _UNCANCELLED * apart else None
+class Summands(NamedTuple):
+    """Of a train that is `cores` times 2**exponent."""
+
+    cores: Cores  # balanced
+    exponent: int
+    stack: Stack  # whose sum is `cores`, in memory that is not the caller's
+    norm: float | None  # of `cores`, unless its squares would cancel
+
+
+def summands_of(trains: list[Cores], name: str) -> Iterator[Summands]:
+    """Of trains of one form, which share their launches and waits. The norms come from inner
+    products, which take a fraction of the time of a QR."""
+    batch = _Batch(trains)
+    for k, cores in enumerate(trains):
+        if is_balanced(cores, (log2(table.sum()) / 2 for table in batch.tables[k])):
+            yield batch.summands(k, 0)
+        else:
+            own, exponent = balanced(cores, name)
+            yield _Batch([own]).summands(0, exponent)
+
+
+class _Batch:
+    def __init__(self, trains: list[Cores]) -> None:
+        self._trains, xp = trains, namespace(trains[0][0])
+        self._stack = [stack(list(cores)) for cores in zip(*trains)]
+        with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+            squares = read_arrays([real(xp.vecdot(core, core, axis=-2)) for core in self._stack])
+        # For each train and core, the squared norms of its fibres.
+        self.tables = [list(own) for own in zip(*(table.astype(float) for table in squares))]
+
+    def summands(self, k: int, exponent: int) -> Summands:
+        cores, tables = self._trains[k], self.tables[k]
+        square = apart = functools.reduce(np.matmul, tables).item()  # all there is, at rank one
+        if split := _split(cores, _edges(tables)):
+            square = square_by_gram([split])
+        elif max(ranks_of(cores)) > 1:
+            square = self._squares[k]
+        is_copy = len(self._trains) > 1
+        whole = (core[k : k + 1, ...] if is_copy else copied(core) for core in self._stack)
+        size = math.sqrt(square) if square > _UNCANCELLED * apart else None
+        return Summands(cores, exponent, split or list(whole), size)
+
+    @cached_property
+    def _squares(self) -> list[float]:
+        return squares_by_gram(self._stack)
 
 
 def _edges(tables: list[np.ndarray]) -> np.ndarray:
@@ -62,8 +99,8 @@ def _split(cores: Cores, edges: np.ndarray) -> Stack | None:
     shapes = [(count, a, c.shape[1], b) for a, c, b in zip(widths, cores, widths[1:])]
     if 2 * sum(map(math.prod, shapes)) > stored_entries(cores):
         return None
-    stack = [place.zeros(*shape) for shape in shapes]
-    for blocks, core, before, after in zip(stack, cores, spans, spans[1:]):
+    split = [place.zeros(*shape) for shape in shapes]
+    for blocks, core, before, after in zip(split, cores, spans, spans[1:]):
         for i, (a, b) in enumerate(zip(before, after)):
             blocks[i, : a.stop - a.start, :, : b.stop - b.start] = core[a, :, b]
-    return stack
+    return split

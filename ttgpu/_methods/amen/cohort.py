@@ -1,10 +1,11 @@
 """Descents on one operator and at the same ranks, whose sweeps are taken together."""
 
 import copy
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..._backend.arrays import Array, stack
+from ..._backend.arrays import Array, reshape, stack
 from ..._backend.place import Place
 from ..._backend.random import Gaussians
 from ..._tensors.cores import Cores
@@ -17,6 +18,7 @@ from .system import System, joined, widened
 class Swept(NamedTuple):
     sweep: Sweep
     cores: Cores
+    solution: Callable[[], Cores]  # the same in the variables of X
     carries: list[Array]  # on the host, with the singular values of X at each bond
     place: Place | None  # where it ran, if it may move
 
@@ -56,9 +58,19 @@ class Cohort:
         sweeper = self._sweeper
         place = spare and sweeper.move_if_cheaper(spare)
         sweeps, cores = sweeper.sweeps(0.0, Kind.POLISHING), sweeper.cores
+        solutions = functools.cache(functools.partial(_solutions, self._systems[0], cores))
         if len(sweeps) == 1:
-            return [Swept(sweeps[0], cores, sweeper.carries, place)]
-        return [
-            Swept(sweep, [a[k, ...] for a in cores], [a[k] for a in sweeper.carries], place)
-            for k, sweep in enumerate(sweeps)
-        ]
+            return [Swept(sweeps[0], cores, solutions, sweeper.carries, place)]
+
+        def member(k: int) -> Swept:
+            own, carries = [a[k, ...] for a in cores], [a[k] for a in sweeper.carries]
+            return Swept(sweeps[k], own, lambda: [a[k, ...] for a in solutions()], carries, place)
+
+        return list(map(member, range(len(sweeps))))
+
+
+def _solutions(system: System, cores: Cores) -> Cores:
+    """X of a batch of Y."""
+    fibres = [reshape(y, -1, *y.shape[-2:]) for y in put_tensor(cores, system.problem.place)]
+    pairs = zip(system.variables.to_x(fibres), cores)
+    return [reshape(x, *y.shape[:-2], *x.shape[1:]) for x, y in pairs]

@@ -71,7 +71,7 @@ class Descent:
         if before_trial and sweep.fitted <= self.last.sweep.fitted:
             self.cohort = before_trial
             return None
-        self.last: Iterate = Iterate(system, sweep, swept.cores, self.rank)
+        self.last: Iterate = Iterate(system, sweep, swept.cores, self.rank, swept.solution)
         self._least_values = functools.cache(lambda: _least_values(swept.carries))
         self._gains.append(max(sweep.gain, 0.0))
         self._recent = [*self._recent[-_CYCLE:], self.last.y]

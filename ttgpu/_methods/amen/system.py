@@ -86,8 +86,16 @@ class System:
 class Iterate:
     """The train that a sweep has left, cut to the cap if enrichment has passed that."""
 
-    def __init__(self, system: System, sweep: Sweep, cores: Cores, max_rank: int) -> None:
-        self._system, self.sweep, self._cores = system, sweep, cores
+    def __init__(
+        self,
+        system: System,
+        sweep: Sweep,
+        cores: Cores,
+        max_rank: int,
+        solution: Callable[[], Cores] | None = None,
+    ) -> None:
+        """`solution` gives X, where a batch shares that work."""
+        self._system, self.sweep, self._cores, self._solution = system, sweep, cores, solution
         self.rank = min(max(ranks_of(cores)), max_rank)
         self._is_cut = self.rank < max(ranks_of(cores))
 
@@ -98,7 +106,7 @@ class Iterate:
 
     @cached_property
     def x(self) -> Cores:
-        return self._system.variables.to_x(self.y)
+        return self._solution() if self._solution else self._system.variables.to_x(self.y)
 
     def solution(self) -> Cores:
         return self.x
