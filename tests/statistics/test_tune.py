@@ -312,9 +312,9 @@ def test_gcv_follows_precise_data_down(rng):
     assert fit.noise_variance == pytest.approx(1e-12, rel=0.2, abs=0)
 
 
-@pytest.mark.parametrize("order", [2, 3, 4])
-def test_a_sparse_penalty_of_high_order_has_the_answer_of_its_svd(device, rng, order):
-    n = 700
+@pytest.mark.parametrize(("order", "seed"), [(2, 7), (3, 7), (4, 0), (4, 2), (4, 7)])
+def test_a_sparse_penalty_of_high_order_has_the_answer_of_its_svd(device, order, seed):
+    n, rng = 700, np.random.default_rng(seed)
     y = np.sin(np.linspace(0, 6, n)) + 0.5 * normal(rng, (n,))
     D = np.diff(np.eye(n), order, axis=0)
     _, values, rows = np.linalg.svd(D)

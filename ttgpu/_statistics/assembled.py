@@ -20,6 +20,7 @@ from .._transforms.unused import pins_like
 from .parts import Fit, Parts, squares_of
 
 _SAFE = 1e-4  # the largest error of a Cholesky factorisation, in degrees of freedom
+_SAFE_SUM = 10 * _SAFE  # the same of the traces, which slopes would match
 _SAFER, _MOMENT = 100, 1.0  # times its cost, and seconds: what a QR may take in its place
 _STEP = 0.1  # in the logarithm of a weight, for a central difference
 _RIDGES = 1e-11, 1e-13  # of the diagonal
@@ -31,7 +32,6 @@ class _ByQR:
 
     def __init__(self, parts: Parts, most_seconds: float) -> None:
         self.parts, self._most_seconds = parts, most_seconds
-        self.rank = parts.number * parts.prepared.operator.unknowns
 
     def at(self, lambdas: np.ndarray) -> Fit | None:
         """None where N is singular to working precision."""
@@ -46,20 +46,10 @@ class _ByQR:
 
         return Fit(
             _refined(self.parts, lambdas, zero, correction),
-            functools.cache(functools.partial(self.traces, lambdas)),
+            functools.cache(functools.partial(_slopes, self.parts, self._log_determinant, lambdas)),
             lambda: self.parts.number * inverse.log_determinant_in_x(),
             _SAFE,
         )
-
-    def traces(self, lambdas: np.ndarray) -> np.ndarray:
-        steps = np.exp(_STEP * np.eye(len(lambdas))[1:])
-        ends = [[self._log_determinant(lambdas * s**sign) for sign in (1, -1)] for s in steps]
-        above, below = np.transpose(ends)
-        others = (above - below) / (2 * _STEP)
-        if np.isnan(others).any():  # At the edge of what can be factorised, one side must do.
-            here = self._log_determinant(lambdas)
-            others = np.where(np.isnan(others), np.fmax(above - here, here - below) / _STEP, others)
-        return np.append(self.rank - others.sum(), others)
 
     def _log_determinant(self, lambdas: np.ndarray) -> float:
         inverse = self._inverse(lambdas)
@@ -146,9 +136,12 @@ class Assembled:
         return np.nan * rows if root is None else solved_by(root, rows)
 
     def _traces(self, lambdas: np.ndarray, root: Root) -> np.ndarray:
+        """They add up to the size of N, unless a stiff penalty's has cancelled in the inverse."""
         inverse = root.covariance().entries
-        traces = [matrix.trace_with(inverse) for matrix in self._matrices]
-        return self.parts.number * lambdas * traces
+        traces = lambdas * [matrix.trace_with(inverse) for matrix in self._matrices]
+        if abs(traces.sum() - self.parts.prepared.operator.unknowns) < _SAFE_SUM:
+            return self.parts.number * traces
+        return _slopes(self.parts, self.log_determinant, lambdas)
 
     def _with_pins(self, lambdas: np.ndarray) -> np.ndarray:
         return np.pad(lambdas, (0, len(self._matrices) - len(lambdas)), constant_values=1)
@@ -179,6 +172,20 @@ class Assembled:
     def _sum(self, lambdas: np.ndarray) -> NormalStack:
         each = (float(own) * matrix.entries for own, matrix in zip(lambdas, self._matrices))
         return self._matrices[0]._replace(entries=functools.reduce(iadd, each))
+
+
+def _slopes(
+    parts: Parts, log_determinant: Callable[[np.ndarray], float], lambdas: np.ndarray
+) -> np.ndarray:
+    """The traces, as the derivatives of log det N in the logarithm of each weight."""
+    steps = np.exp(_STEP * np.eye(len(lambdas))[1:])
+    ends = [[log_determinant(lambdas * s**sign) for sign in (1, -1)] for s in steps]
+    above, below = np.transpose(ends)
+    others = (above - below) / (2 * _STEP)
+    if np.isnan(others).any():  # At the edge of what can be factorised, one side must do.
+        here = log_determinant(lambdas)
+        others = np.where(np.isnan(others), np.fmax(above - here, here - below) / _STEP, others)
+    return np.append(parts.number * parts.prepared.operator.unknowns - others.sum(), others)
 
 
 def _refined(
