@@ -35,6 +35,8 @@ TABLES = {
     "thousands.csv": EUROPEAN.replace("1200", "1.200").encode(),
     "hinted.csv": f"sep=;\n{EUROPEAN}".encode(),
     "title.csv": f"Drinks, 2024\n\n{CSV}".encode(),
+    "european-title.csv": f"Drinks, 2024\n{EUROPEAN}".encode(),
+    "european-bars.txt": EUROPEAN.replace(";", "|").encode(),
     "padded-title.csv": f"Drinks,,,\n,,,\n{BODY},,,\n".encode(),
     "blank-rows.csv": CSV.replace("\n", "\n\n").encode(),
     "CRLF.CSV": CSV.replace("\n", "\r\n").encode(),

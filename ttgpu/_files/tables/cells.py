@@ -10,6 +10,7 @@ COMMENT_MARKS = ("#", "%")
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-")
 _ERROR = re.compile(r"#[^\s#]{2,14}[!?]|#NV|#N/[ABD]|#{4,}")  # a spreadsheet's, such as #DIV/0!
 _GROUPING = {".": ",", ",": "."}
+# pandas drops a thousands separator wherever it stands, and so would read 1.5 as 15.
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"

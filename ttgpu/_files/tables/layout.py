@@ -113,7 +113,8 @@ def _rows(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
 
 
 def _sniffed(lines: list[tuple[int, str]]) -> str:
-    """The delimiter that turns the most lines into mostly numbers."""
+    """The delimiter that turns the most lines into mostly numbers. `csv.Sniffer` counts characters,
+    and so takes decimal commas for it, as it does under a title."""
     lines = [pair for pair in lines if not pair[1].startswith(COMMENT_MARKS)] or lines
 
     def merit(delimiter: str) -> float:
