@@ -90,6 +90,29 @@ def test_a_square_system_and_one_that_is_ill_conditioned(rng):
     assert (f.edf(), f.logdet()) == pytest.approx((81, 36 * np.linalg.slogdet(A)[1]))
 
 
+def stiff(size, weight):
+    """A smoother with fourth differences, and the R of a QR of its stacked matrix."""
+    P = weight**0.5 * np.diff(np.eye(size), 4, axis=0)
+    return [[[scipy.sparse.csr_array(P)]]], np.linalg.qr(np.vstack([P, np.eye(size)]), mode="r")
+
+
+@pytest.mark.parametrize("weight", np.logspace(8, 12, 9))
+def test_statistics_keep_their_digits_under_a_stiff_penalty(device, weight):
+    penalties, R = stiff(400, weight)
+    f = ttgpu.factorize([[None]], penalties=penalties, device=device)
+    expected = np.sum(np.linalg.inv(R) ** 2, axis=1)
+    assert np.array(f.variance().tolist()) == pytest.approx(expected, rel=2e-5)
+    assert f.edf() == pytest.approx(expected.sum(), rel=2e-5)
+    assert f.logdet() == pytest.approx(2 * np.linalg.slogdet(R)[1], abs=2e-5)
+
+
+def test_statistics_warn_if_no_safer_factorisation_is_at_hand(monkeypatch):
+    monkeypatch.setattr(factorization, "seconds_for_safety", lambda _: 0.0)
+    monkeypatch.setattr(factorization, "SAFE", 1e-9)
+    with pytest.warns(ttgpu.ConvergenceWarning, match="Roundoff may move the variances"):
+        ttgpu.factorize([[None]], penalties=stiff(400, 1e8)[0]).variance()
+
+
 def test_targets_replace_the_penalties_own(backend, rng):
     A, (F, T, U), V = normal(rng, (4, 4)), normal(rng, (3, 4, 3)), rng.random((4, 3))
     f = ttgpu.factorize(

@@ -44,3 +44,5 @@ OF_GRAM_BLOCKS = (
 IN_EITHER_PRECISION = (_LU, *BY_CHOLESKY)
 # Those that also give the determinant of LᴴL and the entries of its inverse.
 OF_NORMAL_OPERATOR = (DAMPED_BY_MODES, DIAGONAL, SPARSE, *BY_CHOLESKY, _SHORT, _BAND_QR, _QR)
+# Of these, the ones that square the condition number of L, and the ones that can stand in for them.
+SQUARING, SAFER = (SPARSE, BY_CHOLESKY[0]), (BY_CHOLESKY[1], _BAND_QR, _QR)

@@ -21,10 +21,14 @@ from .parts import Fit, Parts, squares_of
 
 _SAFE = 1e-4  # the largest error of a Cholesky factorisation, in degrees of freedom
 _SAFE_SUM = 10 * _SAFE  # the same of the traces, which slopes would match
-_SAFER, _MOMENT = 100, 1.0  # times its cost, and seconds: what a QR may take in its place
 _STEP = 0.1  # in the logarithm of a weight, for a central difference
 _RIDGES = 1e-11, 1e-13  # of the diagonal
 _MOST_REFINEMENTS, _UNSEEN = 5, 1e-12  # of the objective
+
+
+def seconds_for_safety(seconds: float) -> float:
+    """What a QR may take in place of a factorisation that has taken so long, and lost digits."""
+    return 100 * seconds + 1.0
 
 
 class _ByQR:
@@ -100,8 +104,7 @@ class Assembled:
         lambdas, own = self._with_pins(lambdas), slice(self._count)
         fit = self._by_cholesky(lambdas)
         if fit is None and not is_quick:
-            most_seconds = _SAFER * self._seconds + _MOMENT
-            fit = _ByQR(self.parts, most_seconds).at(lambdas)
+            fit = _ByQR(self.parts, seconds_for_safety(self._seconds)).at(lambdas)
         return fit and fit._replace(squares=fit.squares[own], traces=lambda: fit.traces()[own])
 
     def _by_cholesky(self, lambdas: np.ndarray) -> Fit | None:

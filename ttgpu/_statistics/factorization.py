@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._backend.api import public
+from .._backend.api import public, warn
 from .._backend.arrays import Array, as_scalar, concat, is_complex, real, reshape, total
 from .._backend.caching import cached_property
 from .._backend.checks import check_count, check_number
@@ -21,9 +21,17 @@ from .._backend.scaling import norm, shifted
 from .._driver.alignment import check_labels
 from .._driver.inputs import Inputs
 from .._driver.penalties import Penalty, Posed, as_penalties, own_copy
+from .._driver.result import ConvergenceWarning
 from .._driver.weights import Weights
-from .._inverses.catalogue import BY_CHOLESKY, OF_NORMAL_OPERATOR, RANK_REVEALING, SPARSE
-from .._inverses.inverse import Inverse
+from .._inverses.catalogue import (
+    BY_CHOLESKY,
+    OF_NORMAL_OPERATOR,
+    RANK_REVEALING,
+    SAFER,
+    SPARSE,
+    SQUARING,
+)
+from .._inverses.inverse import SAFE, Factorisation, Inverse
 from .._inverses.roots import INVERTING
 from .._operators.costs import product_entries
 from .._operators.kronecker import KroneckerSum
@@ -34,6 +42,7 @@ from .._tensors.checked import checked_tensor
 from .._tensors.forms import arrays_of, as_row, put_tensor
 from .._transforms.prepared import Prepared, Reduced, prepare
 from .._transforms.rewrites import damping, normalised
+from .assembled import seconds_for_safety
 from .variance import Asked, variances
 
 _MOST_REFINEMENTS = 6
@@ -129,7 +138,8 @@ class Factorization:
                 inputs = replace(inputs, placement=inputs.placement.in_double())
                 self._prepared = _prepared(inputs, damp)
             self._inputs, self._place = inputs, inputs.placement.iteration
-            self._title, inverse = found or _cheapest(self._prepared, takes_kernel)
+            ways = [*OF_NORMAL_OPERATOR, *[RANK_REVEALING] * takes_kernel]
+            self._way, inverse = found or _cheapest(self._prepared, ways)
             self._inverse = inverse.without_bases()
             self._parts = self._inverse.preconditioner.operator.parts
             self._targets = [None if own is None else as_row(own) for own in inputs.targets]
@@ -167,7 +177,7 @@ class Factorization:
         """log det N."""
         with self._scope():
             scaled = self._prepared.operator.unknowns * self._prepared.exponent * math.log(2)
-            return self._inverse.log_determinant_in_x() + 2 * scaled
+            return self._unrefined.log_determinant_in_x() + 2 * scaled
 
     def edf(self) -> float:
         """The effective degrees of freedom: the trace of N⁻¹ LᴴWL."""
@@ -215,17 +225,33 @@ class Factorization:
             return self._home.as_real().put(reshape(found, *asked.shape))
 
     @cached_property
+    def _unrefined(self) -> Inverse:
+        """For the determinant and the entries of N⁻¹, whose lost digits no refinement restores."""
+        prepared, own = self._prepared, self._inverse
+        if self._way not in SQUARING or self._place.is_single or own.defect < SAFE**2:
+            return own
+        with contextlib.suppress(ValueError, MemoryError):
+            limit = seconds_for_safety(_cost(self._way, prepared).setup)
+            return _cheapest(prepared, SAFER, limit)[1].without_bases()
+        if own.defect > SAFE:
+            warn(
+                f"Roundoff may move the variances and the determinant by {own.defect:.0e} of their "
+                "size, and a QR would take too long. Lower the weights of the penalties.",
+                ConvergenceWarning,
+            )
+        return own
+
+    @cached_property
     def _with_entries(self) -> Inverse:
         """A sparse LU has the inverse only by a solve for each entry, and the band may take
         less."""
         prepared = self._prepared
-        if self._title == SPARSE.title:
-            band, own = (best_forecast(each.cost(prepared)) for each in (BY_CHOLESKY[0], SPARSE))
-            assert isinstance(band, Cost) and isinstance(own, Cost)
+        if self._way is SPARSE and self._unrefined is self._inverse:
+            band, own = (_cost(way, prepared) for way in (BY_CHOLESKY[0], SPARSE))
             is_cheaper = INVERTING * band.setup < prepared.operator.unknowns * own.step
             if is_cheaper and self._place.has_room(INVERTING * band.bytes / 2):
                 return BY_CHOLESKY[0].inverse(prepared) or self._inverse
-        return self._inverse
+        return self._unrefined
 
     def _row(self, value: Any, name: str, shape: tuple[int, ...], weights: Weights | None) -> Array:
         """With its weights."""
@@ -281,7 +307,7 @@ class Factorization:
 
     def __repr__(self) -> str:
         return (
-            f"<{self._title} for an X of shape {self._shape}, {self._home.precision}, on "
+            f"<{self._way.title} for an X of shape {self._shape}, {self._home.precision}, on "
             f"{self._home.name}>"
         )
 
@@ -298,11 +324,15 @@ def _prepared(inputs: Inputs, damp: float) -> Prepared:
     return prepare(Reduced(inputs.operator, skip=True), objective)
 
 
+def _cost(way: Factorisation, prepared: Prepared) -> Cost:
+    return cast(Cost, best_forecast(way.forecast(prepared)))
+
+
 def _price(_: object, cost: Cost) -> float:
     return cost.setup + _SOLVES * cost.step
 
 
-def _in_single(prepared: Prepared) -> tuple[str, Inverse] | None:
+def _in_single(prepared: Prepared) -> tuple[Factorisation, Inverse] | None:
     """The cheapest factorisation, if the problem is in single precision and that is enough for
     every F. No certificate will tell afterwards."""
     if not (place := prepared.operator.place).is_single:
@@ -314,21 +344,22 @@ def _in_single(prepared: Prepared) -> tuple[str, Inverse] | None:
     with np.errstate(all="ignore"):  # One step of the power method.
         largest = norm(inverse.solve_normal(x), strict=False) / norm(x, strict=False)
     is_enough = place.eps * largest * prepared.operator.typical_value**2 < _UNSEEN
-    return (best.title, inverse) if is_enough else None
+    return (best, inverse) if is_enough else None
 
 
 def _is_singular(inverse: Inverse) -> bool:
     return bool(inverse.nullity or inverse.preconditioner.drops_kernel)
 
 
-def _cheapest(prepared: Prepared, takes_kernel: bool) -> tuple[str, Inverse]:
+def _cheapest(
+    prepared: Prepared, ways: Sequence[Factorisation], limit: float = math.inf
+) -> tuple[Factorisation, Inverse]:
     """If one breaks down, the next takes over."""
-    place, ways = prepared.operator.place, [*OF_NORMAL_OPERATOR, *[RANK_REVEALING] * takes_kernel]
-    forecasts = {each: each.cost(prepared) for each in ways}
-    while best := cheapest(forecasts, place, price=_price):
+    place, forecasts = prepared.operator.place, {each: each.cost(prepared) for each in ways}
+    while best := cheapest(forecasts, place, limit, price=_price):
         inverse = best.inverse(prepared)
         if inverse and (best.takes_kernel or not _is_singular(inverse)):
-            return best.title, inverse
+            return best, inverse
         del forecasts[best]
     refused = {each.title: cost for each, cost in forecasts.items() if isinstance(cost, Cost)}
     has_broken_down = len(forecasts) < len(ways)
