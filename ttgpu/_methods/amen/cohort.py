@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 from ..._backend.arrays import Array, reshape, stack
@@ -27,7 +27,8 @@ class Cohort:
     """A cohort of one has no axis for its members."""
 
     def __init__(self, systems: Sequence[System], sweeper: Sweeper) -> None:
-        self._systems, self._sweeper = list(systems), sweeper
+        self._first, self._sweeper = systems[0], sweeper
+        self._numbers = {system: k for k, system in enumerate(systems)}
 
     @classmethod
     def of(
@@ -47,26 +48,32 @@ class Cohort:
     def solver(self) -> LocalSolver:
         return self._sweeper.solver
 
-    def only(self, systems: Sequence[System]) -> "Cohort":
-        """Of these members. If others have left, this one stays as it is, for them to return to."""
-        if len(systems) == len(self._systems):
-            return self
-        numbers = {id(own): k for k, own in enumerate(self._systems)}
-        return Cohort(systems, self._sweeper.only([numbers[id(own)] for own in systems]))
+    @property
+    def likeness(self) -> Hashable:
+        return self._sweeper.likeness
 
-    def sweep(self, spare: Place | None) -> list[Swept]:
+    @classmethod
+    def gathered(cls, members: dict["Cohort", list[System]]) -> "Cohort":
+        """If some have left a cohort, it stays as it is, for them to return to."""
+        systems, first = [own for group in members.values() for own in group], next(iter(members))
+        if len(systems) == len(members[first]) == len(first._numbers):
+            return first
+        numbers = {own._sweeper: [own._numbers[s] for s in group] for own, group in members.items()}
+        return cls(systems, Sweeper.gathered(numbers))
+
+    def sweep(self, spare: Place | None) -> dict[System, Swept]:
         sweeper = self._sweeper
         place = spare and sweeper.move_if_cheaper(spare)
         sweeps, cores = sweeper.sweeps(0.0, Kind.POLISHING), sweeper.cores
-        solutions = functools.cache(functools.partial(_solutions, self._systems[0], cores))
+        solutions = functools.cache(functools.partial(_solutions, self._first, cores))
         if len(sweeps) == 1:
-            return [Swept(sweeps[0], cores, solutions, sweeper.carries, place)]
+            return {self._first: Swept(sweeps[0], cores, solutions, sweeper.carries, place)}
 
         def member(k: int) -> Swept:
             own, carries = [a[k, ...] for a in cores], [a[k] for a in sweeper.carries]
             return Swept(sweeps[k], own, lambda: [a[k, ...] for a in solutions()], carries, place)
 
-        return list(map(member, range(len(sweeps))))
+        return {system: member(k) for system, k in self._numbers.items()}
 
 
 def _solutions(system: System, cores: Cores) -> Cores:

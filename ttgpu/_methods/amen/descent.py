@@ -52,7 +52,9 @@ class Descent:
     def likeness(self) -> Hashable:
         """Equal for descents that can sweep together. Hard local systems need one's own solver."""
         own = self.solver.pace.is_struggling and id(self)
-        return self.cohort or (self.rank, ranks_of(self.start), self.place), own
+        if self.cohort:
+            return self.cohort.likeness, own
+        return self.rank, ranks_of(self.start), self.place, own
 
     def extrapolate_if_slow(self) -> None:
         """Try the next sweep from where the last two lead if their rate holds (Aitken)."""

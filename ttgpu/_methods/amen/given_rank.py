@@ -2,13 +2,13 @@
 and when they end."""
 
 import collections
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 from ..._backend.place import Place
 from ..._backend.scaling import headroom, log2
 from ..._certify.certificate import Certificate
 from ..._certify.evidence import Evidence
-from ..._tensors.cores import Cores, full_ranks, ranks_of
+from ..._tensors.cores import full_ranks, ranks_of
 from ..._tensors.truncation import Accuracy
 from ..protocol import Attempt, Goal, Status, Step, Steps
 from .cohort import Cohort
@@ -90,32 +90,38 @@ def _places(system: System, rank: int) -> list[Place]:
 def _descend(
     descents: dict[int, Descent], goal: Goal, *, is_reduced: bool
 ) -> Iterator[tuple[int, Step | Attempt]]:
-    """The steps of each, and its end. Those that have ended leave `descents`."""
-    while descents:
-        groups = collections.defaultdict(list)
-        for k, descent in descents.items():
-            descent.extrapolate_if_slow()
-            groups[descent.likeness].append((k, descent))
-        for members in groups.values():
-            cohort = _cohort_of([descent for _, descent in members], goal)
-            for (k, descent), swept in zip(members, cohort.sweep(goal.spare)):
-                if (step := descent.step(cohort, swept)) is None:
-                    continue
+    """The steps of each, and its end. One that is taken from `descents` goes no further.
+
+    The largest group sweeps next. A smaller one that faces the other way then joins it."""
+    groups = collections.defaultdict[Hashable, dict[int, Descent]](dict)
+    for k, descent in descents.items():
+        groups[descent.likeness][k] = descent
+    while groups:
+        members = groups.pop(max(groups, key=lambda likeness: len(groups[likeness])))
+        cohort = _cohort_of(list(members.values()), goal)
+        results = cohort.sweep(goal.spare)
+        for k, descent in members.items():
+            after: Descent | Attempt = descent
+            if step := descent.step(cohort, results[descent.system]):
                 yield k, step
                 if k not in descents:
                     continue
-                if isinstance(after := _after(descent, goal, is_reduced=is_reduced), Descent):
-                    descents[k] = after
-                else:
-                    del descents[k]
-                    yield k, after
+                after = _after(descent, goal, is_reduced=is_reduced)
+            if isinstance(after, Descent):
+                after.extrapolate_if_slow()
+                groups[after.likeness][k] = descents[k] = after
+            else:
+                yield k, after
 
 
 def _cohort_of(members: list[Descent], goal: Goal) -> Cohort:
-    first, systems = members[0], [member.system for member in members]
-    if first.cohort is not None:
-        return first.cohort.only(systems)
-    starts: list[Cores] = [member.start for member in members]
+    first, sources = members[0], collections.defaultdict(list)
+    for member in members:
+        if member.cohort:
+            sources[member.cohort].append(member.system)
+    if sources:
+        return Cohort.gathered(sources)
+    systems, starts = [own.system for own in members], [own.start for own in members]
     return Cohort.of(systems, starts, first.rank, first.solver, first.place, goal.gaussians)
 
 

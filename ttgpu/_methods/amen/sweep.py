@@ -9,7 +9,7 @@ import enum
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -161,26 +161,51 @@ class Sweeper:
     def cores(self) -> Cores:
         return mirrored(self._cores) if self._is_mirrored else list(self._cores)
 
-    def only(self, members: list[int]) -> "Sweeper":
-        """A copy, for these of the batch."""
-        fork, place = copy.copy(self), self._place
-        fork._batch, chosen = (len(members),) * (len(members) > 1), place.upload(np.array(members))
+    @property
+    def likeness(self) -> Hashable:
+        """Equal for sweepers of one operator whose members can be gathered."""
+        return self._is_mirrored, ranks_of(self._cores), self._place
 
-        def taken(array: Array, axis: int) -> Array:
-            shape = *array.shape[:axis], *fork._batch, *array.shape[axis + 1 :]
-            return reshape(place.xp.take(array, chosen, axis=axis), *shape)
+    @staticmethod
+    def gathered(members: dict["Sweeper", list[int]]) -> "Sweeper":
+        """A copy of these members of each batch. They take the steps of the neediest."""
+        fork = copy.copy(max(members, key=lambda own: own.solver.pace.steps))
+        place, count = fork._place, sum(map(len, members.values()))
+        fork._batch, fork.solver = (count,) * (count > 1), copy.deepcopy(fork.solver)
+        chosen = [place.upload(np.array(numbers)) for numbers in members.values()]
 
-        forth, back = (self._sites, self._other_sites)[:: -1 if self._is_mirrored else 1]
-        loads = [[taken(load.core, 1) for load in site.loads] for site in forth]
-        forth, back, _ = Sites(forth, back).with_loads(loads)
-        fork._sites, fork._other_sites = (back, forth) if self._is_mirrored else (forth, back)
-        fork._cores, fork._carries = [taken(core, 0) for core in self._cores], list(self._carries)
-        fork._bonds = [
-            _Bond(taken(bond.operator, 1), [taken(load, 1) for load in bond.loads])
-            for bond in self._bonds
+        def taken(arrays: Sequence[Array], axis: int) -> Array:
+            parts = [
+                place.xp.take(array, numbers, axis=axis)
+                if own._batch
+                else place.xp.expand_dims(array, axis=axis)
+                for own, array, numbers in zip(members, arrays, chosen)
+            ]
+            whole = concat(parts, axis)
+            return reshape(whole, *whole.shape[:axis], *fork._batch, *whole.shape[axis + 1 :])
+
+        loads = [
+            [taken([load.core for load in alike], 1) for alike in zip(*(s.loads for s in sites))]
+            for sites in zip(*(own._unmirrored.forth for own in members))
         ]
-        fork._fitted, fork.solver = self._fitted[members], copy.deepcopy(self.solver)
+        forth, back, _ = fork._unmirrored.with_loads(loads)
+        fork._sites, fork._other_sites = (back, forth) if fork._is_mirrored else (forth, back)
+        fork._cores = [taken(cores, 0) for cores in zip(*(own._cores for own in members))]
+        fork._bonds = [
+            _Bond(
+                taken([bond.operator for bond in bonds], 1),
+                [taken(alike, 1) for alike in zip(*(bond.loads for bond in bonds))],
+            )
+            for bonds in zip(*(own._bonds for own in members))
+        ]
+        fork._fitted = np.concatenate([own._fitted[numbers] for own, numbers in members.items()])
+        fork._carries = list(fork._carries)
         return fork
+
+    @property
+    def _unmirrored(self) -> Sites:
+        forth, back = (self._sites, self._other_sites)[:: -1 if self._is_mirrored else 1]
+        return Sites(forth, back)
 
     def move_if_cheaper(self, gpu: Place) -> Place:
         """Go on on the GPU once the ranks repay it. Returns the place of the next sweep."""

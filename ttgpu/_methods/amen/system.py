@@ -27,7 +27,7 @@ _FULL_RANK_ENTRIES = 2**20  # of X, up to which the full rank is within reach of
 _SPARE = 8  # columns of a sketch
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class System:
     """LᴴL Y = LᴴF or, with `on_system`, L Y = F."""
 
