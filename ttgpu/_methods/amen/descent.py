@@ -15,10 +15,10 @@ from ..._backend.place import Place
 from ..._backend.random import Gaussians
 from ..._backend.scaling import relative
 from ..._certify.evidence import Evidence
-from ..._tensors.cores import Cores, full_ranks, ranks_of, shape_of
+from ..._tensors.cores import Cores, added, full_ranks, ranks_of, shape_of
 from ..._tensors.forms import put_tensor
 from ..._tensors.rounding import round_by_qr
-from ..._tensors.sums import as_stack, scaled
+from ..._tensors.sums import as_stack
 from ..._tensors.truncation import Accuracy
 from ..protocol import Attempt, Goal, Status, Step
 from .cohort import Cohort, Swept
@@ -60,10 +60,10 @@ class Descent:
         """Try the next sweep from where the last two lead if their rate holds (Aitken)."""
         if len(self._recent) < _CYCLE or (rate := math.sqrt(self._rate(2))) < _SLOW:
             return
-        before, now = ([as_stack(y)] for y in self._recent[-3::2])
+        before, now = self._recent[-3::2]
         self._recent, self._least_rate, length = [], rate, rate / (1 - rate)
-        ahead = scaled(1 + length, now) + scaled(-length, before)
-        self.start = round_by_qr(ahead, Accuracy(0.0, self.rank))
+        # Its cohort cuts this sum to the rank.
+        self.start = added([(1 + length) * now[0], *now[1:]], [-length * before[0], *before[1:]])
         self._before_trial, self.cohort = self.cohort, None
 
     def step(self, cohort: Cohort, swept: Swept) -> Step | None:
