@@ -51,7 +51,7 @@ def test_a_batch_shares_the_launches_of_its_sweeps():
         with hostcuda.counting() as counts:
             ttgpu.solve_many(terms, Fs[:count], max_rank=6, device="cuda", seed=0)
         launches.append(counts.launches.total() + counts.calls.total())
-    assert launches[2] < 5 * launches[1]
+    assert launches[2] < 3 * launches[1]
 
 
 def test_large_sweeps_are_in_single_precision_and_as_accurate():

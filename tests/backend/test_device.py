@@ -11,6 +11,7 @@ from sklearn.datasets import load_digits
 
 import ttgpu
 from bench.gauntlet.trains import planted
+from bench.gpu_work import queries
 from bench.problems import sum_with_tail
 from tests.backends import BACKENDS
 from tests.oracles import eps, error, least_squares, normal, random_cores, random_terms
@@ -123,6 +124,17 @@ def test_broken_kernels_give_way_to_portable_code(monkeypatch, request, rng, old
         assert_as_on_the_cpu(terms, F, sketch="srht", method="lsqr")
     messages = [str(warning.message) for warning in caught if "GPU" in str(warning.message)]
     assert len(messages) == len(set(messages))
+
+
+def test_triangular_solves_that_go_wrong_give_way_to_householder(monkeypatch):
+    terms, Fs = queries(3)
+    expected = ttgpu.solve_many(terms, Fs, max_rank=6, seed=0)
+    monkeypatch.setattr(cuda_products, "cholesky_division", lambda *_: lambda: None)
+    monkeypatch.setattr(cuda_kernels, "verdicts", {})
+    with pytest.warns(RuntimeWarning, match="triangular solves gave a wrong result"):
+        found = ttgpu.solve_many(terms, Fs, max_rank=6, seed=0, device="cuda")
+    for own, other in zip(found, expected):
+        assert own.converged and (own.x.to("cpu") - other.x).norm() < 0.05 * other.x.norm()
 
 
 def test_strided_products_that_go_wrong_give_way_to_cupys(monkeypatch, problem):

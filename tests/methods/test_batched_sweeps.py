@@ -9,7 +9,7 @@ from tests.backends import BACKENDS
 from tests.oracles import dense, error, normal, random_cores, random_terms
 from ttgpu import KroneckerSum, Penalty, Status, TensorTrain, TensorTrainMatrix
 from ttgpu._backend.dense import linalg
-from ttgpu._backend.gpu import cuda
+from ttgpu._backend.gpu import by_products, cuda
 from ttgpu._methods.amen.sweep import Sweeper
 
 ROWS, COLUMNS = (5, 6, 5, 5, 5, 5, 5), (4,) * 7
@@ -91,6 +91,17 @@ def test_slow_fits_go_on_after_the_others_have_dropped_out(rng, batches):
     assert all(own.converged for own in results) and np.median(ratios) < 1.001
 
 
+def test_those_that_have_parted_sweep_together_again(device, rng, batches):
+    terms, _, _ = trains.planted(8, 3, 30, 6, 3).call
+    Fs = [TensorTrain(trains.observed(rng, terms, 4, 0.1)) for _ in range(16)]
+    results = ttgpu.solve_many(terms, Fs, max_rank=2, device=device, seed=0)
+    assert np.diff(batches).max() > 0
+    assert len(batches) < 1.6 * max(own.iterations for own in results)
+    for own, F in zip(results, Fs):
+        residual = KroneckerSum(terms) @ own.x.to("cpu") - F
+        assert own.converged and own.residual_norm == pytest.approx(residual.norm())
+
+
 def test_maxiter_holds_for_each(rng):
     terms = random_terms(rng, ROWS, COLUMNS)
     with pytest.warns(ttgpu.ConvergenceWarning):
@@ -108,9 +119,9 @@ def test_a_stack_of_any_rank_gets_orthonormal_bases(rng, dtype, monkeypatch, fai
         matrices[2, :, :1],
         matrices[3] * 10.0 ** -np.arange(0, 18, 3),
     )
-    xp = linalg.namespace(there := device.put(matrices))
+    there = device.put(matrices)
     if fails:
-        monkeypatch.setattr(xp.linalg, "cholesky", lambda gram: 0 * gram + xp.eye(6))
+        monkeypatch.setattr(by_products, "cholesky_division", lambda *_: lambda: None)
     with cuda.scope(there.device):
         basis, rest = map(device.get, linalg.qr(there))
     assert abs(basis.conj().mT @ basis - np.eye(6)).max() < 1000 * np.finfo(dtype).eps

@@ -30,6 +30,7 @@ def test_a_two_worker_cluster_gives_the_in_memory_results(problem, rng):
     ]
     F = TensorTrain.rank_one(da.from_array(v, chunks=999) for v in vectors)
     samples, labels = rng.random((90, 20)), np.repeat(["a", "b", "c"], 30)
+    samples[:, :3] += 3 * np.repeat(np.eye(3), 30, axis=0)
     model = ttgpu.TensorLSClassifier().fit(samples, labels)
     options = {
         "host": "127.0.0.1",

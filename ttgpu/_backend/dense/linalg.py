@@ -20,6 +20,7 @@ from ..arrays import (
 from ..foreign import pytorch
 from ..gpu import cuda
 from ..gpu.by_products import cholesky_qr, lower_inverse, stack_qr, suits_cholesky_qr
+from ..gpu.cuda_products import can_divide
 from ..place import Place
 from ..random import fixed_noise
 from ..scaling import norm
@@ -59,7 +60,7 @@ def _qr_of_stack(matrices: Array) -> tuple[Array, Array]:
     """CuPy would take them one by one."""
     xp, may_wait = namespace(matrices), not cuda.is_unchecked(matrices)
     with cuda.unchecked(matrices):
-        if cuda.owns(matrices) and matrices.shape[1] >= matrices.shape[2]:
+        if matrices.shape[1] > matrices.shape[2] and can_divide(matrices):
             basis, rest, is_sound = stack_qr(matrices)
             if not may_wait or is_sound:
                 return basis, rest if may_wait else xp.where(is_sound, rest, math.nan)

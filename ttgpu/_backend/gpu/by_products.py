@@ -4,6 +4,7 @@ from ..arrays import Array, adjoint, concat, matmul, namespace, or_one, read, re
 from ..forecast import seconds
 from ..place import Place
 from ..random import fixed_noise
+from .cuda_products import cholesky_division
 
 _HOUSEHOLDER, _LU = 16, 8  # what a multiplication costs in these, beside one in a product
 _NOISE = 200  # times eps
@@ -58,15 +59,18 @@ def stack_qr(matrices: Array) -> tuple[Array, Array, Array]:
 
     Noise at the level of roundoff gives directions to the columns that depend on others.
     """
-    given, (_, rows, columns) = Place.of(matrices), matrices.shape
+    given, (count, rows, columns) = Place.of(matrices), matrices.shape
     place, xp = given.as_double(), given.xp
-    basis, eye = place.put(matrices), place.eye(columns)
-    basis = basis / or_one(xp.max(abs(basis), axis=(1, 2), keepdims=True))
-    basis = basis + _NOISE * place.eps * fixed_noise(place, rows, columns)
-    for shift in (10 * place.eps * rows * columns, 0.0, 0.0):
-        gram = matmul(adjoint(basis), basis)
-        lower = xp.linalg.cholesky(gram + shift * eye if shift else gram)
-        basis = matmul(basis, adjoint(xp.linalg.inv(lower)))
-    is_sound = xp.max(abs(matmul(adjoint(basis), basis) - eye)) < _NOISE * place.eps
+    basis, grams = place.empty(count, rows, columns), place.empty(count, columns, columns)
+    eye, divide = place.eye(columns), cholesky_division(basis, grams)
+    sizes = or_one(xp.max(abs(matrices), axis=(1, 2), keepdims=True))
+    xp.divide(place.put(matrices), sizes, out=basis)
+    basis += _NOISE * place.eps * fixed_noise(place, rows, columns)
+    matmul(adjoint(basis), basis, grams)
+    grams += 10 * place.eps * rows * columns * eye
+    for _ in range(3):
+        divide()
+        matmul(adjoint(basis), basis, grams)
+    is_sound = xp.max(abs(grams - eye)) < _NOISE * place.eps
     basis = given.put(basis)
     return basis, matmul(adjoint(basis), matrices), is_sound

@@ -1,9 +1,10 @@
-"""Matrix products on a GPU, where CuPy's own would copy, or go wrong.
+"""Products and quotients of matrices on a GPU, where CuPy's own would copy, or go wrong.
 
 CuPy copies each stack that is transposed or sliced, and builds three tables of pointers to repeat
 a matrix. cuBLAS needs neither: it takes a layout and a stride for each operand.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from .cuda_kernels import is_trusted, test_input
 
 _DATA_TYPES = {"f": 0, "d": 1, "F": 4, "D": 5}  # CUDA's numbers for NumPy's types
+_LETTERS = dict(zip("fdFD", "sdcz"))
 _LARGEST_INT = 2**31 - 1
 # cuSPARSE has returned zeros for a very large dense operand, so that goes in blocks.
 _SPARSE_OPERAND_ENTRIES, _SPARSE_OPERAND_COLUMNS = 2**27, 2**15
@@ -69,6 +71,44 @@ def strided_product(a: Any, b: Any, out: Any = None) -> Any:
         *(stack[0] if stack else 1, kind, cublas.CUBLAS_GEMM_DEFAULT),
     )
     return out
+
+
+def cholesky_division(stack: Any, grams: Any) -> Callable[[], None]:
+    """What turns each matrix A of `stack` into A C⁻ᴴ, where C Cᴴ is then in `grams`. Both are
+    contiguous, and overwritten. No status is read. CuPy's own routines take ten launches for it."""
+    import cupy
+    from cupy.cuda import cublas, cusolver, device
+
+    (count, rows, columns), one = stack.shape, np.ones(1, stack.dtype)
+    letter, upper = _LETTERS[stack.dtype.char], cublas.CUBLAS_FILL_MODE_UPPER
+    tables = cupy.asarray([m.data.ptr + m[0].nbytes * np.arange(count) for m in (grams, stack)])
+    statuses = cupy.empty(count, np.int32)
+
+    def divide() -> None:
+        # The libraries read by columns, so they see the transposes.
+        factors, sides = ((table.data.ptr, columns) for table in tables)
+        getattr(cusolver, f"{letter}potrfBatched")(
+            device.get_cusolver_handle(), upper, columns, *factors, statuses.data.ptr, count
+        )
+        getattr(cublas, f"{letter}trsmBatched")(
+            device.get_cublas_handle(),
+            *(cublas.CUBLAS_SIDE_LEFT, upper, cublas.CUBLAS_OP_C, cublas.CUBLAS_DIAG_NON_UNIT),
+            *(columns, rows, one.ctypes.data, *factors, *sides, count),
+        )
+
+    return divide
+
+
+def can_divide(like: Any) -> bool:
+    return is_trusted("triangular solves", like, _compare_division)
+
+
+def _compare_division(like: Any) -> tuple[Any, np.ndarray]:
+    stack = test_input(like, 3, 20, 4)
+    grams = stack.conj().mT @ stack
+    expected = stack.get() @ np.linalg.inv(np.linalg.cholesky(grams.get())).conj().mT
+    cholesky_division(stack, grams)()
+    return stack, expected
 
 
 def _layout(m: Any) -> tuple[int, ...]:
