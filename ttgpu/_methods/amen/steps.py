@@ -192,7 +192,7 @@ class _Course:
         gain = last.sweep.fitted - earlier.sweep.fitted
         rank, is_accurate = last.sweep.rank, gain < _ACCURATE * last.sweep.fitted
         # Low ranks cost little, so there the aim may lie as far off as the cap.
-        reach = _decay(self.sweeps, 1) * (rank if rank > _TRIED_RANK else self._max_rank - rank)
+        reach = _decay(self.sweeps) * (rank if rank > _TRIED_RANK else self._max_rank - rank)
         wanted = last.sweep.residual / aim if is_accurate else _WORTHWHILE * (rank > _TRIED_RANK)
         if not (is_too_slow or (gain < _NOISE * residual**2 and reach < log2(wanted))):
             return None
@@ -228,7 +228,7 @@ class _Course:
             return False
         if (rank := sweeps[-1].rank) <= max(_TRIED_RANK, self._system.rank_of_rhs):
             return False
-        reach = _decay(sweeps, 2) * (self._max_rank - rank)  # One sweep may have been lucky.
+        reach = _decay(sweeps, is_hopeful=True) * (self._max_rank - rank)
         return shortfall > 1 and reach < log2(min(shortfall, 10))
 
     def is_at_roundoff(self, aim: float) -> bool:
@@ -300,12 +300,16 @@ class _Course:
         return last / previous if last < previous else 1.0
 
 
-def _decay(sweeps: list[Sweep], count: int) -> float:
-    """The bits that the residual has lately lost for each unit of rank, from the worst of so many
-    sweeps of a much lower rank. Infinite if there are none."""
+def _decay(sweeps: list[Sweep], *, is_hopeful: bool = False) -> float:
+    """The bits that the residual has lately lost for each unit of rank, since the last sweep of a
+    much lower rank. Infinite if there is none.
+
+    It is hopeful to count from the worst since the sweep before that. One may have been lucky, and
+    a residual that leaps about is not held by the rank."""
     rank = sweeps[-1].rank
     if not (smaller := [sweep for sweep in sweeps if _GROWTH * sweep.rank <= rank]):
         return math.inf
-    reached = min(sweep.residual for sweep in sweeps if _GROWTH * sweep.rank > rank)
-    before = max(sweep.residual for sweep in smaller[-count:])
+    later = [sweep for sweep in sweeps if _GROWTH * sweep.rank > rank]
+    reached = min(sweep.residual for sweep in later)
+    before = max(sweep.residual for sweep in (smaller[-2:] + later if is_hopeful else smaller[-1:]))
     return (log2(before) - log2(reached)) / (rank - smaller[-1].rank)
