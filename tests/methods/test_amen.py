@@ -191,7 +191,7 @@ def test_an_epidemic_is_not_given_up(seed):
     residual leaps about until the rank is near 40."""
     terms, F = epidemic(27)
     F = ttgpu.TensorTrain(F)
-    result = ttgpu.solve(terms, F, rtol=1e-3, seed=seed, maxiter=25)
+    result = ttgpu.solve(terms, F, method="amen", rtol=1e-3, seed=seed, maxiter=25)
     assert result.converged and {step.method for step in result.history} == {"amen-square"}
     assert result.x.sum() == pytest.approx(10, rel=0.3)  # The discount is 0.1.
 
