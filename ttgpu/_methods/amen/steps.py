@@ -304,12 +304,12 @@ def _decay(sweeps: list[Sweep], *, is_hopeful: bool = False) -> float:
     """The bits that the residual has lately lost for each unit of rank, since the last sweep of a
     much lower rank. Infinite if there is none.
 
-    It is hopeful to count from the worst since the sweep before that. One may have been lucky, and
-    a residual that leaps about is not held by the rank."""
+    It is hopeful to count from the worst to the best, and from one sweep earlier. A sweep may
+    have been lucky, and a residual that leaps up or down is not held by the rank."""
     rank = sweeps[-1].rank
     if not (smaller := [sweep for sweep in sweeps if _GROWTH * sweep.rank <= rank]):
         return math.inf
-    later = [sweep for sweep in sweeps if _GROWTH * sweep.rank > rank]
-    reached = min(sweep.residual for sweep in later)
-    before = max(sweep.residual for sweep in (smaller[-2:] + later if is_hopeful else smaller[-1:]))
+    later = [sweep.residual for sweep in sweeps if _GROWTH * sweep.rank > rank]
+    seen = [*(sweep.residual for sweep in smaller[-2:]), *later]
+    before, reached = (max(seen), min(seen)) if is_hopeful else (smaller[-1].residual, min(later))
     return (log2(before) - log2(reached)) / (rank - smaller[-1].rank)
