@@ -8,7 +8,7 @@ assumed.
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -135,3 +135,15 @@ def cheapest(
             forecasts[best] = refined()
         except MemoryError:
             forecasts[best] = "there is no room to analyse it"
+
+
+def by_price(
+    forecasts: dict[_Key, Forecast],
+    place: Place,
+    limit: float = math.inf,
+    price: Callable[[_Key, Cost], float] = lambda _, cost: cost.seconds,
+) -> Iterator[_Key]:
+    """The `cheapest`, again and again. Each leaves `forecasts` when the next is asked for."""
+    while (best := cheapest(forecasts, place, limit, price)) is not None:
+        yield best
+        del forecasts[best]

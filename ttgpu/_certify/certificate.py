@@ -3,7 +3,7 @@
 import math
 
 from .._backend.caching import cached_property
-from .._backend.forecast import UNNOTICED, Cost, cheapest
+from .._backend.forecast import UNNOTICED, Cost, by_price
 from .._backend.scaling import relative
 from .._inverses.catalogue import FACTORISATIONS
 from .._problem.problem import Problem, Solution
@@ -23,10 +23,9 @@ def cheapest_estimator(problem: Problem) -> Estimator:
     prepared = problem.prepared
     limit = UNNOTICED + full_seconds(prepared)
     forecasts = {each: each.cost(prepared) for each in FACTORISATIONS}
-    while factorisation := cheapest(forecasts, problem.place, limit, _with_solves):
+    for factorisation in by_price(forecasts, problem.place, limit, _with_solves):
         if (inverse := factorisation.inverse(prepared)) is not None and inverse.is_exact:
             return ExactEstimator(problem, factorisation, inverse)
-        del forecasts[factorisation]
     return SearchingEstimator(problem, full_estimate(prepared))
 
 

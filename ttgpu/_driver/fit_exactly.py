@@ -34,9 +34,7 @@ _COPIES = 5  # of the design matrix, as it is built, split and factorised
 _DIGITS, _STEPS_LEFT_OUT = 1e-4, 30  # of the error on the samples that are held out
 _VECTORS = 30  # of the size of X
 _CALLS_OF_SWEEPS = 5000  # for each mode, in a whole fit
-_UNBOUND = (
-    1e-4  # of X and of the residual: what a cut to max_rank may change, if that does not bind
-)
+_UNBOUND = 1e-4  # of X and of the residual: what a cut to a max_rank that does not bind may change
 
 
 def may_determine(sampled: Sampled, settings: Settings) -> bool:

@@ -23,7 +23,7 @@ from .._methods.normal_cg import NormalCG
 from .._methods.protocol import Goal, Method
 from .._methods.short_side import ShortSide
 from .._problem.problem import Problem
-from .._tensors.cores import Cores, full_ranks, is_capped
+from .._tensors.cores import Cores, core_shapes, is_capped
 from .._transforms.reduction import pays_to_reduce
 from .inputs import Inputs
 from .plan import Plan
@@ -124,11 +124,12 @@ def is_of_given_rank(inputs: Inputs, settings: Settings) -> bool:
     found so, and then truncated. That of a matrix may well be the answer."""
     shape, place, rank = inputs.linear.input_shape, inputs.placement.iteration, settings.max_rank
     is_named = settings.method not in ("auto", "amen") and not isinstance(settings.method, AMEn)
-    if is_named or settings.rtol is not None or len(shape) < 3 or not is_capped(shape, rank):
+    if is_named or settings.rtol is not None or len(shape) < 3:
+        return False
+    if rank is None or not is_capped(shape, rank):
         return False
     is_square = shape == inputs.linear.output_shape and not (settings.damp or inputs.penalties)
     if is_square and inputs.shared_weights is None:
         return False
-    ranks = [min(rank or full, full) for full in full_ranks(shape)]
-    sweep = sweep_seconds(place, list(zip(ranks, shape, ranks[1:])), inputs.operator.terms**2, 3)
+    sweep = sweep_seconds(place, core_shapes(shape, rank), inputs.operator.terms**2, 3)
     return _SWEEPS * sweep < seconds(place, multiplications=_DENSE_WORK * math.prod(shape) ** 3)

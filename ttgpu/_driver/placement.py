@@ -11,7 +11,7 @@ from .._backend.forecast import Work
 from .._backend.place import Place
 from .._methods.amen.sweep import sweep_work
 from .._operators.modes import Mode
-from .._tensors.cores import full_ranks, ranks_of
+from .._tensors.cores import core_shapes, ranks_of
 from .._tensors.forms import Tensor, arrays_of
 from .._tensors.train import TensorTrain
 from .._tensors.tucker import Tucker
@@ -110,8 +110,7 @@ def iteration_work(modes: list[Mode], rhs: list[Tensor], max_rank: int | None) -
         return work + (_DENSE_STEP + products) * _DENSE_STEPS
     # X needs at least this rank to fit F. If it needs more, the sweeps move later.
     rank = min(max(max(ranks_of(rhs[0])) // terms, _FIRST_RANK), max_rank or math.inf)
-    ranks = [int(min(rank, full)) for full in full_ranks(tuple(columns))]
     bond = terms if rows == columns else terms**2
-    sweep = sweep_work(list(zip(ranks, columns, ranks[1:])), bond, steps=4)
+    sweep = sweep_work(core_shapes(tuple(columns), int(rank)), bond, steps=4)
     checks = Work(multiplications=sum(8 * n * (2 * terms * rank) ** 3 for n in rows))
     return work + (sweep * _SWEEPS + checks) * len(rhs)

@@ -20,7 +20,16 @@ from .._operators.normal import Normal
 from .._operators.tangent import Tangent
 from .._problem.equation import Equation
 from .._problem.problem import Problem
-from .._tensors.cores import Cores, added, full_ranks, left_orthogonalised, mirrored, ranks_of, tall
+from .._tensors.cores import (
+    Cores,
+    added,
+    core_shapes,
+    full_ranks,
+    left_orthogonalised,
+    mirrored,
+    ranks_of,
+    tall,
+)
 from .._tensors.forms import norm_of
 from .._tensors.rounding import round_by_qr
 from .._tensors.sums import Stack, as_stack
@@ -132,8 +141,7 @@ def _first_rank(problem: Problem) -> int:
 
 def _step_cost(problem: Problem, rank: int) -> Cost:
     operator, place = problem.operator, problem.place
-    ranks = [min(rank, full) for full in full_ranks(operator.columns)]
-    size = sum(a * n * b for a, n, b in zip(ranks, operator.columns, ranks[1:]))
+    size = sum(map(math.prod, core_shapes(operator.columns, rank)))
     terms, d = Normal(operator).terms, len(operator.columns)
     products = size**3 / 2 + terms * size * (rank * size + d * rank**4)
     held = 6 * size**2 + terms * (3 * size * rank**2 + dense_entries(operator))

@@ -8,7 +8,7 @@ from operator import iadd
 import numpy as np
 
 from .._backend.arrays import Array, concat, inner, namespace, or_one, real, reshape, total
-from .._backend.forecast import cheapest
+from .._backend.forecast import by_price
 from .._inverses.band_qr import BAND_QR
 from .._inverses.dense import DENSE_QR
 from .._inverses.inverse import Inverse
@@ -63,11 +63,10 @@ class _ByQR:
         roots = np.sqrt(lambdas).tolist()
         prepared = self.parts.with_operators(list(map(_times, self.parts.operators, roots)))
         forecasts = {way: way.cost(prepared) for way in (BAND_QR, DENSE_QR)}
-        while way := cheapest(forecasts, prepared.operator.place, self._most_seconds):
+        for way in by_price(forecasts, prepared.operator.place, self._most_seconds):
             inverse = way.inverse(prepared)
             if inverse and inverse.is_exact and not inverse.preconditioner.drops_kernel:
                 return inverse
-            del forecasts[way]
         return None
 
 

@@ -13,7 +13,7 @@ from .._backend.api import public, warn
 from .._backend.arrays import Array, as_scalar, concat, is_complex, real, reshape, total
 from .._backend.caching import cached_property
 from .._backend.checks import check_count, check_number
-from .._backend.forecast import Cost, best_forecast, cheapest
+from .._backend.forecast import Cost, best_forecast, by_price, cheapest
 from .._backend.foreign.labels import Axis, axes_of, check_alike
 from .._backend.memory import in_bytes
 from .._backend.random import Seed, generator
@@ -356,11 +356,10 @@ def _cheapest(
 ) -> tuple[Factorisation, Inverse]:
     """If one breaks down, the next takes over."""
     place, forecasts = prepared.operator.place, {each: each.cost(prepared) for each in ways}
-    while best := cheapest(forecasts, place, limit, price=_price):
+    for best in by_price(forecasts, place, limit, price=_price):
         inverse = best.inverse(prepared)
         if inverse and (best.takes_kernel or not _is_singular(inverse)):
             return best, inverse
-        del forecasts[best]
     refused = {each.title: cost for each, cost in forecasts.items() if isinstance(cost, Cost)}
     has_broken_down = len(forecasts) < len(ways)
     if has_broken_down or not refused:

@@ -32,6 +32,12 @@ def full_ranks(shape: tuple[int, ...]) -> list[int]:
     return [min(left, before[-1] // left) for left in before]
 
 
+def core_shapes(shape: tuple[int, ...], max_rank: int) -> list[tuple[int, ...]]:
+    """Of a train at this rank, or at the full one where that is lower."""
+    ranks = [min(max_rank, full) for full in full_ranks(shape)]
+    return list(zip(ranks, shape, ranks[1:]))
+
+
 def is_capped(shape: tuple[int, ...], max_rank: int | None) -> bool:
     """Whether `max_rank` rules out some tensors of this shape."""
     return max_rank is not None and max_rank < max(full_ranks(shape))
@@ -55,17 +61,15 @@ def unfolded(core: Array, split: int) -> Array:
     return reshape(core, *batch, *((rank, -1) if split == 1 else (rank * size, following)))
 
 
-def carried_into(matrix: Array, core: Array) -> Array:
-    """`absorb_left`, for each core of a batch."""
-    return reshape(matmul(matrix, unfolded(core, 1)), *matrix.shape[:-1], *core.shape[-2:])
-
-
 def absorb_left(matrix: Array, core: Array) -> Array:
-    return reshape(matmul(matrix, wide(core)), matrix.shape[0], *core.shape[1:])
+    *batch, _, rank = matrix.shape
+    product = matmul(matrix, reshape(core, *batch, rank, -1))
+    return reshape(product, *matrix.shape[:-1], *core.shape[len(batch) + 1 :])
 
 
 def absorb_right(core: Array, matrix: Array) -> Array:
-    return reshape(matmul(tall(core), matrix), *core.shape[:-1], matrix.shape[1])
+    *batch, rank, following = matrix.shape
+    return reshape(matmul(reshape(core, *batch, -1, rank), matrix), *core.shape[:-1], following)
 
 
 def mirrored(cores: Cores) -> Cores:
@@ -113,7 +117,7 @@ def left_orthogonalised(cores: Cores) -> Cores:
     for following in cores[1:]:
         basis, upper = qr(unfolded(core, 2))
         done.append(reshape(basis, *core.shape[:-1], -1))
-        core = carried_into(upper, following)
+        core = absorb_left(upper, following)
     return [*done, core]
 
 

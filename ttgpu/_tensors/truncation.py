@@ -10,7 +10,6 @@ from .._backend.arrays import (
     Array,
     adjoint,
     epsilon,
-    matmul,
     namespace,
     or_one,
     reshape,
@@ -147,8 +146,7 @@ def _cut_to_rank(cores: Cores, rank: int) -> Cores:
         left, values, rows = svd(unfolded(core, 1))
         kept = min(rank, values.shape[-1])
         done.append(reshape(rows[..., :kept, :], *core.shape[:-3], kept, *core.shape[-2:]))
-        weights = left[..., :kept] * values[..., None, :kept]
-        core = reshape(matmul(unfolded(preceding, 2), weights), *preceding.shape[:-1], kept)
+        core = absorb_right(preceding, left[..., :kept] * values[..., None, :kept])
     return [core, *reversed(done)]
 
 

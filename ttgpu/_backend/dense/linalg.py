@@ -59,14 +59,16 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 def _qr_of_stack(matrices: Array) -> tuple[Array, Array]:
     """CuPy would take them one by one."""
     xp, may_wait = namespace(matrices), not cuda.is_unchecked(matrices)
+    count, rows, columns = matrices.shape
+    if rows <= columns:
+        return xp.broadcast_to(Place.of(matrices).eye(rows), (count, rows, rows)), matrices
     with cuda.unchecked(matrices):
-        if matrices.shape[1] > matrices.shape[2] and can_divide(matrices):
+        if can_divide(matrices):
             basis, rest, is_sound = stack_qr(matrices)
-            if not may_wait or is_sound:
-                return basis, rest if may_wait else xp.where(is_sound, rest, math.nan)
-        elif matrices.shape[1] <= matrices.shape[2]:
-            eye = Place.of(matrices).eye(matrices.shape[1])
-            return xp.broadcast_to(eye, (matrices.shape[0], *eye.shape)), matrices
+            if not may_wait:
+                return basis, xp.where(is_sound, rest, math.nan)
+            if is_sound:
+                return basis, rest
         basis, upper = xp.linalg.qr(matrices)
     return basis, upper
 

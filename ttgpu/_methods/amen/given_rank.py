@@ -8,7 +8,7 @@ from ..._backend.place import Place
 from ..._backend.scaling import headroom, log2
 from ..._certify.certificate import Certificate
 from ..._certify.evidence import Evidence
-from ..._tensors.cores import full_ranks, ranks_of
+from ..._tensors.cores import core_shapes, ranks_of
 from ..._tensors.truncation import Accuracy
 from ..protocol import Attempt, Goal, Status, Step, Steps
 from .cohort import Cohort
@@ -77,13 +77,9 @@ def _first_rank(system: System, goal: Goal, least: int = 0) -> int:
 
 def _places(system: System, rank: int) -> list[Place]:
     """That of the problem, after one in single precision if the device's rates favour that."""
-    place, shape = system.problem.place, system.problem.operator.columns
-    ranks = [min(rank, full) for full in full_ranks(shape)]
+    place, shapes = system.problem.place, core_shapes(system.problem.operator.columns, rank)
     bond = max(site.blocks.bonds[1] for site in system.sites.forth)
-    single, double = (
-        sweep_seconds(own, list(zip(ranks, shape, ranks[1:])), bond, 3)
-        for own in (place.as_single(), place)
-    )
+    single, double = (sweep_seconds(own, shapes, bond, 3) for own in (place.as_single(), place))
     return [place.as_single(), place] if single < _IN_SINGLE * double else [place]
 
 
@@ -111,6 +107,7 @@ def _descend(
                 after.extrapolate_if_slow()
                 groups[after.likeness][k] = descents[k] = after
             else:
+                del descents[k]  # It holds the arrays of its whole cohort.
                 yield k, after
 
 

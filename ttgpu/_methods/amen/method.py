@@ -12,7 +12,7 @@ from ..._operators.costs import dense_entries
 from ..._operators.normal import Normal
 from ..._operators.normal_blocks import normal_blocks
 from ..._problem.problem import Problem
-from ..._tensors.cores import full_ranks, ranks_of
+from ..._tensors.cores import core_shapes, full_ranks, ranks_of
 from ..._transforms.gram_whitening import whitened_by_gram
 from ..._transforms.preconditioner import Preconditioner
 from ..._transforms.whitening import whitened, whitening_seconds
@@ -58,10 +58,9 @@ class Sweeps:
         planted = given // (1 if problem.rhs.is_dense else operator.terms)
         noisy = int(given * Normal(operator).terms * goal.noisy_digits(problem) / 2)
         rank = min(max(planted, noisy, _RANK), rank_cap(problem, goal))
-        ranks = [min(rank, full) for full in full_ranks(shape)]
         if not self.on_system:  # Only terms that share factors have a lower rank as a train.
             bond = bond**2 if operator.has_large_mode or operator.parts[1:] else operator.rank**2
-        sweep = sweep_seconds(place, list(zip(ranks, shape, ranks[1:])), bond, _LOCAL_STEPS)
+        sweep = sweep_seconds(place, core_shapes(shape, rank), bond, _LOCAL_STEPS)
         estimates = (quick_seconds if goal.is_inner else full_seconds)(problem.prepared)
         estimates += quick_seconds(problem.prepared)
         setup = (estimates + whitening_seconds(operator)) / 2 / goal.solves

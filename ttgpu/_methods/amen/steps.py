@@ -21,9 +21,7 @@ _FIRST_RANK, _FIRST_TOL = 4, 1e-3
 _TRIED_RANK = 32  # Below this, slow progress says little: a flat spectrum may be about to end.
 _GROWTH = 1.5  # of the rank, over which its effect is judged
 _NOISE = 0.01  # of the squared residual: if that growth gains less, the rest is taken for noise
-_ACCURATE = (
-    1e-6  # of the squared fit: after so small a gain, only the aim itself is worth more rank
-)
+_ACCURATE = 1e-6  # of the squared fit: after so small a gain, only the aim is worth more rank
 _WORTHWHILE = 10  # the factor by which twice the rank must otherwise cut the gradient
 _CHECK_WITHIN = 3  # times the aim. A check costs a few sweeps, so it waits until it may pass.
 _QUICK_SWEEPS = 5  # A solve that ends within these has had no time to gather spurious rank.

@@ -25,6 +25,7 @@ from ..._backend.arrays import (
     real,
     reshape,
     row_inner,
+    spans,
     squared_norm,
     stack,
     to_host,
@@ -38,7 +39,7 @@ from ..._backend.place import Place
 from ..._backend.random import Gaussians
 from ..._operators.blocks import TermBlocks
 from ..._operators.interfaces import LocalOperator, closed, opened
-from ..._tensors.cores import Cores, carried_into, mirrored, ranks_of, unfolded
+from ..._tensors.cores import Cores, absorb_left, mirrored, ranks_of, unfolded
 from ..._tensors.truncation import rank_for
 from .local import Jacobi
 from .sites import Sites
@@ -136,9 +137,8 @@ class Sweeper:
         self._followers: list[Array] = [None] * len(cores)
         self._other_followers = list(self._followers)
         self._carries: list[Array] = [None] * (len(cores) - 1)
-        self.carries: list[
-            np.ndarray
-        ] = []  # those of the last sweep by bond, unless there is growth
+        # Those of the last sweep by bond, unless there is growth.
+        self.carries: list[np.ndarray] = []
         self._batch = tuple(cores[0].shape[:-3])
         self._fitted = np.full(math.prod(self._batch), -math.inf)
         self._rank, self._last_square = max(ranks_of(cores)), 0.0
@@ -382,7 +382,7 @@ class Sweeper:
         `partials` are the operator's, for one group of the basis's columns after another.
         """
         self._cores[k] = reshape(basis, *self._cores[k].shape[:-1], -1)
-        self._cores[k + 1], self._carries[k] = carried_into(carry, self._cores[k + 1]), carry
+        self._cores[k + 1], self._carries[k] = absorb_left(carry, self._cores[k + 1]), carry
         tests = conj(basis), self._followers[k]
         self._bonds[k + 1] = _Bond(
             self._tested(partials, *tests), [self._tested([own], *tests) for own in loads]
@@ -391,11 +391,11 @@ class Sweeper:
     def _tested(self, parts: list[Array], tests: Array, follower: Array | None) -> Array:
         if follower is None:
             return matmul(parts[0], tests)
-        (rows, rank), edges = tests.shape, [0, *itertools.accumulate(p.shape[1] for p in parts)]
-        both = self._place.empty(parts[0].shape[0], edges[-1], rank + follower.shape[1])
-        for part, start, stop in zip(parts, edges, edges[1:]):
-            matmul(part[..., :rows], tests, both[:, start:stop, :rank])
-            matmul(part[..., rows:], follower, both[:, start:stop, rank:])
+        (rows, rank), pieces = tests.shape, spans(part.shape[1] for part in parts)
+        both = self._place.empty(parts[0].shape[0], pieces[-1].stop, rank + follower.shape[1])
+        for part, own in zip(parts, pieces):
+            matmul(part[..., :rows], tests, both[:, own, :rank])
+            matmul(part[..., rows:], follower, both[:, own, rank:])
         return both
 
     def _mirror(self) -> None:

@@ -11,7 +11,14 @@ from ..._backend.random import Gaussians
 from ..._backend.scaling import norm, relative
 from ..._certify.evidence import Evidence, SweepEvidence
 from ..._problem.problem import Problem
-from ..._tensors.cores import Cores, full_ranks, left_orthogonalised, ranks_of, shape_of
+from ..._tensors.cores import (
+    Cores,
+    core_shapes,
+    full_ranks,
+    left_orthogonalised,
+    ranks_of,
+    shape_of,
+)
 from ..._tensors.forms import Tensor, distance, norm_of, padded_along, put_tensor
 from ..._tensors.rounding import round_by_qr
 from ..._tensors.sums import as_stack
@@ -181,10 +188,10 @@ def with_gradient(sites: Sites, y: Cores, size: float, rank: int, gaussians: Gau
 
 def widened(y: Cores, rank: int, gaussians: Gaussians) -> Cores:
     """At this rank. The new directions are random, and Y has no part in them."""
-    ranks, cores = [min(rank, full) for full in full_ranks(shape_of(y))], []
-    if any(own > allowed for own, allowed in zip(ranks_of(y), ranks)):
+    shapes, cores = core_shapes(shape_of(y), rank), []
+    if any(core.shape[-1] > after for core, (_, _, after) in zip(y, shapes)):
         y = cut_to_rank(left_orthogonalised(y), rank)
-    for core, before, after in zip(y, ranks, ranks[1:]):
+    for core, (before, _, after) in zip(y, shapes):
         core, axis = padded_along(core, core.ndim - 1, after), core.ndim - 3
         if new := before - core.shape[axis]:
             drawn = gaussians.draw(new, *core.shape[-2:])
